@@ -1,0 +1,15 @@
+"""Every kernel. One that is listed here is compiled and checked for CUDA by the tests and by `doctor`."""
+
+from gpupricer.backends.kernel import FLOAT32, FLOAT64, WARP, Kernel
+
+_BOTH = (FLOAT64, FLOAT32)
+_SCHEMES = ("EXACT", "EULER", "HESTON_EULER", "HESTON_QE")
+
+CLOSED_FORM = Kernel("closed_form", {"BARRIERS": (0, 1, 2)})
+PATHS = Kernel("paths", {"SCHEME": _SCHEMES, "EXOTIC": (False, True)}, _BOTH, team=True)
+MERGE = Kernel("merge", team=True, vectors=1)
+WALK = Kernel("walk", {"SCHEME": _SCHEMES}, team=True)
+REGRESS = Kernel("regress", team=True, vectors=1)
+TRIDIAGONAL = Kernel("tridiagonal", dtypes=_BOTH, crews=(1, WARP))
+
+KERNELS = tuple(value for value in list(globals().values()) if isinstance(value, Kernel))

@@ -1,0 +1,106 @@
+"""Builds a kernel variant for this CPU, once, into a private cache."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import ctypes
+import hashlib
+import itertools
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from gpupricer.backends import source
+from gpupricer.backends.kernel import Variant
+from gpupricer.errors import BackendError
+
+FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast", "-w")
+GCC_FLAGS = ("-fschedule-insns", "-fsched-pressure")
+"""Scheduling before register allocation interleaves the independent vectors."""
+
+
+def find() -> list[str] | None:
+    """The command of the C++ compiler: `CXX`, or the first of the usual names."""
+    for command in [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]:
+        program, *arguments = shlex.split(command) or [""]
+        if path := shutil.which(program):
+            return [path, *arguments]
+    return None
+
+
+@cache
+def cpu_facts() -> dict[str, str]:
+    """The first processor's entry in /proc/cpuinfo, where there is one."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
+        lines = (line.partition(":") for line in itertools.takewhile(str.strip, file))
+        return {key.strip(): value.strip() for key, _, value in lines}
+    return {"model name": f"{platform.processor()} {platform.node()}"}
+
+
+def _is_private(directory: Path) -> bool:
+    status = directory.stat()
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+@cache
+def _temporary_directory() -> Path:
+    directory, owner = tempfile.mkdtemp(prefix="gpupricer-"), os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(directory, ignore_errors=True))
+    return Path(directory)
+
+
+def cache_directory() -> Path:
+    """Code is loaded from here, so a folder that others can write to gives way to a temporary one."""
+    from platformdirs import user_cache_dir
+
+    directory = Path(os.environ.get("GPUPRICER_CACHE_DIR") or user_cache_dir("gpupricer")).absolute() / "kernels"
+    with contextlib.suppress(OSError):
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(directory) and os.access(directory, os.W_OK):
+            return directory
+    return _temporary_directory()
+
+
+class Compiler:
+    def __init__(self, command: list[str], target: tuple[str, ...] | None = None) -> None:
+        """`target` holds the flags that choose the instruction set, by default this machine's."""
+        native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
+        self.command = [*command, *FLAGS, *((native,) if target is None else target)]
+        program = Path(command[0]).resolve()
+        if "g++" in program.name and "clang" not in program.name:
+            self.command += GCC_FLAGS
+        cpu = [cpu_facts().get(key) for key in ("model name", "flags", "Features", "CPU part")]
+        self._identity = repr((self.command, str(program), program.stat().st_size, program.stat().st_mtime, cpu))
+
+    def load(self, variant: Variant) -> ctypes.CDLL:
+        code = source.text(variant.kernel.name, "host")
+        defines = variant.defines(VECTORS=variant.kernel.vectors)
+        key = hashlib.sha256(f"{self._identity}{defines}{code}".encode()).hexdigest()[:24]
+        library = cache_directory() / f"{variant.kernel.name}-{key}.so"
+        with contextlib.suppress(OSError):  # not built yet, or damaged
+            return ctypes.CDLL(str(library))
+        try:
+            with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+                built = Path(folder, library.name)
+                command = [*self.command, *defines, "-x", "c++", "-", "-o", str(built)]
+                done = subprocess.run(command, input=code, capture_output=True, text=True, errors="replace")
+                if done.returncode:
+                    lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]
+                    reason = "\n".join([line for line in lines if "error" in line][:5] or lines[:5])
+                    raise BackendError(
+                        f"{self.command[0]} could not build {variant} ({reason}). "
+                        "Install g++ 9 or clang++ 10 or later, or name one in CXX"
+                    )
+                built.replace(library)
+            return ctypes.CDLL(str(library))
+        except OSError as error:
+            raise BackendError(
+                f"{variant} could not be built in {library.parent} ({error}). "
+                "Check CXX, or set GPUPRICER_CACHE_DIR to a folder from which programs may run"
+            ) from error

@@ -1,0 +1,38 @@
+"""The source and options of a kernel's CUDA build: one statement for CuPy, `doctor` and the tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpupricer.backends import source
+from gpupricer.backends.catalogue import KERNELS
+from gpupricer.backends.kernel import Variant
+
+BLOCK_THREADS = 128
+
+
+class Build(NamedTuple):
+    variant: Variant
+    crew: int
+
+    @property
+    def code(self) -> str:
+        return source.text(self.variant.kernel.name, "cuda")
+
+    @property
+    def block_threads(self) -> int:
+        return max(BLOCK_THREADS, self.crew)
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        return ("--std=c++17", *self.variant.defines(CREW=self.crew, BLOCK_THREADS=self.block_threads))
+
+    def __str__(self) -> str:
+        return f"{self.variant} CREW={self.crew}" if self.crew > 1 else str(self.variant)
+
+
+def all_builds() -> Iterator[Build]:
+    for kernel in KERNELS:
+        for variant in kernel.variants():
+            yield from (Build(variant, crew) for crew in kernel.crews)

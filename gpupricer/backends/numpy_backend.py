@@ -1,0 +1,35 @@
+"""The kernels' twins in plain NumPy and SciPy."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gpupricer.backends.kernel import HostMemory, Launch
+from gpupricer.backends.threads import run_slices
+
+
+class NumpyBackend(HostMemory):
+    """A twin is a module with `run(first, last, **arguments)`, which also takes the variant's options in
+    lower case, and `items_at_once(launch)`, which bounds the size of its temporary arrays."""
+
+    name = "numpy"
+
+    def describe(self) -> str:
+        return f"NumPy {np.__version__}"
+
+    def run(self, launch: Launch) -> None:
+        twin = import_module(f"gpupricer.backends.twins.{launch.variant.kernel.name}")
+        names = (parameter.name for parameter in launch.variant.parameters)
+        values = (value if value.ndim else value.item() for value in launch.checked_arguments())
+        arguments = dict(zip(names, values, strict=True))
+        arguments |= {name.lower(): value for name, value in launch.variant.options.items()}
+
+        def work(first: int, last: int) -> None:
+            with np.errstate(all="ignore"):  # like the kernels, twins compute both sides of a select
+                twin.run(first, last, **arguments)
+
+        size = max(int(twin.items_at_once(launch)), 1)
+        run_slices(launch, work, size, size)

@@ -1,0 +1,132 @@
+// The GPU's dialect: a lane is a thread. docs/kernels.md is the guide.
+#pragma once
+
+#define KERNEL extern "C" __global__ __launch_bounds__(BLOCK_THREADS)
+#define DEVICE __device__ __forceinline__
+#define INLINE DEVICE
+#define RECORD struct
+#define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
+#define LAMBDA
+
+typedef long long int64;
+typedef unsigned long long uint64;
+#if SINGLE
+typedef float real;
+#define MATH(name) name##f
+#else
+typedef double real;
+#define MATH(name) name
+#endif
+typedef real reals;
+typedef bool mask;
+typedef unsigned words;
+
+constexpr int WARP = 32;
+constexpr unsigned WHOLE_WARP = 0xFFFFFFFFu;
+
+INLINE reals select(mask m, reals a, reals b) { return m ? a : b; }
+INLINE mask all_lanes(bool value) { return value; }
+// The hardware skips a branch that no thread of a warp takes, so a thread need only speak for itself.
+INLINE bool some(mask m) { return m; }
+
+// These keep a whole-number argument, as in max(x, 0), from widening single precision.
+INLINE reals real_max(reals a, reals b) { return MATH(fmax)(a, b); }
+INLINE reals real_min(reals a, reals b) { return MATH(fmin)(a, b); }
+#define max real_max
+#define min real_min
+
+INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { MATH(sincospi)(2 * turns, &sine, &cosine); }
+INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx)(z * real(0.7071067811865476)); }
+
+INLINE words multiply(words a, unsigned b) { return a * b; }
+INLINE words multiply_high(words a, unsigned b) { return __umulhi(a, b); }
+INLINE words reverse_bits(words a) { return __brev(a); }
+INLINE reals uniform(words a) {
+  return SINGLE ? real(a >> 1) * real(0x1p-31) + real(0x1p-32) : real(a) * real(0x1p-32) + real(0x1p-33);
+}
+
+// One value at each position, in scratch memory.
+struct Strip {
+  real* start;
+  int64 stride;
+  INLINE real& operator[](int i) const { return start[i * stride]; }
+  INLINE Strip from(int64 i) const { return {start + i * stride, stride}; }
+  INLINE Strip every(int n) const { return {start, stride * n}; }
+  INLINE reals at(reals position) const { return (*this)[int(position)]; }
+};
+
+INLINE int64 thread_number() { return int64(blockIdx.x) * BLOCK_THREADS + threadIdx.x; }
+INLINE int64 thread_count() { return int64(gridDim.x) * BLOCK_THREADS; }
+
+// A crew is the CREW threads that work on one item: one thread, a warp or a block.
+INLINE int crew_rank() { return threadIdx.x % CREW; }
+INLINE void crew_sync() {
+  if (CREW == WARP) __syncwarp();
+  if (CREW > WARP) __syncthreads();
+}
+INLINE bool crew_some(mask m) {
+  return CREW == 1 ? m : CREW == WARP ? __any_sync(WHOLE_WARP, m) != 0 : __syncthreads_or(m) != 0;
+}
+INLINE mask crew_either(mask m) { return crew_some(m); }
+
+// Work with one item for each crew. Lone threads interleave their scratch, so that loads coalesce.
+struct Item {
+  int64 index, last;
+  Strip scratch;
+
+  INLINE Item(int64 first, int64 last, real* memory, int64 length)
+      : index(first + thread_number() / CREW), last(last),
+        scratch(CREW == 1 ? Strip{memory + thread_number(), thread_count()}
+                          : Strip{memory + thread_number() / CREW * length, 1}) {}
+  INLINE bool exists() const { return index < last; }
+  INLINE void advance() {
+    index += thread_count() / CREW;
+    crew_sync();
+  }
+
+  template <class Source>
+  INLINE reals gather(Source source) const { return source(index); }
+  template <class Record>
+  INLINE reals read(const Record* records, real Record::*field) const { return records[index].*field; }
+  INLINE reals read(const real* values) const { return values[index]; }
+  INLINE void write(real* values, reals value) const { values[index] = value; }
+
+  template <class Row>
+  INLINE void read_row(Strip strip, Row row, int length) const {
+    const real* values = row(index);
+    for (int n = crew_rank(); n < length; n += CREW) strip[n] = values[n];
+  }
+  INLINE void write_row(real* rows, Strip strip, int length) const {
+    for (int n = crew_rank(); n < length; n += CREW) rows[index * length + n] = strip[n];
+  }
+};
+
+// Work in which a warp shares one item, and each thread has scratch of its own.
+struct Team {
+  static constexpr int SIZE = WARP;
+  int64 index, last;
+  Strip scratch;
+
+  INLINE Team(int64 first, int64 last, real* memory, int64)
+      : index(first + thread_number() / WARP), last(last), scratch{memory + thread_number(), thread_count()} {}
+  INLINE bool exists() const { return index < last; }
+  INLINE void advance() { index += thread_count() / WARP; }
+  INLINE int lane() const { return threadIdx.x % WARP; }
+  INLINE bool leads() const { return lane() == 0; }
+  INLINE reals rank() const { return real(lane()); }
+  template <class Source>
+  INLINE reals spread(Source source) const { return source(lane()); }
+  template <class Source>
+  INLINE words spread_words(Source source) const { return source(lane()); }
+  INLINE void scatter(real* values, reals value) const { values[lane()] = value; }
+  INLINE real first(reals value) const { return __shfl_sync(WHOLE_WARP, value, 0); }
+  INLINE bool any_lane(mask m) const { return __any_sync(WHOLE_WARP, m) != 0; }
+  INLINE double sum(reals value) const {
+    double total = value;
+    UNROLL for (int reach = WARP / 2; reach > 0; reach /= 2) total += __shfl_xor_sync(WHOLE_WARP, total, reach);
+    return total;
+  }
+};
+
+#include "work.h"

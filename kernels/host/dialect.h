@@ -1,0 +1,125 @@
+// The CPU's dialect: a lane is one slot of the vector registers. docs/kernels.md is the guide.
+#pragma once
+#include "functions.h"
+
+#define KERNEL extern "C" __attribute__((visibility("default")))
+#define DEVICE inline
+#define RECORD struct
+#define UNROLL _Pragma("GCC unroll 16")
+#define ROLLED _Pragma("GCC unroll 1")
+#define LAMBDA __attribute__((always_inline))
+#define CREW 1
+
+// One value for each lane at each position, in scratch memory.
+struct Strip {
+  reals* start;
+  int64 stride;
+  INLINE reals& operator[](int i) const { return start[i * stride]; }
+  INLINE Strip from(int64 i) const { return {start + i * stride, stride}; }
+  INLINE Strip every(int n) const { return {start, stride * n}; }
+  // Each lane reads at its own position.
+  INLINE reals at(const reals& position) const {
+    return reals::from_lanes([&](int i) { return (*this)[int(position.lane(i))].lane(i); });
+  }
+};
+
+// Subnormal numbers are slow, and CuPy flushes them too.
+struct FlushToZero {
+#ifdef __SSE2__
+  unsigned saved = _mm_getcsr();
+  FlushToZero() { _mm_setcsr(saved | 0x8040); }
+  ~FlushToZero() { _mm_setcsr(saved); }
+#endif
+};
+
+// Work with one item in each lane. Lanes past the end repeat the last item and write nothing.
+struct Item : FlushToZero {
+  int64 index, last;
+  Strip scratch;
+
+  Item(int64 first, int64 last, real* memory, int64) : index(first), last(last), scratch{(reals*)memory, 1} {}
+  INLINE bool exists() const { return index < last; }
+  INLINE void advance() { index += LANES; }
+  INLINE bool is_full() const { return index + LANES <= last; }
+  INLINE int64 of_lane(int i) const { return index + i < last ? index + i : last - 1; }
+
+  // What `source(index)` gives for each lane's item.
+  template <class Source>
+  INLINE reals gather(Source source) const {
+    reals result = 0;
+    ROLLED for (int i = 0; i < LANES; ++i) result.set_lane(i, source(of_lane(i)));
+    return result;
+  }
+  template <class Record>
+  reals read(const Record* records, real Record::*field) const {
+    return gather([&](int64 item) { return records[item].*field; });
+  }
+  INLINE reals read(const real* values) const {
+    if (!is_full()) return gather([&](int64 item) { return values[item]; });
+    reals result;
+    EACH_PART(reals) __builtin_memcpy(&result.part[k], values + index + k * VECTOR_LANES, VECTOR_BYTES);
+    return result;
+  }
+  INLINE void write(real* values, const reals& value) const {
+    if (is_full()) {
+      EACH_PART(reals) __builtin_memcpy(values + index + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES);
+    } else {
+      ROLLED for (int i = 0; index + i < last; ++i) values[index + i] = value.lane(i);
+    }
+  }
+
+  // Interleave each item's row of `length` values, which starts at `row(index)`, into a strip.
+  template <class Row>
+  INLINE void read_row(Strip strip, Row row, int length) const {
+    EACH_PART(reals) {
+      const real* rows[VECTOR_LANES];
+      UNROLL for (int i = 0; i < VECTOR_LANES; ++i) rows[i] = row(of_lane(k * VECTOR_LANES + i));
+      for (int n = 0; n < length; ++n) {
+        reals::Vector vector = {};
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) vector[i] = rows[i][n];
+        strip[n].part[k] = vector;
+      }
+    }
+  }
+  INLINE void write_row(real* rows, Strip strip, int length) const {
+    for (int i = 0; i < LANES && index + i < last; ++i)
+      for (int n = 0; n < length; ++n) rows[(index + i) * length + n] = strip[n].lane(i);
+  }
+};
+
+// Work in which all lanes share one item.
+struct Team : Item {
+  static constexpr int SIZE = LANES;
+  using Item::Item;
+  INLINE void advance() { ++index; }
+  INLINE bool leads() const { return true; }
+  INLINE reals rank() const { return reals::from_lanes([](int i) { return real(i); }); }
+  // What `source(rank)` gives for each lane.
+  template <class Source>
+  INLINE reals spread(Source source) const { return reals::from_lanes(source); }
+  template <class Source>
+  INLINE words spread_words(Source source) const { return words::from_lanes(source); }
+  INLINE void scatter(real* values, const reals& value) const {
+    EACH_PART(reals) __builtin_memcpy(values + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES);
+  }
+  INLINE real first(const reals& value) const { return value.lane(0); }
+  INLINE bool any_lane(const mask& m) const { return some(m); }
+  INLINE double sum(const reals& value) const {
+    typedef double Wide __attribute__((vector_size(VECTOR_LANES * sizeof(double))));
+    Wide joined = __builtin_convertvector(value.part[0], Wide);
+    UNROLL for (int k = 1; k < VECTORS; ++k) joined += __builtin_convertvector(value.part[k], Wide);
+    double total = joined[0];
+    UNROLL for (int i = 1; i < VECTOR_LANES; ++i) total += joined[i];
+    return total;
+  }
+};
+
+// A CPU's crew is one lane, so there is nothing to share out or wait for.
+INLINE int crew_rank() { return 0; }
+INLINE void crew_sync() {}
+INLINE bool crew_some(const mask& m) { return some(m); }
+INLINE mask crew_either(const mask& m) { return m; }
+
+KERNEL int lane_count() { return LANES; }
+
+#include "work.h"

@@ -1,0 +1,189 @@
+// Numbers that fill the CPU's vector registers, with the operators of a plain scalar.
+#pragma once
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#ifndef VECTOR_BYTES
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#endif
+
+// X86(max) names the intrinsic of that operation at this width and precision.
+#if VECTOR_BYTES == 64 && defined(__AVX512F__)
+#define X86(name) _mm512_##name
+#elif VECTOR_BYTES == 32 && defined(__AVX2__)
+#define X86(name) _mm256_##name
+#elif VECTOR_BYTES == 16 && defined(__SSE2__)
+#define X86(name) _mm_##name
+#endif
+
+#define INLINE inline __attribute__((always_inline))
+
+typedef long long int64;
+typedef unsigned long long uint64;
+#if SINGLE
+typedef float real;
+typedef int real_bits;
+#define X86_REAL(name) X86(name##_ps)
+#else
+typedef double real;
+typedef int64 real_bits;
+#define X86_REAL(name) X86(name##_pd)
+#endif
+
+// VECTORS independent registers go through each operation together, which hides its latency.
+constexpr int VECTOR_LANES = VECTOR_BYTES / sizeof(real);
+constexpr int LANES = VECTORS * VECTOR_LANES;
+
+#define EACH_PART(Type) _Pragma("GCC unroll 16") for (int k = 0; k < Type::PARTS; ++k)
+
+template <class T>
+struct Pack {
+  typedef T Vector __attribute__((vector_size(VECTOR_BYTES)));
+  static constexpr int WIDTH = VECTOR_BYTES / sizeof(T);
+  static constexpr int PARTS = LANES / WIDTH;
+  Vector part[PARTS];
+
+  Pack() = default;
+  INLINE Pack(T value) { EACH_PART(Pack) part[k] = value - Vector{}; }
+  INLINE Pack(const Pack& other) { *this = other; }
+  // Part by part, or the compiler copies through memory in narrow pieces.
+  INLINE Pack& operator=(const Pack& other) {
+    EACH_PART(Pack) part[k] = other.part[k];
+    return *this;
+  }
+  INLINE T lane(int i) const { return part[i / WIDTH][i % WIDTH]; }
+  INLINE void set_lane(int i, T value) { part[i / WIDTH][i % WIDTH] = value; }
+
+  template <class Source>
+  static INLINE Pack from_lanes(Source source) {
+    Pack result;
+    EACH_PART(Pack) {
+      Vector vector = {};
+#pragma GCC unroll 16
+      for (int i = 0; i < WIDTH; ++i) vector[i] = source(k * WIDTH + i);
+      result.part[k] = vector;
+    }
+    return result;
+  }
+};
+
+typedef Pack<real> reals;
+typedef Pack<real_bits> mask;
+// A 32-bit word sits in the low half of a 64-bit lane, where a widening multiply wants it.
+// The high half holds anything.
+typedef Pack<uint64> words;
+
+#define PARTWISE(Result, expression)                       \
+  Result result;                                           \
+  EACH_PART(Result) result.part[k] = (Result::Vector)(expression); \
+  return result;
+#define OPERATOR(Result, Type, op) \
+  INLINE Result operator op(const Type& a, const Type& b) { PARTWISE(Result, a.part[k] op b.part[k]) }
+#define ARITHMETIC(Type, op) \
+  OPERATOR(Type, Type, op)   \
+  INLINE Type& operator op##=(Type& a, const Type& b) { return a = a op b; }
+
+ARITHMETIC(reals, +) ARITHMETIC(reals, -) ARITHMETIC(reals, *) ARITHMETIC(reals, /)
+OPERATOR(mask, reals, <) OPERATOR(mask, reals, <=) OPERATOR(mask, reals, ==)
+OPERATOR(mask, reals, >) OPERATOR(mask, reals, >=) OPERATOR(mask, reals, !=)
+ARITHMETIC(mask, &) ARITHMETIC(mask, |) ARITHMETIC(mask, +) ARITHMETIC(mask, -)
+ARITHMETIC(words, ^) ARITHMETIC(words, +) ARITHMETIC(words, &) ARITHMETIC(words, |)
+
+INLINE reals operator-(const reals& a) { PARTWISE(reals, -a.part[k]) }
+INLINE mask operator!(const mask& a) { PARTWISE(mask, ~a.part[k]) }
+INLINE words operator<<(const words& a, int n) { PARTWISE(words, a.part[k] << n) }
+INLINE words operator>>(const words& a, int n) { PARTWISE(words, a.part[k] >> n) }
+INLINE mask bits_of(const reals& a) { PARTWISE(mask, a.part[k]) }
+INLINE reals from_bits(const mask& a) { PARTWISE(reals, a.part[k]) }
+INLINE mask all_lanes(bool value) { return mask(value ? -1 : 0); }
+
+INLINE reals select(const mask& m, const reals& a, const reals& b) {
+#if VECTOR_BYTES == 32 && defined(X86)
+  PARTWISE(reals, X86_REAL(blendv)(b.part[k], a.part[k], (reals::Vector)m.part[k]))
+#else
+  return from_bits((bits_of(a) & m) | (bits_of(b) & !m));
+#endif
+}
+
+// Whether any lane is set: the way to skip work that no lane needs.
+INLINE bool some(const mask& m) {
+  mask::Vector joined = {};
+  EACH_PART(mask) joined |= m.part[k];
+#if VECTOR_BYTES == 64 && defined(X86)
+  return _mm512_test_epi32_mask((__m512i)joined, (__m512i)joined);
+#elif defined(X86)
+  return X86_REAL(movemask)((reals::Vector)joined);
+#else
+  real_bits found = 0;
+  for (int i = 0; i < mask::WIDTH; ++i) found |= joined[i];
+  return found;
+#endif
+}
+
+INLINE reals abs(const reals& a) { return from_bits(bits_of(a) & !bits_of(reals(-0.0))); }
+
+#ifdef X86
+INLINE reals max(const reals& a, const reals& b) { PARTWISE(reals, X86_REAL(max)(a.part[k], b.part[k])) }
+INLINE reals min(const reals& a, const reals& b) { PARTWISE(reals, X86_REAL(min)(a.part[k], b.part[k])) }
+INLINE reals sqrt(const reals& a) { PARTWISE(reals, X86_REAL(sqrt)(a.part[k])) }
+#else
+INLINE reals max(const reals& a, const reals& b) { return select(a > b, a, b); }
+INLINE reals min(const reals& a, const reals& b) { return select(a < b, a, b); }
+INLINE reals sqrt(const reals& a) {
+  return reals::from_lanes([&](int i) { return real(__builtin_sqrt(a.lane(i))); });
+}
+#endif
+
+// The low word of a × b.
+INLINE words multiply(const words& a, unsigned b) {
+#ifdef X86
+  typedef long long Signed __attribute__((vector_size(VECTOR_BYTES)));
+  PARTWISE(words, X86(mul_epu32)((Signed)a.part[k], int64(b) - Signed{}))
+#else
+  PARTWISE(words, (a.part[k] & 0xFFFFFFFFu) * uint64(b))
+#endif
+}
+
+// The high word of a × b. The compiler shares the product with `multiply`.
+INLINE words multiply_high(const words& a, unsigned b) { return multiply(a, b) >> 32; }
+
+INLINE words reverse_bits(words a) {
+  a = ((a >> 1) & 0x55555555u) | ((a & 0x55555555u) << 1);
+  a = ((a >> 2) & 0x33333333u) | ((a & 0x33333333u) << 2);
+  a = ((a >> 4) & 0x0F0F0F0Fu) | ((a & 0x0F0F0F0Fu) << 4);
+  a = ((a >> 8) & 0x00FF00FFu) | ((a & 0x00FF00FFu) << 8);
+  return (a >> 16) | (a << 16);
+}
+
+// The middle of a word's slot in (0, 1). Single precision drops the last bit, and may round to 1.
+INLINE reals uniform(const words& a) {
+#if SINGLE
+  typedef unsigned Halves __attribute__((vector_size(VECTOR_BYTES)));
+  reals whole;
+  EACH_PART(reals) {
+    Halves first = (Halves)a.part[2 * k], second = (Halves)a.part[2 * k + 1], low = {};
+#ifdef __clang__
+    for (int i = 0; i < VECTOR_LANES; ++i)
+      low[i] = 2 * i < VECTOR_LANES ? first[2 * i] : second[2 * i - VECTOR_LANES];
+#else
+#pragma GCC unroll 16
+    for (int i = 0; i < VECTOR_LANES; ++i) low[i] = 2 * i;
+    low = __builtin_shuffle(first, second, low);
+#endif
+    whole.part[k] = __builtin_convertvector((mask::Vector)(low >> 1), reals::Vector);
+  }
+  return whole * 0x1p-31f + 0x1p-32f;
+#else
+  // The word becomes the fraction of a double in [2^20, 2^20 + 1).
+  reals shifted;
+  EACH_PART(reals) shifted.part[k] = (reals::Vector)((a.part[k] & 0xFFFFFFFFu) | 0x4130000000000000u);
+  return shifted - (0x1p20 - 0x1p-33);
+#endif
+}

@@ -1,0 +1,63 @@
+// Tridiagonal solvers without pivoting.
+#pragma once
+#include "dialect.h"
+
+struct Row {
+  reals lower, diag, upper;
+};
+
+// An LU factorisation: each row's off-diagonals over its pivot, and the pivot's reciprocal.
+struct Factors {
+  Strip lower, upper, inverse;
+};
+
+// `row(i, upper)` gives the matrix, and may read the strips that it is factored into; `upper` is
+// the factored entry above row i's diagonal. Row 0 has no lower entry: give it as 0.
+template <class Rows>
+INLINE void factor(const Factors& factors, int size, Rows row) {
+  reals upper = 0;
+  for (int i = 0; i < size; ++i) {
+    Row r = row(i, upper);
+    reals inverse = 1 / (r.diag - r.lower * upper);
+    upper = r.upper * inverse;
+    factors.lower[i] = r.lower * inverse;
+    factors.upper[i] = upper;
+    factors.inverse[i] = inverse;
+  }
+}
+
+// The two sweeps of the Thomas algorithm. `scaled(i)` is the right-hand side over the pivot.
+// `settle(i, x)` takes each unknown as it is found, last first, and returns the value to go on with.
+template <class Scaled, class Settle>
+INLINE void substitute(const Factors& factors, Strip work, int size, Scaled scaled, Settle settle) {
+  reals carried = 0;
+  for (int i = 0; i < size; ++i) work[i] = carried = scaled(i) - factors.lower[i] * carried;
+  carried = 0;
+  for (int i = size - 1; i >= 0; --i) carried = settle(i, work[i] - factors.upper[i] * carried);
+}
+
+// Turns the right-hand side `x` into the solution.
+INLINE void substitute(const Factors& factors, Strip x, int size) {
+  substitute(
+      factors, x, size, [&](int i) LAMBDA { return x[i] * factors.inverse[i]; },
+      [&](int i, const reals& value) LAMBDA { return x[i] = value; });
+}
+
+// A system in strips, with lower[0] and upper[size - 1] at 0. Solving it overwrites all four,
+// and leaves the solution in `x`.
+struct System {
+  Strip lower, diag, upper, x;
+  INLINE Factors factors() const { return {lower, upper, diag}; }
+};
+
+INLINE void solve_alone(const System& system, int size) {
+  factor(system.factors(), size,
+         [&](int i, const reals&) LAMBDA { return Row{system.lower[i], system.diag[i], system.upper[i]}; });
+  substitute(system.factors(), system.x, size);
+}
+
+#if CREW == 1
+INLINE void solve(const System& system, int size) { solve_alone(system, size); }
+#else
+#include "warp_solver.h"
+#endif

@@ -1,0 +1,26 @@
+// How a kernel takes its share of the work, on either kind of hardware.
+#pragma once
+
+// Every kernel's first parameters: a range of items, and `scratch_length` reals for each worker.
+#define WORK int64 first, int64 last, real *scratch, int64 scratch_length
+#define FOR_EACH(Shape, name) \
+  for (Shape name(first, last, scratch, scratch_length); name.exists(); name.advance())
+// A loop whose turns are independent, shared among the item's crew.
+#define FOR_SHARE(i, begin, end) for (int i = (begin) + crew_rank(); i < (end); i += CREW)
+
+constexpr real EPSILON = real(SINGLE ? 1.1920929e-7 : 2.220446049250313e-16);
+constexpr real TINY = real(SINGLE ? 1e-30 : 1e-300);
+constexpr real LARGE = real(SINGLE ? 1e30 : 1e300);
+
+// Hands out consecutive strips of a worker's scratch memory.
+struct Arena {
+  Strip rest;
+  INLINE Strip take(int length) {
+    Strip taken = rest;
+    rest = rest.from(length);
+    return taken;
+  }
+};
+
+INLINE reals clamp(const reals& x, const reals& low, const reals& high) { return min(max(x, low), high); }
+INLINE mask is_finite(const reals& x) { return x * 0 == 0; }
