@@ -1,0 +1,78 @@
+"""Helpers for code that runs on NumPy and CuPy arrays alike."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Numbers: TypeAlias = Any
+"""A scalar, a list, a NumPy or CuPy array, or a pandas or Polars column."""
+
+
+def on_device(value: object) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(value, getattr(cupy, "ndarray", ()))
+
+
+def namespace(*values: object) -> Any:
+    """CuPy if any value lives on a device, else NumPy."""
+    return sys.modules["cupy"] if "cupy" in sys.modules and any(map(on_device, values)) else np
+
+
+def to_host(value: Any) -> Any:
+    return value.get() if on_device(value) else value
+
+
+def is_array(value: object) -> bool:
+    return getattr(value, "ndim", 0) > 0
+
+
+def holds_anywhere(condition: Any) -> bool:
+    """Whether a flag, or any flag of an array, is set."""
+    return bool(condition.any() if is_array(condition) else condition)
+
+
+def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
+    """One representative of each distinct row of these columns, and each row's place among them."""
+    order = np.lexsort(columns)
+    starts = np.zeros(order.size, bool)
+    starts[:1] = True
+    for column in columns:
+        ordered = column[order]
+        starts[1:] |= ordered[1:] != ordered[:-1]
+    inverse = np.empty(order.size, np.int64)
+    inverse[order] = np.cumsum(starts) - 1
+    return order[starts], inverse
+
+
+def groups(*columns: Array) -> Iterator[Array]:
+    """The rows of each distinct combination of values, in ascending order within a group."""
+    size = len(columns[0])
+    varying = [column for column in columns if size > 1 and (column != column[0]).any()]
+    if varying:
+        _, inverse = distinct_rows(varying)
+        yield from np.split(np.argsort(inverse, kind="stable"), np.cumsum(np.bincount(inverse))[:-1])
+    elif size:
+        yield np.arange(size)
+
+
+def chunks(rows: Array, size: float) -> Iterator[Array]:
+    """Consecutive pieces of at most `size` rows, and at least one."""
+    step = max(int(size), 1)
+    for start in range(0, len(rows), step):
+        yield rows[start : start + step]
+
+
+def count_below(ascending: Array, values: Array) -> Array:
+    """`searchsorted` row by row: how many entries of each row of `ascending` lie below each of its `values`."""
+    length = ascending.shape[1]
+    count = np.zeros(values.shape, np.int64)
+    for bit in reversed(range(length.bit_length())):
+        trial = np.minimum(count + (1 << bit), length)
+        count = np.where(np.take_along_axis(ascending, trial - 1, axis=1) < values, trial, count)
+    return count

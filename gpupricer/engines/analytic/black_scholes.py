@@ -1,0 +1,109 @@
+"""Black-Scholes (Garman-Kohlhagen) Europeans, with continuous barriers and rebates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, holds_anywhere, to_host
+from gpupricer.backends.catalogue import CLOSED_FORM
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.job import Job, Values
+from gpupricer.methods import Analytic
+from gpupricer.trades import Dynamics, Kind, Payoff, Trades
+
+ROUNDING = 4e-15
+"""The formulas' error, as a share of the amounts that they add and subtract."""
+BARRIER_ROUNDING = 1e-13
+COSTS = (15, 40, 200)
+
+
+def knock_out(trades: Trades, barriers: int, digital: bool, job: Job, rebates: bool = False) -> tuple[Array, ...]:
+    """The option, dead at a touch of any barrier; and with `rebates`, the values of 1 at a touch and if none."""
+    value = job.empty(trades.size)
+    touch, no_touch = (job.empty(trades.size), job.empty(trades.size)) if rebates else (value, value)
+    job.run(
+        CLOSED_FORM.variant(BARRIERS=barriers),
+        trades.size,
+        cost=COSTS[barriers],
+        sign=trades.sign,
+        spot=trades.spot,
+        strike=trades.strike,
+        expiry=trades.expiry,
+        rate=trades.rate,
+        dividend_yield=trades.dividend_yield,
+        vol=trades.vol,
+        lower=trades.lower if barriers else trades.spot,
+        upper=trades.upper if barriers else trades.spot,
+        digital=digital,
+        rebates=rebates,
+        value=value,
+        touch=touch,
+        no_touch=no_touch,
+    )
+    outputs = (value, touch, no_touch) if rebates else (value,)
+    option, *rest = map(to_host, outputs) if trades.xp is np else outputs
+    return option * trades.cash if digital else option, *rest
+
+
+def _value(trades: Trades, kind: Kind, job: Job) -> Array:
+    xp, digital = trades.xp, kind.payoff == Payoff.DIGITAL
+    rebates = holds_anywhere(trades.raw("rebate") != 0)
+    knock_outs = kind.barriers - kind.knock_ins
+    # A knock-in is the option without it, less the option that dies there.
+    kept = trades
+    if kind.knock_ins and knock_outs:
+        kept = trades.replace_where(trades.lower_in > 0, lower=0.0).replace_where(trades.upper_in > 0, upper=np.inf)
+    value, *claims = knock_out(kept, knock_outs, digital, job, rebates and knock_outs > 0)
+    if kind.knock_ins:
+        untouched, *in_claims = knock_out(trades, kind.barriers, digital, job, rebates and not knock_outs)
+        value = xp.where(xp.abs(untouched) < xp.abs(value), value - untouched, 0.0)
+        claims = claims or in_claims
+    if rebates:
+        touch, no_touch = claims
+        late = xp.exp(-trades.rate * trades.expiry) - no_touch
+        value = value + trades.rebate * (xp.where(trades.rebate_at_hit > 0, touch, late) if knock_outs else no_touch)
+    return value
+
+
+def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array:
+    """The closed-form Greeks of options with no barrier."""
+    xp, spot, expiry = trades.xp, trades.spot, trades.expiry
+    deviation = trades.vol * xp.sqrt(expiry)
+    log_forward = xp.log(spot / xp.maximum(trades.strike, 1e-300 * spot)) + (trades.rate - trades.dividend_yield) * expiry
+    d1 = log_forward / deviation + deviation / 2
+    if digital:
+        density = xp.exp(-trades.rate * expiry - (d1 - deviation) ** 2 / 2) / (2 * np.pi) ** 0.5
+        delta = trades.sign * trades.cash * density / (spot * deviation)
+        gamma = -delta * d1 / (spot * deviation)
+    else:
+        (in_the_money,) = knock_out(trades.replace(cash=1.0), 0, True, job)
+        delta = (value + trades.sign * trades.strike * in_the_money) / spot
+        gamma = xp.exp(-trades.dividend_yield * expiry - d1 * d1 / 2) / ((2 * np.pi) ** 0.5 * spot * deviation)
+    vega = gamma * spot * spot * trades.vol * expiry
+    return xp.stack([delta, gamma, vega, equation_theta(trades, value, delta, gamma), expiry * (spot * delta - value)])
+
+
+def rounding_error(trades: Trades, value: Array, share: float) -> Any:
+    return share * (trades.raw("spot") + trades.raw("strike") + abs(value))
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    value, greeks = _value(trades, kind, job), None
+    if job.greeks and kind.barriers:
+        bumps = Bumps(trades, lambda moved: _value(moved, kind, job), 2e-4, value)
+        delta, gamma = bumps.delta_and_gamma()
+        greeks = trades.xp.stack([delta, gamma, bumps.vega(), equation_theta(trades, value, delta, gamma), bumps.rho()])
+    elif job.greeks:
+        greeks = plain_greeks(trades, value, kind.payoff == Payoff.DIGITAL, job)
+    return Values(value, rounding_error(trades, value, BARRIER_ROUNDING if kind.barriers else ROUNDING), greeks)
+
+
+def _supports(kind: Kind) -> bool:
+    awkward = kind.discrete or kind.dividends or kind.curves or kind.path_dependent_payoff
+    return kind.model == Dynamics.BLACK_SCHOLES and kind.european and not awkward
+
+
+ENGINE = Engine(Analytic(), _supports, _price, on_device=True)

@@ -1,0 +1,118 @@
+"""Greeks by finite differences, and from the pricing equation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.engines import curves
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
+
+
+def shift_vol(trades: Trades, shift: Any) -> Trades:
+    """Add to what vega is measured in: the volatility, both ends of a band, or Heston's √v0."""
+    if not trades.uses("model"):
+        return trades.replace(vol=trades.vol + shift)
+    model = trades.model
+    band = shift * (model == Dynamics.UNCERTAIN_VOL)
+    return trades.replace(
+        vol=trades.vol + shift * (model <= Dynamics.CEV),
+        vol_min=trades.vol_min + band,
+        vol_max=trades.vol_max + band,
+        v0=np.where(model == Dynamics.HESTON, (np.sqrt(trades.v0) + shift) ** 2, trades.v0),
+    )
+
+
+def aged(trades: Trades, years: Any) -> Trades:
+    """Time passes and nothing else moves: every date comes closer."""
+    return trades.replace(expiry=trades.expiry - years, elapsed=trades.elapsed + years)
+
+
+@dataclass(frozen=True)
+class Bumps:
+    """Differences of `reprice`, which must hold its grid or its random numbers fixed.
+
+    A step is `size` times the input's natural scale. With a `base` price, differences in the volatility,
+    the rate and time are one-sided, and their steps far smaller.
+    """
+
+    trades: Trades
+    reprice: Callable[[Trades], Array]
+    size: float
+    base: Array | None = None
+
+    @property
+    def _scale(self) -> Array:
+        return self.trades.xp.clip(curves.deviation(self.trades), 1e-4, 1)
+
+    def _slope(self, moved: Callable[[Array], Trades], scale: Array) -> Array:
+        if self.base is not None:
+            step = scale * self.size / 100
+            return (self.reprice(moved(step)) - self.base) / step
+        step = scale * self.size
+        return (self.reprice(moved(step)) - self.reprice(moved(-step))) / (2 * step)
+
+    def delta_and_gamma(self) -> tuple[Array, Array]:
+        trades, xp = self.trades, self.trades.xp
+        spot, is_wall = trades.spot, trades.monitoring == 0
+        below = xp.where(is_wall, spot - trades.lower, spot)
+        above = xp.where(is_wall, trades.upper - spot, np.inf)
+        step = xp.minimum(self.size * self._scale * spot, (below + above) / 6)
+        # Next to a barrier, both bumps go away from it.
+        left = xp.where(below <= step, 2 * step, -step)
+        right = xp.where(above <= step, -2 * step, step)
+        base = self.reprice(trades) if self.base is None else self.base
+        left_slope, right_slope = ((self.reprice(trades.replace(spot=spot + h)) - base) / h for h in (left, right))
+        half_gamma = (right_slope - left_slope) / (right - left)
+        return right_slope - half_gamma * right, 2 * half_gamma
+
+    def vega(self) -> Array:
+        trades = self.trades
+        level = curves.deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - trades.beta)
+        return self._slope(lambda step: shift_vol(trades, step), level)
+
+    def rho(self) -> Array:
+        trades = self.trades
+        scale = self._scale / self.trades.xp.maximum(trades.expiry, self._scale)
+        return self._slope(lambda step: trades.replace(rate=trades.rate + step), scale)
+
+    def theta(self, next_date: Array) -> Array:
+        return self._slope(lambda step: aged(self.trades, step), next_date)
+
+
+def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> Array:
+    """Theta from the one-factor pricing equation, which holds wherever the option is held."""
+    now, xp = curves.instantaneous(trades), trades.xp
+    vol = now.vol
+    if trades.uses("vol_max"):
+        vol = vol + xp.where(now.bound * gamma > 0, now.vol_max, now.vol_min)
+    spread = vol * (now.spot**now.beta if trades.uses("beta") else now.spot)
+    return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
+
+
+def restore_curves(trades: Trades, flat: Trades, price: Array, greeks: Array) -> None:
+    """Turn the Greeks under the curves' means into those under the curves."""
+    delta, gamma, vega, theta, _ = greeks
+    theta += equation_theta(trades, price, delta, gamma) - equation_theta(flat, price, delta, gamma)
+    if trades.uses("vol_curve"):
+        step = 1e-4 * np.where(flat.vol > 0, flat.vol, 1)
+        up, down = (curves.flattened(shift_vol(trades, shift)).vol for shift in (step, -step))
+        vega *= np.where(trades.vol_curve > 0, (up - down) / (2 * step), 1)
+
+
+def payoff_at(trades: Trades, spot: Array) -> Array:
+    """What exercise pays."""
+    amount = np.maximum(trades.sign * (spot - trades.strike), 0)
+    return np.where(trades.payoff == Payoff.DIGITAL, trades.cash * (amount > 0), amount)
+
+
+def exercisable_now(trades: Trades, kind: Kind) -> Array:
+    if kind.european or kind.knock_ins:
+        return np.zeros(trades.size, bool)
+    if kind.exercise == Exercise.AMERICAN:
+        return np.ones(trades.size, bool)
+    return (trades.listed("exercise_times")[0] == trades.elapsed[:, None]).any(axis=1)

@@ -1,0 +1,99 @@
+"""What an engine is given besides its trades, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer import backends, checks
+from gpupricer.arrays import Array, to_host
+from gpupricer.backends.kernel import FLOAT32, FLOAT64, Backend, Launch, Variant
+from gpupricer.backends.threads import thread_count
+from gpupricer.result import GREEKS
+
+DEFAULT_TOL = 1e-5
+TOL_RANGE = checks.Range("between 1e-14 and 1", 1e-14, 1)
+_DTYPES = {"float64": FLOAT64, "float32": FLOAT32}
+
+
+class Progress:
+    """Tells `report(done, total)` how many trades' worth of work is done. It never goes back or past the end."""
+
+    def __init__(self, report: Callable[[float, int], None], total: int) -> None:
+        self._report, self._total, self._done, self._limit = report, total, 0.0, 0
+
+    def begin(self, trades: int) -> None:
+        self._limit = min(self._limit + trades, self._total)
+
+    def advance(self, trades: float) -> None:
+        self._done = min(self._done + trades, self._limit)
+        self._report(self._done, self._total)
+
+
+@dataclass(frozen=True)
+class Job:
+    backend: Backend
+    threads: int
+    dtype: np.dtype[Any] = FLOAT64
+    tol: float | None = None
+    greeks: bool = False
+    progress: Progress | None = None
+    thrift: int = 1
+    """Doubled after each out-of-memory error, to shrink the chunks."""
+    cluster: Callable[[Callable[[Any, Job], Any], Iterable[Any]], Iterator[Any]] | None = None
+    """Runs a function on tasks elsewhere, and yields the results in order."""
+
+    @classmethod
+    def of(cls, tol: Any, greeks: Any, dtype: Any, backend: str | None, threads: int | None) -> Job:
+        """A job from the public arguments, checked."""
+        if tol is not None:
+            tol = checks.checked("tol", tol, TOL_RANGE)
+            checks.instance("tol", tol, float)
+        if dtype in (np.float32, np.float64):
+            dtype = np.dtype(dtype).name
+        checks.one_of("dtype", dtype, tuple(_DTYPES))
+        checks.one_of("greeks", greeks, (False, True))
+        threads = thread_count(threads)
+        return cls(backends.get(backend), threads, _DTYPES[dtype], tol, bool(greeks))
+
+    @property
+    def room(self) -> int:
+        return self.backend.room() // self.thrift
+
+    def run(
+        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, worth: float = 0, **arguments: Any
+    ) -> None:
+        """Launch a kernel. `worth` is the trades' worth of progress that it makes."""
+        progress = self.progress
+        on_slice = (lambda share: progress.advance(worth * share)) if progress else None
+        self.backend.run(Launch(variant, items, arguments, cost, scratch, self.threads, on_slice))
+
+    def empty(self, shape: Any, dtype: np.dtype[Any] = FLOAT64) -> Array:
+        return self.backend.empty(shape, dtype)
+
+    def fetch(self, output: Array) -> Array:
+        """A kernel's output, on the host and in float64."""
+        return to_host(output).astype(np.float64, copy=False)
+
+
+class Values(NamedTuple):
+    """Domestic prices, their errors and, if asked for, a row for each of the Greeks."""
+
+    price: Array
+    error: Array
+    greeks: Array | None = None
+
+    @classmethod
+    def zeros(cls, size: int, greeks: bool, xp: Any = np) -> Values:
+        return cls(xp.zeros(size), xp.zeros(size), xp.zeros((len(GREEKS), size)) if greeks else None)
+
+    def put(self, rows: Any, values: Values) -> None:
+        self.price[rows], self.error[rows] = values.price, values.error
+        if self.greeks is not None:
+            self.greeks[:, rows] = values.greeks
+
+    def moved(self, move: Callable[[Array], Array]) -> Values:
+        return Values(move(self.price), move(self.error), None if self.greeks is None else move(self.greeks))

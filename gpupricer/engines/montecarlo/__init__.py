@@ -1,0 +1,89 @@
+"""Monte Carlo: decides which trades share paths, and how many paths each needs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpupricer.arrays import Array, groups
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps
+from gpupricer.engines.job import Job, Values
+from gpupricer.engines.montecarlo import schemes
+from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
+from gpupricer.engines.montecarlo.sampling import Sampler, Tally
+from gpupricer.methods import MonteCarlo
+from gpupricer.trades import Dynamics, Kind, Payoff, Trades
+
+WORK_LIMIT = 2**32
+"""The most path-steps that one simulation spends to meet `tol`."""
+FIRST_STAGE = 2**13
+"""Samples enough for a trustworthy first look at the variance."""
+
+
+def _to_tolerance(sampler: Sampler, trades: Trades) -> Tally:
+    """Add samples in fixed stages, so that where a trade stops depends on it alone."""
+    tally, rows = sampler.new_tally(trades.size), np.arange(trades.size)
+    done, goal = 0, sampler.rounded(FIRST_STAGE)
+    while rows.size:
+        sampler.add(tally, trades, rows, done, goal)
+        done, goal = goal, sampler.next_stage(goal)
+        affordable = sampler.path_steps(goal)[rows] <= WORK_LIMIT
+        rows = rows[(tally.half_width()[rows] > trades.tolerance[rows]) & affordable]
+    return tally
+
+
+def _greeks(sampler: Sampler, trades: Trades, samples: Array) -> Array:
+    """Central differences on common random numbers, with half the samples."""
+
+    def reprice(moved: Trades) -> Array:
+        tally = sampler.new_tally(trades.size)
+        for rows in groups(samples):
+            sampler.add(tally, moved, rows, 0, max(int(samples[rows[0]]) // 2, sampler.rounded(2)), worth=0)
+        return tally.mean() + sampler.ladders.control_value(moved, sampler.job)
+
+    # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider steps, or few paths cross it.
+    kind = sampler.ladders.kind
+    jumps = (kind.barriers and (kind.discrete or kind.dividends)) or kind.payoff == Payoff.DIGITAL or not kind.european
+    bumps = Bumps(trades, reprice, 0.1 if jumps else 0.04)
+    return np.stack([*bumps.delta_and_gamma(), bumps.vega(), bumps.theta(sampler.ladders.next_date), bumps.rho()])
+
+
+def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Job) -> Values:
+    sampler, everything = Sampler(ladders, method, job), np.arange(trades.size)
+    if method.paths is None and job.tol is not None:
+        tally = _to_tolerance(sampler, trades)
+    else:
+        tally = sampler.new_tally(trades.size)
+        samples = math.ceil((method.paths or schemes.DEFAULT_PATHS) / sampler.mirrors)
+        sampler.add(tally, trades, everything, 0, sampler.rounded(samples))
+    error = tally.half_width() + ladders.rounding_error(trades, tally.mean(), job)
+
+    if method.sampler == "sobol" and method.steps is None and ladders.is_biased:
+        # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
+        coarse, coarse_tally = Sampler(ladders.coarsened(), method, job), sampler.new_tally(trades.size)
+        for rows in groups(tally.samples):
+            coarse.add(coarse_tally, trades, rows, 0, int(tally.samples[rows[0]]), worth=0)
+        error = error + np.abs(coarse_tally.mean() - tally.mean())
+
+    price = tally.mean() + ladders.control_value(trades, job)
+    price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
+    return Values(price, error, _greeks(sampler, trades, tally.samples) if job.greeks else None)
+
+
+def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
+    method = replace(method, scheme=schemes.chosen(trades, kind, method))
+    values = Values.zeros(trades.size, job.greeks)
+    for rows, ladders in ladders_of(trades, kind, method, job):
+        values.put(rows, _price_ladders(trades.take(rows), ladders, method, job))
+    return values
+
+
+def _supports(kind: Kind) -> bool:
+    vanilla = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends)
+    return kind.model != Dynamics.UNCERTAIN_VOL and (kind.european or vanilla)
+
+
+ENGINE = Engine(MonteCarlo(), _supports, _price)

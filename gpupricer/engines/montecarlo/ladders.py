@@ -1,0 +1,165 @@
+"""Trades that differ only in their payoff form a ladder, which one simulation serves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, distinct_rows, is_array
+from gpupricer.backends.catalogue import PATHS
+from gpupricer.backends.kernel import FLOAT32
+from gpupricer.engines import curves
+from gpupricer.engines.job import Job
+from gpupricer.engines.montecarlo import controls, least_squares, schemes
+from gpupricer.engines.timeline import plannable, timeline
+from gpupricer.methods import MonteCarlo
+from gpupricer.trades import Kind, Payoff, Trades
+
+UNDERLYINGS = {
+    Payoff.VANILLA: "FINAL",
+    Payoff.DIGITAL: "FINAL",
+    Payoff.ASIAN: "ARITHMETIC",
+    Payoff.GEOMETRIC_ASIAN: "GEOMETRIC",
+    Payoff.LOOKBACK: "EXTREME",
+    Payoff.FLOATING_LOOKBACK: "FLOATING",
+}
+
+
+def _pays_at_hit(trades: Trades, kind: Kind) -> Array:
+    return (trades.rebate != 0) & (trades.rebate_at_hit > 0) & (kind.barriers > kind.knock_ins)
+
+
+@dataclass(frozen=True)
+class Ladders:
+    """The plan of some trades' simulations. It stays fixed when the trades are bumped."""
+
+    kind: Kind
+    scheme: str
+    simulation: Array
+    """Each trade's simulation."""
+    controlled: Array
+    """Whether each trade has a control variate."""
+    next_date: Array
+    """The time to each trade's first date."""
+    steps: Array
+    """The steps in each leg of each simulation."""
+    exercise: least_squares.Exercise | None
+
+    @property
+    def is_biased(self) -> bool:
+        return self.scheme != "EXACT"
+
+    def coarsened(self) -> Ladders:
+        return replace(self, steps=(self.steps + 1) // 2)
+
+    def control_value(self, trades: Trades, job: Job) -> Array:
+        value, rows = np.zeros(trades.size), np.flatnonzero(self.controlled)
+        if rows.size:
+            value[rows] = controls.value(trades.take(rows), self.kind, job)
+        return value
+
+    def rounding_error(self, trades: Trades, mean: Array, job: Job) -> Array:
+        """Single precision's bias, which no number of paths removes."""
+        if job.dtype != FLOAT32:
+            return np.zeros(trades.size)
+        return 1e-7 * (trades.spot + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
+
+    def payoff_records(self, trades: Trades, dtype: np.dtype[Any]) -> Array:
+        fields = {"sign": trades.sign, "strike": trades.strike / trades.spot, "rebate": trades.rebate / trades.spot}
+        if self.kind.payoff == Payoff.FLOATING_LOOKBACK:
+            fields |= {"sign": np.ones(trades.size), "strike": np.zeros(trades.size)}
+        if self.exercise:
+            fields["rebate"] = np.ones(trades.size)  # early exercise is paid through the rebate's channel
+        fields |= {"cash": trades.cash / trades.spot, "control_strike": controls.strike(trades, self.kind) / trades.spot}
+        return PATHS.records("Payoff", trades.size, dtype, **fields)
+
+    def records(self, trades: Trades, rows: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
+        """The kernel's tables for the simulation of each of these rows."""
+        kind, numbers = self.kind, self.simulation[rows]
+        trades = trades.take(rows)
+        trades = trades.rescaled(trades.spot)
+        dates = timeline(trades, self.exercise.dates_of(numbers) if self.exercise else None)
+        present = dates.present
+        legs = schemes.leg_records(trades, dates, self.steps[numbers, : present.shape[1]], self.scheme, dtype)
+
+        def level(spot: Any) -> Array:
+            return np.where(spot > 0, spot, -np.inf) if self.scheme == "EULER" else np.log(spot)
+
+        summary, side = np.zeros(trades.size), trades.sign
+        if kind.payoff == Payoff.ASIAN:
+            summary = trades.past_fixings * trades.past_average
+        elif kind.payoff == Payoff.GEOMETRIC_ASIAN:
+            summary = trades.past_fixings * np.log(trades.past_average)
+        elif kind.payoff >= Payoff.LOOKBACK:
+            summary = side * -np.inf
+            if kind.payoff == Payoff.FLOATING_LOOKBACK:
+                side, summary = -side, np.where(trades.strike > 0, level(trades.strike), -summary)
+        fixings = np.maximum((dates.fixings > 0).sum(axis=1), 1)
+        simulations = PATHS.records(
+            "Simulation",
+            trades.size,
+            dtype,
+            underlying=PATHS.constant("EXERCISED" if self.exercise else UNDERLYINGS[kind.payoff]),
+            continuous=(kind.barriers > 0 or kind.payoff >= Payoff.LOOKBACK) and not kind.discrete,
+            knocks_in=kind.knock_ins > 0,
+            rebate_at_hit=_pays_at_hit(trades, kind),
+            controlled=self.controlled[rows],
+            digital=kind.payoff == Payoff.DIGITAL,
+            out_lower=np.where(trades.lower_in > 0, -np.inf, level(trades.lower)),
+            out_upper=np.where(trades.upper_in > 0, np.inf, level(trades.upper)),
+            any_lower=level(trades.lower),
+            any_upper=level(trades.upper),
+            side=side,
+            summary=summary,
+            fixing_weight=1 / (trades.past_fixings + fixings),
+            control_weight=1 / fixings,
+        )
+        tables = {"simulations": simulations, "models": schemes.dynamics_records(trades, dates.legs, dtype)}
+        return tables | {"legs": legs[present]} | least_squares.rule_tables(self.exercise, trades, dates, numbers, dtype)
+
+
+def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]:
+    """One trade of each simulation, and each trade's simulation."""
+    ignored = {"origin", "tolerance", "foreign", "rebate", "rebate_at_hit", "cash"}
+    if kind.european and kind.payoff != Payoff.FLOATING_LOOKBACK:
+        ignored |= {"strike"} if kind.payoff == Payoff.LOOKBACK else {"strike", "sign"}
+    columns = trades.rescaled(trades.spot).columns
+    varying = [column for name, column in columns.items() if name not in ignored and is_array(column)]
+    return distinct_rows([controlled, _pays_at_hit(trades, kind), *varying])
+
+
+def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iterator[tuple[Array, Ladders]]:
+    """The trades' rows and plans, in groups that fit in memory."""
+    scheme = schemes.KERNEL_SCHEMES[kind.model][method.scheme]
+    if method.steps is not None:
+        schemes.check_steps(trades, scheme, method.steps)
+    controlled = controls.applies(trades, kind, method)
+    first, simulation = _share(trades, kind, controlled)
+    leaders = trades.take(first)
+    leaders = leaders.rescaled(leaders.spot)
+
+    if method.steps is None:
+        # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
+        paths = method.paths or ((curves.deviation(leaders) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
+        steps = schemes.default_steps(leaders, kind, scheme, _pays_at_hit(leaders, kind), np.clip(paths, 2**14, 2**26))
+    else:
+        steps = np.full(leaders.size, method.steps)
+    exercise_dates = least_squares.date_counts(leaders, kind, method)
+
+    for numbers in plannable(leaders, 0 if exercise_dates is None else exercise_dates):
+        part, counts = leaders.take(numbers), None if exercise_dates is None else exercise_dates[numbers]
+        dates = timeline(part, counts)
+        leg_steps = dates.share_out(steps[numbers])
+        if method.steps is None:  # no step is longer than the default, and Sobol can halve them all
+            pairs = 2 if method.sampler == "sobol" and scheme != "EXACT" else 1
+            wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
+            leg_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
+        exercise = None if kind.european else least_squares.fit(part, dates, counts, leg_steps, scheme, method.seed, job)
+        local = np.full(leaders.size, -1)
+        local[numbers] = np.arange(numbers.size)
+        rows = np.flatnonzero(local[simulation] >= 0)
+        own = local[simulation[rows]]
+        yield rows, Ladders(kind, scheme, own, controlled[rows], dates.ends[own, 0], leg_steps, exercise)

@@ -1,0 +1,164 @@
+"""Runs samples in launches of bounded memory, and pools them in a fixed order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, chunks, groups
+from gpupricer.backends import source
+from gpupricer.backends.catalogue import MERGE, PATHS
+from gpupricer.backends.kernel import FLOAT64
+from gpupricer.engines.job import Job
+from gpupricer.engines.montecarlo import sobol
+from gpupricer.engines.montecarlo.ladders import Ladders
+from gpupricer.methods import MonteCarlo
+from gpupricer.trades import Trades
+
+BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
+MOMENTS = source.data_type(PATHS.name, "BlockMoments", FLOAT64)
+STEP_COSTS = {"EXACT": 2, "EULER": 5, "HESTON_EULER": 5, "HESTON_QE": 8}
+LAUNCH_NANOSECONDS = 2e9
+NORMAL_QUANTILE = 1.959963984540054
+NARROWEST_TEAM = 4
+
+
+class Tally:
+    """For each trade and replicate, the mean so far and the squared deviations from it."""
+
+    def __init__(self, size: int, replicates: int) -> None:
+        self.samples = np.zeros(size)
+        self._means, self._squares = np.zeros((2, size, replicates))
+
+    def add(self, rows: Array, samples: int, means: Array, squares: Array) -> None:
+        """Chan, Golub and LeVeque's update."""
+        before = self.samples[rows, None]
+        gap, share = means - self._means[rows], samples / (before + samples)
+        self._means[rows] += gap * share
+        self._squares[rows] += squares + gap * gap * before * share
+        self.samples[rows] += samples
+
+    def mean(self) -> Array:
+        return self._means.mean(axis=1)
+
+    def half_width(self) -> Array:
+        replicates = self._means.shape[1]
+        if replicates > 1:
+            return sobol.STUDENT_QUANTILE * self._means.std(axis=1, ddof=1) / math.sqrt(replicates)
+        freedom = self.samples - 1
+        z = NORMAL_QUANTILE
+        student = z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+        return student * np.sqrt(np.maximum(self._squares[:, 0], 0) / (freedom * self.samples))
+
+
+@dataclass(frozen=True)
+class Task:
+    """One launch: some blocks of some simulations. It can be sent to another machine."""
+
+    scheme: str
+    exotic: bool
+    arguments: dict[str, Any]
+    cost: float
+    worth: float
+
+
+def run_task(task: Task, job: Job) -> tuple[Array, Array]:
+    """The mean and the squared deviations of each payoff in each round."""
+    given = task.arguments
+    payoffs, blocks = len(given["payoffs"]), given["blocks"]
+    moments = job.empty((payoffs, blocks), MOMENTS)
+    outcomes = BLOCK_SAMPLES // NARROWEST_TEAM * 2 * PATHS.constant("OUTCOME_LENGTH")
+    job.run(
+        PATHS.variant(job.dtype, SCHEME=task.scheme, EXOTIC=task.exotic),
+        len(given["simulations"]) * blocks,
+        cost=task.cost,
+        scratch=outcomes + 2 * (given["sobol_steps"] + 1),
+        worth=task.worth,
+        moments=moments,
+        **given,
+    )
+    shape = (payoffs, math.ceil(blocks / ROUND_BLOCKS))
+    means, squares = job.empty(shape), job.empty(shape)
+    samples = given["samples"] - given["first_block"] * BLOCK_SAMPLES
+    cost = 2 * min(blocks, ROUND_BLOCKS) + 30
+    arguments = {"moments": moments, "blocks": blocks, "samples": samples, "means": means, "squares": squares}
+    job.run(MERGE.variant(), math.prod(shape), cost=cost, **arguments)  # type: ignore[arg-type]
+    return job.fetch(means), job.fetch(squares)
+
+
+class Sampler:
+    """Samples are counted for each replicate: Sobol has one for each scramble, and plain paths just one."""
+
+    def __init__(self, ladders: Ladders, method: MonteCarlo, job: Job) -> None:
+        self.ladders, self.method, self.job = ladders, method, job
+        self.mirrors = 2 if method.antithetic else 1
+        self._is_sobol = method.sampler == "sobol"
+        self._replicates = sobol.SCRAMBLES if self._is_sobol else 1
+        self._steps = ladders.steps.sum(axis=1)[ladders.simulation]
+
+    def new_tally(self, size: int) -> Tally:
+        return Tally(size, self._replicates)
+
+    def rounded(self, samples: int) -> int:
+        """Each replicate's share of these samples. Sobol points are even only in powers of two."""
+        if not self._is_sobol:
+            return samples
+        return max(1 << math.ceil(math.log2(samples / self._replicates) if samples > 16 else 0), BLOCK_SAMPLES)
+
+    def next_stage(self, samples: int) -> int:
+        return 2 * samples if self._is_sobol else math.ceil(1.4 * samples / BLOCK_SAMPLES) * BLOCK_SAMPLES
+
+    def path_steps(self, samples: int) -> Array:
+        """The work of this many samples, in steps. A path's payoff costs about four."""
+        return float(samples * self._replicates * self.mirrors) * (self._steps + 4)
+
+    def add(self, tally: Tally, trades: Trades, rows: Array, start: int, stop: int, worth: float | None = None) -> None:
+        """Add samples `start`, a multiple of the block, to `stop` of these trades."""
+        first_block, end_block = start // BLOCK_SAMPLES, math.ceil(stop / BLOCK_SAMPLES)
+        if worth is None:
+            worth = 1 if self.job.tol is None or self.method.paths else 0.05
+        cells = self.job.room / MOMENTS.itemsize / self._replicates
+        round_blocks = min(end_block - first_block, ROUND_BLOCKS)
+        for alike in groups(self._steps[rows] * self._is_sobol):
+            in_order = rows[alike][np.argsort(self.ladders.simulation[rows[alike]], kind="stable")]
+            for part in chunks(in_order, min(cells / round_blocks, 2**16)):
+                rounds = max(int(cells / (part.size * round_blocks)), 1)
+                tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, worth))
+                results = self.job.cluster(run_task, tasks) if self.job.cluster else (run_task(t, self.job) for t in tasks)
+                done, spot = start, trades.spot[part, None]
+                for means, squares in results:
+                    for mean, square in zip(means.T, squares.T, strict=True):
+                        samples = min(stop - done, ROUND_BLOCKS * BLOCK_SAMPLES)
+                        mean, square = mean.reshape(-1, part.size).T, square.reshape(-1, part.size).T
+                        tally.add(part, samples, spot * mean, spot * spot * square)
+                        done += samples
+
+    def _tasks(self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, worth: float) -> Iterator[Task]:
+        ladders, dtype, replicates = self.ladders, self.job.dtype, self._replicates
+        starts = np.flatnonzero(np.diff(ladders.simulation[rows], prepend=-1))
+        tables: dict[str, Any] = ladders.records(trades, rows[starts], dtype)
+        tables["payoffs"] = ladders.payoff_records(trades.take(rows), dtype)
+        for name in ("simulations", "models", "payoffs"):
+            tables[name] = np.tile(tables[name], replicates)
+        simulations = tables["simulations"]
+        simulations["scramble"] = np.repeat(np.arange(replicates), starts.size)
+        simulations["first_payoff"] = np.tile(starts, replicates) + simulations["scramble"] * rows.size
+        simulations["payoffs"] = np.tile(np.diff(starts, append=rows.size), replicates)
+
+        steps = self._steps[rows[starts]]
+        sobol_steps = int(steps[0]) if self._is_sobol else 0
+        tables |= sobol.tables(trades.origin[rows], sobol_steps, 2 if "HESTON" in ladders.scheme else 1, self.method.seed, dtype)
+        tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
+        exotic = self._is_sobol or bool(simulations["underlying"].any())
+        step_cost = STEP_COSTS[ladders.scheme] + 5 * exotic + 2 * bool(simulations["continuous"].any())
+        cost = BLOCK_SAMPLES * self.mirrors * ((steps.mean() + 2) * step_cost + 0.2 * rows.size / starts.size)
+        affordable = LAUNCH_NANOSECONDS / (cost * simulations.size * ROUND_BLOCKS)
+        span = ROUND_BLOCKS * max(min(rounds, int(affordable)), 1)
+        for first in blocks[::span]:
+            count = min(span, blocks.stop - first)
+            arguments = tables | {"first_block": first, "blocks": count}
+            yield Task(ladders.scheme, exotic, arguments, cost, worth * rows.size * count / len(blocks))

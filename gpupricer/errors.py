@@ -1,0 +1,36 @@
+"""What the package raises and warns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpupricer.arrays import Array
+
+
+class InvalidInput(ValueError):
+    """A value is wrong. The message names the field, the index and the value."""
+
+
+class Unsupported(ValueError):
+    """A method cannot price a trade. The message names the methods that can."""
+
+
+class BackendError(RuntimeError):
+    """A backend cannot run. The message says why, and how to fix it."""
+
+
+class Refusal(Exception):
+    """An engine declines some of its trades. `price` raises `error` for the first; a book marks each row."""
+
+    def __init__(self, error: type[ValueError], rows: Array, messages: list[str]) -> None:
+        super().__init__(error, rows, messages)
+        self.error, self.rows, self.messages = error, rows, messages
+
+
+def refuse(where: Array, origin: Array, message: Callable[[int], str], error: type[ValueError] = InvalidInput) -> None:
+    """Decline the trades under the mask `where`, if there are any. `origin` holds their rows in the batch."""
+    if where.any():
+        places = np.flatnonzero(where)
+        raise Refusal(error, origin[places], [message(place) for place in places])

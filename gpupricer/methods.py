@@ -1,0 +1,116 @@
+"""How to compute a price. A size left as None is chosen to meet `tol`."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, TypeAlias
+
+from gpupricer import checks
+from gpupricer.checks import Value
+from gpupricer.errors import InvalidInput
+
+MAX_PATHS = 10**13
+MAX_STEPS = 10**7
+MAX_SPACE_STEPS = 10**6
+MAX_PLANE_NODES = 4 * 10**6
+MAX_TREE_STEPS = 10**6
+MIN_SPACE_STEPS = 8
+TREE_KINDS = ("crr", "jarrow_rudd", "kamrad_ritchken", "jarrow_rudd_trinomial", "leisen_reimer")
+TRINOMIAL_KINDS = ("kamrad_ritchken", "jarrow_rudd_trinomial")
+LINE_SCHEMES = ("crank_nicolson", "implicit", "explicit")
+ADI_SCHEMES = ("hundsdorfer_verwer", "craig_sneyd", "douglas")
+
+
+class _Method(Value):
+    name: ClassVar[str]
+
+    def _check_size(self, field: str, low: int, high: int) -> None:
+        if getattr(self, field) is not None:
+            self._keep(field, checks.whole(field, getattr(self, field), low, high))
+
+
+@dataclass(frozen=True)
+class Analytic(_Method):
+    """Closed forms, Fourier integration for Heston, and the integral equation for Americans."""
+
+    name: ClassVar[str] = "analytic"
+
+
+@dataclass(frozen=True)
+class MonteCarlo(_Method):
+    """Path simulation, with least squares for early exercise.
+
+    `scheme` is "exact" (the default for Black-Scholes), "euler" (for CEV) or "qe" (for Heston). `paths`
+    counts both halves of an antithetic pair. `sampler` is "pseudo" or "sobol".
+    """
+
+    name: ClassVar[str] = "mc"
+    paths: int | None = None
+    steps: int | None = None
+    scheme: str | None = None
+    antithetic: bool = True
+    seed: int = 0
+    _: KW_ONLY
+    sampler: str = "pseudo"
+    control_variate: bool = True
+
+    def __post_init__(self) -> None:
+        checks.one_of("antithetic", self.antithetic, (True, False))
+        checks.one_of("control_variate", self.control_variate, (True, False))
+        checks.one_of("scheme", self.scheme, ("exact", "euler", "qe", None))
+        checks.one_of("sampler", self.sampler, ("pseudo", "sobol"))
+        self._check_size("paths", 4 if self.antithetic else 2, MAX_PATHS)
+        self._check_size("steps", 1, MAX_STEPS)
+        self._keep("seed", checks.whole("seed", self.seed, 0, 2**64 - 1))
+
+
+@dataclass(frozen=True)
+class PDE(_Method):
+    """Finite differences. With any size given, that one grid runs and the error is NaN.
+
+    `scheme` is "crank_nicolson", "implicit" or "explicit", and for Heston "hundsdorfer_verwer",
+    "craig_sneyd" or "douglas". `exercise_solver` is "direct" or "psor".
+    """
+
+    name: ClassVar[str] = "pde"
+    space_steps: int | None = None
+    time_steps: int | None = None
+    variance_steps: int | None = None
+    scheme: str | None = None
+    exercise_solver: str = "direct"
+
+    def __post_init__(self) -> None:
+        self._check_size("space_steps", MIN_SPACE_STEPS, MAX_SPACE_STEPS)
+        self._check_size("time_steps", 1, MAX_STEPS)
+        self._check_size("variance_steps", 4, MAX_SPACE_STEPS)
+        checks.one_of("scheme", self.scheme, (*LINE_SCHEMES, *ADI_SCHEMES, None))
+        checks.one_of("exercise_solver", self.exercise_solver, ("direct", "psor"))
+
+
+@dataclass(frozen=True)
+class Tree(_Method):
+    """A lattice. With `steps` given, the value is the textbook lattice's and the error is NaN.
+
+    `kind` is "crr", "jarrow_rudd", "leisen_reimer", or a trinomial "kamrad_ritchken" or
+    "jarrow_rudd_trinomial", whose `stretch` is √(3/2) by default.
+    """
+
+    name: ClassVar[str] = "tree"
+    kind: str = "crr"
+    steps: int | None = None
+    stretch: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("kind", self.kind, TREE_KINDS)
+        self._check_size("steps", 1, MAX_TREE_STEPS)
+        if self.kind == "leisen_reimer" and self.steps is not None and self.steps % 2 == 0:
+            raise InvalidInput(f"steps is {self.steps}, but a leisen_reimer tree needs an odd count: {self.steps + 1}")
+        if self.stretch is not None:
+            if self.kind not in TRINOMIAL_KINDS:
+                raise InvalidInput(f"stretch is {self.stretch!r}, but a {self.kind} tree is binomial and has none")
+            self._check("stretch", checks.Range("between 1 and 10", 1, 10))
+            checks.instance("stretch", self.stretch, float)
+
+
+Method: TypeAlias = Analytic | MonteCarlo | PDE | Tree
+METHODS = (Analytic, MonteCarlo, PDE, Tree)

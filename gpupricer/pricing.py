@@ -1,0 +1,222 @@
+"""`price`: settle what needs no engine, send each kind of trade to one, and assemble the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gpupricer import checks
+from gpupricer.arrays import Array, holds_anywhere, to_host
+from gpupricer.batch import broadcast
+from gpupricer.contracts import Option
+from gpupricer.engines import ENGINES, curves
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import exercisable_now, payoff_at, restore_curves
+from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
+from gpupricer.engines.settle import settle
+from gpupricer.errors import Refusal, Unsupported, refuse
+from gpupricer.market import Market
+from gpupricer.methods import METHODS, Method, MonteCarlo
+from gpupricer.models import Model
+from gpupricer.result import METHOD_NAMES, Result, Status
+from gpupricer.trades import Dynamics, Kind, Payoff, Trades
+
+MOST_THRIFT = 1 << 10
+
+
+def price(
+    option: Option,
+    market: Market,
+    model: Model,
+    method: Method | None = None,
+    *,
+    tol: float | None = None,
+    greeks: bool = False,
+    dtype: Any = "float64",
+    backend: str | None = None,
+    threads: int | None = None,
+    progress: Callable[[float, int], None] | None = None,
+) -> Result:
+    """Price every trade that the arguments broadcast to.
+
+    method: None picks, for each trade, the fastest engine that meets `tol`.
+    tol: the error allowed, as a fraction of the spot; 1e-5 by default. Monte Carlo without it runs a fixed
+        number of paths.
+    dtype: the arithmetic of paths, grids and trees. Results are always float64.
+    backend: "cuda", "native" or "numpy". One that is named works or raises `BackendError`.
+    progress: called with the trades' worth of work done so far, and the number of trades.
+
+    Raises `InvalidInput` for a bad value, and `Unsupported` for a trade that the method cannot price.
+    """
+    checks.instance("method", method, *METHODS, type(None))
+    trades, shape, xp = broadcast(option, market, model)
+    job = Job.of(tol, greeks, dtype, backend, threads)
+    if progress is not None:
+        job = replace(job, progress=Progress(progress, trades.size))
+    priced = price_trades(trades, method, job)
+    priced.raise_first(shape)
+    values = priced.values if xp is np else priced.values.moved(xp.asarray)
+    columns = [values.price, values.error, priced.status, priced.method, *(() if values.greeks is None else values.greeks)]
+    return Result(*(column.reshape(shape) if shape else column[0] for column in columns))
+
+
+@dataclass
+class Priced:
+    """A batch's results, in each trade's own currency. A refused trade has NaN for its price."""
+
+    values: Values
+    status: Array
+    method: Array
+    """Places in `METHOD_NAMES`."""
+    refusals: list[Refusal] = field(default_factory=list)
+
+    def raise_first(self, shape: tuple[int, ...]) -> None:
+        for refusal in self.refusals:
+            place = f" (trade {checks.subscript(refusal.rows[0], shape)})" if shape else ""
+            raise refusal.error(refusal.messages[0] + place)
+
+
+def _flattens(kind: Kind) -> bool:
+    """Whether the curves' means give exactly the curves' price."""
+    return kind.curves and kind.plain and kind.model in (Dynamics.BLACK_SCHOLES, Dynamics.HESTON)
+
+
+@cache
+def engines_for(kind: Kind) -> tuple[Engine, ...]:
+    kind = replace(kind, curves=False) if _flattens(kind) else kind
+    return tuple(engine for engine in ENGINES if engine.supports(kind))
+
+
+def _choose(trades: Trades, kind: Kind, method: Method | None) -> list[Engine]:
+    able = engines_for(kind)
+    chosen = [engine for engine in able if method is None or engine.method.name == method.name]
+    if not chosen:
+        names = " or ".join(dict.fromkeys(repr(engine.method.name) for engine in able))
+        message = f"method {method.name!r} cannot price {kind}: use {names}" if method and able else f"no method prices {kind}"
+        refuse(np.ones(trades.size, bool), to_host(trades.origin), lambda _: message, Unsupported)
+    return chosen
+
+
+def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
+    """One engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
+    try:
+        if engine.on_device or trades.xp is np:
+            return engine.price(trades, kind, method, job)
+        return engine.price(trades.moved_to(np), kind, method, job).moved(trades.xp.asarray)
+    except MemoryError:
+        if job.thrift >= MOST_THRIFT:
+            raise
+    values, rows = Values.zeros(trades.size, job.greeks, trades.xp), trades.xp.arange(trades.size)
+    for half in (rows[: trades.size // 2], rows[trades.size // 2 :]):
+        if len(half):
+            values.put(half, _run(engine, trades.take(half), kind, method, replace(job, thrift=2 * job.thrift)))
+    return values
+
+
+def _exercise_now(trades: Trades, kind: Kind, values: Values) -> None:
+    """No price is below what exercise pays today."""
+    payoff = payoff_at(trades, trades.spot)
+    now = exercisable_now(trades, kind) & (values.price <= payoff * (1 + 1e-13))
+    values.price[now] = payoff[now]
+    if values.greeks is not None:
+        values.greeks[:, now] = 0
+        values.greeks[0, now] = (trades.sign * (payoff > 0) * (kind.payoff == Payoff.VANILLA))[now]
+
+
+def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
+    """The values, each trade's method, and where the tolerance is missed."""
+    engine, *fallbacks = _choose(trades, kind, method)
+    if _flattens(kind):
+        flat = curves.flattened(trades)
+        values, used, inexact = _price_kind(flat, replace(kind, curves=False), method, job)
+        if values.greeks is not None:
+            restore_curves(trades, flat, values.price, values.greeks)
+        return values, used, inexact
+
+    values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
+    if engine.falls_back and fallbacks and (rows := np.flatnonzero(~(values.error <= trades.tolerance))).size:
+        other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
+        better = ~(values.error[rows] <= other.error)
+        values.put(rows[better], other.moved(lambda column: column[..., better]))
+        used = np.full(trades.size, used)
+        used[rows[better]] = METHOD_NAMES.index(fallbacks[0].method.name)
+    if not kind.european:
+        _exercise_now(trades, kind, values)
+    has_target = job.tol is not None or not isinstance(engine.method, MonteCarlo)
+    return values, used, has_target and values.error > trades.raw("tolerance")
+
+
+def _convert_to_foreign(trades: Trades, values: Values) -> None:
+    """V / spot, and its Greeks."""
+    unit = trades.xp.where(trades.foreign > 0, trades.spot, 1.0)
+    values.price[:] /= unit
+    values.error[:] /= unit
+    if values.greeks is not None:
+        values.greeks[:] /= unit
+        values.greeks[0] -= trades.foreign * values.price / unit
+        values.greeks[1] -= trades.foreign * 2 * values.greeks[0] / unit
+
+
+def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced: Priced) -> None:
+    """Price the trades that are at `rows` of the batch. A refusal takes out only the trades that it names."""
+    xp = trades.xp
+    for kind, places in trades.by_kind():
+        part = trades if places is None else trades.take(places)
+        where = rows if places is None else part.origin
+        if job.progress:
+            job.progress.begin(part.size)
+        while part.size:
+            try:
+                values, used, inexact = _price_kind(part, kind, method, job)
+                if not xp.isfinite(values.price).all():
+                    failed = to_host(~xp.isfinite(values.price))
+                    message = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
+                    refuse(failed, to_host(part.origin), lambda _, text=message: text, Unsupported)  # type: ignore[misc]
+            except Refusal as refusal:
+                priced.refusals.append(refusal)
+                part = part.take(xp.asarray(np.flatnonzero(~np.isin(to_host(part.origin), refusal.rows))))
+                where = part.origin
+                continue
+            priced.values.put(where, values)
+            priced.method[to_host(where)] = used
+            if holds_anywhere(inexact):
+                priced.status[to_host(part.origin[inexact])] = Status.INEXACT
+            break
+        if job.progress:
+            job.progress.advance(np.inf)
+
+
+def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
+    """The work of `price`, for trades that are already checked. It lists refusals and does not raise them."""
+    if trades.xp is not np:
+        stays = trades.xp is job.backend.xp and not (trades.lists or trades.uses("model") or trades.uses("exercise"))
+        trades = trades if stays else trades.moved_to(np)
+    xp, spot = trades.xp, trades.raw("spot")
+    # A foreign price is divided by the spot, and so is its error.
+    scale = spot * xp.where(trades.foreign > 0, xp.minimum(trades.spot, 1), 1.0) if trades.uses("foreign") else spot
+    trades = trades.replace(tolerance=(job.tol or DEFAULT_TOL) * scale)
+
+    with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused
+        live, status, done, settled = settle(trades, job.greeks)
+        priced = Priced(Values.zeros(trades.size, job.greeks, xp), status, np.zeros(trades.size, np.int8))
+        if settled is None:
+            _dispatch(live, slice(None), method, job, priced)
+        else:
+            priced.values.put(xp.flatnonzero(done), settled.moved(xp.asarray))
+            if job.progress:
+                job.progress.begin(len(settled.price))
+                job.progress.advance(np.inf)
+            rows = xp.flatnonzero(~done)
+            _dispatch(live.take(rows), rows, method, job, priced)
+        if trades.uses("foreign"):
+            _convert_to_foreign(trades, priced.values)
+
+    for refusal in priced.refusals:
+        status[refusal.rows] = Status.UNSUPPORTED if refusal.error is Unsupported else Status.INVALID
+        nothing = Values.zeros(len(refusal.rows), job.greeks, xp).moved(lambda zeros: zeros * np.nan)
+        priced.values.put(xp.asarray(refusal.rows), nothing)
+    return priced

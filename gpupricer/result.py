@@ -1,0 +1,62 @@
+"""What pricing returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.methods import METHODS
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+METHOD_NAMES = tuple(method.name for method in METHODS)
+
+
+class Status(IntEnum):
+    OK = 0
+    KNOCKED_OUT = 1
+    KNOCKED_IN = 2
+    EXPIRED = 3
+    INEXACT = 4
+    INVALID = 5
+    UNSUPPORTED = 6
+
+
+STATUS_NAMES = tuple(status.name.lower() for status in Status)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Prices in the inputs' broadcast shape. The Greeks are None unless they were asked for.
+
+    `error` is in price units: an estimate of the numerical error, a 95% half-width for Monte Carlo, and
+    NaN for a grid or tree of given size. `status` and `method` are NumPy strings, also for CuPy inputs.
+    """
+
+    price: Any
+    error: Any
+    _status_codes: Array
+    _method_codes: Array
+    delta: Any = None
+    gamma: Any = None
+    vega: Any = None
+    theta: Any = None
+    rho: Any = None
+
+    @cached_property
+    def status(self) -> Any:
+        """For each trade: ok, knocked_out, knocked_in, expired or inexact."""
+        return np.array(STATUS_NAMES)[self._status_codes]
+
+    @cached_property
+    def method(self) -> Any:
+        """For each trade: analytic, mc, pde or tree."""
+        return np.array(METHOD_NAMES)[self._method_codes]
+
+    def __repr__(self) -> str:
+        names = ("price", "error", "status", "method", *(GREEKS if self.delta is not None else ()))
+        return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
