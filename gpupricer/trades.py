@@ -184,10 +184,13 @@ class Trades:
         moved = {name: move(column) if is_array(column) else column for name, column in self.columns.items()}
         return Trades(self.size, moved, self.lists, xp)
 
-    def distinct(self) -> tuple[Trades, Array]:
-        """Each different trade once, and every trade's place among those."""
+    def distinct_rows(self) -> tuple[Array, Array]:
+        """One row for each different trade, and every trade's place among those."""
         varying = [column for name, column in self.columns.items() if name != "origin" and is_array(column)]
-        first, inverse = distinct_rows(varying or [np.zeros(self.size)])
+        return distinct_rows(varying or [np.zeros(self.size)])
+
+    def distinct(self) -> tuple[Trades, Array]:
+        first, inverse = self.distinct_rows()
         return self.take(first), inverse
 
     def rescaled(self, unit: Array) -> Trades:

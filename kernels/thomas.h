@@ -56,8 +56,4 @@ INLINE void solve_alone(const System& system, int size) {
   substitute(system.factors(), system.x, size);
 }
 
-#if CREW == 1
-INLINE void solve(const System& system, int size) { solve_alone(system, size); }
-#else
-#include "warp_solver.h"
-#endif
+#include "crew_solver.h"

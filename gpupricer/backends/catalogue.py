@@ -11,5 +11,7 @@ MERGE = Kernel("merge", team=True, vectors=1)
 WALK = Kernel("walk", {"SCHEME": _SCHEMES}, team=True)
 REGRESS = Kernel("regress", team=True, vectors=1)
 TRIDIAGONAL = Kernel("tridiagonal", dtypes=_BOTH, crews=(1, WARP))
+PDE = Kernel("pde", dtypes=_BOTH, crews=(1, WARP))
+ADI = Kernel("adi", dtypes=_BOTH, crews=(4 * WARP,), vectors=1)
 
 KERNELS = tuple(value for value in list(globals().values()) if isinstance(value, Kernel))

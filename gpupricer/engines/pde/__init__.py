@@ -1,0 +1,60 @@
+"""Finite differences: one factor by the θ-method, and Heston by alternating directions."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from gpupricer.arrays import Array, groups
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.job import Job, Values
+from gpupricer.engines.pde import two_factor
+from gpupricer.engines.pde.plan import Plan
+from gpupricer.engines.refinement import Refined, extrapolated, refine
+from gpupricer.methods import PDE
+from gpupricer.trades import Kind, Trades
+
+RATIO = 4
+
+
+def _greeks(plan: Plan, refined: Refined) -> Array:
+    """Delta, gamma and theta come from the grid, and the others from bumps on that same grid."""
+    trades = plan.trades
+
+    def reprice(moved: Trades) -> Array:
+        problems, price = moved.take(plan.first), np.empty(trades.size)
+        for rows in groups(refined.level):
+            level = int(refined.level[rows[0]])
+            fine = plan.solve(rows, level, problems)[0]
+            price[rows] = extrapolated(plan.solve(rows, level - 1, problems)[0], fine, RATIO) if level else fine
+        return price
+
+    bumps = Bumps(plan.problems.take(plan.place), reprice, 0.01)
+    price, delta, gamma = refined.values[:3]
+    if plan.is_plane:
+        derivatives = refined.values.reshape(3, 3, -1)
+        vega, theta = 2 * np.sqrt(trades.v0) * derivatives[1, 0], two_factor.equation_theta(trades, derivatives)
+    else:
+        vega, theta = bumps.vega(), equation_theta(trades, price, delta, gamma)
+    unit = plan.unit
+    return np.stack([delta, gamma / unit, vega * unit**trades.beta, theta * unit, bumps.rho() * unit])
+
+
+def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
+    plan, everything = Plan(trades, kind, method, job), np.arange(trades.size)
+    if plan.is_given:
+        refined = Refined(plan.solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
+    else:
+        refined = refine(plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, RATIO)
+    price = refined.values[0] * plan.unit
+    price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
+    greeks = _greeks(plan, refined) if job.greeks else None
+    if plan.unsettled.any():
+        solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", plan.unsettled.sum()
+        warnings.warn(f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps", stacklevel=2)
+    return Values(price, np.where(plan.unsettled, np.inf, refined.error * plan.unit), greeks)
+
+
+ENGINE = Engine(PDE(), lambda kind: not kind.path_dependent_payoff, _price)

@@ -1,0 +1,165 @@
+"""The spot axis: how far it reaches, where its nodes crowd, and which levels lie on nodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.backends.catalogue import PDE
+from gpupricer.engines import curves
+from gpupricer.trades import Dynamics, Exercise, Kind, Trades
+
+NODES_PER_ANGLE = 6
+MOST_BASE_STEPS = 512
+WIDEST_LOG = 60
+
+
+def _wandered(beta: Array, distance: Array) -> Array:
+    """The multiple of the spot that lies this many of today's log-deviations away, under CEV."""
+    power = 1 - beta
+    is_log = np.abs(power) < 1e-6
+    power = np.where(is_log, 1, power)
+    logarithm = np.where(is_log, distance, np.log(np.maximum(1 + power * distance, 0)) / power)
+    return np.exp(np.minimum(logarithm, np.where(beta > 1, np.maximum(distance, 12), WIDEST_LOG)))
+
+
+def _reach(trades: Trades, kind: Kind, deviations: float, drift: Array) -> tuple[Array, Array, Array]:
+    """The lowest and highest spots that matter, and the shift that keeps the lowest one's logarithm finite."""
+    deviation, spot = curves.deviation(trades), trades.spot
+    down = up = deviations * deviation + np.minimum(deviation**2 / 2, deviations * deviation)
+    if kind.model == Dynamics.HESTON:  # the tails are exponential
+        tail = deviations**2 / 6 * trades.xi * curves.decayed_time(trades.kappa, trades.expiry)
+        down, up = (np.minimum(down + tail * (1.2 - side * trades.rho), down + 12) for side in (1, -1))
+    if kind.curves:  # the forward may wander further than it ends
+        for share in np.arange(1, 8) / 8:
+            flat = curves.flattened(trades, trades.expiry * share)
+            early = (flat.rate - flat.dividend_yield) * trades.expiry * share
+            down, up = (np.maximum(reach, deviations * deviation + side * early) for reach, side in ((down, -1), (up, 1)))
+    low = spot * _wandered(trades.beta, -np.minimum(down, WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
+    high = spot * _wandered(trades.beta, up) * np.exp(np.maximum(drift, 0))
+    shift = np.zeros(trades.size)
+    if kind.dividends or kind.model == Dynamics.CEV:
+        shift = spot * np.clip(_wandered(trades.beta, -2 * deviation), 1e-3, 0.1)
+        if kind.dividends:
+            _, cash, fraction = trades.dividend_table()
+            low = low * np.cumprod(1 - fraction, axis=1)[:, -1] - cash.cumsum(axis=1)[:, -1]
+        shift *= low < shift / 10
+        low = np.where(shift > 0, 0, low)
+    return low, high, shift
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A row for each trade. It stays fixed when the trades are bumped."""
+
+    shift: Array
+    anchors: Array
+    """The two ends, with the barriers and the strike between them in order."""
+    angles: Array
+    """Of the anchors."""
+    zones: dict[str, Array]
+    base_steps: Array
+    """The space steps of the coarsest grid that resolves the trade."""
+    finest: Array
+    """The narrowest zone's width, in the logarithm."""
+
+    @classmethod
+    def of(cls, trades: Trades, kind: Kind, deviations: float) -> Axis:
+        flat, deviation = curves.flattened(trades), curves.deviation(trades)
+        drift = (flat.rate - flat.dividend_yield) * trades.expiry
+        low, high, shift = _reach(trades, kind, deviations, drift)
+        if not kind.discrete:
+            low = np.where(trades.lower_in > 0, low, np.maximum(low, trades.lower))
+            high = np.where(trades.upper_in > 0, high, np.minimum(high, trades.upper))
+        low, high, shift = low[:, None], high[:, None], shift[:, None]
+
+        if kind.model == Dynamics.UNCERTAIN_VOL:
+            deviation = deviation * np.maximum(np.sqrt(trades.vol_min / trades.vol_max), 0.3)
+        broad = np.minimum(deviation + np.abs(drift) / 2, 1)
+        # Against a strong drift, a barrier or an exercise boundary has a thin layer.
+        sharp = np.minimum(deviation / np.clip(np.abs(drift) / deviation, 1, 100), 1)
+        at_barrier = sharp * np.minimum(2 / np.sqrt(np.maximum(trades.monitoring, 1)), 1)
+        at_strike = sharp if kind.exercise == Exercise.AMERICAN else broad
+        if kind.model == Dynamics.HESTON:  # at low variance, kinks stay sharp
+            calm = 1 / np.clip(trades.xi * curves.decayed_time(trades.kappa, trades.expiry) / deviation, 1, 4)
+            at_barrier, at_strike = at_barrier * calm / 2, at_strike * calm
+        points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper], axis=1)
+        widths = np.stack([broad, at_strike, at_barrier, at_barrier], axis=1)
+        matters = (points >= low) & (points <= high) & (points > 0)
+        centres = np.clip(np.where(matters, points, points[:, :1]), low, high)
+        widths = np.where(matters, widths, widths[:, :1]) * centres / (centres + shift)
+        zones, angle_of = _zones(np.log(centres + shift), widths)
+
+        anchors = np.sort(np.concatenate([low, np.clip(points[:, 1:], low, high), high], axis=1), axis=1)
+        angles = angle_of(np.log(anchors + shift))
+        wanted = (angles[:, -1] - angles[:, 0]) * NODES_PER_ANGLE
+        wanted *= np.maximum(1, broad * np.abs(drift) / deviation**2 / NODES_PER_ANGLE)  # no cell's drift dominates
+        octave = 2 ** np.floor(np.log2(np.clip(wanted, 32, MOST_BASE_STEPS)) - 1)
+        base_steps = np.clip(np.round(wanted / octave) * octave, 32, MOST_BASE_STEPS)
+        return cls(shift[:, 0], anchors, angles, zones, np.nan_to_num(base_steps, nan=32).astype(np.int64), widths.min(axis=1))
+
+    def records(self, rows: Array, trades: Trades, steps: int, doublings: int, dtype: np.dtype[Any]) -> dict[str, Array]:
+        """The kernel's tables for these rows, whose trades are `trades`. Doubling keeps every node."""
+        anchors, angles = self.anchors[rows].copy(), self.angles[rows].copy()
+        cell = (angles[:, -1] - angles[:, 0]) / steps
+        is_barrier = (anchors == trades.lower[:, None]) | (anchors == trades.upper[:, None])
+        for k in (1, 2, 3):  # a strike that would make a sliver of a cell gives up its node
+            for other in (k - 1, k + 1):
+                merges = ~is_barrier[:, k] & (np.abs(angles[:, k] - angles[:, other]) < cell / 4)
+                for table in (anchors, angles, is_barrier):
+                    table[merges, k] = table[merges, other]
+        has_cells = np.diff(anchors) > 0
+        spare = (steps - has_cells.sum(axis=1))[:, None]
+        nodes = np.round(spare * (angles - angles[:, :1]) / (angles[:, -1:] - angles[:, :1]))
+        nodes[:, 1:] += has_cells.cumsum(axis=1)
+        nodes *= 2**doublings
+        pieces = PDE.records(
+            "Piece",
+            has_cells.shape,
+            dtype,
+            node=nodes[:, :-1],
+            level=anchors[:, :-1],
+            angle=angles[:, :-1],
+            slope=np.diff(angles) / np.maximum(np.diff(nodes), 1),
+            **{name: column[rows] for name, column in self.zones.items()},
+        )
+        watched = (trades.monitoring == 0)[:, None]
+        at_lower = watched & (anchors == trades.lower[:, None]) & (anchors > 0)
+        at_upper = watched & (anchors == trades.upper[:, None])
+        names = ("sign", "strike", "cash", "rebate", "rebate_at_hit", "lower", "upper", "lower_in", "upper_in")
+        contracts = PDE.records(
+            "Contract",
+            trades.size,
+            dtype,
+            shift=self.shift[rows],
+            top=anchors[:, -1],
+            lower_node=np.where(at_lower, nodes, -1).max(axis=1),
+            upper_node=np.where(at_upper, nodes, nodes[:, -1:] + 1).min(axis=1),
+            **{name: trades.raw(name) for name in names},
+        )
+        return {"contracts": contracts, "pieces": pieces}
+
+
+def _zones(centres: Array, widths: Array) -> tuple[dict[str, Array], Any]:
+    """The spacing at x is the least of hypot(width, x − centre). Gives the zones, and the angle as a function of x."""
+    apart = np.hypot(widths[:, None, :], centres[:, None, :] - centres[:, :, None])
+    best = apart.argmin(axis=2)  # a centre that another covers gives way to it
+    centres, widths = np.take_along_axis(centres, best, 1), np.take_along_axis(widths, best, 1)
+    order = np.argsort(centres, axis=1)
+    centres, widths = np.take_along_axis(centres, order, 1), np.take_along_axis(widths, order, 1)
+    gaps = np.diff(centres)
+    borders = centres[:, :-1] + np.clip(gaps / 2 + np.diff(widths**2) / (2 * gaps + 1e-300), 0, gaps)
+    leaving = np.arcsinh((borders - centres[:, :-1]) / widths[:, :-1])
+    entering = np.arcsinh((centres[:, 1:] - borders) / widths[:, 1:])
+    origins = np.concatenate([0 * gaps[:, :1], np.cumsum(leaving + entering, axis=1)], axis=1)
+    starts = np.concatenate([np.full((len(gaps), 1), -np.inf), origins[:, :-1] + leaving], axis=1)
+
+    def angle_of(x: Array) -> Array:
+        zone = (x[:, :, None] >= borders[:, None, :]).sum(axis=2)
+        origin, centre, width = (np.take_along_axis(table, zone, 1) for table in (origins, centres, widths))
+        return origin + np.arcsinh((x - centre) / width)
+
+    return {"zone": starts, "origin": origins, "centre": centres, "width": widths}, angle_of

@@ -1,0 +1,66 @@
+"""Runs the one-factor kernel: Black-Scholes, CEV and uncertain volatility."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.backends.catalogue import PDE
+from gpupricer.engines.job import Job
+from gpupricer.engines.pde.stepping import Scheme
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
+
+
+def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) -> Array:
+    """The sweep serves what is linear, and Americans that are exercised at one end of the line alone."""
+    american = kind.exercise == Exercise.AMERICAN
+    if american and exercise_solver == "psor":
+        return np.full(trades.size, PDE.constant("PSOR"))
+    sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and kind.model != Dynamics.UNCERTAIN_VOL
+    if american:
+        own, other = np.where(trades.sign > 0, [trades.dividend_yield, trades.rate], [trades.rate, trades.dividend_yield])
+        simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
+        sweeps = sweeps & simple & ~((other < own) & (own < 0))
+    direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
+    return np.where(sweeps, direction, PDE.constant("POLICY"))
+
+
+def stiffness(trades: Trades, tables: dict[str, Array], size: int) -> Array:
+    """The fewest explicit steps in which every period is stable and monotone."""
+    from gpupricer.backends.twins.line import lay_nodes
+    from gpupricer.backends.twins.pde import generator
+
+    nodes, periods = lay_nodes(tables["contracts"], tables["pieces"], size), tables["periods"]
+    variance = (periods["variance"] * periods["length"]).max(axis=1)
+    variance += (trades.vol_max**2 - trades.vol_min**2) * periods["length"].max(axis=1)
+    carry = np.abs(periods["carry"] * periods["length"]).max(axis=1)
+    weights = [generator(nodes, *(c[:, None, None] for c in (variance, way * carry, trades.beta))) for way in (1, -1)]
+    return np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights))
+
+
+def run(
+    trades: Trades, kind: Kind, tables: dict[str, Array], solver: int, frames: int, worth: float, job: Job
+) -> tuple[Array, Array, Array]:
+    """The nodes, the values with an axis of one variance, and where the solver did not converge."""
+    size, dtype = int(tables["style"]["size"][0]), job.dtype
+    nodes, values = job.empty((trades.size, size), dtype), job.empty((frames, 1, size), dtype)
+    failed = job.empty(trades.size, dtype)
+    spread = trades.vol_max**2 - trades.vol_min**2
+    node_steps = size * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 20)
+    job.run(
+        PDE.variant(dtype),
+        trades.size,
+        cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6),
+        scratch=PDE.constant("PDE_STRIPS") * (size | 1) + size,
+        worth=worth,
+        models=PDE.records("Model", trades.size, dtype, beta=trades.beta, spread=spread, bound=trades.bound),
+        solver=solver,
+        banded=kind.model == Dynamics.UNCERTAIN_VOL,
+        nodes=nodes,
+        values=values,
+        failed=failed,
+        **tables,
+    )
+    return job.fetch(nodes), job.fetch(values), job.fetch(failed) > 0

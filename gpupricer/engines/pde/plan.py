@@ -1,0 +1,215 @@
+"""Which trades share a solve, the size of each level's grid, and the launches that solve them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, chunks, groups
+from gpupricer.backends.catalogue import PDE
+from gpupricer.backends.kernel import FLOAT32, FLOAT64
+from gpupricer.engines import curves
+from gpupricer.engines.job import DEFAULT_TOL, Job
+from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
+from gpupricer.engines.pde.axis import Axis
+from gpupricer.engines.refinement import FEWEST_LEVELS
+from gpupricer.engines.timeline import MOST_LEGS, plannable, timeline
+from gpupricer.errors import refuse
+from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
+from gpupricer.methods import PDE as Method
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
+
+WORK_LIMIT = 2**27
+"""The most node-steps that one grid spends to meet `tol`."""
+DEFAULT_DOUBLINGS = 3
+"""A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
+GIVEN_GRID_BLOCKS = 8
+FINEST_SINGLE = 1e-3
+"""Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
+
+
+class Grid(NamedTuple):
+    """One launch's solutions."""
+
+    problems: Array
+    nodes: Array
+    variances: Array | None
+    values: Array
+    """With axes (problem or frame, variance, spot)."""
+    failed: Array
+    tables: dict[str, Array]
+
+
+class Plan:
+    """Money is measured in the strike, and the spot is rounded to a whole deviation from it. A ladder of strikes
+    then becomes a few `problems`, each solved once and read at many spots."""
+
+    def __init__(self, trades: Trades, kind: Kind, method: Method, job: Job) -> None:
+        self.kind, self.method, self.job = kind, method, job
+        self.scheme = stepping.chosen(trades, kind, method)
+        self.is_plane = kind.model == Dynamics.HESTON
+        self.is_given = bool(method.space_steps or method.time_steps or method.variance_steps)
+        self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
+        self.trades = scaled = trades.rescaled(self.unit)
+        focus = scaled.spot
+        if kind.model != Dynamics.CEV:
+            deviation = curves.deviation(scaled)
+            focus = np.exp(np.round(np.log(focus) / deviation) * deviation)
+        self.first, self.place = scaled.replace(spot=focus, tolerance=0.0, foreign=0.0).distinct_rows()
+        self.problems = scaled.replace(spot=focus).take(self.first)
+
+        self.tail = (job.tol or DEFAULT_TOL) / 1000
+        """The chance of reaching a far end, at most."""
+        self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)))
+        self.periods = np.ones(self.problems.size, np.int64)
+        if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
+            for rows in plannable(self.problems):
+                self.periods[rows] = timeline(self.problems.take(rows)).legs
+        self.is_single = (job.dtype == FLOAT32) & (self.axis.finest > FINEST_SINGLE)
+        self.unsettled = np.zeros(trades.size, bool)
+        self._choose_sizes()
+
+    def _choose_sizes(self) -> None:
+        """Level 0's steps in space, in each period, and in the variance."""
+        method, problems = self.method, self.problems
+        more = DEFAULT_DOUBLINGS - self.is_plane if self.is_given else 0
+        self.space = np.full(problems.size, method.space_steps) if method.space_steps else self.axis.base_steps << more
+        share = 3 if self.is_plane else 2
+        self.time = 2 * np.ceil(self.axis.base_steps / (2 * share * np.sqrt(self.periods))).astype(np.int64) << more
+        if method.time_steps:
+            self.time = -(-method.time_steps // self.periods)
+        self.variance = (method.variance_steps or 16 << more) if self.is_plane else 0
+        nodes = (self.space + 1) * (self.variance + 1)
+        self._refuse(
+            nodes > MAX_PLANE_NODES,
+            lambda k: f"the grid has {nodes[k]:,} nodes (space_steps × variance_steps), past the limit of {MAX_PLANE_NODES:,}",
+        )
+        self.time_growth = 2
+        if stepping.needs_small_steps(self.scheme, self.kind):
+            self.time_growth = 4
+            self._keep_monotone()
+        per_level = 2 * self.time_growth * (2 if self.is_plane else 1)
+        levels = np.log(WORK_LIMIT / (nodes * self.time * self.periods)) / math.log(per_level)
+        self.last_level = np.maximum(np.floor(levels), FEWEST_LEVELS - 1)
+
+    def _refuse(self, where: Array, message: object) -> None:
+        refuse(where[self.place], self.trades.origin, lambda i: message(self.place[i]))  # type: ignore[operator]
+
+    def _keep_monotone(self) -> None:
+        needed = np.empty(self.problems.size)
+        doublings = 0 if self.is_given else FEWEST_LEVELS - 1
+        for alike in groups(self.space, self.periods):
+            size = (int(self.space[alike[0]]) << doublings) + 1
+            for rows in chunks(alike, min(2**18 / size, MOST_LEGS / self.periods[alike[0]])):
+                part = self.problems.take(rows)
+                needed[rows] = one_factor.stiffness(part, self._tables(part, rows, doublings, FLOAT64), size)
+        needed *= (1 - self.scheme.implicitness) / 4**doublings
+        if self.method.time_steps:
+            fewest = np.ceil(needed) * self.periods
+            self._refuse(
+                self.time < needed,
+                lambda k: f"time_steps is {self.method.time_steps}, but on this grid the scheme is not "
+                f"{'monotone' if self.scheme.implicitness else 'stable'} with fewer than {fewest[k]:.0f}",
+            )
+            return
+        # The margin covers finer levels and bumps. Few distinct counts make few launches.
+        safe = np.ceil(2 ** (np.ceil(4 * np.log2(1.15 * needed + 4)) / 4))
+        total = safe * self.periods * 4**doublings
+        self._refuse(
+            ~(total <= MAX_STEPS),
+            lambda k: f"the scheme needs {total[k]:,.0f} time steps, past the limit of {MAX_STEPS:,}: use 'implicit'",
+        )
+        self.time = safe.astype(np.int64)
+
+    def _tables(self, part: Trades, rows: Array, level: int, dtype: np.dtype[np.floating]) -> dict[str, Array]:
+        dates = timeline(part)
+        periods = PDE.records(
+            "Period",
+            dates.ends.shape,
+            dtype,
+            length=dates.lengths,
+            rate=dates.rate,
+            carry=dates.rate - dates.dividend_yield,
+            variance=dates.variance + part.vol_min[:, None] ** 2,
+            keeps=dates.keeps,
+            cash=dates.cash,
+            observed=dates.observed,
+            exercisable=dates.exercisable,
+        )
+        return self.axis.records(rows, part, int(self.space[rows[0]]), level, dtype) | {"periods": periods}
+
+    def grids(
+        self, problems: Trades, numbers: Array, level: int, slower: int = 1, worth: float = 0, recording: bool = False
+    ) -> Iterator[Grid]:
+        """Solve these of the `problems`, which may be bumped, with `slower` times the level's time steps."""
+        kind = self.kind
+        solvers = one_factor.solvers(problems, kind, self.scheme, self.method.exercise_solver)
+        keys = (self.space, self.time, self.periods, self.is_single, solvers)
+        for alike in groups(*(key[numbers] for key in keys)):
+            space, time, periods, is_single, solver = (int(key[numbers[alike[0]]]) for key in keys)
+            job = replace(self.job, dtype=FLOAT32 if is_single else FLOAT64)
+            size, levels, steps = (space << level) + 1, (self.variance << level) + 1, time * self.time_growth**level * slower
+            stages = stepping.stages(self.scheme, kind, steps, GIVEN_GRID_BLOCKS if self.is_given else steps, job.dtype)
+            style = PDE.records(
+                "Style",
+                1,
+                size=size,
+                periods=periods,
+                stages=len(stages),
+                digital=kind.payoff == Payoff.DIGITAL,
+                american=kind.exercise == Exercise.AMERICAN,
+                knocks_in=kind.knock_ins > 0,
+                continuous=not kind.discrete,
+                recording=recording,
+            )
+            for rows in chunks(numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), MOST_LEGS / periods)):
+                part = problems.take(rows)
+                tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
+                frames = periods * (1 + int(stages["steps"].sum())) if recording else len(rows)
+                share = worth * len(rows) / len(numbers)
+                if self.is_plane:
+                    variances = two_factor.variance_nodes(self.problems.take(rows), levels - 1)
+                    nodes, values = two_factor.run(part, tables, variances, self.scheme, frames, share, job)
+                    yield Grid(rows, nodes, variances, values, np.zeros(len(rows), bool), tables)
+                else:
+                    nodes, values, failed = one_factor.run(part, kind, tables, solver, frames, share, job)
+                    yield Grid(rows, nodes, None, values, failed, tables)
+
+    def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
+        result = np.empty((9 if self.is_plane else 3, len(rows)))
+        for grid in self.grids(problems, np.unique(self.place[rows]), level, slower, worth):
+            local = np.full(problems.size, -1)
+            local[grid.problems] = np.arange(len(grid.problems))
+            found = np.flatnonzero(local[self.place[rows]] >= 0)
+            mine = rows[found]
+            own = local[self.place[mine]]
+            contracts = grid.tables["contracts"]
+            ends = (contracts[name][own].astype(np.int64) for name in ("lower_node", "upper_node"))
+            places, weights = reading.stencil(grid.nodes, own, self.trades.spot[mine], *ends)
+            if grid.variances is None:
+                result[:, found] = reading.apply(weights, grid.values[own[:, None], 0, places])
+            else:
+                lines, across = reading.stencil(grid.variances, own, self.trades.v0[mine], 0, grid.variances.shape[1])
+                along = reading.apply(weights, grid.values[own[:, None], lines.T[:, :, None], places])
+                result[:, found] = reading.apply(across, along.swapaxes(1, 2)).reshape(9, -1)
+            self.unsettled[mine] |= grid.failed[own]
+        return result
+
+    def solve(self, rows: Array, level: int, problems: Trades | None = None) -> Array:
+        """These trades' values and derivatives, with an error of second order in the level's steps."""
+        worth = 0 if problems else len(rows) * (1 if self.is_given else 0.2)
+        values = self._read(problems or self.problems, rows, level, 1, worth)
+        if self.scheme.order == 1 and self.time_growth == 2 and not self.is_given:
+            values = 2 * self._read(problems or self.problems, rows, level, 2, 0) - values
+        return values
+
+    def rounding(self, rows: Array, level: int, price: Array) -> Array:
+        """The error from the far ends and from the arithmetic."""
+        own = self.place[rows]
+        steps = self.time[own] * self.time_growth**level * self.periods[own]
+        noise = np.where(self.is_single[own], 1.2e-7, 1e-15) * np.sqrt(steps * 2.0**level)
+        return self.tail * self.trades.spot[rows] / 10 + noise * (np.abs(price) + 0.02)

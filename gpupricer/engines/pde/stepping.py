@@ -1,0 +1,72 @@
+"""Time stepping: the schemes, and the stages that each period is cut into."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.backends.catalogue import PDE
+from gpupricer.errors import Unsupported, refuse
+from gpupricer.methods import ADI_SCHEMES, LINE_SCHEMES
+from gpupricer.methods import PDE as Method
+from gpupricer.trades import Dynamics, Exercise, Kind, Trades
+
+DAMPED_STEPS = 4
+"""Rannacher's start: this many implicit steps stand in for the first."""
+
+
+class Scheme(NamedTuple):
+    implicitness: float
+    order: int
+    """In time."""
+    correction: tuple[float, float, float] = (0, 0, 0)
+    """The second pass of an ADI scheme, as adi.cu defines it."""
+
+
+SCHEMES = {
+    "crank_nicolson": Scheme(1 / 2, 2),
+    "implicit": Scheme(1, 1),
+    "explicit": Scheme(0, 1),
+    "hundsdorfer_verwer": Scheme(1 / 2 + math.sqrt(3) / 6, 2, (1 / 2, 1 / 2, 1)),
+    "craig_sneyd": Scheme(1 / 3, 2, (1 / 2, 1 / 6, 0)),
+    "douglas": Scheme(1 / 2, 1),
+}
+
+
+def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
+    """Only the implicit scheme is monotone at any step, so it is the default for a band of volatilities."""
+    offered = ADI_SCHEMES if kind.model == Dynamics.HESTON else LINE_SCHEMES
+    message = None
+    if method.scheme is not None and method.scheme not in offered:
+        message = f"scheme {method.scheme!r} does not apply to {kind}: use {' or '.join(map(repr, offered))}"
+    elif kind.model == Dynamics.HESTON and method.exercise_solver != "direct":
+        message = f"exercise_solver {method.exercise_solver!r} does not apply to {kind}: use 'direct'"
+    elif kind.model != Dynamics.HESTON and method.variance_steps is not None:
+        message = f"variance_steps does not apply to {kind}: leave it out"
+    refuse(np.full(trades.size, message is not None), trades.origin, lambda _: str(message), Unsupported)
+    return SCHEMES[method.scheme or ("implicit" if kind.model == Dynamics.UNCERTAIN_VOL else offered[0])]
+
+
+def needs_small_steps(scheme: Scheme, kind: Kind) -> bool:
+    """Whether the explicit part must be monotone: for stability, or to reach the viscosity solution."""
+    return scheme.implicitness == 0 or (kind.model == Dynamics.UNCERTAIN_VOL and scheme.implicitness < 1)
+
+
+def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
+    """A period's steps, from its end. A free boundary starts like √t, so there they grow in blocks to match."""
+    free = kind.exercise == Exercise.AMERICAN or kind.model == Dynamics.UNCERTAIN_VOL
+    is_graded = (free or kind.model == Dynamics.HESTON) and not needs_small_steps(scheme, kind)
+    blocks = max(min(steps // 2, most_blocks), 1) if is_graded else 1
+    edges = np.round(np.linspace(0, steps, blocks + 1))
+    counts = np.diff(edges)
+    shares = np.diff((edges / steps) ** 2) / counts
+    runs = [(count, share, scheme.implicitness) for count, share in zip(counts, shares, strict=True)]
+    if 0 < scheme.implicitness < 1:
+        runs[:1] = [(DAMPED_STEPS, shares[0] / DAMPED_STEPS, 1), (counts[0] - 1, *runs[0][1:])]
+        if is_graded and steps > 1:  # a moving boundary leaves ripples in gamma
+            runs[-1:] = [(runs[-1][0] - 1, *runs[-1][1:]), (DAMPED_STEPS, shares[-1] / DAMPED_STEPS, 1)]
+    count, share, implicitness = np.array([run for run in runs if run[0]]).T
+    return PDE.records("Stage", len(count), dtype, steps=count, share=share, implicitness=implicitness)

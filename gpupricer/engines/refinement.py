@@ -1,0 +1,57 @@
+"""Refines and extrapolates each trade until its own error estimate meets its tolerance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array
+
+FEWEST_LEVELS = 3
+
+
+class Refined(NamedTuple):
+    values: Array
+    """The price in row 0, and whatever else the solver gives below it."""
+    error: Array
+    level: Array
+    """Where each trade stopped."""
+
+
+def extrapolated(coarse: Array, fine: Array, ratio: float) -> Array:
+    """Richardson's step, for an error that falls by `ratio` from one level to the next."""
+    return fine + (fine - coarse) / (ratio - 1)
+
+
+def refine(
+    solve: Callable[[Array, int], Array],
+    tolerance: Array,
+    last_level: Array,
+    rounding: Callable[[Array, int, Array], Array],
+    ratio: float,
+) -> Refined:
+    """`solve(rows, level)` gives those trades' values, and `rounding(rows, level, price)` the error that
+    refinement cannot remove.
+
+    The error is the change in the extrapolated price. Two levels can agree by chance, so it is no less than a
+    share of the change before, nor of the extrapolation itself.
+    """
+    rows = np.arange(len(tolerance))
+    coarse = solve(rows, 0)
+    result = Refined(np.empty_like(coarse), np.empty(rows.size), np.empty(rows.size, np.int64))
+    previous, earlier_change, level = coarse[0], np.zeros(rows.size), 0
+    while rows.size:
+        level += 1
+        fine = solve(rows, level)
+        best = extrapolated(coarse, fine, ratio)
+        change, noise = np.abs(best[0] - previous), rounding(rows, level, best[0])
+        estimate = np.maximum(np.maximum(change, earlier_change / 8), np.abs(best[0] - fine[0]) / 8)
+        done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
+        done &= level + 1 >= FEWEST_LEVELS
+        stopped = rows[done]
+        result.values[:, stopped], result.error[stopped], result.level[stopped] = best[:, done], (estimate + noise)[done], level
+        rows, coarse, previous = rows[~done], fine[:, ~done], best[0, ~done]
+        earlier_change = change[~done] * (level > 1)
+    return result

@@ -1,0 +1,222 @@
+// Heston's equation by alternating directions (in 't Hout and Foulon, 2010), one trade an item.
+// A plane holds a line of spots for each variance. Early exercise is split off (Ikonen and Toivanen, 2004).
+#include "line.h"
+
+constexpr int ADI_LINES = 7;
+constexpr int ADI_COLUMNS = 8;
+constexpr int ADI_PLANES = 7;
+
+// The generator along the variance, and the mixed term, as weights on the falls to each neighbour.
+RECORD Level {
+  real variance, down, up, mixed_down, mixed_up;
+};
+
+// After the first pass of change x, a second solves for
+// (the explicit change) + dt × (mixed × the mixed term + own × the others, on x) - kept × x, and adds kept × x.
+RECORD Correction {
+  real mixed, own, kept;
+};
+
+struct Plane {
+  Strip start;
+  int size;
+  INLINE Strip line(int j) const { return start.from(int64(j) * size); }
+};
+
+struct Alternation {
+  const Line& line;
+  int size, levels;
+  Strip curve_down, curve_up, slope_down, slope_up;
+  Strip variance, down, up, mixed_down, mixed_up;
+  Strip level_lower, level_upper, level_inverse;
+  reals carry;
+
+  INLINE mask is_fixed(int i, bool is_pending) const {
+    return (real(i) <= line.first_fixed(is_pending)) | (real(i) >= line.last_fixed(is_pending));
+  }
+
+  // Calls `take(j, i, mixed term, other terms)` of the generator on `x`, inside the ends of each line.
+  template <class Take>
+  INLINE void generate(const Plane& x, Take take) const {
+    ROLLED for (int j = 0; j < levels; ++j) {
+      const Strip below = x.line(j > 0 ? j - 1 : 0), here = x.line(j), above = x.line(j + 1 < levels ? j + 1 : j);
+      const reals v = variance[j], to_below = down[j], to_above = up[j];
+      const reals mix_below = mixed_down[j], mix_above = mixed_up[j];
+      auto across = [&](int i) LAMBDA { return mix_below * (below[i] - here[i]) + mix_above * (above[i] - here[i]); };
+      reals previous = across(0), middle = across(1);
+      FOR_SHARE(i, 1, size - 1) {
+        if (CREW > 1) previous = across(i - 1), middle = across(i);
+        const reals next = across(i + 1), fall = here[i - 1] - here[i], rise = here[i + 1] - here[i];
+        take(j, i, slope_down[i] * (previous - middle) + slope_up[i] * (next - middle),
+             v * (curve_down[i] * fall + curve_up[i] * rise) + carry * (slope_down[i] * fall + slope_up[i] * rise) +
+                 to_below * (below[i] - here[i]) + to_above * (above[i] - here[i]));
+        previous = middle, middle = next;
+      }
+    }
+  }
+
+  // A spot system's off-diagonals are linear in the variance, so only its pivots are stored.
+  struct Weights {
+    reals curve, slope;
+    INLINE reals at(const reals& v) const { return curve * v + slope; }
+  };
+  INLINE Weights downward(int i, const reals& weight) const { return {weight * curve_down[i], weight * carry * slope_down[i]}; }
+  INLINE Weights upward(int i, const reals& weight) const { return {weight * curve_up[i], weight * carry * slope_up[i]}; }
+
+  DEVICE void factor_spots(const Plane& inverse, const reals& weight, bool is_pending) const {
+    ROLLED for (int i = 0; i < size; ++i) {
+      const int before = line.before(i);
+      const reals own = select(is_fixed(i, is_pending), 0, weight);
+      const Weights lower = downward(i, own), upper = upward(i, own);
+      const Weights previous = upward(before, select(is_fixed(before, is_pending), 0, weight));
+      FOR_SHARE(j, 0, levels) {
+        const reals v = variance[j], fill = i ? lower.at(v) * previous.at(v) * inverse.line(j)[before] : reals(0);
+        inverse.line(j)[i] = 1 / (1 + lower.at(v) + upper.at(v) - fill);
+      }
+    }
+  }
+
+  DEVICE void factor_levels(const reals& weight) const {
+    crew_sync();
+    reals upper = 0;
+    if (crew_rank() == 0) ROLLED for (int j = 0; j < levels; ++j) {
+      const reals inverse = 1 / (1 + weight * (down[j] + up[j] - down[j] * upper));
+      level_inverse[j] = inverse, level_lower[j] = weight * down[j] * inverse;
+      level_upper[j] = upper = weight * up[j] * inverse;
+    }
+    crew_sync();
+  }
+
+  // The Thomas algorithm along the spots and then along the variances. The inner loops run across
+  // independent systems, which hides the latency of each.
+  DEVICE void solve(const Plane& x, const Plane& inverse, const reals& weight, bool is_pending) const {
+    crew_sync();
+    constexpr int TILE = CREW > 1 ? 1 << 30 : 8;  // a CPU's cache holds this many lines
+    ROLLED for (int from = 0; from < levels; from += TILE) {
+      const int to = levels - from > TILE ? from + TILE : levels;
+      ROLLED for (int i = 1; i < size - 1; ++i) {
+        const Weights lower = downward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
+        FOR_SHARE(j, from, to)
+          x.line(j)[i] = (x.line(j)[i] + lower.at(variance[j]) * x.line(j)[i - 1]) * inverse.line(j)[i];
+      }
+      ROLLED for (int i = size - 2; i > 0; --i) {
+        const Weights upper = upward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
+        FOR_SHARE(j, from, to) x.line(j)[i] += upper.at(variance[j]) * inverse.line(j)[i] * x.line(j)[i + 1];
+      }
+    }
+    crew_sync();
+    auto update = [&](int j, auto value) LAMBDA {
+      const Strip here = x.line(j);
+      if (is_pending) FOR_SHARE(i, 1, size - 1) here[i] = select(is_fixed(i, true), here[i], value(i));
+      else FOR_SHARE(i, 1, size - 1) here[i] = value(i);
+    };
+    ROLLED for (int j = 0; j < levels; ++j) {
+      const reals scale = level_inverse[j], lower = level_lower[j];
+      update(j, [&](int i) LAMBDA { return scale * x.line(j)[i] + lower * x.line(j ? j - 1 : 0)[i]; });
+    }
+    ROLLED for (int j = levels - 2; j >= 0; --j) {
+      const reals upper = level_upper[j];
+      update(j, [&](int i) LAMBDA { return x.line(j)[i] + upper * x.line(j + 1)[i]; });
+    }
+    crew_sync();
+  }
+};
+
+// Gives each trade's spot nodes and today's plane of values. Fully implicit stages take no second pass.
+KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
+                const Stage* stages, const Level* variances, int levels, const Correction* correction, real* nodes,
+                real* values) {
+  const int size = style->size, area = size * levels;
+  FOR_EACH(Item, item) {
+    Arena arena{item.scratch};
+    Line line(item, *style, contracts, pieces, arena);
+    auto strip = [&] { return arena.take(size); };
+    auto column = [&] { return arena.take(levels); };
+    auto plane = [&] { return Plane{arena.take(area), size}; };
+    Alternation scheme = {line, size, levels, strip(), strip(), strip(), strip(), column(), column(), column(),
+                          column(), column(), column(), column(), column(), 0};
+    const Strip work = strip();
+    const Plane live = plane(), change = plane(), second = plane(), live_inverse = plane();
+    const Plane multiplier = plane(), pending = plane(), pending_inverse = plane();
+    FOR_SHARE(i, 0, size) {
+      const Differences d(line, i);
+      scheme.curve_down[i] = d.curve_down, scheme.curve_up[i] = d.curve_up;
+      scheme.slope_down[i] = d.slope_down, scheme.slope_up[i] = d.slope_up;
+    }
+    FOR_SHARE(j, 0, levels) {
+      auto read = [&](real Level::*field) { return item.gather([&](int64 k) { return variances[k * levels + j].*field; }); };
+      scheme.variance[j] = read(&Level::variance), scheme.down[j] = read(&Level::down), scheme.up[j] = read(&Level::up);
+      scheme.mixed_down[j] = read(&Level::mixed_down), scheme.mixed_up[j] = read(&Level::mixed_up);
+    }
+    const Strip shown = style->knocks_in ? pending.start : live.start;
+    int64 frame = 0;
+    auto record = [&] {
+      if (style->recording) item.write_row(values + frame++ * area, shown, area);
+    };
+
+    auto advance = [&](const Step& step, bool is_pending) {
+      const Plane x = is_pending ? pending : live, inverse = is_pending ? pending_inverse : live_inverse;
+      const bool exercises = style->american && !is_pending, corrects = step.implicitness < 1 && correction->mixed > 0;
+      const reals dt = step.dt, weight = step.implicitness * dt;
+      const real mixed_share = correction->mixed, own_share = correction->own, kept = corrects ? correction->kept : 1;
+      auto fixed_change = [&](int j, int i) LAMBDA {
+        return line.fixed_value(i, x.line(j)[i], step, is_pending, live.line(j)) * step.inverse_discount - x.line(j)[i];
+      };
+      FOR_SHARE(j, 0, levels) ROLLED for (int i = 0; i < size; i += size - 1) {
+        change.line(j)[i] = fixed_change(j, i);
+        second.line(j)[i] = (1 - kept) * change.line(j)[i];
+      }
+      scheme.generate(x, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
+        reals first = dt * (mixed + own);
+        if (exercises) first += dt * multiplier.line(j)[i];
+        if (is_pending) first = select(scheme.is_fixed(i, true), fixed_change(j, i), first);
+        change.line(j)[i] = second.line(j)[i] = first;
+      });
+      scheme.solve(change, inverse, weight, is_pending);
+      if (corrects) {
+        scheme.generate(change, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
+          reals more = dt * (mixed_share * mixed + own_share * own);
+          if (is_pending) more = select(scheme.is_fixed(i, true), 0, more);
+          second.line(j)[i] += more - kept * change.line(j)[i];
+        });
+        scheme.solve(second, inverse, weight, is_pending);
+      }
+      const reals inverse_dt = 1 / dt;
+      ROLLED for (int j = 0; j < levels; ++j) FOR_SHARE(i, 0, size) {
+        reals value = x.line(j)[i] + (corrects ? kept * change.line(j)[i] + second.line(j)[i] : change.line(j)[i]);
+        if (exercises && i > 0 && i < size - 1) {
+          const reals held = value - dt * multiplier.line(j)[i];
+          value = max(held, line.payoff[i] * step.inverse_discount);
+          multiplier.line(j)[i] = (value - held) * inverse_dt;
+        }
+        x.line(j)[i] = value + step.shrink * value;
+      }
+      crew_sync();
+    };
+
+    ROLLED for (int j = 0; j < levels; ++j) line.expire(live.line(j), pending.line(j));
+    ROLLED for (int p = style->periods - 1; p >= 0; --p) {
+      auto read = [&](real Period::*field) {
+        return item.gather([&](int64 k) { return periods[k * style->periods + p].*field; });
+      };
+      const Date date(*style, p == style->periods - 1, read);
+      ROLLED for (int j = 0; j < levels; ++j) date.undo(line, live.line(j), pending.line(j), work);
+      if (style->american) FOR_SHARE(k, 0, area) multiplier.start[k] = 0;
+      record();
+      scheme.carry = read(&Period::carry);
+      ROLLED for (int s = 0; s < style->stages; ++s) {
+        const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
+        ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer)
+          scheme.factor_spots(layer ? pending_inverse : live_inverse, step.implicitness * step.dt, layer);
+        scheme.factor_levels(step.implicitness * step.dt);
+        ROLLED for (int n = 0; n < stages[s].steps; ++n) {
+          line.discount_rebate(step);
+          ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer) advance(step, layer);
+          record();
+        }
+      }
+    }
+    item.write_row(nodes, line.nodes, size);
+    if (!style->recording) item.write_row(values, shown, area);
+  }
+}

@@ -1,0 +1,225 @@
+// One-factor finite differences, one trade an item, with the whole time loop inside.
+// A step solves for the change in the undiscounted value, which keeps single precision accurate.
+#include "line.h"
+#include "thomas.h"
+
+enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
+
+constexpr int PDE_STRIPS = 15;
+constexpr int PSOR_SWEEPS = 8;
+constexpr int PSOR_ROUNDS = 1000;
+
+// `spread` is what the top of a band of volatilities adds to the variance. `bound` is 1 for the upper price.
+RECORD Model {
+  real beta, spread, bound;
+};
+
+// The generator at a node: down × (the fall to the node below) + up × (the rise to the node above).
+struct Generator {
+  Strip down, up;
+
+  // Where drift outweighs diffusion, just enough is added to keep both weights from going negative.
+  DEVICE void set(const Line& line, const reals& variance, const reals& carry, const reals& beta) const {
+    FOR_SHARE(i, 0, line.style.size) {
+      const Differences d(line, i);
+      reals local = variance;
+      if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
+      local = max(local, max(-carry * d.slope_down / (d.curve_down + TINY), -carry * d.slope_up / (d.curve_up + TINY)));
+      down[i] = local * d.curve_down + carry * d.slope_down;
+      up[i] = local * d.curve_up + carry * d.slope_up;
+    }
+  }
+};
+
+// Steps with one factorisation. Projecting while substituting back (Brennan and Schwartz, 1977) is exact if
+// exercise happens only at the end where that starts: the top for SWEEP_UP, and the bottom for SWEEP_DOWN.
+template <class Record>
+DEVICE void sweep(Line& line, const Generator& generator, const Step& step, int steps, bool flipped, Strip live,
+                  const System& system, Record record) {
+  const int last = line.last;
+  auto ordered = [&](Strip strip) { return flipped ? strip.from(last).every(-1) : strip; };
+  const Strip values = ordered(live), payoff = ordered(line.payoff);
+  const Strip back = ordered(flipped ? generator.up : generator.down);
+  const Strip ahead = ordered(flipped ? generator.down : generator.up);
+  const Factors factors = system.factors();
+  const reals weight = -step.implicitness * step.dt, shrink = step.shrink;
+  factor(factors, last + 1, [&](int i, const reals&) LAMBDA {
+    return Row{weight * back[i], 1 - weight * (back[i] + ahead[i]), weight * ahead[i]};
+  });
+  const real gain = 1 / step.implicitness;
+
+  ROLLED for (int n = 0; n < steps; ++n) {
+    line.discount_rebate(step);
+    const reals start = line.fixed_value(flipped ? last : 0, values[0], step, false, live);
+    reals carried = line.fixed_value(flipped ? 0 : last, values[last], step, false, live);
+    reals change = step.implicitness * (start * step.inverse_discount - values[0]);
+    reals here = values[1], fall = here - values[0];
+    // Each value gives way to the part of its successor that does not depend on the nodes ahead.
+    for (int i = 1; i < last; ++i) {
+      const reals next = values[i + 1], rise = next - here, lower = factors.lower[i], upper = factors.upper[i];
+      change = (lower * fall - upper * rise) - lower * change;
+      const reals part = (here + upper * next) + gain * change;
+      values[i] = part + shrink * part;
+      here = next, fall = rise;
+    }
+    values[last] = carried;
+    if (line.style.american)
+      for (int i = last - 1; i > 0; --i) values[i] = carried = max(values[i] - factors.upper[i] * carried, payoff[i]);
+    else
+      for (int i = last - 1; i > 0; --i) values[i] = carried = values[i] - factors.upper[i] * carried;
+    values[0] = start;
+    record();
+  }
+}
+
+// Projected SOR in red-black order, from the guess in `x`. The relaxation is Young's, for the worst row.
+DEVICE void relax(const System& s, Strip x, Strip floor, int size, const mask& active) {
+  reals radius = 0;
+  for (int i = 1; i + 1 < size; ++i) radius = max(radius, 4 * s.lower[i] * s.upper[i] / (s.diag[i] * s.diag[i]));
+  const reals omega = select(active, 2 / (1 + sqrt(1 - radius)), 0);
+  ROLLED for (int pass = 0; pass < 2 * PSOR_SWEEPS; ++pass) {
+    FOR_SHARE(k, 0, (size - 1 - pass % 2) / 2) {
+      const int i = 2 * k + 1 + pass % 2;
+      const reals solved = (s.x[i] - s.lower[i] * x[i - 1] - s.upper[i] * x[i + 1]) / s.diag[i];
+      x[i] = max(x[i] + omega * (solved - x[i]), floor[i]);
+    }
+    crew_sync();
+  }
+}
+
+// A step by policy iteration (Howard, 1960; Forsyth and Vetzal, 2002), which chooses at each node between the
+// ends of a band of volatilities, and between holding and exercise.
+struct Iteration {
+  Generator narrow, wide;
+  System system;
+  Strip change, known, floor;
+  reals bound;
+  bool banded, relaxes;
+
+  INLINE void choose(int i, const reals& fall, const reals& rise, reals& down, reals& up) const {
+    down = narrow.down[i], up = narrow.up[i];
+    if (!banded) return;
+    const mask widens = bound * ((wide.down[i] - down) * fall + (wide.up[i] - up) * rise) > 0;
+    down = select(widens, wide.down[i], down), up = select(widens, wide.up[i], up);
+  }
+
+  // Writes the system of the policy that is best for the current change, and tells whether that misses it.
+  DEVICE mask assemble(const Line& line, Strip values, const Step& step, bool is_pending) const {
+    const reals first = line.first_fixed(is_pending), final = line.last_fixed(is_pending);
+    const reals weight = step.implicitness * step.dt;
+    const real precision = EPSILON * (relaxes && !SINGLE ? 64 : 4);
+    mask misses = all_lanes(false);
+    FOR_SHARE(i, 0, line.style.size) {
+      const int a = line.before(i), b = line.after(i);
+      const reals x = change[i], fall = values[a] - values[i], rise = values[b] - values[i];
+      const reals new_fall = fall + (change[a] - x), new_rise = rise + (change[b] - x);
+      reals down, up;
+      choose(i, new_fall, new_rise, down, up);
+      down *= weight, up *= weight;
+      const reals diag = 1 + down + up, residual = x - known[i] - down * new_fall - up * new_rise;
+      const mask fixed = (real(i) <= first) | (real(i) >= final), stops = x - floor[i] < residual;
+      const reals miss = select(stops, (x - floor[i]) * diag, residual);
+      misses |= !fixed & (abs(miss) > precision * diag * (real(0.01) + abs(values[i]) + abs(x)));
+      const mask given = relaxes ? fixed : fixed | stops;
+      system.lower[i] = select(given, 0, -down), system.upper[i] = select(given, 0, -up);
+      system.diag[i] = select(given, 1, diag);
+      system.x[i] = select(given, select(fixed, x, floor[i]), known[i] + down * fall + up * rise);
+    }
+    crew_sync();
+    return crew_either(misses);
+  }
+
+  // Returns where the iteration did not converge.
+  DEVICE mask advance(const Line& line, Strip values, Strip live, const Step& step, bool is_pending) const {
+    const int size = line.style.size;
+    const bool exercises = line.style.american && !is_pending;
+    const reals first = line.first_fixed(is_pending), final = line.last_fixed(is_pending);
+    FOR_SHARE(i, 0, size) {
+      const reals fall = values[line.before(i)] - values[i], rise = values[line.after(i)] - values[i];
+      reals down, up;
+      choose(i, fall, rise, down, up);
+      known[i] = (1 - step.implicitness) * step.dt * (down * fall + up * rise);
+      floor[i] = exercises ? line.payoff[i] * step.inverse_discount - values[i] : reals(-LARGE);
+      const mask fixed = (real(i) <= first) | (real(i) >= final);
+      change[i] = 0;
+      if (some(fixed))
+        change[i] = select(fixed, line.fixed_value(i, values[i], step, is_pending, live) * step.inverse_discount - values[i], 0);
+    }
+    crew_sync();
+
+    mask active = all_lanes(true);
+    for (int round = 0;; ++round) {
+      const mask misses = assemble(line, values, step, is_pending);
+      if (round > 0) active &= misses;
+      if (!some(active) || round == (relaxes ? PSOR_ROUNDS : size + 50)) break;
+      if (relaxes) {
+        relax(system, change, floor, size, active);
+        continue;
+      }
+      solve(system, size);
+      FOR_SHARE(i, 0, size) change[i] = select(active, system.x[i], change[i]);
+      crew_sync();
+      if (!exercises && !banded) {
+        active = all_lanes(false);
+        break;
+      }
+    }
+    FOR_SHARE(i, 0, size) {
+      const reals value = values[i] + change[i];
+      values[i] = exercises ? max(value + step.shrink * value, line.payoff[i]) : value + step.shrink * value;
+    }
+    crew_sync();
+    return active;
+  }
+};
+
+// Gives each trade's nodes and today's values on them. A crew of many threads cannot sweep, and iterates.
+KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
+                const Stage* stages, const Model* models, int solver, int banded, real* nodes, real* values,
+                real* failed) {
+  const int size = style->size;
+  FOR_EACH(Item, item) {
+    Arena arena{item.scratch};
+    Line line(item, *style, contracts, pieces, arena);
+    // An odd length keeps the strips out of each other's way in the cache.
+    auto strip = [&] { return arena.take(size | 1); };
+    const Strip live = strip(), pending = strip();
+    const Iteration iteration = {{strip(), strip()}, {strip(), strip()}, {strip(), strip(), strip(), strip()},
+                                 strip(), strip(), strip(), item.read(models, &Model::bound), banded != 0, solver == PSOR};
+    int64 frame = 0;
+    auto record = [&]() LAMBDA {
+      if (style->recording) item.write_row(values + frame++ * size, style->knocks_in ? pending : live, size);
+    };
+
+    mask unsettled = all_lanes(false);
+    line.expire(live, pending);
+    ROLLED for (int p = style->periods - 1; p >= 0; --p) {
+      auto read = [&](real Period::*field) {
+        return item.gather([&](int64 k) { return periods[k * style->periods + p].*field; });
+      };
+      Date(*style, p == style->periods - 1, read).undo(line, live, pending, iteration.known);
+      record();
+      const reals length = read(&Period::length), rate = read(&Period::rate), carry = read(&Period::carry);
+      ROLLED for (int end = 0; end <= banded; ++end) {
+        const reals variance = read(&Period::variance) + real(end) * item.read(models, &Model::spread);
+        (end ? iteration.wide : iteration.narrow).set(line, variance, carry, item.read(models, &Model::beta));
+      }
+      ROLLED for (int s = 0; s < style->stages; ++s) {
+        const Step step = line.step(length, rate, carry, stages[s]);
+        if (CREW == 1 && solver <= SWEEP_DOWN) {
+          sweep(line, iteration.narrow, step, stages[s].steps, solver == SWEEP_DOWN, live, iteration.system, record);
+          continue;
+        }
+        ROLLED for (int n = 0; n < stages[s].steps; ++n) {
+          line.discount_rebate(step);
+          ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer)
+            unsettled |= iteration.advance(line, layer ? pending : live, live, step, layer);
+          record();
+        }
+      }
+    }
+    item.write_row(nodes, line.nodes, size);
+    if (!style->recording) item.write_row(values, style->knocks_in ? pending : live, size);
+    if (crew_rank() == 0) item.write(failed, select(unsettled, 1, 0));
+  }
+}
