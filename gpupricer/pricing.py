@@ -138,7 +138,10 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
         return values, used, inexact
 
     values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
-    if engine.falls_back and fallbacks and (rows := np.flatnonzero(~(values.error <= trades.tolerance))).size:
+    if engine.falls_back and not fallbacks:
+        message = f"method {engine.method.name!r} does not apply to this trade, or does not converge: use 'pde'"
+        refuse(values.error == np.inf, trades.origin, lambda _: message, Unsupported)
+    elif engine.falls_back and (rows := np.flatnonzero(~(values.error <= trades.tolerance))).size:
         other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
         better = ~(values.error[rows] <= other.error)
         values.put(rows[better], other.moved(lambda column: column[..., better]))

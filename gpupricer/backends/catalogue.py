@@ -13,5 +13,8 @@ REGRESS = Kernel("regress", team=True, vectors=1)
 TRIDIAGONAL = Kernel("tridiagonal", dtypes=_BOTH, crews=(1, WARP))
 PDE = Kernel("pde", dtypes=_BOTH, crews=(1, WARP))
 ADI = Kernel("adi", dtypes=_BOTH, crews=(4 * WARP,), vectors=1)
+TREE = Kernel("tree", dtypes=_BOTH, crews=(1, WARP), vectors=1)
+AMERICAN = Kernel("american")
+FOURIER = Kernel("fourier", {"CHANNELS": (1, 5)}, team=True)
 
 KERNELS = tuple(value for value in list(globals().values()) if isinstance(value, Kernel))

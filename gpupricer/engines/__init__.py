@@ -1,6 +1,8 @@
 """The engines, fastest first: the automatic choice takes the first that supports a trade."""
 
-from gpupricer.engines import montecarlo, pde
-from gpupricer.engines.analytic import black_scholes, geometric_asian
+from gpupricer.engines import lattice, montecarlo, pde
+from gpupricer.engines.analytic import american, black_scholes, cev, geometric_asian, heston
 
-ENGINES = (black_scholes.ENGINE, geometric_asian.ENGINE, pde.ENGINE, montecarlo.ENGINE)
+ENGINES = tuple(
+    module.ENGINE for module in (black_scholes, geometric_asian, cev, american, heston, pde, lattice, montecarlo)
+)

@@ -56,6 +56,10 @@ class Bumps:
         step = scale * self.size
         return (self.reprice(moved(step)) - self.reprice(moved(-step))) / (2 * step)
 
+    def delta(self) -> Array:
+        trades = self.trades
+        return self._slope(lambda step: trades.replace(spot=trades.spot + step), self._scale * trades.spot)
+
     def delta_and_gamma(self) -> tuple[Array, Array]:
         trades, xp = self.trades, self.trades.xp
         spot, is_wall = trades.spot, trades.monitoring == 0

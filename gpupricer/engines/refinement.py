@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.arrays import Array, groups
 
 FEWEST_LEVELS = 3
 
@@ -36,7 +36,7 @@ def refine(
     refinement cannot remove.
 
     The error is the change in the extrapolated price. Two levels can agree by chance, so it is no less than a
-    share of the change before, nor of the extrapolation itself.
+    share of the change before or, at first, of the extrapolation itself.
     """
     rows = np.arange(len(tolerance))
     coarse = solve(rows, 0)
@@ -47,11 +47,21 @@ def refine(
         fine = solve(rows, level)
         best = extrapolated(coarse, fine, ratio)
         change, noise = np.abs(best[0] - previous), rounding(rows, level, best[0])
-        estimate = np.maximum(np.maximum(change, earlier_change / 8), np.abs(best[0] - fine[0]) / 8)
+        estimate = np.maximum(change, (earlier_change if level > 2 else np.abs(best[0] - fine[0])) / 8)
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
         done &= level + 1 >= FEWEST_LEVELS
         stopped = rows[done]
         result.values[:, stopped], result.error[stopped], result.level[stopped] = best[:, done], (estimate + noise)[done], level
         rows, coarse, previous = rows[~done], fine[:, ~done], best[0, ~done]
-        earlier_change = change[~done] * (level > 1)
+        earlier_change = change[~done]
     return result
+
+
+def repriced(refined: Refined, solve: Callable[[Array, int], Array], ratio: float) -> Array:
+    """The prices that `solve` gives when every trade stops at the level that it stopped at before."""
+    price = np.empty(len(refined.level))
+    for rows in groups(refined.level):
+        level = int(refined.level[rows[0]])
+        fine = solve(rows, level)[0]
+        price[rows] = extrapolated(solve(rows, level - 1)[0], fine, ratio) if level else fine
+    return price

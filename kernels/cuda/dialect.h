@@ -6,6 +6,7 @@
 #define INLINE DEVICE
 #define RECORD struct
 #define UNROLL _Pragma("unroll")
+#define UNROLL_4 _Pragma("unroll 4")
 #define ROLLED _Pragma("unroll 1")
 #define LAMBDA
 
@@ -36,6 +37,7 @@ INLINE reals real_min(reals a, reals b) { return MATH(fmin)(a, b); }
 #define max real_max
 #define min real_min
 
+INLINE real square_root(real x) { return MATH(sqrt)(x); }
 INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { MATH(sincospi)(2 * turns, &sine, &cosine); }
 INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx)(z * real(0.7071067811865476)); }
 

@@ -6,9 +6,13 @@
 #define DEVICE inline
 #define RECORD struct
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_4 _Pragma("GCC unroll 4")
 #define ROLLED _Pragma("GCC unroll 1")
 #define LAMBDA __attribute__((always_inline))
 #define CREW 1
+
+// Of a number that all lanes share.
+INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }
 
 // One value for each lane at each position, in scratch memory.
 struct Strip {

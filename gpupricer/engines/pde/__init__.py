@@ -6,13 +6,13 @@ import warnings
 
 import numpy as np
 
-from gpupricer.arrays import Array, groups
+from gpupricer.arrays import Array
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.pde import two_factor
 from gpupricer.engines.pde.plan import Plan
-from gpupricer.engines.refinement import Refined, extrapolated, refine
+from gpupricer.engines.refinement import Refined, refine, repriced
 from gpupricer.methods import PDE
 from gpupricer.trades import Kind, Trades
 
@@ -24,12 +24,8 @@ def _greeks(plan: Plan, refined: Refined) -> Array:
     trades = plan.trades
 
     def reprice(moved: Trades) -> Array:
-        problems, price = moved.take(plan.first), np.empty(trades.size)
-        for rows in groups(refined.level):
-            level = int(refined.level[rows[0]])
-            fine = plan.solve(rows, level, problems)[0]
-            price[rows] = extrapolated(plan.solve(rows, level - 1, problems)[0], fine, RATIO) if level else fine
-        return price
+        problems = moved.take(plan.first)
+        return repriced(refined, lambda rows, level: plan.solve(rows, level, problems), RATIO)
 
     bumps = Bumps(plan.problems.take(plan.place), reprice, 0.01)
     price, delta, gamma = refined.values[:3]

@@ -97,6 +97,8 @@ class Axis:
         angles = angle_of(np.log(anchors + shift))
         wanted = (angles[:, -1] - angles[:, 0]) * NODES_PER_ANGLE
         wanted *= np.maximum(1, broad * np.abs(drift) / deviation**2 / NODES_PER_ANGLE)  # no cell's drift dominates
+        if kind.exercise == Exercise.AMERICAN and kind.model != Dynamics.HESTON:
+            wanted *= 2  # the exercise boundary falls between nodes, which extrapolation cannot mend
         octave = 2 ** np.floor(np.log2(np.clip(wanted, 32, MOST_BASE_STEPS)) - 1)
         base_steps = np.clip(np.round(wanted / octave) * octave, 32, MOST_BASE_STEPS)
         return cls(shift[:, 0], anchors, angles, zones, np.nan_to_num(base_steps, nan=32).astype(np.int64), widths.min(axis=1))

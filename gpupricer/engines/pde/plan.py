@@ -28,6 +28,7 @@ WORK_LIMIT = 2**27
 DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
 GIVEN_GRID_BLOCKS = 8
+SPOT_STENCIL = 6
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 
@@ -189,13 +190,13 @@ class Plan:
             own = local[self.place[mine]]
             contracts = grid.tables["contracts"]
             ends = (contracts[name][own].astype(np.int64) for name in ("lower_node", "upper_node"))
-            places, weights = reading.stencil(grid.nodes, own, self.trades.spot[mine], *ends)
+            places, weights = reading.stencil(grid.nodes, own, self.trades.spot[mine], *ends, SPOT_STENCIL)
             if grid.variances is None:
-                result[:, found] = reading.apply(weights, grid.values[own[:, None], 0, places])
+                result[:, found] = reading.apply(weights, grid.values[own, 0, places])
             else:
-                lines, across = reading.stencil(grid.variances, own, self.trades.v0[mine], 0, grid.variances.shape[1])
-                along = reading.apply(weights, grid.values[own[:, None], lines.T[:, :, None], places])
-                result[:, found] = reading.apply(across, along.swapaxes(1, 2)).reshape(9, -1)
+                lines, across = reading.stencil(grid.variances, own, self.trades.v0[mine], 0, MAX_PLANE_NODES, 4)
+                along = reading.apply(weights, grid.values[own, lines, places[:, None]])
+                result[:, found] = reading.apply(across, along.swapaxes(0, 1)).reshape(9, -1)
             self.unsettled[mine] |= grid.failed[own]
         return result
 

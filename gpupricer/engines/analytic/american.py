@@ -1,0 +1,165 @@
+"""Black-Scholes Americans by the integral equation of Andersen, Lake and Offengelden (2016)."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, chunks, groups
+from gpupricer.backends.catalogue import AMERICAN
+from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps
+from gpupricer.engines.job import Job, Values
+from gpupricer.methods import Analytic
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
+
+
+class Level(NamedTuple):
+    nodes: int
+    inner: int
+    """Quadrature points for each node."""
+    outer: int
+    """And for the premium."""
+    precision: float
+    """The Newton step, as a share of the boundary's depth, after which it stops."""
+    share: float
+    """The error, as a share of the premium, that agreement with the level before cannot rule out."""
+
+
+LEVELS = (
+    Level(4, 4, 12, 5e-2, 0),
+    Level(6, 6, 16, 1e-2, 3e-5),
+    Level(8, 8, 24, 3e-3, 5e-6),
+    Level(12, 14, 40, 1e-3, 5e-7),
+    Level(18, 24, 64, 1e-4, 5e-8),
+    Level(32, 48, 128, 1e-5, 3e-9),
+)
+GREEK_OUTER = 48
+CHUNK = 2**14
+
+
+def _interpolation(count: int, roots: Array) -> Array:
+    """From values at `count` Chebyshev nodes in (0, 1], with 0 at 0, to these points."""
+    angles = np.arange(count + 1)
+    at_nodes = np.cos(np.outer(np.pi * angles / count, angles))
+    at_points = np.cos(np.outer(np.arccos(np.clip(1 - 2 * roots, -1, 1)), angles))
+    return np.linalg.solve(at_nodes.T, at_points.T).T[:, 1:].copy()
+
+
+@cache
+def _tables(level: Level, known_nodes: int) -> dict[str, Any]:
+    """With time = horizon × sin², both ends' square roots become smooth."""
+    nodes = (1 - np.cos(np.pi * np.arange(1, level.nodes + 1) / level.nodes)) / 2
+    parts, remaining = [(nodes, 0 * nodes)], []
+    for horizon, count in [*((node, level.inner) for node in nodes), (1, level.outer)]:
+        x, weights = np.polynomial.legendre.leggauss(count)
+        angle = (x + 1) * np.pi / 4
+        parts.append((horizon * np.sin(angle), horizon**2 * weights * np.pi / 4 * np.sin(2 * angle)))
+        remaining.append(horizon * np.cos(angle))
+    root, weight = np.concatenate(parts, axis=1)
+    return {
+        "points": AMERICAN.records("Point", len(root), time=root**2, root=root, inverse_root=1 / root, weight=weight),
+        "weights": _interpolation(level.nodes, np.concatenate(remaining)),
+        "known_weights": _interpolation(known_nodes or 1, nodes),
+        "known_nodes": known_nodes,
+        **{name: getattr(level, name) for name in ("nodes", "inner", "outer", "precision")},
+    }
+
+
+def _as_puts(trades: Trades) -> tuple[Array, Array]:
+    """The spot, rate, yield and volatility of puts with strike and expiry 1, and the unit of their prices.
+    A call is the put with its spot and strike exchanged, and its two rates."""
+    is_call, strike = trades.sign > 0, np.maximum(trades.strike, 1e-100 * trades.spot)
+    unit = np.where(is_call, trades.spot, strike)
+    rates = (np.where(is_call, a, b) * trades.expiry for a, b in ((trades.dividend_yield, trades.rate), (trades.rate, trades.dividend_yield)))
+    return np.stack([np.where(is_call, strike, trades.spot) / unit, *rates, trades.vol * np.sqrt(trades.expiry)]), unit
+
+
+def _solve(puts: Array, level: Level, known: Array | None, job: Job) -> tuple[Array, Array, Array]:
+    """The premium, today's boundary, and the boundary's depths."""
+    count, nodes = puts.shape[1], level.nodes
+    premium, boundary, solved = job.empty(count), job.empty(count), job.empty((nodes, count))
+    job.run(
+        AMERICAN.variant(),
+        count,
+        cost=8 * (nodes * level.inner + level.outer) + nodes**3 / 4,
+        scratch=nodes * (nodes + 3) + 4 * level.inner,
+        trades=count,
+        known=solved if known is None else np.ascontiguousarray(known),
+        solved=solved,
+        premium=premium,
+        boundary=boundary,
+        **dict(zip(("spot", "rate", "dividend_yield", "vol"), np.ascontiguousarray(puts), strict=True)),
+        **_tables(level, 0 if known is None else len(known)),
+    )
+    return job.fetch(premium), job.fetch(boundary), job.fetch(solved)
+
+
+def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job: Job) -> None:
+    """The premium's Greeks, by bumps from the solved boundary. Gamma's integrand is nearly singular next to the
+    boundary, so it comes from the pricing equation."""
+    level = level._replace(outer=max(level.outer, GREEK_OUTER), precision=np.inf)
+
+    def reprice(moved: Trades) -> Array:
+        puts, unit = _as_puts(moved)
+        return unit * _solve(puts, level, depths, job)[0]
+
+    bumps = Bumps(trades, reprice, 1e-4, reprice(trades))
+    delta, theta = bumps.delta(), bumps.theta(trades.expiry)
+    drift = (trades.rate - trades.dividend_yield) * trades.spot * delta
+    gamma = 2 * (trades.rate * bumps.base - drift - theta) / (trades.vol * trades.spot) ** 2
+    greeks += np.stack([delta, gamma, bumps.vega(), theta, bumps.rho()])
+
+
+def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None:
+    part = trades.take(rows)
+    puts, unit = _as_puts(part)
+    european, tolerance, places = values.price[rows] / unit, part.tolerance / unit, np.arange(rows.size)
+    depths = previous = None
+    for level in LEVELS:
+        premium, boundary, depths = _solve(puts, level, depths, job)
+        price = np.where(puts[0] <= boundary, 1 - puts[0], european + premium)
+        if previous is not None:
+            # Well inside the boundary, the payoff is exact.
+            doubt = level.share * np.abs(premium) * (puts[0] > boundary * (1 - 0.01 * depths[-1]))
+            error = np.where(boundary > 0, np.maximum(np.abs(price - previous) / 2, doubt), np.inf)
+            stops = ~(error > tolerance) | (level is LEVELS[-1])
+            done, scale = rows[places[stops]], unit[places[stops]]
+            values.price[done] = price[stops] * scale
+            values.error[done] += np.nan_to_num(error[stops], nan=np.inf, posinf=np.inf) * scale
+            if values.greeks is not None and done.size:
+                greeks = values.greeks[:, done]
+                _add_greeks(trades.take(done), depths[:, stops], level, greeks, job)
+                values.greeks[:, done] = greeks
+            if stops.all():
+                return
+            puts, depths, european, tolerance, places, price = (
+                column[..., ~stops] for column in (puts, depths, european, tolerance, places, price)
+            )
+        previous = price
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    (value,) = black_scholes.knock_out(trades, 0, False, job)
+    greeks = black_scholes.plain_greeks(trades, value, False, job) if job.greeks else None
+    values = Values(value, black_scholes.rounding_error(trades, value, black_scholes.BARRIER_ROUNDING), greeks)
+    is_call = trades.sign > 0
+    earned, lost = np.where(is_call, trades.dividend_yield, trades.rate), np.where(is_call, trades.rate, trades.dividend_yield)
+    exercised = (earned > 0) | (lost < earned)
+    values.error[exercised & (earned < 0)] = np.inf  # there are two boundaries
+    applies = np.flatnonzero(exercised & (earned >= 0))
+    for alike in groups(lost[applies] == 0):  # with nothing lost, the kernel skips a term
+        for rows in chunks(applies[alike], CHUNK * job.threads * (1 if job.backend.xp is np else 64) / job.thrift):
+            _add_premiums(trades, rows, values, job)
+    return values
+
+
+def _supports(kind: Kind) -> bool:
+    simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
+    return kind.model == Dynamics.BLACK_SCHOLES and kind.exercise == Exercise.AMERICAN and simple
+
+
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)

@@ -1,0 +1,107 @@
+"""Heston Europeans by Fourier integration, as a correction to the Black-Scholes price."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpupricer.arrays import Array, distinct_rows, is_array
+from gpupricer.backends.catalogue import FOURIER
+from gpupricer.engines import curves
+from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.job import DEFAULT_TOL, Job, Values
+from gpupricer.methods import Analytic
+from gpupricer.trades import Dynamics, Kind, Payoff, Trades
+
+PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
+MOST_HALVINGS = 6
+NARROWEST_TEAM = 4
+
+
+def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, digital: bool, job: Job) -> Array:
+    """A row for each of the kernel's channels, and one for the error."""
+    varying = [trades.raw(name) for name in ("expiry", *PARAMETERS)]
+    first, place = distinct_rows([step, *filter(is_array, varying)])
+    order, counts = np.argsort(place, kind="stable"), np.bincount(place)
+    fields = {name: getattr(trades, name)[first] for name in PARAMETERS}
+    fields["xi"] = np.maximum(fields["xi"], 1e-14)
+    expiries = FOURIER.records(
+        "Expiry",
+        len(first),
+        first_strike=counts.cumsum() - counts,
+        strikes=counts,
+        time=trades.expiry[first],
+        control=control[first],
+        step=step[first],
+        **fields,
+    )
+    channels = 5 if job.greeks else 1
+    sums, remainders = job.empty((trades.size, channels + 1)), job.empty(len(first))
+    job.run(
+        FOURIER.variant(CHANNELS=channels),
+        len(first),
+        cost=4000 + 100 * channels * trades.size / len(first),
+        scratch=2 * channels * FOURIER.constant("BLOCK_NODES") // NARROWEST_TEAM,
+        expiries=expiries,
+        log_moneyness=moneyness[order],
+        digital=digital,
+        negligible=(job.tol or DEFAULT_TOL) / 100,
+        sums=sums,
+        remainders=remainders,
+    )
+    result = np.empty((channels + 1, trades.size))
+    result[:, order] = job.fetch(sums).T
+    result[-1] = np.abs(result[-1]) + job.fetch(remainders)[place]
+    return result
+
+
+def _first_step(trades: Trades, deviation: Array, moneyness: Array, job: Job) -> Array:
+    """A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails.
+    It takes few values, so that an expiry's strikes share their nodes."""
+    digits = -math.log(job.tol or DEFAULT_TOL)
+    tail = trades.xi * curves.decayed_time(trades.kappa, trades.expiry) * (1 + np.abs(trades.rho)) / 4
+    reach = math.sqrt(2 * digits) * deviation + deviation**2 / 2 + digits * np.minimum(tail, 1)
+    return np.pi / (1.5 * reach) / 2 ** np.ceil(np.log2(np.maximum(np.abs(moneyness) / reach + 1, 1.5) / 1.5))
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    digital, spot, expiry = kind.payoff == Payoff.DIGITAL, trades.spot, trades.expiry
+    control = curves.total_variance(trades)
+    lognormal = trades.replace(vol=np.sqrt(control / expiry))
+    (base,) = black_scholes.knock_out(lognormal, 0, digital, job)
+
+    discount, forward = np.exp(-trades.rate * expiry), spot * np.exp((trades.rate - trades.dividend_yield) * expiry)
+    strike = np.where(trades.strike > 0, trades.strike, forward)
+    scale = (trades.strike > 0) * discount / np.pi * np.sqrt(forward * strike)
+    if digital:
+        scale *= trades.sign * trades.cash / strike
+    moneyness = np.log(forward / strike)
+    step = _first_step(trades, np.sqrt(control), moneyness, job)
+    sums = _integrate(trades, control, step, moneyness, digital, job) * scale
+    rows = np.flatnonzero(np.abs(sums[-1]) > trades.tolerance)
+    for halvings in range(1, MOST_HALVINGS + 1):
+        if not rows.size:
+            break
+        finer = _integrate(trades.take(rows), control[rows], step[rows] / 2**halvings, moneyness[rows], digital, job)
+        finer *= scale[rows]
+        improves = np.abs(finer[-1]) < np.abs(sums[-1, rows])
+        sums[:, rows[improves]] = finer[:, improves]
+        rows = rows[improves & (np.abs(finer[-1]) > trades.tolerance[rows])]
+
+    price, greeks = base + sums[0], None
+    if job.greeks:
+        delta, gamma, *_ = black_scholes.plain_greeks(lognormal, base, digital, job)
+        delta, gamma = delta + sums[1] / spot, gamma + sums[2] / spot**2
+        theta = trades.rate * price - (trades.rate - trades.dividend_yield) * spot * delta - sums[4]
+        greeks = np.stack([delta, gamma, 2 * np.sqrt(trades.v0) * sums[3], theta, expiry * (spot * delta - price)])
+    if digital:
+        price = np.clip(price, np.minimum(trades.cash, 0) * discount, np.maximum(trades.cash, 0) * discount)
+    else:
+        price = np.maximum(price, discount * np.maximum(trades.sign * (forward - trades.strike), 0))
+    error = np.abs(sums[-1]) + black_scholes.rounding_error(trades, price, black_scholes.BARRIER_ROUNDING)
+    return Values(price, error, greeks)
+
+
+ENGINE = Engine(Analytic(), lambda kind: kind.model == Dynamics.HESTON and kind.plain and not kind.curves, _price, falls_back=True)

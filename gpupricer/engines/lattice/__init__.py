@@ -1,0 +1,137 @@
+"""Trees: the textbook lattice for a given number of steps, or a smoothed and extrapolated one to meet `tol`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, chunks, groups
+from gpupricer.backends.catalogue import TREE
+from gpupricer.backends.kernel import FLOAT32
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.job import Job, Values
+from gpupricer.engines.lattice.moves import fewest_steps, moves
+from gpupricer.engines.refinement import FEWEST_LEVELS, Refined, refine, repriced
+from gpupricer.errors import refuse
+from gpupricer.methods import MAX_TREE_STEPS, TRINOMIAL_KINDS, Tree
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
+
+FIRST_STEPS = 128
+WORK_LIMIT = 2**17
+"""The most steps that a tree takes to meet `tol`."""
+DEVIATIONS = 6.8
+"""Of the nodes that are visited. Those beyond are worth under 1e-12 of the spot."""
+RATIO = 2
+
+
+def _lateness(trades: Trades, steps: int, smooth: bool, dtype: np.dtype[Any]) -> Array:
+    """The textbook lattice moves each Bermudan date to its nearest step."""
+    position = (trades.listed("exercise_times")[0] - trades.elapsed[:, None]) / trades.expiry[:, None] * steps
+    row, column = np.nonzero((position >= 0) & (position < steps * (1 - 1e-9)))
+    position = position[row, column]
+    step = np.floor(position + (1e-9 if smooth else 0.5))
+    late = np.full((trades.size, steps + 1), np.inf, dtype)
+    np.minimum.at(late, (row, step.astype(np.int64)), np.maximum(position - step, 0) * smooth)
+    return np.where(late < np.inf, late, -1)
+
+
+def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, job: Job) -> Array:
+    """The price, delta and gamma, for a spot of 1."""
+    smooth, branches, dt = method.steps is None, 3 if method.kind in TRINOMIAL_KINDS else 2, trades.expiry / steps
+    lattice = moves(trades, method, steps)
+    mean = lattice.middle + (branches - 1) * lattice.up
+    variance = lattice.middle + (branches - 1) ** 2 * lattice.up - mean**2
+    lean = np.abs(mean - (branches - 1) / 2) + variance * lattice.spacing  # a call weights the paths by their spot
+    reach = np.ceil(4 * np.minimum(DEVIATIONS * np.sqrt(np.abs(variance)) + lean * steps**0.5, steps**0.5 + 1)) / 4
+    lattices = TREE.records(
+        "Lattice",
+        trades.size,
+        job.dtype,
+        sign=trades.sign,
+        strike=trades.strike,
+        spot=trades.spot,
+        rate=trades.rate * dt,
+        dividend_yield=trades.dividend_yield * dt,
+        vol=trades.vol * np.sqrt(dt),
+        **lattice._asdict(),
+    )
+    nodes, is_bermudan = np.empty((trades.size, 3)), kind.exercise == Exercise.BERMUDAN
+    for alike in groups(reach):
+        width = 2 * int(reach[alike[0]] * steps**0.5) + 8
+        for rows in chunks(alike, job.room / (16 * steps) if is_bermudan else alike.size):
+            values = job.empty((rows.size, 3), job.dtype)
+            job.run(
+                TREE.variant(job.dtype),
+                rows.size,
+                cost=0.1 * steps * width + 200,
+                scratch=width + (2 * branches - 1) * (steps + 8),
+                worth=worth * rows.size,
+                lattices=lattices[rows],
+                steps=steps,
+                branches=branches,
+                reach=reach[rows[0]],
+                exercise=TREE.constant(kind.exercise.name),
+                smooth=smooth,
+                lateness=_lateness(trades.take(rows), steps, smooth, job.dtype) if is_bermudan else values,
+                values=values,
+            )
+            nodes[rows] = job.fetch(values)
+    down, up = -np.expm1(-lattice.spacing), np.expm1(lattice.spacing)
+    left, right = (nodes[:, 1] - nodes[:, 0]) / down, (nodes[:, 2] - nodes[:, 1]) / up
+    return np.stack([nodes[:, 1], (left * up + right * down) / (down + up), 2 * (right - left) / (down + up)])
+
+
+def _first_steps(trades: Trades, method: Tree) -> Array:
+    steps = np.full(trades.size, method.steps or FIRST_STEPS)
+    invalid = np.flatnonzero(~moves(trades, method, steps // (1 if method.steps else 4)).are_valid)
+    if invalid.size:
+        fewest = steps * 0
+        fewest[invalid] = fewest_steps(trades.take(invalid), method)
+        if method.steps is None:
+            steps[invalid] = 2 ** np.ceil(np.log2(4 * fewest[invalid]))
+
+        def message(i: int) -> str:
+            fix = f"it needs {fewest[i]} steps or more" if fewest[i] <= MAX_TREE_STEPS else "use 'jarrow_rudd'"
+            given = f"steps is {method.steps}" if method.steps else f"at the limit of {WORK_LIMIT:,} steps"
+            return f"{given}, where the {method.kind} tree has a probability outside [0, 1]: {fix}"
+
+        refuse(fewest > 0 if method.steps else steps > WORK_LIMIT, trades.origin, message)
+    return steps
+
+
+def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
+    spot, trades, everything = trades.spot, trades.rescaled(trades.spot), np.arange(trades.size)
+    first = _first_steps(trades, method)
+    odd = method.kind == "leisen_reimer" and method.steps is None
+
+    def solve(rows: Array, level: int, moved: Trades | None = None) -> Array:
+        result, worth = np.empty((3, rows.size)), 0 if moved else 1 if method.steps else 0.2
+        for alike in groups(first[rows]):
+            steps = (int(first[rows[alike[0]]]) << level) + odd
+            result[:, alike] = _solve((moved or trades).take(rows[alike]), kind, method, steps, worth, job)
+        return result
+
+    def rounding(rows: Array, level: int, price: Array) -> Array:
+        noise = 1.2e-7 if job.dtype == FLOAT32 else 1e-15
+        return 1e-12 + noise * np.sqrt(first[rows] << level) * (np.abs(price) + 0.02)
+
+    if method.steps:
+        refined = Refined(solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
+    else:
+        refined = refine(solve, trades.tolerance, np.maximum(np.log2(WORK_LIMIT / first), FEWEST_LEVELS - 1), rounding, RATIO)
+    (price, delta, gamma), greeks = refined.values, None
+    if job.greeks:
+        bumps = Bumps(trades, lambda moved: repriced(refined, lambda *at: solve(*at, moved), RATIO), 0.02)
+        theta = equation_theta(trades, price, delta, gamma)
+        greeks = np.stack([delta, gamma / spot, bumps.vega() * spot, theta * spot, bumps.rho() * spot])
+    return Values(np.maximum(price, 0) * spot, refined.error * spot, greeks)
+
+
+def _supports(kind: Kind) -> bool:
+    simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
+    return kind.model == Dynamics.BLACK_SCHOLES and simple
+
+
+ENGINE = Engine(Tree(), _supports, _price)

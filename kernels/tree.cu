@@ -1,0 +1,105 @@
+// Binomial and trinomial lattices, one trade an item. Only the nodes within `reach` × √step of the
+// middle are visited: no path of any weight leaves them. One more node on each side gives delta and gamma.
+#include "normal.h"
+
+enum Exercise { EUROPEAN, AMERICAN, BERMUDAN };
+
+RECORD Lattice {
+  real sign, strike, spot;
+  real drift, spacing;           // of the log-spot: of the lattice's middle in a step, and between nodes
+  real middle, up;               // the chances of those moves; a binomial has no middle
+  real rate, dividend_yield, vol;  // for one step
+};
+
+INLINE int half_width(int step, real reach) { return int(reach * square_root(real(step))) + 2; }
+
+struct Window {
+  int low, high, centre;
+  INLINE Window(int step, int branches, real reach) : centre(step * (branches - 1) / 2) {
+    const int half = half_width(step, reach), top = step * (branches - 1) + 1;
+    low = centre - half > -1 ? centre - half : -1;
+    high = centre + half < top ? centre + half : top;
+  }
+};
+
+// The Black-Scholes value over the last step, which removes the payoff's kink (Broadie and Detemple, 1996).
+DEVICE reals smoothed(const reals& sign, const reals& spot, const reals& strike, const reals& vol) {
+  const reals d = log(max(spot, TINY) / max(strike, 1 / LARGE)) / vol + real(0.5) * vol;
+  return sign * (spot * normal_cdf(sign * d) - strike * normal_cdf(sign * (d - vol)));
+}
+
+// `lateness[trade][step]` is the share of a step by which a Bermudan date follows it, or negative for no date.
+// `values[trade]` gets today's three nodes.
+KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real reach, int exercise, int smooth,
+                 const real* lateness, real* values) {
+  const Window widest(steps, branches, reach);
+  const int half = half_width(steps, reach), length = steps * (branches - 1) + 8;
+  FOR_EACH(Item, item) {
+    auto read = [&](real Lattice::*field) { return item.read(lattices, field); };
+    const reals sign = read(&Lattice::sign), strike = read(&Lattice::strike), spot = read(&Lattice::spot);
+    const reals drift = read(&Lattice::drift), spacing = read(&Lattice::spacing), vol = read(&Lattice::vol);
+    const reals rate = read(&Lattice::rate), yield = read(&Lattice::dividend_yield), shrink = expm1(-rate);
+    const reals middle = read(&Lattice::middle) * (1 + shrink), up = read(&Lattice::up) * (1 + shrink);
+    Arena arena{item.scratch};
+    const Strip powers = arena.take(2 * half + 1).from(half);
+    Strip later = arena.take(length).from(3), spare = arena.take(length).from(3);
+    const Strip dates = arena.rest;
+    FOR_SHARE(m, -half, half + 1) powers[m] = exp(real(m) * spacing);
+    if (exercise == BERMUDAN) item.read_row(dates, [&](int64 k) { return lateness + k * (steps + 1); }, steps + 1);
+    crew_sync();
+
+    const int final = smooth ? steps - 1 : steps;
+    Window known = widest;
+    ROLLED for (int step = final; step >= 0; --step) {
+      const Window window(step, branches, reach);
+      const Strip spots = powers.from(-window.centre);
+      const reals scale = spot * exp(real(step) * drift - (real(0.5) * real(step * (branches - 1) % 2)) * spacing);
+      const reals signed_scale = sign * scale, signed_strike = sign * strike;
+      // One lane works in place. A crew cannot, since its threads run in any order.
+      const Strip now = CREW == 1 ? later : spare;
+      auto fill = [&](auto value) LAMBDA {
+        if (exercise == AMERICAN) {
+          UNROLL_4 FOR_SHARE(j, window.low, window.high + 1) now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
+        } else {
+          UNROLL_4 FOR_SHARE(j, window.low, window.high + 1) now[j] = value(j);
+        }
+      };
+      if (step == final) {
+        const reals forward = scale * exp(-yield), paid = strike * (1 + shrink);
+        ROLLED FOR_SHARE(j, window.low, window.high + 1) {
+          const reals payoff = max(signed_scale * spots[j] - signed_strike, 0);
+          now[j] = smooth ? smoothed(sign, forward * spots[j], paid, vol) : payoff;
+          if (exercise == AMERICAN) now[j] = max(now[j], payoff);
+        }
+      } else {
+        if (crew_rank() == 0) {  // past the window, the nearest value will do
+          for (int j = window.low; j < known.low; ++j) later[j] = later[known.low];
+          for (int j = known.high + 1; j < window.high + branches; ++j) later[j] = later[known.high];
+        }
+        crew_sync();
+        auto held = [&](int j, int top) LAMBDA { return (later[j] + shrink * later[j]) + up * (later[j + top] - later[j]); };
+        if (branches == 2) fill([&](int j) LAMBDA { return held(j, 1); });
+        else fill([&](int j) LAMBDA { return held(j, 2) + middle * (later[j + 1] - later[j]); });
+      }
+      crew_sync();
+      if (CREW > 1) spare = later, later = now;
+      known = window;
+
+      if (exercise == BERMUDAN && some(dates[step] >= 0)) {
+        // The choice is made late, at the spot of that moment: average it over those spots and the node's cell.
+        const reals late = dates[step], asset = signed_scale * exp(-yield * late), paid = signed_strike * exp(-rate * late);
+        const reals blur = smooth && step > 0 ? sqrt(real(0.25) + 3 * max(late, 0) * vol * vol / (spacing * spacing)) : reals(0);
+        auto excess = [&](int j) LAMBDA { return later[j] - (asset * spots[j] - paid); };
+        FOR_SHARE(j, window.low, window.high + 1) {
+          const int below = j > window.low ? j - 1 : j, above = j < window.high ? j + 1 : j;
+          const reals span = real(0.5) * blur * abs(excess(above) - excess(below)), overlap = max(span - abs(excess(j)), 0);
+          spare[j] = later[j] + select(late >= 0, max(-excess(j), 0) + overlap * overlap / (4 * span + TINY), 0);
+        }
+        crew_sync();
+        const Strip chosen = spare;
+        spare = later, later = chosen;
+      }
+    }
+    item.write_row(values, later.from(-1), 3);
+  }
+}
