@@ -1,7 +1,8 @@
-"""From the public value classes to `Trades`."""
+"""Between the public value classes and `Trades`."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from gpupricer import checks
 from gpupricer.arrays import namespace, to_host
-from gpupricer.contracts import FOREIGN, REBATE_AT_HIT, Asian, Digital, KnockIn, Lookback, Option
-from gpupricer.market import CashDividend, Curve, Market
+from gpupricer.contracts import FOREIGN, REBATE_AT_HIT, Asian, Digital, KnockIn, KnockOut, Lookback, Option
+from gpupricer.errors import InvalidInput
+from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.models import BOUND_SIGNS, CEV, BlackScholes, Heston, Model, UncertainVol
 from gpupricer.trades import CURVES, Dynamics, Exercise, Lists, Payoff, Trades
 
@@ -96,3 +98,43 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
     if market.dividends:
         columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
     return Trades.of(shape, columns, lists), shape, namespace(*fields.values())
+
+
+def one_trade(option: Option, market: Market, model: Model) -> Trades:
+    trades, shape, _ = broadcast(option, market, model)
+    if trades.size != 1:
+        raise InvalidInput(f"the inputs have shape {shape}, but must describe one trade")
+    return trades.moved_to(np)
+
+
+def values_of(trade: Trades) -> tuple[Option, Market, Model]:
+    """One trade as the public value classes."""
+
+    def number(name: str) -> Any:
+        if name in CURVES and trade.uses(CURVES[name]):
+            return Curve(*trade.listed(CURVES[name])[:, 0])
+        return float(getattr(trade, name)[0])
+
+    def word(codes: dict[str, float], name: str) -> str:
+        return next(word for word, code in codes.items() if code == number(name))
+
+    terms: dict[str, Any] = {"rebate": number("rebate"), "monitoring": number("monitoring") or None}
+    for side in filter(trade.uses, ("lower", "upper")):
+        terms[side] = (KnockIn if number(f"{side}_in") else KnockOut)(number(side), number(f"{side}_touched"))
+    exercise, payoff = Exercise(int(number("exercise"))), Payoff(int(number("payoff")))
+    terms["exercise"] = trade.listed("exercise_times")[0, 0] if exercise == Exercise.BERMUDAN else exercise.name.lower()
+    if payoff == Payoff.DIGITAL:
+        terms["payoff"] = Digital(number("cash"))
+    elif payoff >= Payoff.LOOKBACK:
+        terms["payoff"] = Lookback(payoff == Payoff.FLOATING_LOOKBACK)
+    elif payoff >= Payoff.ASIAN:
+        past = {name: number(name) for name in ("past_fixings", "past_average") if number("past_fixings")}
+        terms["payoff"] = Asian(number("fixings"), "arithmetic" if payoff == Payoff.ASIAN else "geometric", **past)
+    terms |= {"rebate_at": word(REBATE_AT_HIT, "rebate_at_hit"), "settle_in": word(FOREIGN, "foreign")}
+    option = Option("call" if number("sign") > 0 else "put", number("strike"), number("expiry"), **terms)
+
+    entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
+    dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
+    cls = next(cls for cls, code in MODEL_CODES.items() if code == number("model"))
+    fields: Any = (word(BOUND_SIGNS, f.name) if f.name == "bound" else number(f.name) for f in dataclasses.fields(cls))
+    return option, Market(number("spot"), number("rate"), number("dividend_yield"), dividends), cls(*fields)

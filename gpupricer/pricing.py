@@ -74,6 +74,16 @@ class Priced:
     """Places in `METHOD_NAMES`."""
     refusals: list[Refusal] = field(default_factory=list)
 
+    @classmethod
+    def empty(cls, size: int, greeks: bool) -> Priced:
+        return cls(Values.zeros(size, greeks), np.zeros(size, np.int8), np.zeros(size, np.int8))
+
+    def put(self, rows: Array, part: Priced) -> None:
+        """Take in the results of these rows, priced as a batch of their own."""
+        self.values.put(rows, part.values)
+        self.status[rows], self.method[rows] = part.status, part.method
+        self.refusals += [Refusal(each.error, rows[each.rows], each.messages) for each in part.refusals]
+
     def raise_first(self, shape: tuple[int, ...]) -> None:
         for refusal in self.refusals:
             place = f" (trade {checks.subscript(refusal.rows[0], shape)})" if shape else ""

@@ -62,6 +62,7 @@ DEFAULTS: dict[str, float] = {
     **dict.fromkeys(("fixings", "past_fixings", *LISTS), 0.0),
     **NO_BARRIERS,
     "elapsed": 0.0,  # years since the dates and curves were set; `expiry` always counts from now
+    **dict.fromkeys(("pinned_steps", "pinned_dates"), 0.0),  # a simulation's sizes, kept across scenarios
     "tolerance": math.inf,  # in price units
 }
 
@@ -176,6 +177,10 @@ class Trades:
     def take(self, rows: Array) -> Trades:
         taken = {name: column[rows] if is_array(column) else column for name, column in self.columns.items()}
         return Trades(len(rows), {"origin": rows, **taken}, self.lists, self.xp)
+
+    def renumbered(self) -> Trades:
+        """The same trades as a batch of their own."""
+        return Trades(self.size, {name: c for name, c in self.columns.items() if name != "origin"}, self.lists, self.xp)
 
     def moved_to(self, xp: Any) -> Trades:
         if xp is self.xp:

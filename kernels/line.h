@@ -5,10 +5,10 @@
 
 constexpr int PIECES = 4;
 
-// Node numbers map to angles along straight pieces, which put the strike and the barriers on nodes.
+// Node numbers map to angles along cubic pieces, which put the strike and the barriers on nodes.
 // Angles map to log(spot + shift) by a sinh in each zone, which crowds the nodes at the zone's centre.
 RECORD Piece {
-  real node, level, angle, slope;
+  real node, level, angle, slope, bend, twist;
   real zone, origin, centre, width;
 };
 
@@ -69,7 +69,11 @@ struct Line {
     const Strip angles = payoff;
     ROLLED for (int p = 0; p < PIECES; ++p) {
       const reals node = read(p, &Piece::node), angle = read(p, &Piece::angle), slope = read(p, &Piece::slope);
-      FOR_SHARE(i, 0, style.size) angles[i] = select(real(i) >= node, angle + slope * (real(i) - node), angles[i]);
+      const reals bend = read(p, &Piece::bend), twist = read(p, &Piece::twist);
+      FOR_SHARE(i, 0, style.size) {
+        const reals n = real(i) - node;
+        angles[i] = select(n >= 0, angle + n * (slope + n * (bend + n * twist)), angles[i]);
+      }
     }
     ROLLED for (int p = 0; p < PIECES; ++p) {
       const reals from = read(p, &Piece::zone), to = p + 1 < PIECES ? read(p + 1, &Piece::zone) : reals(LARGE);

@@ -81,7 +81,7 @@ class Bumps:
 
     def rho(self) -> Array:
         trades = self.trades
-        scale = self._scale / self.trades.xp.maximum(trades.expiry, self._scale)
+        scale = self._scale / self.trades.xp.maximum(trades.expiry, 10 * self._scale)
         return self._slope(lambda step: trades.replace(rate=trades.rate + step), scale)
 
     def theta(self, next_date: Array) -> Array:

@@ -9,7 +9,14 @@ import numpy as np
 
 from gpupricer.arrays import Array, groups
 
-FEWEST_LEVELS = 3
+
+class Convergence(NamedTuple):
+    """How a method's error falls from one level to the next."""
+
+    ratio: float
+    memory: float
+    """Two levels can agree by chance, so the error is no less than this share of the change before."""
+    fewest_levels: int
 
 
 class Refined(NamedTuple):
@@ -30,14 +37,13 @@ def refine(
     tolerance: Array,
     last_level: Array,
     rounding: Callable[[Array, int, Array], Array],
-    ratio: float,
+    convergence: Convergence,
+    doubt: Callable[[Array, int, Array], Array] | None = None,
 ) -> Refined:
     """`solve(rows, level)` gives those trades' values, and `rounding(rows, level, price)` the error that
-    refinement cannot remove.
-
-    The error is the change in the extrapolated price. Two levels can agree by chance, so it is no less than a
-    share of the change before or, at first, of the extrapolation itself.
-    """
+    refinement cannot remove. The rest of the error is the change in the extrapolated price, or
+    `doubt(rows, level, values)` where that is more."""
+    ratio, memory, fewest_levels = convergence
     rows = np.arange(len(tolerance))
     coarse = solve(rows, 0)
     result = Refined(np.empty_like(coarse), np.empty(rows.size), np.empty(rows.size, np.int64))
@@ -47,9 +53,11 @@ def refine(
         fine = solve(rows, level)
         best = extrapolated(coarse, fine, ratio)
         change, noise = np.abs(best[0] - previous), rounding(rows, level, best[0])
-        estimate = np.maximum(change, (earlier_change if level > 2 else np.abs(best[0] - fine[0])) / 8)
+        estimate = np.maximum(change, memory * (earlier_change if level > 2 else np.abs(best[0] - fine[0])))
+        if doubt:
+            estimate = np.maximum(estimate, doubt(rows, level, fine))
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
-        done &= level + 1 >= FEWEST_LEVELS
+        done &= level + 1 >= fewest_levels
         stopped = rows[done]
         result.values[:, stopped], result.error[stopped], result.level[stopped] = best[:, done], (estimate + noise)[done], level
         rows, coarse, previous = rows[~done], fine[:, ~done], best[0, ~done]
@@ -57,11 +65,11 @@ def refine(
     return result
 
 
-def repriced(refined: Refined, solve: Callable[[Array, int], Array], ratio: float) -> Array:
+def repriced(refined: Refined, solve: Callable[[Array, int], Array], convergence: Convergence) -> Array:
     """The prices that `solve` gives when every trade stops at the level that it stopped at before."""
     price = np.empty(len(refined.level))
     for rows in groups(refined.level):
         level = int(refined.level[rows[0]])
         fine = solve(rows, level)[0]
-        price[rows] = extrapolated(solve(rows, level - 1)[0], fine, ratio) if level else fine
+        price[rows] = extrapolated(solve(rows, level - 1)[0], fine, convergence.ratio) if level else fine
     return price

@@ -22,7 +22,8 @@ def lay_nodes(contracts: Array, pieces: Array, size: int) -> Array:
     angle = logarithm = np.zeros(1, number.dtype)
     each = [fields(piece) for piece in pieces.T]
     for piece in each:
-        angle = np.where(number >= piece.node, piece.angle + piece.slope * (number - piece.node), angle)
+        n = number - piece.node
+        angle = np.where(n >= 0, piece.angle + n * (piece.slope + n * (piece.bend + n * piece.twist)), angle)
     for piece in each:
         logarithm = np.where(angle >= piece.zone, piece.centre + piece.width * np.sinh(angle - piece.origin), logarithm)
     nodes = np.exp(logarithm) - fields(contracts).shift

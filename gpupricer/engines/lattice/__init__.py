@@ -10,10 +10,10 @@ from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.greeks import Bumps, equation_theta, payoff_at
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.lattice.moves import fewest_steps, moves
-from gpupricer.engines.refinement import FEWEST_LEVELS, Refined, refine, repriced
+from gpupricer.engines.refinement import Convergence, Refined, refine, repriced
 from gpupricer.errors import refuse
 from gpupricer.methods import MAX_TREE_STEPS, TRINOMIAL_KINDS, Tree
 from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
@@ -23,7 +23,7 @@ WORK_LIMIT = 2**17
 """The most steps that a tree takes to meet `tol`."""
 DEVIATIONS = 6.8
 """Of the nodes that are visited. Those beyond are worth under 1e-12 of the spot."""
-RATIO = 2
+CONVERGENCE = Convergence(ratio=2, memory=1, fewest_levels=4)
 
 
 def _lateness(trades: Trades, steps: int, smooth: bool, dtype: np.dtype[Any]) -> Array:
@@ -104,6 +104,7 @@ def _first_steps(trades: Trades, method: Tree) -> Array:
 def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
     spot, trades, everything = trades.spot, trades.rescaled(trades.spot), np.arange(trades.size)
     first = _first_steps(trades, method)
+    is_american = kind.exercise == Exercise.AMERICAN
     odd = method.kind == "leisen_reimer" and method.steps is None
 
     def solve(rows: Array, level: int, moved: Trades | None = None) -> Array:
@@ -117,13 +118,19 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
         noise = 1.2e-7 if job.dtype == FLOAT32 else 1e-15
         return 1e-12 + noise * np.sqrt(first[rows] << level) * (np.abs(price) + 0.02)
 
+    def doubt(rows: Array, level: int, values: Array) -> Array:
+        """Next to the exercise boundary, every coarse tree may agree to exercise too soon."""
+        part, (price, _, gamma) = trades.take(rows), values
+        step_variance = part.vol**2 * part.expiry / (first[rows] << level)
+        return np.maximum(gamma * step_variance / 4 - (price - payoff_at(part, part.spot)), 0) * is_american
+
     if method.steps:
         refined = Refined(solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
     else:
-        refined = refine(solve, trades.tolerance, np.maximum(np.log2(WORK_LIMIT / first), FEWEST_LEVELS - 1), rounding, RATIO)
+        refined = refine(solve, trades.tolerance, np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
     (price, delta, gamma), greeks = refined.values, None
     if job.greeks:
-        bumps = Bumps(trades, lambda moved: repriced(refined, lambda *at: solve(*at, moved), RATIO), 0.02)
+        bumps = Bumps(trades, lambda moved: repriced(refined, lambda *at: solve(*at, moved), CONVERGENCE), 0.02)
         theta = equation_theta(trades, price, delta, gamma)
         greeks = np.stack([delta, gamma / spot, bumps.vega() * spot, theta * spot, bumps.rho() * spot])
     return Values(np.maximum(price, 0) * spot, refined.error * spot, greeks)

@@ -131,6 +131,32 @@ def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]
     return distinct_rows([controlled, _pays_at_hit(trades, kind), *varying])
 
 
+def sizes(trades: Trades, kind: Kind, scheme: str, method: MonteCarlo, job: Job) -> tuple[Array, Array | None]:
+    """Each trade's steps, and an American's exercise dates."""
+    dates = least_squares.date_counts(trades, kind, method)
+    if dates is not None:
+        dates = np.where(trades.pinned_dates > 0, trades.pinned_dates, dates)
+    if method.steps is not None:
+        return np.full(trades.size, method.steps), dates
+    # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
+    paths = method.paths or ((curves.deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
+    steps = schemes.default_steps(trades, kind, scheme, _pays_at_hit(trades, kind), np.clip(paths, 2**14, 2**26))
+    return np.where(trades.pinned_steps > 0, trades.pinned_steps, steps).astype(np.int64), dates
+
+
+def pinned(trades: Trades, method: MonteCarlo, job: Job) -> Trades:
+    """Fix the sizes that these trades would get, so that shifted copies draw the same random numbers."""
+    steps, dates = np.zeros((2, trades.size))
+    for kind, rows in trades.by_kind():
+        rows = np.arange(trades.size) if rows is None else rows
+        rows = rows[curves.deviation(trades.take(rows)) > 0]
+        offered = schemes.KERNEL_SCHEMES.get(kind.model, {})
+        if rows.size and (scheme := offered.get(method.scheme or next(iter(offered), None))):
+            steps[rows], counts = sizes(trades.take(rows), kind, scheme, method, job)
+            dates[rows] = 0 if counts is None else counts
+    return trades.replace(pinned_steps=steps, pinned_dates=dates)
+
+
 def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iterator[tuple[Array, Ladders]]:
     """The trades' rows and plans, in groups that fit in memory."""
     scheme = schemes.KERNEL_SCHEMES[kind.model][method.scheme]
@@ -141,13 +167,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
     leaders = trades.take(first)
     leaders = leaders.rescaled(leaders.spot)
 
-    if method.steps is None:
-        # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
-        paths = method.paths or ((curves.deviation(leaders) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
-        steps = schemes.default_steps(leaders, kind, scheme, _pays_at_hit(leaders, kind), np.clip(paths, 2**14, 2**26))
-    else:
-        steps = np.full(leaders.size, method.steps)
-    exercise_dates = least_squares.date_counts(leaders, kind, method)
+    steps, exercise_dates = sizes(leaders, kind, scheme, method, job)
 
     for numbers in plannable(leaders, 0 if exercise_dates is None else exercise_dates):
         part, counts = leaders.take(numbers), None if exercise_dates is None else exercise_dates[numbers]

@@ -16,8 +16,6 @@ from gpupricer.engines.refinement import Refined, refine, repriced
 from gpupricer.methods import PDE
 from gpupricer.trades import Kind, Trades
 
-RATIO = 4
-
 
 def _greeks(plan: Plan, refined: Refined) -> Array:
     """Delta, gamma and theta come from the grid, and the others from bumps on that same grid."""
@@ -25,9 +23,9 @@ def _greeks(plan: Plan, refined: Refined) -> Array:
 
     def reprice(moved: Trades) -> Array:
         problems = moved.take(plan.first)
-        return repriced(refined, lambda rows, level: plan.solve(rows, level, problems), RATIO)
+        return repriced(refined, lambda rows, level: plan.solve(rows, level, problems), plan.convergence)
 
-    bumps = Bumps(plan.problems.take(plan.place), reprice, 0.01)
+    bumps = Bumps(plan.problems.take(plan.place), reprice, 0.012)
     price, delta, gamma = refined.values[:3]
     if plan.is_plane:
         derivatives = refined.values.reshape(3, 3, -1)
@@ -43,7 +41,7 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     if plan.is_given:
         refined = Refined(plan.solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
     else:
-        refined = refine(plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, RATIO)
+        refined = refine(plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, plan.convergence)
     price = refined.values[0] * plan.unit
     price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
     greeks = _greeks(plan, refined) if job.greeks else None

@@ -97,8 +97,6 @@ class Axis:
         angles = angle_of(np.log(anchors + shift))
         wanted = (angles[:, -1] - angles[:, 0]) * NODES_PER_ANGLE
         wanted *= np.maximum(1, broad * np.abs(drift) / deviation**2 / NODES_PER_ANGLE)  # no cell's drift dominates
-        if kind.exercise == Exercise.AMERICAN and kind.model != Dynamics.HESTON:
-            wanted *= 2  # the exercise boundary falls between nodes, which extrapolation cannot mend
         octave = 2 ** np.floor(np.log2(np.clip(wanted, 32, MOST_BASE_STEPS)) - 1)
         base_steps = np.clip(np.round(wanted / octave) * octave, 32, MOST_BASE_STEPS)
         return cls(shift[:, 0], anchors, angles, zones, np.nan_to_num(base_steps, nan=32).astype(np.int64), widths.min(axis=1))
@@ -125,7 +123,7 @@ class Axis:
             node=nodes[:, :-1],
             level=anchors[:, :-1],
             angle=angles[:, :-1],
-            slope=np.diff(angles) / np.maximum(np.diff(nodes), 1),
+            **_smooth_pieces(np.diff(nodes), np.diff(angles)),
             **{name: column[rows] for name, column in self.zones.items()},
         )
         watched = (trades.monitoring == 0)[:, None]
@@ -143,6 +141,19 @@ class Axis:
             **{name: trades.raw(name) for name in names},
         )
         return {"contracts": contracts, "pieces": pieces}
+
+
+def _smooth_pieces(cells: Array, rises: Array) -> dict[str, Array]:
+    """Rising cubics whose slopes meet (Fritsch and Butland, 1984): a jump in the spacing would spoil gamma."""
+    exists, cells = cells > 0, np.maximum(cells, 1)
+    mean = np.where(exists, rises / cells, np.nan)
+    before, after = np.full((2, *mean.shape), np.nan)
+    for k in range(1, mean.shape[1]):
+        before[:, k] = np.where(exists[:, k - 1], mean[:, k - 1], before[:, k - 1])
+        after[:, -1 - k] = np.where(exists[:, -k], mean[:, -k], after[:, -k])
+    start, end = (np.where(other > 0, 2 * mean * other / (mean + other), mean) for other in (before, after))
+    terms = {"slope": start, "bend": (3 * mean - 2 * start - end) / cells, "twist": (start + end - 2 * mean) / cells**2}
+    return {name: np.where(exists, term, 0) for name, term in terms.items()}
 
 
 def _zones(centres: Array, widths: Array) -> tuple[dict[str, Array], Any]:

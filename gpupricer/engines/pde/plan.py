@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,33 +15,24 @@ from gpupricer.engines import curves
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
-from gpupricer.engines.refinement import FEWEST_LEVELS
+from gpupricer.engines.pde.reading import Grid
+from gpupricer.engines.refinement import Convergence
 from gpupricer.engines.timeline import MOST_LEGS, plannable, timeline
 from gpupricer.errors import refuse
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
 from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
-WORK_LIMIT = 2**27
+SMOOTH = Convergence(ratio=4, memory=0.2, fewest_levels=3)
+ERRATIC = Convergence(ratio=4, memory=0.4, fewest_levels=4)
+"""For a band of volatilities that meets a jump in the value between two nodes."""
+WORK_LIMIT = 1.5e8
 """The most node-steps that one grid spends to meet `tol`."""
 DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
 GIVEN_GRID_BLOCKS = 8
-SPOT_STENCIL = 6
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
-
-
-class Grid(NamedTuple):
-    """One launch's solutions."""
-
-    problems: Array
-    nodes: Array
-    variances: Array | None
-    values: Array
-    """With axes (problem or frame, variance, spot)."""
-    failed: Array
-    tables: dict[str, Array]
 
 
 class Plan:
@@ -53,6 +43,8 @@ class Plan:
         self.kind, self.method, self.job = kind, method, job
         self.scheme = stepping.chosen(trades, kind, method)
         self.is_plane = kind.model == Dynamics.HESTON
+        has_jumps = kind.barriers > 0 and kind.dividends
+        self.convergence = ERRATIC if has_jumps and kind.model == Dynamics.UNCERTAIN_VOL else SMOOTH
         self.is_given = bool(method.space_steps or method.time_steps or method.variance_steps)
         self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
@@ -78,9 +70,14 @@ class Plan:
         """Level 0's steps in space, in each period, and in the variance."""
         method, problems = self.method, self.problems
         more = DEFAULT_DOUBLINGS - self.is_plane if self.is_given else 0
-        self.space = np.full(problems.size, method.space_steps) if method.space_steps else self.axis.base_steps << more
-        share = 3 if self.is_plane else 2
-        self.time = 2 * np.ceil(self.axis.base_steps / (2 * share * np.sqrt(self.periods))).astype(np.int64) << more
+        space, time = self.axis.base_steps, self.axis.base_steps / 2
+        if self.is_plane:  # splitting costs most where the variance moves fast
+            roughness = problems.xi * problems.expiry / curves.deviation(problems)
+            time = time * np.clip(np.round(roughness * (0.5 + np.abs(problems.rho)) / 2) / 2, 2 / 3, 4)
+        elif self.kind.exercise == Exercise.AMERICAN:  # no extrapolation mends a boundary that falls between nodes
+            space, time = 4 * space, 2 * time
+        self.space = np.full(problems.size, method.space_steps) if method.space_steps else space << more
+        self.time = 2 * np.ceil(time / (2 * np.sqrt(self.periods))).astype(np.int64) << more
         if method.time_steps:
             self.time = -(-method.time_steps // self.periods)
         self.variance = (method.variance_steps or 16 << more) if self.is_plane else 0
@@ -94,15 +91,20 @@ class Plan:
             self.time_growth = 4
             self._keep_monotone()
         per_level = 2 * self.time_growth * (2 if self.is_plane else 1)
-        levels = np.log(WORK_LIMIT / (nodes * self.time * self.periods)) / math.log(per_level)
-        self.last_level = np.maximum(np.floor(levels), FEWEST_LEVELS - 1)
+        levels = np.log(WORK_LIMIT / self.size_of(0)) / math.log(per_level)
+        self.last_level = np.floor(levels)
 
-    def _refuse(self, where: Array, message: object) -> None:
-        refuse(where[self.place], self.trades.origin, lambda i: message(self.place[i]))  # type: ignore[operator]
+    def size_of(self, level: int) -> Array:
+        """Each problem's nodes times its time steps."""
+        nodes = ((self.space << level) + 1.0) * ((self.variance << level) + 1)
+        return nodes * self.time * self.time_growth**level * self.periods
+
+    def _refuse(self, where: Array, message: Callable[[int], str]) -> None:
+        refuse(where[self.place], self.trades.origin, lambda i: message(self.place[i]))
 
     def _keep_monotone(self) -> None:
         needed = np.empty(self.problems.size)
-        doublings = 0 if self.is_given else FEWEST_LEVELS - 1
+        doublings = 0 if self.is_given else self.convergence.fewest_levels - 1
         for alike in groups(self.space, self.periods):
             size = (int(self.space[alike[0]]) << doublings) + 1
             for rows in chunks(alike, min(2**18 / size, MOST_LEGS / self.periods[alike[0]])):
@@ -175,10 +177,10 @@ class Plan:
                 if self.is_plane:
                     variances = two_factor.variance_nodes(self.problems.take(rows), levels - 1)
                     nodes, values = two_factor.run(part, tables, variances, self.scheme, frames, share, job)
-                    yield Grid(rows, nodes, variances, values, np.zeros(len(rows), bool), tables)
+                    yield Grid(rows, nodes, variances, values, np.zeros(len(rows), bool), tables["contracts"], stages)
                 else:
                     nodes, values, failed = one_factor.run(part, kind, tables, solver, frames, share, job)
-                    yield Grid(rows, nodes, None, values, failed, tables)
+                    yield Grid(rows, nodes, None, values, failed, tables["contracts"], stages)
 
     def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
         result = np.empty((9 if self.is_plane else 3, len(rows)))
@@ -188,15 +190,7 @@ class Plan:
             found = np.flatnonzero(local[self.place[rows]] >= 0)
             mine = rows[found]
             own = local[self.place[mine]]
-            contracts = grid.tables["contracts"]
-            ends = (contracts[name][own].astype(np.int64) for name in ("lower_node", "upper_node"))
-            places, weights = reading.stencil(grid.nodes, own, self.trades.spot[mine], *ends, SPOT_STENCIL)
-            if grid.variances is None:
-                result[:, found] = reading.apply(weights, grid.values[own, 0, places])
-            else:
-                lines, across = reading.stencil(grid.variances, own, self.trades.v0[mine], 0, MAX_PLANE_NODES, 4)
-                along = reading.apply(weights, grid.values[own, lines, places[:, None]])
-                result[:, found] = reading.apply(across, along.swapaxes(0, 1)).reshape(9, -1)
+            result[:, found] = reading.read(grid, own, self.trades.take(mine), self.kind)
             self.unsettled[mine] |= grid.failed[own]
         return result
 

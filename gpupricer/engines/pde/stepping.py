@@ -12,7 +12,7 @@ from gpupricer.backends.catalogue import PDE
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import ADI_SCHEMES, LINE_SCHEMES
 from gpupricer.methods import PDE as Method
-from gpupricer.trades import Dynamics, Exercise, Kind, Trades
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 DAMPED_STEPS = 4
 """Rannacher's start: this many implicit steps stand in for the first."""
@@ -56,9 +56,9 @@ def needs_small_steps(scheme: Scheme, kind: Kind) -> bool:
 
 
 def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
-    """A period's steps, from its end. A free boundary starts like √t, so there they grow in blocks to match."""
-    free = kind.exercise == Exercise.AMERICAN or kind.model == Dynamics.UNCERTAIN_VOL
-    is_graded = (free or kind.model == Dynamics.HESTON) and not needs_small_steps(scheme, kind)
+    """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: then the steps grow to match."""
+    is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.payoff == Payoff.DIGITAL
+    is_graded = (is_rough or kind.model == Dynamics.UNCERTAIN_VOL) and not needs_small_steps(scheme, kind)
     blocks = max(min(steps // 2, most_blocks), 1) if is_graded else 1
     edges = np.round(np.linspace(0, steps, blocks + 1))
     counts = np.diff(edges)
@@ -66,7 +66,7 @@ def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.d
     runs = [(count, share, scheme.implicitness) for count, share in zip(counts, shares, strict=True)]
     if 0 < scheme.implicitness < 1:
         runs[:1] = [(DAMPED_STEPS, shares[0] / DAMPED_STEPS, 1), (counts[0] - 1, *runs[0][1:])]
-        if is_graded and steps > 1:  # a moving boundary leaves ripples in gamma
+        if is_graded and steps > 1:  # long steps leave ripples in gamma
             runs[-1:] = [(runs[-1][0] - 1, *runs[-1][1:]), (DAMPED_STEPS, shares[-1] / DAMPED_STEPS, 1)]
     count, share, implicitness = np.array([run for run in runs if run[0]]).T
     return PDE.records("Stage", len(count), dtype, steps=count, share=share, implicitness=implicitness)
