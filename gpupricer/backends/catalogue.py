@@ -15,6 +15,7 @@ PDE = Kernel("pde", dtypes=_BOTH, crews=(1, WARP))
 ADI = Kernel("adi", dtypes=_BOTH, crews=(4 * WARP,), vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, crews=(1, WARP), vectors=1)
 AMERICAN = Kernel("american")
+IMPLIED = Kernel("implied")
 FOURIER = Kernel("fourier", {"CHANNELS": (1, 5)}, team=True)
 
 KERNELS = tuple(value for value in list(globals().values()) if isinstance(value, Kernel))

@@ -1,0 +1,90 @@
+"""`solve`: one trade's value over spot and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpupricer import checks
+from gpupricer.arrays import Array
+from gpupricer.batch import one_trade
+from gpupricer.contracts import Option
+from gpupricer.engines import pde
+from gpupricer.engines.greeks import payoff_at
+from gpupricer.engines.job import Job
+from gpupricer.engines.pde import reading
+from gpupricer.engines.pde.plan import Plan
+from gpupricer.engines.settle import settle
+from gpupricer.engines.timeline import timeline
+from gpupricer.errors import InvalidInput, Refusal, Unsupported
+from gpupricer.market import Market
+from gpupricer.methods import PDE
+from gpupricer.models import Model
+from gpupricer.result import STATUS_NAMES, Status
+from gpupricer.trades import Exercise, Kind, Trades
+
+MOST_VALUES = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Under Heston, it is the slice at today's variance. On a date, the value is the one just before it."""
+
+    spot: Array
+    time: Array
+    """Rising from today to the expiry."""
+    value: Array
+    """With the axes (time, spot)."""
+    exercised: Array
+    """Where exercise is best, with the same axes."""
+    boundary: Array
+    """At each time, the exercised spot nearest to the strike, or NaN if there is none."""
+
+
+def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
+    plan = Plan(trade, kind, method, job)
+    level = 0 if plan.is_given else 1 if plan.is_plane or kind.exercise == Exercise.AMERICAN else 3
+    size = int(plan.size_of(level)[0])
+    if size > MOST_VALUES:
+        raise InvalidInput(f"the solution would hold {size:,} values, past the limit of {MOST_VALUES:,}: take fewer steps")
+    (grid,) = plan.grids(plan.problems, np.arange(1), level, recording=True)
+    if grid.failed.any():
+        raise Unsupported("the exercise solver did not converge: take more time steps")
+
+    dates, nodes, frames = timeline(trade), grid.nodes[0], np.arange(len(grid.values))
+    done = np.append(0, np.repeat(grid.stages["share"], grid.stages["steps"]).cumsum())
+    time = (dates.ends[0, ::-1, None] - dates.lengths[0, ::-1, None] * done / done[-1]).ravel()
+    first = np.zeros(len(frames), np.int64)
+    value = reading.at_variance(grid, first, trade.v0[first], np.arange(len(nodes))[:, None], frames)[0].T
+    on_date, payoff = frames % len(done) == 0, payoff_at(plan.trades, nodes)
+    may_exercise = (kind.exercise == Exercise.AMERICAN) | (on_date & dates.exercisable[0, ::-1].repeat(len(done)))
+    exercised = reading.is_exercised(value, payoff, grid) & may_exercise[:, None] & (not kind.knock_ins)
+    exercised[:, [0, -1]] = exercised[:, [1, -2]]  # the far ends follow no equation
+    exercised[0] = (payoff > 0) & may_exercise[0] & (not kind.knock_ins)
+
+    kept = ~np.append(on_date[1:], False)  # the moment after a date has that date's time too
+    spot, value, exercised = nodes * plan.unit, value[kept][::-1] * plan.unit, exercised[kept][::-1]
+    nearest = np.where(exercised, np.abs(spot - trade.strike), np.inf).argmin(axis=1)
+    if trade.uses("foreign"):
+        value = value / np.where(spot > 0, spot, np.nan)
+    return Solution(spot, time[kept][::-1], value, exercised, np.where(exercised.any(axis=1), spot[nearest], np.nan))
+
+
+def solve(
+    option: Option, market: Market, model: Model, method: PDE | None = None, *, backend: str | None = None
+) -> Solution:
+    """One trade's finite-difference solution, on one grid and with no extrapolation."""
+    checks.instance("method", method, PDE, type(None))
+    with np.errstate(all="ignore"):
+        trade, status, done, _ = settle(one_trade(option, market, model), False)
+        ((kind, _),) = trade.by_kind()
+        if done is not None:
+            reason = STATUS_NAMES[status[0]] if status[0] in (Status.EXPIRED, Status.KNOCKED_OUT) else "without volatility"
+            raise Unsupported(f"the trade is {reason}, so it has no equation to solve: use price()")
+        if not pde.ENGINE.supports(kind):
+            raise Unsupported(f"the PDE cannot solve {kind}: use price()")
+        try:
+            return _solve(trade, kind, method or PDE(), Job.of(None, False, "float64", backend, 1))
+        except Refusal as refusal:
+            raise refusal.error(refusal.messages[0]) from None
