@@ -1,10 +1,21 @@
 """Reprice large batches of options on GPUs and CPUs."""
 
+from gpupricer.book import price_book
+from gpupricer.calibration import calibrate
 from gpupricer.contracts import Asian, Digital, KnockIn, KnockOut, Lookback, Option
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
+from gpupricer.implied import implied_vol
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import CEV, BlackScholes, Heston, UncertainVol
 from gpupricer.pricing import price
 from gpupricer.result import Result
+from gpupricer.solution import solve
 from gpupricer.tridiagonal import solve_tridiagonal
+
+__all__ = [
+    "CEV", "PDE", "Analytic", "Asian", "BackendError", "BlackScholes", "CashDividend", "Curve", "Digital", "Heston",
+    "InvalidInput", "KnockIn", "KnockOut", "Lookback", "Market", "MonteCarlo", "Option", "ProportionalDividend",
+    "Result", "Tree", "UncertainVol", "Unsupported", "calibrate", "implied_vol", "price", "price_book", "solve",
+    "solve_tridiagonal",
+]  # fmt: skip

@@ -1,0 +1,102 @@
+"""Cells that hold a list: exercise times, dividends and curves."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gpupricer import checks
+from gpupricer.arrays import Array
+from gpupricer.book import numbers
+from gpupricer.book.cells import EITHER_MARK, Cells
+from gpupricer.errors import InvalidInput
+from gpupricer.market import Curve, check_vol_curve
+from gpupricer.trades import Lists
+
+
+def entries_of(text: str) -> list[str]:
+    """Spaces or semicolons come between entries. So may a comma, where it cannot be a decimal mark."""
+    text = re.sub(r"\s*:\s*", ":", re.sub(r"\s+%", "%", text.strip("[] ")))
+    is_decimal = text.count(",") == 0 or not re.search(r"(\d[./-]|[a-zA-Z%])\S*,|,\S*\.\d|\d,\d+,\d", re.sub(r"\S*:", "", text))
+    return re.split(r",?[\s;|]+" if is_decimal or ":" in text else r"[\s;|,]+", text.rstrip(",; "))
+
+
+class Entries(NamedTuple):
+    """One cell's entries."""
+
+    times: Array
+    is_dated: Array
+    values: Array
+    is_percent: Array
+
+
+def _read(cells: Cells, field: str, rows: Array, form: str, build: Callable[[Entries], Array]) -> tuple[Array, Lists | None]:
+    """Each row's list number, and the lists. Each different cell is read once."""
+    texts = numbers.tidy(cells.column(field).gather(rows))
+    kinds = texts.rank("dense").to_numpy() - 1
+    split = [entries_of(text) for text in texts.gather(np.unique(kinds, return_index=True)[1])]
+    pairs = [entry.partition(":") for entries in split for entry in entries[: checks.MAX_DATES + 1]]
+    times, is_dated, reasons = cells.notation.times(pl.Series([pair[0] for pair in pairs], dtype=pl.String))
+    amounts = cells.notation.numbers(pl.Series([pair[2] or None for pair in pairs], dtype=pl.String))
+    is_wrong = ~np.isfinite(times) | (~np.isfinite(amounts.values) if ":" in form else amounts.filled)
+
+    lists, numbering, faults, start = [], np.zeros(len(split)), {}, 0
+    for kind, entries in enumerate(split):
+        own = slice(start, start := start + min(len(entries), checks.MAX_DATES + 1))
+        try:
+            if len(entries) > checks.MAX_DATES:
+                raise InvalidInput(f"it has {len(entries):,} dates, past the limit of {checks.MAX_DATES:,}")
+            if is_wrong[own].any():
+                place = own.start + int(is_wrong[own].argmax())
+                reason = reasons.get(place) or (EITHER_MARK if amounts.is_ambiguous[place] else f"but must be like {form}")
+                raise InvalidInput(f"an entry is {''.join(pairs[place])[:40]!r}, {reason}")
+            lists.append(build(Entries(times[own], is_dated[own], amounts.values[own], amounts.is_percent[own])))
+            numbering[kind] = len(lists)
+        except InvalidInput as error:
+            faults[kind] = f"where {error}"
+    kind_of, result = np.full(cells.size, -1), np.zeros(cells.size)
+    kind_of[rows], result[rows] = kinds, numbering[kinds]
+    cells.reject((kind_of >= 0) & (result == 0), field, lambda row: faults[kind_of[row]])
+    return result, Lists.of(lists) if lists else None
+
+
+def exercise_times(cells: Cells) -> tuple[Array, Lists | None]:
+    def build(entries: Entries) -> Array:
+        checks.reject("time", (entries.times < 0) & ~entries.is_dated, entries.times, "0 or more")
+        return np.unique(entries.times[entries.times >= 0])[:, None]
+
+    return _read(cells, "exercise_times", np.flatnonzero(cells.filled("exercise_times")), "0.25", build)
+
+
+def dividends(cells: Cells) -> tuple[Array, Lists | None]:
+    def build(entries: Entries) -> Array:
+        cash, fraction = entries.values * ~entries.is_percent, entries.values * entries.is_percent
+        checks.reject("amount", cash < 0, cash, "0 or more")
+        checks.reject("fraction", checks.FRACTION.rejects(fraction), fraction, "between 0% and 100%")
+        return np.stack([entries.times, cash, fraction], axis=1)
+
+    rows = np.flatnonzero(cells.filled("dividends") & (numbers.tidy(cells.column("dividends")) != "0").fill_null(False).to_numpy())
+    return _read(cells, "dividends", rows, "0.25:2 or 0.75:3%", build)
+
+
+def curve_rows(cells: Cells, field: str) -> Any:
+    if field not in cells.fields or cells.column(field).dtype.is_numeric():
+        return np.False_
+    column = cells.column(field)
+    return (column if column.dtype == pl.String else numbers.tidy(column)).str.contains(":", literal=True).fill_null(False).to_numpy()
+
+
+def curves(cells: Cells, field: str, where: Array, percent_from: float) -> tuple[Array, Lists | None]:
+    def build(entries: Entries) -> Array:
+        is_large = (np.abs(entries.values) >= percent_from) & ~entries.is_percent
+        checks.reject("value", is_large, entries.values, "written with a % sign, or as a fraction")
+        curve = Curve(entries.times, entries.values)
+        if field == "vol":
+            check_vol_curve(curve.times, curve.values)
+        return np.stack([curve.times, curve.values], axis=1)
+
+    return _read(cells, field, np.flatnonzero(where), "0.25:3%", build)

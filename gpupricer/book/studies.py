@@ -1,0 +1,105 @@
+"""The output tables of `scenarios` and `compare`: several rows for each trade."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from gpupricer.arrays import Array
+from gpupricer.book.reader import Book
+from gpupricer.book.rows import Rows
+from gpupricer.book.tables import Pricer, Summary, position_values, result_columns, spread
+from gpupricer.engines.job import Job, Values
+from gpupricer.engines.montecarlo.ladders import pinned
+from gpupricer.methods import Method, MonteCarlo
+from gpupricer.pricing import Priced, price_trades
+from gpupricer.result import METHOD_NAMES, Status
+from gpupricer.scenarios import Scenario, shifted
+
+MOST_ROWS_AT_ONCE = 2**18
+HALF_WIDTHS = 2
+"""A simulation disagrees only beyond this many half-widths, which chance passes once in ten thousand."""
+LEAST_SQUARES_BIAS = 0.01
+
+
+def _labelled(book: Book, batches: Iterator[Rows]) -> Iterator[tuple[Rows, pl.DataFrame]]:
+    """Each chunk with its rows' numbers, from 1, and their ids."""
+    done = 0
+    for rows in batches:
+        height, name = rows.frame.height, book.header.fields.get("id")
+        ids = rows.frame[name].cast(pl.String) if name else pl.repeat(None, height, dtype=pl.String, eager=True)
+        yield rows, pl.DataFrame({"row": np.arange(done + 1, done + height + 1), "id": ids})
+        done += height
+
+
+def scenarios(
+    book: Book, cases: Sequence[Scenario], method: Method | None, job: Job, summary: Summary, pricer: Pricer = price_trades
+) -> Iterator[pl.DataFrame]:
+    """A row for each trade and scenario, and last the totals. A trade with no price in some scenario is in no total."""
+    totals = np.zeros(len(cases))
+    for rows, labels in _labelled(book, book.rows(max(MOST_ROWS_AT_ONCE // len(cases), 1))):
+        trades, simulation = rows.trades, method or MonteCarlo()
+        if isinstance(simulation, MonteCarlo) and (method or trades.uses("payoff")):
+            with np.errstate(all="ignore"):
+                trades = pinned(trades, simulation, job)
+        base = pricer(trades, method, summary.watched(job, book, trades.size, 0, len(cases) + 1))
+        base_values, tables, changes = position_values(rows, trades, base.values.price), [], []
+        summary.value += float(np.nansum(base_values))
+        for number, case in enumerate(cases, 1):
+            moved = shifted(trades, case, book.calendar.days_in_year)
+            result = pricer(moved, method, summary.watched(job, book, trades.size, number, len(cases) + 1)) if any(case) else base
+            changes.append(position_values(rows, moved, result.values.price) - base_values + 0.0)
+            pnl = pl.Series("pnl", spread(rows, changes[-1], 0, np.nan), nan_to_null=True)
+            shifts = {name: pl.lit(value, pl.Float64) for name, value in case._asdict().items()}
+            tables.append(labels.with_columns(**shifts).hstack([pnl, *result_columns(rows, result, summary)]))
+        totals += np.array(changes)[:, np.isfinite(changes).all(axis=0)].sum(axis=1)
+        table = pl.concat(tables).sort("row", maintain_order=True).select(pl.lit("trade").alias("scope"), pl.all())
+        yield table
+    shifts = dict(zip(Scenario._fields, np.array(cases, float).T, strict=True))
+    yield pl.concat([table.clear(), pl.DataFrame({"scope": ["total"] * len(cases), **shifts, "pnl": totals})], how="diagonal")
+
+
+def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
+    """Each kind of trade is timed apart, after a small run that builds its kernel."""
+    trades = rows.trades
+    priced, seconds = Priced.empty(trades.size, False), np.zeros(trades.size)
+    for _, places in trades.by_kind():
+        places = np.arange(trades.size) if places is None else places
+        brief = replace(method, paths=512) if isinstance(method, MonteCarlo) else method
+        price_trades(trades.take(places[:1]).renumbered(), brief, replace(job, tol=1e-2, progress=None))
+        start = time.perf_counter()
+        priced.put(places, price_trades(trades.take(places).renumbered(), method, job))
+        seconds[places] = (time.perf_counter() - start) / places.size
+    return priced, seconds
+
+
+def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
+    """For each method and trade: whether its interval misses another method's."""
+    price, error = (np.array([getattr(result.values, name) for result in results]) for name in Values._fields[:2])
+    is_simulated = np.array([result.method for result in results]) == METHOD_NAMES.index("mc")
+    reach = error * np.where(is_simulated, HALF_WIDTHS, 1) + 1e-9 * rows.trades.spot
+    low, high = price - reach, price + reach + LEAST_SQUARES_BIAS * np.abs(price) * is_simulated * (rows.trades.exercise > 0)
+    return ((low[:, None] > high[None]) | (high[:, None] < low[None])).any(axis=1)
+
+
+def compare(book: Book, methods: Sequence[Method], job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
+    """A row for each trade and each method that applies. A trade that needs no method, or has none, gets one."""
+    for rows, labels in _labelled(book, book.rows(MOST_ROWS_AT_ONCE // len(methods))):
+        jobs = (summary.watched(job, book, rows.trades.size, k, len(methods)) for k in range(len(methods)))
+        # A simulation runs its usual paths: `tol` would ask far more of it than a comparison needs.
+        timed = [_timed(rows, m, replace(j, tol=None) if isinstance(m, MonteCarlo) else j) for m, j in zip(methods, jobs, strict=True)]
+        flags, tables = _disagreements(rows, [result for result, _ in timed]), []
+        for method, (result, seconds), flagged in zip(methods, timed, flags, strict=True):
+            price, error, used, *rest = result_columns(rows, result, Summary())
+            seconds_column = pl.Series("seconds", spread(rows, seconds, 0, 0))
+            disagrees = pl.Series("disagrees", spread(rows, flagged, False, False))
+            applies = (used == method.name) & (rest[0] != Status.UNSUPPORTED.name.lower())
+            tables.append(labels.hstack([used, price, error, seconds_column, disagrees, *rest, applies.fill_null(False).alias("applies")]))
+        is_only = ~pl.col("applies").any().over("row") & pl.col("row").is_first_distinct()
+        table = pl.concat(tables).filter(pl.col("applies") | is_only).drop("applies").sort("row", maintain_order=True)
+        summary.counts.update(table["status"].to_list() + ["disagrees"] * int(table["disagrees"].sum()))
+        yield table

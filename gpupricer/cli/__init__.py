@@ -1,0 +1,50 @@
+"""The `gpupricer` command."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import warnings
+
+import typer
+
+from gpupricer.cli import books, doctor, plots
+from gpupricer.cli.terminal import complain
+from gpupricer.errors import BackendError, InvalidInput, Unsupported
+
+app = typer.Typer(
+    help="Reprice books of options on GPUs and CPUs. "
+    "The exit code is 0 when every row is priced to tolerance, 1 when some are not, and 2 when nothing could run.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+for command in (books.price, books.scenarios, books.compare, plots.plot, books.implied_vol, books.calibrate, doctor.doctor):
+    app.command()(command)
+
+
+def main() -> None:
+    shown: set[str] = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            complain(f"warning: {message}")
+
+    warnings.showwarning = show_once
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that a partial file is removed
+    try:
+        app()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(2)
+    except (InvalidInput, Unsupported, BackendError, ImportError) as error:
+        complain(f"error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        complain(f"error: {error}. Any earlier output is as it was")
+        sys.exit(2)
+    except MemoryError:
+        complain("error: out of memory. Take a smaller grid, or fewer threads")
+        sys.exit(2)

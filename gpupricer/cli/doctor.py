@@ -1,0 +1,97 @@
+"""`gpupricer doctor`: a report on the install, in plain text that can be pasted."""
+
+import platform
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from gpupricer import backends
+from gpupricer.backends import nvrtc
+from gpupricer.backends.cuda_build import all_builds
+from gpupricer.backends.threads import thread_count
+from gpupricer.contracts import KnockOut, Option
+from gpupricer.errors import BackendError
+from gpupricer.market import Market
+from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
+from gpupricer.models import BlackScholes, Heston
+from gpupricer.pricing import price
+
+_MARKET, _FLAT = Market(100, 0.05), BlackScholes(0.2)
+_PUT = Option("put", 100, 1, exercise="american")
+_HESTON = (Option("put", 90, 1), Market(100, 0.01, 0.02), Heston(0.04, 4, 0.25, 1, -0.5))
+# Each value is QuantLib's, from its analytic or high-precision engine.
+KNOWN_TRADES = (
+    ("closed form", (Option("call", 100, 1), _MARKET, _FLAT, Analytic()), 10.45058357),
+    ("Fourier", (*_HESTON, Analytic()), 12.01796671),
+    ("Monte Carlo", (Option("call", 100, 1, lower=KnockOut(90)), _MARKET, _FLAT, MonteCarlo(2**16)), 8.66547166),
+    ("PDE", (_PUT, _MARKET, _FLAT, PDE()), 6.09037061),
+    ("tree", (_PUT, _MARKET, _FLAT, Tree()), 6.09037061),
+)
+
+
+def _rate(run: Callable[[int], object], size: int) -> float:
+    """Items a second, at a size that takes long enough to time."""
+    while True:
+        start = time.perf_counter()
+        run(size)
+        if (seconds := time.perf_counter() - start) > 0.1:
+            return size / seconds
+        size *= 4
+
+
+def _check(name: str) -> bool:
+    """Whether the backend, which has started, gives the known prices."""
+    sound = True
+    for label, arguments, expected in KNOWN_TRADES:
+        result = price(*arguments, backend=name)
+        is_right = bool(abs(result.price - expected) <= 2 * result.error + 1e-7)
+        print(f"  {label:<12} {result.price:12.6f}  expected {expected:12.6f}  {'right' if is_right else 'WRONG'}")
+        sound &= is_right
+    barrier = Option("call", 100, 1, lower=KnockOut(90), monitoring=252)
+    paths = _rate(lambda n: price(barrier, _MARKET, _FLAT, MonteCarlo(n), backend=name), 2**12)
+    grids = _rate(lambda n: price(_PUT, _MARKET, BlackScholes(np.linspace(0.1, 0.5, n)), PDE(256, 256), backend=name), 16)
+    print(f"  {252 * paths / 1e6:,.0f} million path-steps and {grids:,.0f} American grids of 256 x 256 a second")
+    return sound
+
+
+def _compile_all(architecture: str) -> bool:
+    nvrtc.check_architecture(architecture)
+    print(f"{'build for ' + architecture:<52} registers  spilled  shared")
+    sound = True
+    with ThreadPoolExecutor(thread_count(None)) as pool:
+        for report in pool.map(lambda build: nvrtc.compile_build(build, architecture), all_builds()):
+            print(f"{report.build!s:<52} {report.registers:9} {report.spilled_bytes:8} {report.shared_bytes:7}")
+            if report.failure:
+                print(f"  FAILED: {report.failure}")
+                sound = False
+    return sound
+
+
+def doctor(
+    architecture: Annotated[
+        str | None,
+        typer.Option("--compile", metavar="sm_89", help="Compile every CUDA kernel for this architecture. It needs no device."),
+    ] = None,
+) -> None:
+    """Say which backends work and why the others do not, and price known trades on each."""
+    if architecture is not None:
+        raise typer.Exit(0 if _compile_all(architecture) else 1)
+    print(f"gpupricer {version('gpupricer')}, Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads")
+    sound = True
+    for name in backends.NAMES:
+        try:
+            print(f"{name}: {backends.get(name).describe()}")
+        except BackendError as error:
+            print(f"{name}: not available. {error}")
+            continue
+        try:
+            sound &= _check(name)
+        except Exception as error:
+            print(f"  FAILED: {error!r}")
+            sound = False
+    raise typer.Exit(0 if sound else 1)

@@ -1,0 +1,96 @@
+"""`gpupricer plot`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from gpupricer.batch import values_of
+from gpupricer.cli import options as o
+from gpupricer.engines.job import Job
+from gpupricer.errors import InvalidInput
+from gpupricer.result import GREEKS
+from gpupricer.trades import Trades
+
+if TYPE_CHECKING:
+    from gpupricer.book.reader import Book
+
+FORMATS = (".png", ".svg", ".pdf")
+
+
+class Picture(StrEnum):
+    heatmap = "heatmap"
+    slices = "slices"
+    surface = "surface"
+    profile = "profile"
+    convergence = "convergence"
+    paths = "paths"
+    ladder = "ladder"
+
+
+def save(figure: Any, path: Path) -> None:
+    from gpupricer.book.output import replacing
+
+    if path.suffix.lower() not in FORMATS:
+        raise InvalidInput(f"the picture is {str(path)!r}, but its name must end in {' or '.join(FORMATS)}")
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix.lower()[1:])
+
+
+def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[Trades, str | None]:
+    """The trade and its id."""
+    from gpupricer.book.numbers import tidy
+
+    if wanted_id is not None and wanted_row is not None:
+        raise InvalidInput("give --id or --row, not both")
+    name, row = book.header.fields.get("id"), (wanted_row or 1) - 1
+    for rows in book.rows():
+        ids = tidy(rows.frame[name]).to_list() if name else [None] * rows.frame.height
+        if wanted_id is not None:
+            row = ids.index(wanted_id) if wanted_id in ids else len(ids)
+        if row < len(ids):
+            if row not in rows.places:
+                raise InvalidInput(f"that trade cannot be drawn: {rows.messages.get(row, 'it has expired')}")
+            return rows.trades.take(np.flatnonzero(rows.places == row)), ids[row]
+        row -= len(ids)
+    raise InvalidInput(f"the book has no row {wanted_row or 1}" if wanted_id is None else f"no trade has the id {wanted_id!r}")
+
+
+def plot(
+    kind: Annotated[Picture, typer.Argument(case_sensitive=False, help="Which picture. All but the ladder show one trade.")],
+    book: o.BookPath,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file.")],
+    trade_id: Annotated[str | None, typer.Option("--id", help="The trade to draw: the first, by default.")] = None,
+    row: Annotated[int | None, typer.Option(min=1, help="Or its row, from 1.")] = None,
+    against: Annotated[str | None, typer.Option(metavar="INPUT", help="What a profile varies: the spot, by default.")] = None,
+    show: Annotated[str | None, typer.Option(metavar="LIST", help="What a profile shows, such as price,delta; or all.")] = None,
+    spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
+    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
+    decimal: o.Decimal = None, encoding: o.Encoding = None,
+) -> None:  # fmt: skip
+    """Draw a trade's value, Greeks, convergence or paths, or the book's scenario ladder."""
+    from gpupricer import plot as pictures
+    from gpupricer.book import studies, tables
+    from gpupricer.plot.canvas import describe
+
+    if (against or show) and kind != Picture.profile:
+        raise InvalidInput("--against and --show belong to the profile")
+    if any((trade_id, row) if kind == Picture.ladder else (spot, vol, rate, days)):
+        raise InvalidInput("the ladder takes the whole book and the shifts, and the other pictures one trade")
+    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
+    if kind == Picture.ladder:
+        summary = tables.Summary()
+        for table in studies.scenarios(opened, o.scenarios_of(spot, vol, rate, days), None, Job.of(None, False, "float64", None, None), summary):
+            totals = table
+        save(pictures.ladder(totals), output)
+        if not summary.is_sound:
+            typer.echo("warning: some trades have no price, or an inexact one: see `gpupricer scenarios`", err=True)
+        raise typer.Exit(0 if summary.is_sound else 1)
+    trade, name = _find(opened, trade_id, row)
+    extras: dict[str, Any] = {"title": f"{name[:40]}: {describe(trade)}" if name else None}
+    if kind == Picture.profile:
+        field = (against or "spot").removeprefix("heston_").removeprefix("cev_").removesuffix("_barrier")
+        extras |= {"against": field, "show": ("price", *GREEKS) if show == "all" else (show or "price").split(",")}
+    save(getattr(pictures, kind)(*values_of(trade), **extras), output)
