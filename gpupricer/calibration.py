@@ -64,7 +64,9 @@ def _search(model: type, trades: Trades, vols: Array) -> _Search:
     if model is CEV:  # the unknown is the volatility at the spot, which moves little with beta
         spot = float(np.median(trades.spot))
         starts = [[short, beta] for beta in (0.5, -1.0, 1.5)]
-        return _Search(lambda x: {"vol": x[0] * spot ** (1 - x[1]), "beta": x[1]}, np.array(starts), ([1e-3, -10], [10, 5]))
+        return _Search(
+            lambda x: {"vol": x[0] * spot ** (1 - x[1]), "beta": x[1]}, np.array(starts), ([1e-3, -10], [10, 5])
+        )
     shapes = [(kappa, xi * long, rho) for kappa, xi in ((2, 2), (0.5, 1.5), (5, 5)) for rho in (-0.6, 0.0)]
     starts = [[short**2, kappa, long**2, xi, rho] for kappa, xi, rho in shapes]
     names, bounds = ("v0", "kappa", "theta", "xi", "rho"), ([1e-5, 0, 0, 0, -0.999], [25, 50, 25, 10, 0.999])
@@ -106,7 +108,9 @@ def fit(model: type, trades: Trades, vols: Array, job: Job) -> Calibration:
             break
     best = min(results, key=lambda result: result.cost)
     if not best.success:
-        warnings.warn(f"the calibration did not converge in {MOST_EVALUATIONS} steps: its model is the best found", stacklevel=3)
+        warnings.warn(
+            f"the calibration did not converge in {MOST_EVALUATIONS} steps: its model is the best found", stacklevel=3
+        )
     fitted = model(**{name: float(value) for name, value in search.columns(best.x).items()})
     return Calibration(fitted, 100 * misses(best.x[None])[0], bool(best.success), trades.strike, trades.expiry, vols)
 
@@ -130,7 +134,9 @@ def calibrate(
     vols, outcomes = invert(trades, quotes, job)
     for place in np.flatnonzero(outcomes)[:1]:
         reason = OUTCOME_NAMES[outcomes[place]].replace("_", " ")
-        raise InvalidInput(f"prices{subscript(place, shape)} is {float(quotes[place])!r}, which has no implied volatility: {reason}")
+        raise InvalidInput(
+            f"prices{subscript(place, shape)} is {float(quotes[place])!r}, which has no implied volatility: {reason}"
+        )
     flat = fit(model, trades, vols, job)
     strike, expiry, market_vol = (column.reshape(shape) for column in (flat.strike, flat.expiry, flat.market_vol))
     return Calibration(flat.model, flat.errors.reshape(shape), flat.converged, strike, expiry, market_vol)

@@ -52,10 +52,15 @@ def _local_cluster(distributed: Any) -> Any:
     environments = environments or [{"GPUPRICER_THREADS": "1"}] * thread_count(None)
     quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     workers = {
-        number: {"cls": distributed.Nanny, "options": {"nthreads": 1, "env": env, "silence_logs": logging.CRITICAL, **quiet}}
+        number: {
+            "cls": distributed.Nanny,
+            "options": {"nthreads": 1, "env": env, "silence_logs": logging.CRITICAL, **quiet},
+        }
         for number, env in enumerate(environments)
     }
-    return distributed.SpecCluster(workers, {"cls": distributed.Scheduler, "options": quiet}, silence_logs=logging.CRITICAL)
+    return distributed.SpecCluster(
+        workers, {"cls": distributed.Scheduler, "options": quiet}, silence_logs=logging.CRITICAL
+    )
 
 
 class Cluster:
@@ -75,7 +80,9 @@ class Cluster:
             try:
                 client = stack.enter_context(distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError) as error:
-                raise BackendError(f"no scheduler answers at {address} ({error}). Check the address, or use `local`") from error
+                raise BackendError(
+                    f"no scheduler answers at {address} ({error}). Check the address, or use `local`"
+                ) from error
             cluster = cls(client, backend, threads)
             cluster._wait_for_a_worker()
             yield cluster
@@ -96,7 +103,9 @@ class Cluster:
             except BackendError:
                 raise
             except Exception as error:
-                raise BackendError(f"the cluster failed a task ({error!r}). Do all workers run this version?") from error
+                raise BackendError(
+                    f"the cluster failed a task ({error!r}). Do all workers run this version?"
+                ) from error
 
     def _map(self, function: Callable[[Any, Job], Any], tasks: Iterable[Any], job: Job) -> Iterator[Any]:
         settings = (job.tol, job.greeks, job.dtype.name, self._backend, self._threads)
@@ -114,7 +123,9 @@ class Cluster:
         tasks = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         simulates = method.name == "mc" if method else (trades.payoff >= Payoff.ASIAN).any()
         if simulates and trades.size < tasks:
-            return price_trades(trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job)))
+            return price_trades(
+                trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job))
+            )
         priced = Priced.empty(trades.size, job.greeks)
         pieces = list(chunks(np.arange(trades.size), math.ceil(trades.size / tasks)))
         work = ((trades.take(rows).renumbered(), method) for rows in pieces)

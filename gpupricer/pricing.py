@@ -60,7 +60,13 @@ def price(
     priced = price_trades(trades, method, job)
     priced.raise_first(shape)
     values = priced.values if xp is np else priced.values.moved(xp.asarray)
-    columns = [values.price, values.error, priced.status, priced.method, *(() if values.greeks is None else values.greeks)]
+    columns = [
+        values.price,
+        values.error,
+        priced.status,
+        priced.method,
+        *(() if values.greeks is None else values.greeks),
+    ]
     return Result(*(column.reshape(shape) if shape else column[0] for column in columns))
 
 
@@ -106,7 +112,11 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> list[Engine]:
     chosen = [engine for engine in able if method is None or engine.method.name == method.name]
     if not chosen:
         names = " or ".join(dict.fromkeys(repr(engine.method.name) for engine in able))
-        message = f"method {method.name!r} cannot price {kind}: use {names}" if method and able else f"no method prices {kind}"
+        message = (
+            f"method {method.name!r} cannot price {kind}: use {names}"
+            if method and able
+            else f"no method prices {kind}"
+        )
         refuse(np.ones(trades.size, bool), to_host(trades.origin), lambda _: message, Unsupported)
     return chosen
 

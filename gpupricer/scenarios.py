@@ -38,7 +38,9 @@ def _later(trades: Trades, years: float) -> Trades:
     gone = passed(trades, trades.fixings)
     share = gone / np.maximum(trades.past_fixings + gone, 1)
     geometric = trades.past_average ** (1 - share) * trades.spot**share
-    average = np.where(trades.payoff == Payoff.ASIAN, trades.past_average * (1 - share) + trades.spot * share, geometric)
+    average = np.where(
+        trades.payoff == Payoff.ASIAN, trades.past_average * (1 - share) + trades.spot * share, geometric
+    )
     return trades.replace(past_fixings=trades.past_fixings + gone, past_average=average)
 
 

@@ -47,7 +47,9 @@ def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
     level = 0 if plan.is_given else 1 if plan.is_plane or kind.exercise == Exercise.AMERICAN else 3
     size = int(plan.size_of(level)[0])
     if size > MOST_VALUES:
-        raise InvalidInput(f"the solution would hold {size:,} values, past the limit of {MOST_VALUES:,}: take fewer steps")
+        raise InvalidInput(
+            f"the solution would hold {size:,} values, past the limit of {MOST_VALUES:,}: take fewer steps"
+        )
     (grid,) = plan.grids(plan.problems, np.arange(1), level, recording=True)
     if grid.failed.any():
         raise Unsupported("the exercise solver did not converge: take more time steps")
@@ -80,7 +82,9 @@ def solve(
         trade, status, done, _ = settle(one_trade(option, market, model), False)
         ((kind, _),) = trade.by_kind()
         if done is not None:
-            reason = STATUS_NAMES[status[0]] if status[0] in (Status.EXPIRED, Status.KNOCKED_OUT) else "without volatility"
+            reason = (
+                STATUS_NAMES[status[0]] if status[0] in (Status.EXPIRED, Status.KNOCKED_OUT) else "without volatility"
+            )
             raise Unsupported(f"the trade is {reason}, so it has no equation to solve: use price()")
         if not pde.ENGINE.supports(kind):
             raise Unsupported(f"the PDE cannot solve {kind}: use price()")

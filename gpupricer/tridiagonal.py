@@ -16,7 +16,13 @@ from gpupricer.errors import InvalidInput
 
 
 def solve_tridiagonal(
-    lower: Numbers, diag: Numbers, upper: Numbers, rhs: Numbers, *, backend: str | None = None, threads: int | None = None
+    lower: Numbers,
+    diag: Numbers,
+    upper: Numbers,
+    rhs: Numbers,
+    *,
+    backend: str | None = None,
+    threads: int | None = None,
 ) -> Any:
     """Solve lower[i] x[i−1] + diag[i] x[i] + upper[i] x[i+1] = rhs[i] along the last axis.
 
@@ -24,7 +30,9 @@ def solve_tridiagonal(
     one matrix may serve many right-hand sides. The result is float32 if all four are, and float64 otherwise.
     There is no pivoting: a zero pivot, or a value that is not finite, raises `InvalidInput` naming the system.
     """
-    given = {name: _real_array(name, v) for name, v in (("lower", lower), ("diag", diag), ("upper", upper), ("rhs", rhs))}
+    given = {
+        name: _real_array(name, v) for name, v in (("lower", lower), ("diag", diag), ("upper", upper), ("rhs", rhs))
+    }
     size = given["diag"].shape[-1]
     for name, values in given.items():
         if values.shape[-1] != size:
@@ -34,7 +42,9 @@ def solve_tridiagonal(
     job = Job.of(None, False, dtype, backend, threads)
     xp = namespace(*given.values())
     flat = {
-        name: (values if job.backend.xp is xp else to_host(values)).astype(dtype, order="C", copy=False).reshape(-1, size)
+        name: (values if job.backend.xp is xp else to_host(values))
+        .astype(dtype, order="C", copy=False)
+        .reshape(-1, size)
         for name, values in given.items()
     }
     rows = TRIDIAGONAL.records("Rows", shape[:-1])

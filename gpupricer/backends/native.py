@@ -50,7 +50,9 @@ class NativeBackend(HostMemory):
 
     def run(self, launch: Launch) -> None:
         function, lanes = self.entry(launch.variant)
-        values = [value.ctypes.data if type(value) is np.ndarray else value.item() for value in launch.checked_arguments()]
+        values = [
+            value.ctypes.data if type(value) is np.ndarray else value.item() for value in launch.checked_arguments()
+        ]
         scratch_bytes = launch.scratch * lanes * launch.variant.dtype.itemsize
 
         def work(first: int, last: int) -> None:

@@ -56,9 +56,16 @@ def compile_build(build: Build, architecture: str) -> Report:
         log = output("ProgramLog").decode(errors="replace").strip("\0\n")
         if int(status):
             return Report(build, log or str(status))
-        patterns = (r"Used (\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes stack frame", r"(\d+) bytes smem")
+        patterns = (
+            r"Used (\d+) registers",
+            r"(\d+) bytes spill stores",
+            r"(\d+) bytes stack frame",
+            r"(\d+) bytes smem",
+        )
         registers, spilled, stack, shared = (max(map(int, re.findall(pattern, log)), default=0) for pattern in patterns)
         failure = f"{spilled} bytes of registers spill" if spilled else None
-        return Report(build, failure, registers, spilled, stack, shared, output("PTX").decode().rstrip("\0"), output("CUBIN"))
+        return Report(
+            build, failure, registers, spilled, stack, shared, output("PTX").decode().rstrip("\0"), output("CUBIN")
+        )
     finally:
         nvrtc.nvrtcDestroyProgram(program)

@@ -53,7 +53,11 @@ class Notation:
                     if is_ambiguous[places[example]]:
                         raise ValueError(EITHER_MARK)
                     is_large = LONGEST_YEARS < number < np.inf
-                    years[kind] = self.calendar.years_of_large_number(number) if is_large else self.calendar.years_of_text(texts[example], self.orders)
+                    years[kind] = (
+                        self.calendar.years_of_large_number(number)
+                        if is_large
+                        else self.calendar.years_of_text(texts[example], self.orders)
+                    )
                 except ValueError as error:
                     faults[kind] = str(error)
             values[places], is_dated[places] = years[kinds], True
@@ -92,13 +96,20 @@ class Cells:
 
         def message(row: int) -> str:
             text = texts[row]
-            shown = "blank" if text is None else repr(text if len(text) <= LONGEST_SHOWN else text[:LONGEST_SHOWN] + "...")
+            shown = (
+                "blank" if text is None else repr(text if len(text) <= LONGEST_SHOWN else text[:LONGEST_SHOWN] + "...")
+            )
             return f"{name} is {shown}, {reason if isinstance(reason, str) else reason(row)}"
 
         self.mark(where, message)
 
     def number(
-        self, field: str, allowed: checks.Range, default: float = np.nan, percent_from: Any = None, skip: Any = np.False_
+        self,
+        field: str,
+        allowed: checks.Range,
+        default: float = np.nan,
+        percent_from: Any = None,
+        skip: Any = np.False_,
     ) -> Any:
         """Only a field with `percent_from` takes percentages. From that size on, a plain number looks like one."""
         if field not in self.fields:
@@ -113,8 +124,10 @@ class Cells:
             self.reject(
                 read & ~is_percent & (np.abs(values) >= percent_from) & np.isfinite(values),
                 field,
-                lambda row: f"which would be {100 * values[row]:g}%: write {values[row]:g}% or {values[row] / 100:g}, "
-                f"or {100 * values[row]:g}% if that is meant",
+                lambda row: (
+                    f"which would be {100 * values[row]:g}%: write {values[row]:g}% or {values[row] / 100:g}, "
+                    f"or {100 * values[row]:g}% if that is meant"
+                ),
             )
         self.reject(is_ambiguous & read, field, EITHER_MARK)
         if not allowed.admits_all(values):
@@ -127,10 +140,16 @@ class Cells:
             return default
         column = self.column(field)
         column = column if column.dtype == pl.String else numbers.tidy(column)
-        known = {word.replace("_", ""): float(code) for words, code in codes.items() for word in words.split()} | {"": np.inf}
+        known = {word.replace("_", ""): float(code) for words, code in codes.items() for word in words.split()} | {
+            "": np.inf
+        }
         texts = column.drop_nulls().unique().to_list()
         meanings = [known.get(re.sub(r"[\s_'-]|\.0$", "", text.lower()) or text.strip(), np.nan) for text in texts]
-        values = column.replace_strict(texts, meanings, default=np.inf, return_dtype=pl.Float64).to_numpy() if texts else np.full(self.size, np.inf)
+        values = (
+            column.replace_strict(texts, meanings, default=np.inf, return_dtype=pl.Float64).to_numpy()
+            if texts
+            else np.full(self.size, np.inf)
+        )
         self._filled[field] = filled = values != np.inf
         self.reject(np.isnan(values), field, f"but must be {' or '.join(words.split()[0] for words in codes)}")
         return values if filled.all() else np.where(filled, values, default)

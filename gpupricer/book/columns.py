@@ -42,7 +42,12 @@ ALIASES = {
 }
 RESULTS = ("price", "error", "method", "status", "message")
 _WRITTEN = {*RESULTS, *GREEKS, "implied_vol", "model_vol", "vol_error"}
-_HINTS = {"barrier": "lower_barrier or upper_barrier", "dividend": "dividends or dividend_yield", "style": "exercise", "beta": "cev_beta"}
+_HINTS = {
+    "barrier": "lower_barrier or upper_barrier",
+    "dividend": "dividends or dividend_yield",
+    "style": "exercise",
+    "beta": "cev_beta",
+}
 
 
 def _key(name: str) -> str:
@@ -83,7 +88,9 @@ class Header:
         for name in names:
             if field := _FIELD_OF.get(_key(name)):
                 if field in fields:
-                    raise InvalidInput(f"the columns {fields[field]!r} and {name!r} both give {field}: remove or rename one")
+                    raise InvalidInput(
+                        f"the columns {fields[field]!r} and {name!r} both give {field}: remove or rename one"
+                    )
                 fields[field] = name
         return cls(names, fields)
 
@@ -92,7 +99,9 @@ class Header:
         found = {}
         for name in set(self.names) - set(self.fields.values()) - _WRITTEN:
             key = _key(name)[:100]
-            close = [other for other in absent if sorted(other) == sorted(key)] or difflib.get_close_matches(key, absent, 1, 0.8)
+            close = [other for other in absent if sorted(other) == sorted(key)] or difflib.get_close_matches(
+                key, absent, 1, 0.8
+            )
             if key in _HINTS or close:
                 found[name] = _HINTS.get(key) or absent[close[0]]
         return dict(sorted(found.items()))
@@ -100,7 +109,9 @@ class Header:
     def check(self, required: Sequence[str]) -> None:
         lookalikes = self._lookalikes()
         if missing := [field for field in required if field not in self.fields]:
-            hints = "".join(f". Is {name!r} meant as {field}?" for name, field in lookalikes.items() if field in missing)
+            hints = "".join(
+                f". Is {name!r} meant as {field}?" for name, field in lookalikes.items() if field in missing
+            )
             raise InvalidInput(f"the book has no column for {' or '.join(missing)}{hints}")
         for name, field in lookalikes.items():
             warnings.warn(f"the column {name!r} is passed through unread: if it is {field}, rename it", stacklevel=2)

@@ -14,7 +14,20 @@ DAY_COUNTS = ("ACT/365F", "ACT/360", "30/360")
 LONGEST_YEARS = 100
 """A plain number above this is not taken for years."""
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
-_MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december")
+_MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
 _TIME_OF_DAY = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
@@ -51,7 +64,13 @@ def parse_date(text: str, orders: Callable[[], set[str]]) -> datetime.date | Non
         first, mark, second, last = int(found[1]), found[2], int(found[3]), found[4]
         if len(found[1]) == 4:
             return _date(found[1], second, int(last))
-        known = {"dmy"} if first > 12 or first == second else {"mdy"} if second > 12 else orders() or ({"dmy"} if mark == "." else set())
+        known = (
+            {"dmy"}
+            if first > 12 or first == second
+            else {"mdy"}
+            if second > 12
+            else orders() or ({"dmy"} if mark == "." else set())
+        )
         if len(known) != 1:
             raise ValueError("which could be day first or month first: write it as YYYY-MM-DD, or give --date-order")
         return _date(last, second, first) if "dmy" in known else _date(last, first, second)
@@ -111,4 +130,6 @@ class Calendar:
         if 19e6 < number < 22e6 and number % 1 == 0:
             digits = str(int(number))
             return self.years_to(_date(digits[:4], int(digits[4:6]), int(digits[6:])))
-        raise ValueError(f"which is too many years to be meant: write {number:g}D for days, {number:g}Y for years, or a date")
+        raise ValueError(
+            f"which is too many years to be meant: write {number:g}D for days, {number:g}Y for years, or a date"
+        )

@@ -71,7 +71,9 @@ def _careful_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
                 break
             yield row
     except csv.Error as error:
-        raise InvalidInput(f"the row after {row[:3]} has a quote that is never closed, or too long a cell ({error})") from None
+        raise InvalidInput(
+            f"the row after {row[:3]} has a quote that is never closed, or too long a cell ({error})"
+        ) from None
     if row != [_END]:
         raise InvalidInput(f"a quote is never closed: the cell starts {row[-1][:40]!r}")
 

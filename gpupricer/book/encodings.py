@@ -73,5 +73,8 @@ def detect(path: Path, given: str | None) -> str:
     words = [word for word in dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", block)) if not word.isascii()][:1000]
     page = min(_ALPHABETS, key=partial(_misfit, words))
     sample = words[0].decode(page, "replace")[:40]
-    warnings.warn(f"the book is not UTF-8, and was read as {page} ({sample!r}): if that looks wrong, give --encoding", stacklevel=2)
+    warnings.warn(
+        f"the book is not UTF-8, and was read as {page} ({sample!r}): if that looks wrong, give --encoding",
+        stacklevel=2,
+    )
     return page

@@ -35,7 +35,11 @@ def _from_pandas(book: Any) -> pl.DataFrame:
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiu":
             return pl.Series(name, values.to_numpy(), nan_to_null=True)
         cells = zip(values.tolist(), values.isna().tolist(), strict=True)
-        return pl.Series(name, [None if blank else " ".join(map(str, v)) if isinstance(v, list | tuple) else str(v) for v, blank in cells], pl.String)
+        return pl.Series(
+            name,
+            [None if blank else " ".join(map(str, v)) if isinstance(v, list | tuple) else str(v) for v, blank in cells],
+            pl.String,
+        )
 
     return pl.DataFrame([column(name, book.iloc[:, k]) for k, name in enumerate(names)])
 

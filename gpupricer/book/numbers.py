@@ -61,12 +61,16 @@ def parse(cells: pl.Series, marks: Callable[[], set[str]], distrusts_points: boo
     if cells.dtype.is_numeric() or (cells.dtype == pl.String and not distrusts_points):
         quick = cells.cast(pl.Float64, strict=False)
         if quick.null_count() == cells.null_count():
-            return Parsed(quick.to_numpy(), cells.is_not_null().to_numpy() if cells.has_nulls() else ~nothing, nothing, nothing)
+            return Parsed(
+                quick.to_numpy(), cells.is_not_null().to_numpy() if cells.has_nulls() else ~nothing, nothing, nothing
+            )
 
     text = tidy(cells)
     bare, is_percent = _bare(text), text.str.ends_with("%").fill_null(False)
     point, comma = (bare.str.contains(pattern).fill_null(False) for pattern in (_WITH_POINT, _WITH_COMMA))
-    in_doubt = bare.str.contains(_EITHER_WAY).fill_null(False) & (bare.str.contains(",", literal=True) | distrusts_points)
+    in_doubt = bare.str.contains(_EITHER_WAY).fill_null(False) & (
+        bare.str.contains(",", literal=True) | distrusts_points
+    )
     in_doubt, ambiguous = in_doubt.fill_null(False), pl.Series(nothing)
     if in_doubt.any():
         if marks() == {"comma"}:

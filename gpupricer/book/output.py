@@ -46,7 +46,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def _defused(text: pl.Series) -> pl.Series:
     """With an apostrophe before whatever a spreadsheet would run."""
     smallest, largest = text.min(), text.max()
-    if isinstance(smallest, str) and isinstance(largest, str) and (smallest >= "A" or (smallest >= "." and largest < "=")):
+    if (
+        isinstance(smallest, str)
+        and isinstance(largest, str)
+        and (smallest >= "A" or (smallest >= "." and largest < "="))
+    ):
         return text
     is_formula = text.str.contains(_FORMULA)
     if not is_formula.any():
@@ -59,7 +63,9 @@ def _as_text(column: pl.Series) -> pl.Series:
         with contextlib.suppress(pl.exceptions.PolarsError):
             return _defused(column.cast(pl.List(pl.String)).list.join(" "))
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration, pl.Object):
-        return _defused(pl.Series(column.name, [None if cell is None else str(cell) for cell in column.to_list()], pl.String))
+        return _defused(
+            pl.Series(column.name, [None if cell is None else str(cell) for cell in column.to_list()], pl.String)
+        )
     return _defused(column.cast(pl.String)) if column.dtype in (pl.String, pl.Categorical, pl.Enum) else column
 
 
@@ -67,7 +73,9 @@ def write_delimited(frames: Iterable[pl.DataFrame], file: IO[bytes], separator: 
     for number, frame in enumerate(frames):
         buffer = io.BytesIO()
         if not number:
-            pl.DataFrame([_defused(pl.Series(frame.columns)).to_list()], orient="row").write_csv(buffer, separator=separator, include_header=False)
+            pl.DataFrame([_defused(pl.Series(frame.columns)).to_list()], orient="row").write_csv(
+                buffer, separator=separator, include_header=False
+            )
         pl.DataFrame(list(map(_as_text, frame))).write_csv(buffer, separator=separator, include_header=False)
         file.write(buffer.getbuffer())
 
@@ -80,7 +88,9 @@ def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], folder: Path
             for number, frame in enumerate(frames):
                 parts.append(Path(scratch, f"{number}.parquet"))
                 frame.write_parquet(parts[-1], compression="lz4")
-            pl.scan_parquet(parts, glob=False, hive_partitioning=False, low_memory=True).sink_parquet(file, row_group_size=2**17)
+            pl.scan_parquet(parts, glob=False, hive_partitioning=False, low_memory=True).sink_parquet(
+                file, row_group_size=2**17
+            )
         except pl.exceptions.PolarsError as error:
             raise OSError(str(error)) from error
 

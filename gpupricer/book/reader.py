@@ -27,7 +27,12 @@ def _without_empty_rows(frame: pl.DataFrame, header: Header) -> pl.DataFrame:
 
 class Book:
     def __init__(
-        self, source: Source, calendar: Calendar, date_order: str | None = None, decimal: str | None = None, quoted: bool = False
+        self,
+        source: Source,
+        calendar: Calendar,
+        date_order: str | None = None,
+        decimal: str | None = None,
+        quoted: bool = False,
     ) -> None:
         checks.one_of("date_order", date_order, ("dmy", "mdy", None))
         checks.one_of("decimal", decimal, ("point", "comma", None))
@@ -47,7 +52,9 @@ class Book:
         for frame, _ in self.source.chunks():
             yield from self._texts(frame, fields)
             for column in self._texts(frame, _LISTED):
-                texts = column.filter(column.str.contains(r":|\S\s+\S") | (column.name == self.header.fields.get("exercise_times")))
+                texts = column.filter(
+                    column.str.contains(r":|\S\s+\S") | (column.name == self.header.fields.get("exercise_times"))
+                )
                 entries = (entry for text in texts.drop_nulls().unique() for entry in schedules.entries_of(text))
                 yield pl.Series([part for entry in entries for part in entry.split(":")], dtype=pl.String)
 
@@ -59,17 +66,24 @@ class Book:
     def _orders(self) -> set[str]:
         if self._date_order:
             return {self._date_order}
-        return set().union(*(dates.orders_shown(numbers.tidy(c.unique()).drop_nulls()) for c in self._words(("expiry",))))
+        return set().union(
+            *(dates.orders_shown(numbers.tidy(c.unique()).drop_nulls()) for c in self._words(("expiry",)))
+        )
 
     def rows(self, most: int = 2**62) -> Iterator[Rows]:
         """Chunks of at `most` so many rows. There is at least one, which may be empty."""
         has_commas, is_first = self._decimal == "comma", True
         for frame, share in self.source.chunks():
-            has_commas = has_commas or any(c.str.contains(",", literal=True).any() for c in self._texts(frame, NUMBER_FIELDS))
+            has_commas = has_commas or any(
+                c.str.contains(",", literal=True).any() for c in self._texts(frame, NUMBER_FIELDS)
+            )
             frame = frame if self.source.keeps_empty_rows else _without_empty_rows(frame, self.header)
             before, is_first = self.share_read[1], False
             for start in range(0, max(frame.height, 1), most):
-                self.share_read = (self.share_read[1], before + (share - before) * min((start + most) / max(frame.height, 1), 1))
+                self.share_read = (
+                    self.share_read[1],
+                    before + (share - before) * min((start + most) / max(frame.height, 1), 1),
+                )
                 yield self._checked(frame.slice(start, min(most, frame.height)), has_commas)
         if is_first:
             yield self._checked(pl.DataFrame(schema=dict.fromkeys(self.source.names, pl.String)), False)
@@ -80,7 +94,10 @@ class Book:
         if SURPLUS in frame.columns:
             surplus = frame[SURPLUS]
             fix = "put quotes around any cell that holds the separator"
-            cells.mark(surplus.is_not_null().to_numpy(), lambda row: f"the row has more cells than the header ({surplus[row]}): {fix}")
+            cells.mark(
+                surplus.is_not_null().to_numpy(),
+                lambda row: f"the row has more cells than the header ({surplus[row]}): {fix}",
+            )
         return rows_of(cells, self.quoted)
 
     def whole(self) -> Rows:

@@ -21,7 +21,12 @@ from gpupricer.trades import CURVES, DEFAULTS, SAME_DATE, Dynamics, Exercise, Li
 PERCENT_FROM = {"rate": 1, "dividend_yield": 1, "vol": 5}
 """A plain number of this size is more likely a percentage without its sign."""
 RIGHTS = {"call c": 1, "put p": -1}
-MODELS = {"black_scholes bs bsm garman_kohlhagen": 0, "cev": 1, "heston": 2, "uncertain_vol uncertain_volatility uvm": 3}
+MODELS = {
+    "black_scholes bs bsm garman_kohlhagen": 0,
+    "cev": 1,
+    "heston": 2,
+    "uncertain_vol uncertain_volatility uvm": 3,
+}
 EXERCISES = {"european e eu euro": 0, "american a am amer": 1, "bermudan b": 2}
 BARRIER_KINDS = {"out ko knock_out": 0, "in ki knock_in": 1}
 FLAGS = {"true yes y t 1": 1, "false no n f 0": 0}
@@ -111,7 +116,9 @@ class _Builder:
             is_this = model == Dynamics[name.upper()]
             for field in dict.fromkeys(f for fields in MODEL_COLUMNS.values() for f in fields) if is_this.any() else ():
                 if field not in own:
-                    cells.reject(is_this & filled(field), field, f"but the model is {name}, which has no {field}: leave it blank")
+                    cells.reject(
+                        is_this & filled(field), field, f"but the model is {name}, which has no {field}: leave it blank"
+                    )
                 elif field != "bound":
                     cells.reject(is_this & ~filled(field), field, f"but the model {name} needs it")
         cells.reject(self.get("vol_min") > self.get("vol_max"), "vol_min", "but must be at most vol_max")
@@ -120,11 +127,15 @@ class _Builder:
         cells, has_times = self.cells, self.cells.filled("exercise_times")
         self.word("exercise", "exercise", EXERCISES)
         if has_times.any():
-            self.columns["exercise"] = np.where(has_times & ~cells.filled("exercise"), Exercise.BERMUDAN, self.get("exercise"))
+            self.columns["exercise"] = np.where(
+                has_times & ~cells.filled("exercise"), Exercise.BERMUDAN, self.get("exercise")
+            )
             numbers, lists = schedules.exercise_times(cells)
             self.keep_list("exercise_times", numbers, lists)
             if lists is not None:
-                latest = np.append(lists.entries[:, 0], 0)[np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)]
+                latest = np.append(lists.entries[:, 0], 0)[
+                    np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
+                ]
                 is_late = latest[numbers.astype(np.int64)] > np.maximum(self.get("expiry"), 0) * (1 + SAME_DATE)
                 cells.reject(is_late, "exercise_times", "but none may be later than the expiry")
         is_bermudan = self.get("exercise") == Exercise.BERMUDAN
@@ -185,4 +196,11 @@ def rows_of(cells: Cells, quoted: bool) -> Rows:
     own = slice(None) if places.size == cells.size else places
     columns = {name: column[own] if is_array(column) else column for name, column in builder.columns.items()}
     extras = (np.broadcast_to(column, cells.size)[own] for column in (quantity, quote))
-    return Rows(cells.frame, Trades.of((places.size,), columns, builder.lists), places, is_past & ~cells.is_bad, cells.messages, *extras)
+    return Rows(
+        cells.frame,
+        Trades.of((places.size,), columns, builder.lists),
+        places,
+        is_past & ~cells.is_bad,
+        cells.messages,
+        *extras,
+    )

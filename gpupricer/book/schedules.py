@@ -21,7 +21,9 @@ from gpupricer.trades import Lists
 def entries_of(text: str) -> list[str]:
     """Spaces or semicolons come between entries. So may a comma, where it cannot be a decimal mark."""
     text = re.sub(r"\s*:\s*", ":", re.sub(r"\s+%", "%", text.strip("[] ")))
-    is_decimal = text.count(",") == 0 or not re.search(r"(\d[./-]|[a-zA-Z%])\S*,|,\S*\.\d|\d,\d+,\d", re.sub(r"\S*:", "", text))
+    is_decimal = text.count(",") == 0 or not re.search(
+        r"(\d[./-]|[a-zA-Z%])\S*,|,\S*\.\d|\d,\d+,\d", re.sub(r"\S*:", "", text)
+    )
     return re.split(r",?[\s;|]+" if is_decimal or ":" in text else r"[\s;|,]+", text.rstrip(",; "))
 
 
@@ -34,7 +36,9 @@ class Entries(NamedTuple):
     is_percent: Array
 
 
-def _read(cells: Cells, field: str, rows: Array, form: str, build: Callable[[Entries], Array]) -> tuple[Array, Lists | None]:
+def _read(
+    cells: Cells, field: str, rows: Array, form: str, build: Callable[[Entries], Array]
+) -> tuple[Array, Lists | None]:
     """Each row's list number, and the lists. Each different cell is read once."""
     texts = numbers.tidy(cells.column(field).gather(rows))
     kinds = texts.rank("dense").to_numpy() - 1
@@ -52,7 +56,9 @@ def _read(cells: Cells, field: str, rows: Array, form: str, build: Callable[[Ent
                 raise InvalidInput(f"it has {len(entries):,} dates, past the limit of {checks.MAX_DATES:,}")
             if is_wrong[own].any():
                 place = own.start + int(is_wrong[own].argmax())
-                reason = reasons.get(place) or (EITHER_MARK if amounts.is_ambiguous[place] else f"but must be like {form}")
+                reason = reasons.get(place) or (
+                    EITHER_MARK if amounts.is_ambiguous[place] else f"but must be like {form}"
+                )
                 raise InvalidInput(f"an entry is {''.join(pairs[place])[:40]!r}, {reason}")
             lists.append(build(Entries(times[own], is_dated[own], amounts.values[own], amounts.is_percent[own])))
             numbering[kind] = len(lists)
@@ -79,7 +85,9 @@ def dividends(cells: Cells) -> tuple[Array, Lists | None]:
         checks.reject("fraction", checks.FRACTION.rejects(fraction), fraction, "between 0% and 100%")
         return np.stack([entries.times, cash, fraction], axis=1)
 
-    rows = np.flatnonzero(cells.filled("dividends") & (numbers.tidy(cells.column("dividends")) != "0").fill_null(False).to_numpy())
+    rows = np.flatnonzero(
+        cells.filled("dividends") & (numbers.tidy(cells.column("dividends")) != "0").fill_null(False).to_numpy()
+    )
     return _read(cells, "dividends", rows, "0.25:2 or 0.75:3%", build)
 
 
@@ -87,7 +95,12 @@ def curve_rows(cells: Cells, field: str) -> Any:
     if field not in cells.fields or cells.column(field).dtype.is_numeric():
         return np.False_
     column = cells.column(field)
-    return (column if column.dtype == pl.String else numbers.tidy(column)).str.contains(":", literal=True).fill_null(False).to_numpy()
+    return (
+        (column if column.dtype == pl.String else numbers.tidy(column))
+        .str.contains(":", literal=True)
+        .fill_null(False)
+        .to_numpy()
+    )
 
 
 def curves(cells: Cells, field: str, where: Array, percent_from: float) -> tuple[Array, Lists | None]:

@@ -15,9 +15,7 @@ CHUNK_ROWS = 2**16
 MOST_TITLE_ROWS = 100
 SURPLUS = "\0surplus"
 """A column for the cells of a row that lie past the header's last."""
-NO_HEADER = (
-    f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry"
-)
+NO_HEADER = f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry"
 
 
 @dataclass(frozen=True)
@@ -44,5 +42,7 @@ def chunks_of_rows(rows: Iterator[list[str]], names: list[str]) -> Iterator[pl.D
     width = len(names)
     while batch := list(itertools.islice(rows, CHUNK_ROWS // 4)):
         columns = {name: [(row[k] or None) if k < len(row) else None for row in batch] for k, name in enumerate(names)}
-        columns[SURPLUS] = [", ".join(map(repr, row[width:])) if "".join(row[width:]).strip() else None for row in batch]
+        columns[SURPLUS] = [
+            ", ".join(map(repr, row[width:])) if "".join(row[width:]).strip() else None for row in batch
+        ]
         yield pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))

@@ -37,7 +37,12 @@ def _labelled(book: Book, batches: Iterator[Rows]) -> Iterator[tuple[Rows, pl.Da
 
 
 def scenarios(
-    book: Book, cases: Sequence[Scenario], method: Method | None, job: Job, summary: Summary, pricer: Pricer = price_trades
+    book: Book,
+    cases: Sequence[Scenario],
+    method: Method | None,
+    job: Job,
+    summary: Summary,
+    pricer: Pricer = price_trades,
 ) -> Iterator[pl.DataFrame]:
     """A row for each trade and scenario, and last the totals. A trade with no price in some scenario is in no total."""
     totals = np.zeros(len(cases))
@@ -51,7 +56,11 @@ def scenarios(
         summary.value += float(np.nansum(base_values))
         for number, case in enumerate(cases, 1):
             moved = shifted(trades, case, book.calendar.days_in_year)
-            result = pricer(moved, method, summary.watched(job, book, trades.size, number, len(cases) + 1)) if any(case) else base
+            result = (
+                pricer(moved, method, summary.watched(job, book, trades.size, number, len(cases) + 1))
+                if any(case)
+                else base
+            )
             changes.append(position_values(rows, moved, result.values.price) - base_values + 0.0)
             pnl = pl.Series("pnl", spread(rows, changes[-1], 0, np.nan), nan_to_null=True)
             shifts = {name: pl.lit(value, pl.Float64) for name, value in case._asdict().items()}
@@ -60,7 +69,9 @@ def scenarios(
         table = pl.concat(tables).sort("row", maintain_order=True).select(pl.lit("trade").alias("scope"), pl.all())
         yield table
     shifts = dict(zip(Scenario._fields, np.array(cases, float).T, strict=True))
-    yield pl.concat([table.clear(), pl.DataFrame({"scope": ["total"] * len(cases), **shifts, "pnl": totals})], how="diagonal")
+    yield pl.concat(
+        [table.clear(), pl.DataFrame({"scope": ["total"] * len(cases), **shifts, "pnl": totals})], how="diagonal"
+    )
 
 
 def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
@@ -82,7 +93,10 @@ def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
     price, error = (np.array([getattr(result.values, name) for result in results]) for name in Values._fields[:2])
     is_simulated = np.array([result.method for result in results]) == METHOD_NAMES.index("mc")
     reach = error * np.where(is_simulated, HALF_WIDTHS, 1) + 1e-9 * rows.trades.spot
-    low, high = price - reach, price + reach + LEAST_SQUARES_BIAS * np.abs(price) * is_simulated * (rows.trades.exercise > 0)
+    low, high = (
+        price - reach,
+        price + reach + LEAST_SQUARES_BIAS * np.abs(price) * is_simulated * (rows.trades.exercise > 0),
+    )
     return ((low[:, None] > high[None]) | (high[:, None] < low[None])).any(axis=1)
 
 
@@ -91,14 +105,21 @@ def compare(book: Book, methods: Sequence[Method], job: Job, summary: Summary) -
     for rows, labels in _labelled(book, book.rows(MOST_ROWS_AT_ONCE // len(methods))):
         jobs = (summary.watched(job, book, rows.trades.size, k, len(methods)) for k in range(len(methods)))
         # A simulation runs its usual paths: `tol` would ask far more of it than a comparison needs.
-        timed = [_timed(rows, m, replace(j, tol=None) if isinstance(m, MonteCarlo) else j) for m, j in zip(methods, jobs, strict=True)]
+        timed = [
+            _timed(rows, m, replace(j, tol=None) if isinstance(m, MonteCarlo) else j)
+            for m, j in zip(methods, jobs, strict=True)
+        ]
         flags, tables = _disagreements(rows, [result for result, _ in timed]), []
         for method, (result, seconds), flagged in zip(methods, timed, flags, strict=True):
             price, error, used, *rest = result_columns(rows, result, Summary())
             seconds_column = pl.Series("seconds", spread(rows, seconds, 0, 0))
             disagrees = pl.Series("disagrees", spread(rows, flagged, False, False))
             applies = (used == method.name) & (rest[0] != Status.UNSUPPORTED.name.lower())
-            tables.append(labels.hstack([used, price, error, seconds_column, disagrees, *rest, applies.fill_null(False).alias("applies")]))
+            tables.append(
+                labels.hstack(
+                    [used, price, error, seconds_column, disagrees, *rest, applies.fill_null(False).alias("applies")]
+                )
+            )
         is_only = ~pl.col("applies").any().over("row") & pl.col("row").is_first_distinct()
         table = pl.concat(tables).filter(pl.col("applies") | is_only).drop("applies").sort("row", maintain_order=True)
         summary.counts.update(table["status"].to_list() + ["disagrees"] * int(table["disagrees"].sum()))

@@ -54,7 +54,12 @@ class Summary:
         if (report := self.on_progress) is None:
             return job
         before, after = book.share_read
-        return replace(job, progress=Progress(lambda done, total: report(before + (after - before) * (part + done / max(total, 1)) / parts), trades))
+        return replace(
+            job,
+            progress=Progress(
+                lambda done, total: report(before + (after - before) * (part + done / max(total, 1)) / parts), trades
+            ),
+        )
 
 
 def spread(rows: Rows, values: Array, past: float, invalid: float) -> Array:
@@ -105,7 +110,9 @@ def _joined(book: Book, rows: Rows, added: list[pl.Series]) -> pl.DataFrame:
     return rows.frame.drop(stale).rename(renamed).hstack(added)
 
 
-def priced(book: Book, method: Method | None, job: Job, summary: Summary, pricer: Pricer = price_trades) -> Iterator[pl.DataFrame]:
+def priced(
+    book: Book, method: Method | None, job: Job, summary: Summary, pricer: Pricer = price_trades
+) -> Iterator[pl.DataFrame]:
     for rows in book.rows():
         result = pricer(rows.trades, method, summary.watched(job, book, rows.trades.size))
         summary.value += float(np.nansum(position_values(rows, rows.trades, result.values.price)))
@@ -117,14 +124,18 @@ def _quote_columns(rows: Rows, vol: Array, outcomes: Array, summary: Summary, un
     status = spread(rows, outcomes, names.index("expired"), names.index("invalid"))
     summary.count(status, names)
     texts: dict[Any, str] = _OUTCOME_MESSAGES | {Outcome.UNSUPPORTED: unsupported}
-    faults = {int(rows.places[k]): texts[outcomes[k]].format(float(rows.market_price[k])) for k in np.flatnonzero(outcomes)}
+    faults = {
+        int(rows.places[k]): texts[outcomes[k]].format(float(rows.market_price[k])) for k in np.flatnonzero(outcomes)
+    }
     vols = pl.Series("implied_vol", spread(rows, vol, np.nan, np.nan), nan_to_null=True)
     return [vols, named("status", status, names), message_column(rows.messages | faults, len(status))]
 
 
 def implied(book: Book, job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
     for rows in book.rows():
-        yield _joined(book, rows, _quote_columns(rows, *invert(rows.trades, rows.market_price, job), summary, NOT_MONOTONE))
+        yield _joined(
+            book, rows, _quote_columns(rows, *invert(rows.trades, rows.market_price, job), summary, NOT_MONOTONE)
+        )
         if summary.on_progress:
             summary.on_progress(book.share_read[1])
 

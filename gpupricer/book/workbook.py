@@ -57,7 +57,9 @@ def _sheets(path: Path) -> Iterator[dict[str, Iterator[list[str]]]]:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
         if size > MAX_UNPACKED_BYTES:
-            raise InvalidInput(f"the workbook unpacks to {size:,} bytes, past the limit of {MAX_UNPACKED_BYTES:,}: use CSV or Parquet")
+            raise InvalidInput(
+                f"the workbook unpacks to {size:,} bytes, past the limit of {MAX_UNPACKED_BYTES:,}: use CSV or Parquet"
+            )
         with path.open("rb") as first, path.open("rb") as second:
             with warnings.catch_warnings(action="ignore"):  # about styles
                 values = openpyxl.load_workbook(first, read_only=True, data_only=True)
@@ -104,7 +106,9 @@ def write(frames: Iterable[pl.DataFrame], file: IO[bytes]) -> None:
         if value is None or is_naive or (isinstance(value, int) and abs(value) < 1e15):
             return value
         if len(str(value)) > MAX_CELL_LENGTH:
-            raise InvalidInput(f"a cell has more than xlsx's limit of {MAX_CELL_LENGTH:,} characters: write CSV or Parquet")
+            raise InvalidInput(
+                f"a cell has more than xlsx's limit of {MAX_CELL_LENGTH:,} characters: write CSV or Parquet"
+            )
         text = WriteOnlyCell(sheet, _UNWRITABLE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value)))
         text.data_type = "s"
         return text

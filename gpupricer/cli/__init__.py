@@ -20,7 +20,15 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-for command in (books.price, books.scenarios, books.compare, plots.plot, books.implied_vol, books.calibrate, doctor.doctor):
+for command in (
+    books.price,
+    books.scenarios,
+    books.compare,
+    plots.plot,
+    books.implied_vol,
+    books.calibrate,
+    doctor.doctor,
+):
     app.command()(command)
 
 

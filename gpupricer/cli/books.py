@@ -54,9 +54,14 @@ def price(
     from gpupricer.book import tables
 
     started, summary, chosen = time.perf_counter(), tables.Summary(), o.method_of(method, paths, steps, seed, sampler)
-    opened, job = o.open_book(book, as_of, day_count, date_order, decimal, encoding), Job.of(tol, greeks, dtype, backend, threads)
+    opened, job = (
+        o.open_book(book, as_of, day_count, date_order, decimal, encoding),
+        Job.of(tol, greeks, dtype, backend, threads),
+    )
     with _pricer(cluster, job, backend, threads) as (pricer, where):
-        terminal.deliver(tables.priced(opened, chosen, job, summary, pricer), output, summary, terminal.results_of(opened, "price"))
+        terminal.deliver(
+            tables.priced(opened, chosen, job, summary, pricer), output, summary, terminal.results_of(opened, "price")
+        )
     terminal.close(summary, opened, where, started, with_value=True)
 
 
@@ -134,7 +139,11 @@ def calibrate(
     from gpupricer.book import tables
     from gpupricer.cli import plots
 
-    started, summary, job = time.perf_counter(), tables.Summary(), Job.of(calibration.TOL, False, "float64", backend, threads)
+    started, summary, job = (
+        time.perf_counter(),
+        tables.Summary(),
+        Job.of(calibration.TOL, False, "float64", backend, threads),
+    )
     opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding, quoted=True)
     fit, table = tables.calibrated(opened, Heston if model == FittedModel.heston else CEV, job, summary)
     if plot is not None:
@@ -143,7 +152,9 @@ def calibrate(
         plots.save(smiles(fit), plot)
     terminal.deliver([table], output, summary, terminal.results_of(opened, "implied_vol"))
     parameters = ", ".join(f"{name}={value:.8g}" for name, value in vars(fit.model).items())
-    terminal.complain(f"{type(fit.model).__name__}({parameters}) misses by {fit.rmse:.3g} volatility points, root mean square.")
+    terminal.complain(
+        f"{type(fit.model).__name__}({parameters}) misses by {fit.rmse:.3g} volatility points, root mean square."
+    )
     if not fit.converged:
         summary.counts["fit not converged"] += 1
     terminal.close(summary, opened, job.backend.name, started)

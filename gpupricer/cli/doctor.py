@@ -54,7 +54,9 @@ def _check(name: str) -> bool:
         sound &= is_right
     barrier = Option("call", 100, 1, lower=KnockOut(90), monitoring=252)
     paths = _rate(lambda n: price(barrier, _MARKET, _FLAT, MonteCarlo(n), backend=name), 2**12)
-    grids = _rate(lambda n: price(_PUT, _MARKET, BlackScholes(np.linspace(0.1, 0.5, n)), PDE(256, 256), backend=name), 16)
+    grids = _rate(
+        lambda n: price(_PUT, _MARKET, BlackScholes(np.linspace(0.1, 0.5, n)), PDE(256, 256), backend=name), 16
+    )
     print(f"  {252 * paths / 1e6:,.0f} million path-steps and {grids:,.0f} American grids of 256 x 256 a second")
     return sound
 
@@ -75,13 +77,17 @@ def _compile_all(architecture: str) -> bool:
 def doctor(
     architecture: Annotated[
         str | None,
-        typer.Option("--compile", metavar="sm_89", help="Compile every CUDA kernel for this architecture. It needs no device."),
+        typer.Option(
+            "--compile", metavar="sm_89", help="Compile every CUDA kernel for this architecture. It needs no device."
+        ),
     ] = None,
 ) -> None:
     """Say which backends work and why the others do not, and price known trades on each."""
     if architecture is not None:
         raise typer.Exit(0 if _compile_all(architecture) else 1)
-    print(f"gpupricer {version('gpupricer')}, Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads")
+    print(
+        f"gpupricer {version('gpupricer')}, Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads"
+    )
     sound = True
     for name in backends.NAMES:
         try:

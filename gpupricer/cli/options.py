@@ -32,36 +32,75 @@ class MethodName(StrEnum):
 BookPath = Annotated[Path, typer.Argument(metavar="BOOK", help="CSV, TSV, Parquet or xlsx, or - for standard input.")]
 Output = Annotated[
     Path | None,
-    typer.Option("--output", "-o", help="A .csv, .tsv, .parquet or .xlsx file. Without it, a terminal gets a table and a pipe CSV."),
+    typer.Option(
+        "--output",
+        "-o",
+        help="A .csv, .tsv, .parquet or .xlsx file. Without it, a terminal gets a table and a pipe CSV.",
+    ),
 ]
-ChosenMethod = Annotated[MethodName, typer.Option("--method", case_sensitive=False, help="auto takes the fastest that meets --tol.")]
+ChosenMethod = Annotated[
+    MethodName, typer.Option("--method", case_sensitive=False, help="auto takes the fastest that meets --tol.")
+]
 Tol = Annotated[float | None, typer.Option(help="The error allowed, as a fraction of the spot: 1e-5 by default.")]
 Paths = Annotated[float | None, typer.Option(metavar="N", help="Monte Carlo paths.")]
 Steps = Annotated[int | None, typer.Option(metavar="N", help="Time steps of mc or tree; space and time steps of pde.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="Monte Carlo's seed: 0 by default.")]
 Sampler = Annotated[str | None, typer.Option(metavar="pseudo|sobol", help="Monte Carlo's points: pseudo by default.")]
 BackendName = Annotated[
-    str | None, typer.Option("--backend", metavar="cuda|native|numpy", help="The best that works, by default.", rich_help_panel=_RUNNING)
+    str | None,
+    typer.Option(
+        "--backend", metavar="cuda|native|numpy", help="The best that works, by default.", rich_help_panel=_RUNNING
+    ),
 ]
-Dtype = Annotated[str, typer.Option(metavar="float64|float32", help="The arithmetic of paths, grids and trees.", rich_help_panel=_RUNNING)]
-Threads = Annotated[int | None, typer.Option(metavar="N", help="All usable cores, by default.", rich_help_panel=_RUNNING)]
+Dtype = Annotated[
+    str,
+    typer.Option(metavar="float64|float32", help="The arithmetic of paths, grids and trees.", rich_help_panel=_RUNNING),
+]
+Threads = Annotated[
+    int | None, typer.Option(metavar="N", help="All usable cores, by default.", rich_help_panel=_RUNNING)
+]
 ClusterAddress = Annotated[
     str | None,
-    typer.Option("--cluster", metavar="ADDRESS|local", help="Run on a dask.distributed scheduler.", rich_help_panel=_RUNNING),
+    typer.Option(
+        "--cluster", metavar="ADDRESS|local", help="Run on a dask.distributed scheduler.", rich_help_panel=_RUNNING
+    ),
 ]
-AsOf = Annotated[str | None, typer.Option(metavar="DATE", help="The date that dates count from: today by default.", rich_help_panel=_READING)]
+AsOf = Annotated[
+    str | None,
+    typer.Option(metavar="DATE", help="The date that dates count from: today by default.", rich_help_panel=_READING),
+]
 DayCount = Annotated[str, typer.Option(metavar="NAME", help="ACT/365F, ACT/360 or 30/360.", rich_help_panel=_READING)]
-DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy", help="Settles a date such as 03/04/2027.", rich_help_panel=_READING)]
-Decimal = Annotated[str | None, typer.Option(metavar="point|comma", help="Settles a number such as 1,234.", rich_help_panel=_READING)]
-Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="A text book's encoding, such as cp1250.", rich_help_panel=_READING)]
-SpotShifts = Annotated[str | None, typer.Option(metavar="LIST", help="Relative, such as -10%,0,10%.", rich_help_panel=_SHIFTS)]
-VolShifts = Annotated[str | None, typer.Option(metavar="LIST", help="Added, such as -5%,0,5%.", rich_help_panel=_SHIFTS)]
-RateShifts = Annotated[str | None, typer.Option(metavar="LIST", help="Added, such as -1%,0,1%.", rich_help_panel=_SHIFTS)]
-Days = Annotated[str | None, typer.Option(metavar="LIST", help="Days that pass, such as 0,1,30.", rich_help_panel=_SHIFTS)]
+DateOrder = Annotated[
+    str | None, typer.Option(metavar="dmy|mdy", help="Settles a date such as 03/04/2027.", rich_help_panel=_READING)
+]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="point|comma", help="Settles a number such as 1,234.", rich_help_panel=_READING)
+]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A text book's encoding, such as cp1250.", rich_help_panel=_READING)
+]
+SpotShifts = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Relative, such as -10%,0,10%.", rich_help_panel=_SHIFTS)
+]
+VolShifts = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Added, such as -5%,0,5%.", rich_help_panel=_SHIFTS)
+]
+RateShifts = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Added, such as -1%,0,1%.", rich_help_panel=_SHIFTS)
+]
+Days = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Days that pass, such as 0,1,30.", rich_help_panel=_SHIFTS)
+]
 
 
 def open_book(
-    path: Path, as_of: str | None, day_count: str, date_order: str | None, decimal: str | None, encoding: str | None, quoted: bool = False
+    path: Path,
+    as_of: str | None,
+    day_count: str,
+    date_order: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    quoted: bool = False,
 ) -> Book:
     from gpupricer.book.dates import Calendar
     from gpupricer.book.frames import source_of
@@ -75,7 +114,9 @@ def simulation(paths: float | None, steps: int | None, seed: int | None, sampler
     return MonteCarlo(paths, steps, seed=seed or 0, sampler=sampler or "pseudo")  # type: ignore[arg-type]
 
 
-def method_of(name: MethodName, paths: float | None, steps: int | None, seed: int | None, sampler: str | None) -> Method | None:
+def method_of(
+    name: MethodName, paths: float | None, steps: int | None, seed: int | None, sampler: str | None
+) -> Method | None:
     """No flag is ignored: one that the method has no use for is an error."""
     if name == MethodName.mc:
         return simulation(paths, steps, seed, sampler)

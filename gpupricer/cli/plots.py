@@ -55,7 +55,9 @@ def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[
                 raise InvalidInput(f"that trade cannot be drawn: {rows.messages.get(row, 'it has expired')}")
             return rows.trades.take(np.flatnonzero(rows.places == row)), ids[row]
         row -= len(ids)
-    raise InvalidInput(f"the book has no row {wanted_row or 1}" if wanted_id is None else f"no trade has the id {wanted_id!r}")
+    raise InvalidInput(
+        f"the book has no row {wanted_row or 1}" if wanted_id is None else f"no trade has the id {wanted_id!r}"
+    )
 
 
 def plot(
@@ -82,7 +84,9 @@ def plot(
     opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
     if kind == Picture.ladder:
         summary = tables.Summary()
-        for table in studies.scenarios(opened, o.scenarios_of(spot, vol, rate, days), None, Job.of(None, False, "float64", None, None), summary):
+        for table in studies.scenarios(
+            opened, o.scenarios_of(spot, vol, rate, days), None, Job.of(None, False, "float64", None, None), summary
+        ):
             totals = table
         save(pictures.ladder(totals), output)
         if not summary.is_sound:

@@ -79,7 +79,10 @@ def progress_bar(summary: Summary) -> Iterator[None]:
 
 
 def deliver(
-    frames: Iterable[pl.DataFrame], path: Path | None, summary: Summary, abridged: Callable[[pl.DataFrame], pl.DataFrame]
+    frames: Iterable[pl.DataFrame],
+    path: Path | None,
+    summary: Summary,
+    abridged: Callable[[pl.DataFrame], pl.DataFrame],
 ) -> None:
     """To the file; or to a pipe as CSV; or to a terminal as the first rows of the `abridged` frames."""
     import polars as pl

@@ -81,7 +81,9 @@ class _Walk:
     def value(self) -> Array:
         trades, is_call = self.trades, self.trades.sign > 0
         so_far = np.where(trades.strike > 0, trades.strike, np.nan)
-        floating = np.where(is_call, self.spot - np.fmin(self.lowest, so_far), np.fmax(self.highest, so_far) - self.spot)
+        floating = np.where(
+            is_call, self.spot - np.fmin(self.lowest, so_far), np.fmax(self.highest, so_far) - self.spot
+        )
         underlying = np.select(
             [trades.payoff == kind for kind in (Payoff.ASIAN, Payoff.GEOMETRIC_ASIAN, Payoff.LOOKBACK)],
             [self.sum / self.count, np.exp(self.log_sum / self.count), np.where(is_call, self.highest, self.lowest)],

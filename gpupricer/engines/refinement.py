@@ -59,7 +59,11 @@ def refine(
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
         done &= level + 1 >= fewest_levels
         stopped = rows[done]
-        result.values[:, stopped], result.error[stopped], result.level[stopped] = best[:, done], (estimate + noise)[done], level
+        result.values[:, stopped], result.error[stopped], result.level[stopped] = (
+            best[:, done],
+            (estimate + noise)[done],
+            level,
+        )
         rows, coarse, previous = rows[~done], fine[:, ~done], best[0, ~done]
         earlier_change = change[~done]
     return result

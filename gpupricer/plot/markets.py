@@ -26,8 +26,18 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
     for rows, colour in zip(lines, canvas.shades(len(lines)), strict=True):
         rows = rows[np.argsort(shifts[across][rows])]
         values = {name: shifts[name][rows[0]] for name in others}
-        label = ", ".join(f"{v:g} days" if name == "days" else f"{name.removesuffix('_shift')} {100 * v:+g}%" for name, v in values.items())
-        axes.plot(shifts[across][rows], pnl[rows], "o-", color=colour, markersize=4, label=label if len(lines) <= MOST_LABELS else None)
+        label = ", ".join(
+            f"{v:g} days" if name == "days" else f"{name.removesuffix('_shift')} {100 * v:+g}%"
+            for name, v in values.items()
+        )
+        axes.plot(
+            shifts[across][rows],
+            pnl[rows],
+            "o-",
+            color=colour,
+            markersize=4,
+            label=label if len(lines) <= MOST_LABELS else None,
+        )
     axes.axhline(0, color="grey", linewidth=0.8)
     axes.set(xlabel=across.replace("_", " "), ylabel="profit and loss")
     if across != "days":
@@ -38,14 +48,23 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
 
 def smiles(calibration: Calibration, *, title: str | None = None) -> Figure:
     """The market's implied volatilities as dots and the fitted model's as lines, for each expiry."""
-    strike, expiry, errors = (np.ravel(column) for column in (calibration.strike, calibration.expiry, calibration.errors))
+    strike, expiry, errors = (
+        np.ravel(column) for column in (calibration.strike, calibration.expiry, calibration.errors)
+    )
     market = 100 * np.ravel(calibration.market_vol)
-    figure, axes = canvas.new_figure(title or f"{type(calibration.model).__name__} fit, {calibration.rmse:.2g} volatility points off")
+    figure, axes = canvas.new_figure(
+        title or f"{type(calibration.model).__name__} fit, {calibration.rmse:.2g} volatility points off"
+    )
     expiries = list(groups(expiry))
     for number, (rows, colour) in enumerate(zip(expiries, canvas.shades(len(expiries)), strict=True)):
         rows, is_named = rows[np.argsort(strike[rows])], number % (1 + len(expiries) // MOST_LABELS) == 0
         axes.plot(strike[rows], market[rows], "o", color=colour, markersize=3.5)
-        axes.plot(strike[rows], market[rows] + errors[rows], color=colour, label=f"{expiry[rows[0]]:.3g} years" if is_named else None)
+        axes.plot(
+            strike[rows],
+            market[rows] + errors[rows],
+            color=colour,
+            label=f"{expiry[rows[0]]:.3g} years" if is_named else None,
+        )
     axes.set(xlabel="strike", ylabel="implied volatility, %")
     canvas.add_legend(axes)
     return figure

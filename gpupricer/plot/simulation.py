@@ -53,13 +53,17 @@ def convergence(option: Option, market: Market, model: Model, *, title: str | No
     return figure
 
 
-def paths(option: Option, market: Market, model: Model, *, count: int = 40, seed: int = 0, title: str | None = None) -> Figure:
+def paths(
+    option: Option, market: Market, model: Model, *, count: int = 40, seed: int = 0, title: str | None = None
+) -> Figure:
     """Sample paths with the barriers. One that is knocked out stops there, and one that is knocked in turns green."""
     trade, count = one_trade(option, market, model), checks.whole("count", count, 1, 1000)
     if isinstance(model, UncertainVol) or not trade.expiry[0]:
         raise Unsupported("an expired trade, or one under uncertain volatility, has no paths to draw")
     with np.errstate(all="ignore"):
-        dates, spots = sample_paths(trade, count, PATH_STEPS, MonteCarlo(seed=seed).seed, Job.of(None, False, "float64", None, 1))
+        dates, spots = sample_paths(
+            trade, count, PATH_STEPS, MonteCarlo(seed=seed).seed, Job.of(None, False, "float64", None, 1)
+        )
     times = np.append(0, dates.ends[0])
     watched = np.append(False, dates.observed[0]) | (not trade.uses("monitoring"))
     below, above = (spots <= trade.lower) & trade.uses("lower"), spots >= trade.upper

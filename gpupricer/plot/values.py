@@ -26,16 +26,22 @@ from gpupricer.solution import solve
 POINTS = 121
 
 
-def heatmap(option: Option, market: Market, model: Model, method: PDE | None = None, *, title: str | None = None) -> Figure:
+def heatmap(
+    option: Option, market: Market, model: Model, method: PDE | None = None, *, title: str | None = None
+) -> Figure:
     """The value over spot and time, with the barriers, the dividends and the exercise boundary."""
     trade, solution = one_trade(option, market, model), solve(option, market, model, method)
     low, high = canvas.spot_range(trade)
     shown = slice(max(np.searchsorted(solution.spot, low) - 1, 0), np.searchsorted(solution.spot, high) + 1)
     figure, axes = canvas.new_figure(title or canvas.describe(trade))
-    mesh = axes.pcolormesh(solution.time, solution.spot[shown], solution.value[:, shown].T, shading="gouraud", rasterized=True)
+    mesh = axes.pcolormesh(
+        solution.time, solution.spot[shown], solution.value[:, shown].T, shading="gouraud", rasterized=True
+    )
     figure.colorbar(mesh, label="value")
     if option.exercise == "american" and solution.exercised.any():
-        axes.contour(solution.time, solution.spot, solution.exercised.T * 1.0, [0.5], colors="darkorange", linewidths=1.8)
+        axes.contour(
+            solution.time, solution.spot, solution.exercised.T * 1.0, [0.5], colors="darkorange", linewidths=1.8
+        )
         axes.plot([], [], color="darkorange", label="exercise boundary")
     elif solution.exercised.any():
         axes.plot(solution.time, solution.boundary, "o", color="darkorange", label="exercise boundary")
@@ -48,7 +54,13 @@ def heatmap(option: Option, market: Market, model: Model, method: PDE | None = N
 
 
 def slices(
-    option: Option, market: Market, model: Model, method: PDE | None = None, *, times: Numbers = None, title: str | None = None
+    option: Option,
+    market: Market,
+    model: Model,
+    method: PDE | None = None,
+    *,
+    times: Numbers = None,
+    title: str | None = None,
 ) -> Figure:
     """The value against the spot, at fixed times."""
     trade, solution = one_trade(option, market, model), solve(option, market, model, method)
@@ -58,14 +70,21 @@ def slices(
     figure, axes = canvas.new_figure(title or canvas.describe(trade))
     for time, colour in zip(times, canvas.shades(len(times)), strict=True):
         place = np.abs(solution.time - time).argmin()
-        axes.plot(solution.spot[shown], solution.value[place, shown], color=colour, label=f"at {solution.time[place]:.3g} years")
+        axes.plot(
+            solution.spot[shown],
+            solution.value[place, shown],
+            color=colour,
+            label=f"at {solution.time[place]:.3g} years",
+        )
     canvas.mark_barriers(trade, axes.axvline)
     axes.set(xlabel="spot", ylabel="value", xlim=(low, high))
     canvas.add_legend(axes)
     return figure
 
 
-def surface(option: Option, market: Market, model: Model, method: Method | None = None, *, title: str | None = None) -> Figure:
+def surface(
+    option: Option, market: Market, model: Model, method: Method | None = None, *, title: str | None = None
+) -> Figure:
     """The price over strike and expiry."""
     trade = one_trade(option, market, model)
     strikes, expiries = np.linspace(*canvas.spot_range(trade), 41), (trade.expiry[0] or 1) * np.linspace(0.05, 2, 24)
@@ -124,7 +143,11 @@ def profile(
     title: str | None = None,
 ) -> Figure:
     """The price or Greeks named in `show`, against any one input, such as "spot", "vol", "expiry" or "upper"."""
-    trade, inputs, show = one_trade(option, market, model), _inputs(option, market, model), [show] if isinstance(show, str) else show
+    trade, inputs, show = (
+        one_trade(option, market, model),
+        _inputs(option, market, model),
+        [show] if isinstance(show, str) else show,
+    )
     checks.one_of("against", against, tuple(inputs))
     if not show:
         raise InvalidInput("show is empty, but must name the price or a Greek")

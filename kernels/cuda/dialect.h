@@ -1,7 +1,7 @@
 // The GPU's dialect: a lane is a thread. docs/kernels.md is the guide.
 #pragma once
 
-#define KERNEL extern "C" __global__ __launch_bounds__(BLOCK_THREADS)
+#define KERNEL extern "C" __global__ __launch_bounds__(BLOCK_THREADS, 1)
 #define DEVICE __device__ __forceinline__
 #define INLINE DEVICE
 #define RECORD struct

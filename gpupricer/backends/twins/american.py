@@ -62,7 +62,11 @@ class _Put:
         carried, interest = points["weight"] * np.exp(-q * points["time"]), np.maximum(self.rate, q) * np.exp(later)
         crossing = carried * DENSITY_AT_0 * np.exp(-d * d / 2) * slope
         gains = crossing * (interest - q)
-        gained, end, end_carried = _total(gains), self.d_plus(self.log_ceiling - depths, nodes), np.exp(-q * nodes["time"])
+        gained, end, end_carried = (
+            _total(gains),
+            self.d_plus(self.log_ceiling - depths, nodes),
+            np.exp(-q * nodes["time"]),
+        )
         held = np.maximum(q * _total(carried * ndtr(d)) + end_carried * ndtr(end), 1e-3 * gained)
         through_d = crossing * q / held + gains * d * slope / gained
         through_later = (through_d - crossing * interest / gained) * np.where(later > 0, 1 / later, 0)
@@ -80,7 +84,9 @@ def run(first: int, last: int, *, nodes: int, inner: int, precision: float, know
     weights = given["weights"][:split].reshape(nodes, inner, nodes).swapaxes(0, 1)
     if known_nodes:
         known = given["known"][:, own]
-        depths = np.maximum(_interpolated(known, given["known_weights"]), at_nodes["root"] * np.minimum(put.vol, known[-1]) / 2)
+        depths = np.maximum(
+            _interpolated(known, given["known_weights"]), at_nodes["root"] * np.minimum(put.vol, known[-1]) / 2
+        )
     else:
         depths = put.first_guess(at_nodes)
     active = np.ones(last - first, bool)
@@ -92,6 +98,8 @@ def run(first: int, last: int, *, nodes: int, inner: int, precision: float, know
             break
     d = put.d_plus(np.log(spot) - put.log_ceiling + _interpolated(depths, given["weights"][split:]), outer_points)
     time, rate, q = outer_points["time"], put.rate, put.dividend_yield
-    flow = rate * np.exp(-rate * time) * ndtr(put.vol * outer_points["root"] - d) - q * spot * np.exp(-q * time) * ndtr(-d)
+    flow = rate * np.exp(-rate * time) * ndtr(put.vol * outer_points["root"] - d) - q * spot * np.exp(-q * time) * ndtr(
+        -d
+    )
     given["solved"][:, own], given["premium"][own] = depths, _total(outer_points["weight"] * flow)
     given["boundary"][own] = np.where(active, 0, np.exp(put.log_ceiling - depths[-1]))

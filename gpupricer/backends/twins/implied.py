@@ -31,7 +31,9 @@ def _narrow_difference(h: Array, t: Array) -> Array:
 def run(first: int, last: int, *, distance: Array, time_value: Array, gap: Array, deviation: Array) -> None:
     x, value, room = distance[first:last], time_value[first:last], gap[first:last]
     side, target = np.where(value < room, 1, -1), np.log(np.maximum(np.minimum(value, room), 1e-300))
-    s = np.where(side > 0, np.maximum(x / np.sqrt(-2 * target), value / DENSITY_AT_0), np.sqrt(2 * x) + np.sqrt(-2 * target - x))
+    s = np.where(
+        side > 0, np.maximum(x / np.sqrt(-2 * target), value / DENSITY_AT_0), np.sqrt(2 * x) + np.sqrt(-2 * target - x)
+    )
     active = np.ones(last - first, bool)
     for _ in range(IMPLIED.constant("MOST_HALLEY_STEPS")):
         h, t = x / s, s / 2

@@ -23,12 +23,19 @@ def items_at_once(launch: Launch) -> float:
 def _exercised_late(values: Array, spots: Array, late: Array, blurs: bool, t: Any) -> Array:
     excess = values - t.sign * (spots * np.exp(-t.dividend_yield * late) - t.strike * np.exp(-t.rate * late))
     padded = np.concatenate([excess[:1], excess, excess[-1:]])
-    span = blurs * np.sqrt(0.25 + 3 * np.maximum(late, 0) * (t.vol / t.spacing) ** 2) * np.abs(padded[2:] - padded[:-2]) / 2
+    span = (
+        blurs
+        * np.sqrt(0.25 + 3 * np.maximum(late, 0) * (t.vol / t.spacing) ** 2)
+        * np.abs(padded[2:] - padded[:-2])
+        / 2
+    )
     overlap = np.maximum(span - np.abs(excess), 0)
     return values + (late >= 0) * (np.maximum(-excess, 0) + overlap * overlap / (4 * span + np.finfo(span.dtype).tiny))
 
 
-def run(first: int, last: int, *, steps: int, branches: int, reach: float, exercise: int, smooth: int, **given: Array) -> None:
+def run(
+    first: int, last: int, *, steps: int, branches: int, reach: float, exercise: int, smooth: int, **given: Array
+) -> None:
     lattices = given["lattices"][first:last]
     t = SimpleNamespace(**{name: lattices[name].copy() for name in lattices.dtype.names or ()})
     real, shrink = t.spot.dtype.type, np.expm1(-t.rate)
@@ -40,10 +47,15 @@ def run(first: int, last: int, *, steps: int, branches: int, reach: float, exerc
     for step in range(final, -1, -1):
         centre, odd = divmod(step * (branches - 1), 2)
         low, high = max(centre - halves[step], -1), min(centre + halves[step], 2 * centre + odd + 1)
-        spots = powers[low - centre + halves[-1] :][: high + 1 - low] * (t.spot * np.exp(step * t.drift - odd * t.spacing / 2))
+        spots = powers[low - centre + halves[-1] :][: high + 1 - low] * (
+            t.spot * np.exp(step * t.drift - odd * t.spacing / 2)
+        )
         own = slice(low + MARGIN, high + 1 + MARGIN)
         if step < final:
-            nodes[own.start : known.start], nodes[known.stop : own.stop + branches] = nodes[known.start], nodes[known.stop - 1]
+            nodes[own.start : known.start], nodes[known.stop : own.stop + branches] = (
+                nodes[known.start],
+                nodes[known.stop - 1],
+            )
             down = nodes[own]
             values = down + shrink * down + up * (nodes[branches - 1 :][own] - down)
             if branches == 3:

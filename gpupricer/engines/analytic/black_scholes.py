@@ -72,7 +72,9 @@ def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array
     """The closed-form Greeks of options with no barrier."""
     xp, spot, expiry = trades.xp, trades.spot, trades.expiry
     deviation = trades.vol * xp.sqrt(expiry)
-    log_forward = xp.log(spot / xp.maximum(trades.strike, 1e-300 * spot)) + (trades.rate - trades.dividend_yield) * expiry
+    log_forward = (
+        xp.log(spot / xp.maximum(trades.strike, 1e-300 * spot)) + (trades.rate - trades.dividend_yield) * expiry
+    )
     d1 = log_forward / deviation + deviation / 2
     if digital:
         density = xp.exp(-trades.rate * expiry - (d1 - deviation) ** 2 / 2) / (2 * np.pi) ** 0.5

@@ -34,8 +34,13 @@ def _exact(trades: Trades, digital: bool) -> Array:
     (forward, deviation), power = _skew(trades), 1 - trades.beta
     at_forward = 1 / (power * deviation) ** 2
     # Past 40 deviations nothing changes, but the series grows.
-    at_strike = np.minimum(at_forward * (trades.strike / forward) ** (2 * power), (np.sqrt(at_forward + 1 / power**2) + 40) ** 2)
-    wide, narrow = chndtr(at_strike, 2 + 1 / np.abs(power), at_forward), chndtr(at_forward, 1 / np.abs(power), at_strike)
+    at_strike = np.minimum(
+        at_forward * (trades.strike / forward) ** (2 * power), (np.sqrt(at_forward + 1 / power**2) + 40) ** 2
+    )
+    wide, narrow = (
+        chndtr(at_strike, 2 + 1 / np.abs(power), at_forward),
+        chndtr(at_forward, 1 / np.abs(power), at_strike),
+    )
     is_put = trades.sign < 0
     asset, cash = 1 - np.where(power > 0, wide, narrow) - is_put, np.where(power > 0, narrow, wide) - is_put
     value = trades.sign * trades.cash * cash if digital else np.maximum(forward * asset - trades.strike * cash, 0)
@@ -78,4 +83,6 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     return Values(price, error, greeks)
 
 
-ENGINE = Engine(Analytic(), lambda kind: kind.model == Dynamics.CEV and kind.plain and not kind.curves, _price, falls_back=True)
+ENGINE = Engine(
+    Analytic(), lambda kind: kind.model == Dynamics.CEV and kind.plain and not kind.curves, _price, falls_back=True
+)

@@ -104,4 +104,6 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     return Values(price, error, greeks)
 
 
-ENGINE = Engine(Analytic(), lambda kind: kind.model == Dynamics.HESTON and kind.plain and not kind.curves, _price, falls_back=True)
+ENGINE = Engine(
+    Analytic(), lambda kind: kind.model == Dynamics.HESTON and kind.plain and not kind.curves, _price, falls_back=True
+)

@@ -28,7 +28,9 @@ class Moves(NamedTuple):
 
 def _peizer_pratt(d: Array, steps: Any) -> Array:
     """The chance of a move up for which the binomial's tail matches the normal's at `d`."""
-    return 0.5 + np.sign(d) / 2 * np.sqrt(-np.expm1(-((d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2) * (steps + 1 / 6)))
+    return 0.5 + np.sign(d) / 2 * np.sqrt(
+        -np.expm1(-((d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2) * (steps + 1 / 6))
+    )
 
 
 def moves(trades: Trades, method: Tree, steps: Any) -> Moves:

@@ -31,7 +31,9 @@ def _has_heavy_tail(trades: Trades, kind: Kind) -> Array:
         # The time at which the second moment explodes (Andersen and Piterbarg, 2007).
         pull = 2 * trades.rho * trades.xi - trades.kappa
         root = np.sqrt(pull**2 - 2 * trades.xi**2 + 0j) + 1e-12
-        explosion = np.where((pull < 0) & (root.imag == 0), np.inf, np.abs(np.log((pull + root) / (pull - root)) / root))
+        explosion = np.where(
+            (pull < 0) & (root.imag == 0), np.inf, np.abs(np.log((pull + root) / (pull - root)) / root)
+        )
         explosion = np.where(root.imag != 0, 2 * np.arctan2(root.imag, pull) / root.imag, explosion)
         return (variance > HEAVY_VARIANCE) | (explosion < 2 * trades.expiry)
     return variance > HEAVY_VARIANCE

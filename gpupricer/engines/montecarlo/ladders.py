@@ -73,7 +73,10 @@ class Ladders:
             fields |= {"sign": np.ones(trades.size), "strike": np.zeros(trades.size)}
         if self.exercise:
             fields["rebate"] = np.ones(trades.size)  # early exercise is paid through the rebate's channel
-        fields |= {"cash": trades.cash / trades.spot, "control_strike": controls.strike(trades, self.kind) / trades.spot}
+        fields |= {
+            "cash": trades.cash / trades.spot,
+            "control_strike": controls.strike(trades, self.kind) / trades.spot,
+        }
         return PATHS.records("Payoff", trades.size, dtype, **fields)
 
     def records(self, trades: Trades, rows: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
@@ -118,7 +121,9 @@ class Ladders:
             control_weight=1 / fixings,
         )
         tables = {"simulations": simulations, "models": schemes.dynamics_records(trades, dates.legs, dtype)}
-        return tables | {"legs": legs[present]} | least_squares.rule_tables(self.exercise, trades, dates, numbers, dtype)
+        return (
+            tables | {"legs": legs[present]} | least_squares.rule_tables(self.exercise, trades, dates, numbers, dtype)
+        )
 
 
 def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]:
@@ -177,7 +182,9 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
             pairs = 2 if method.sampler == "sobol" and scheme != "EXACT" else 1
             wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
             leg_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
-        exercise = None if kind.european else least_squares.fit(part, dates, counts, leg_steps, scheme, method.seed, job)
+        exercise = (
+            None if kind.european else least_squares.fit(part, dates, counts, leg_steps, scheme, method.seed, job)
+        )
         local = np.full(leaders.size, -1)
         local[numbers] = np.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)

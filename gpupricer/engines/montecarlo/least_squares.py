@@ -24,7 +24,6 @@ from gpupricer.trades import Kind, Trades
 
 TRAINING_PATHS = 2**16
 BASIS_SIZE, SPAN = REGRESS.constant("BASIS_SIZE"), REGRESS.constant("TRAINING_SPAN")
-BLOCKS = TRAINING_PATHS // SPAN
 RIDGE = 1e-7
 """Keeps the normal equations well posed, so that rounding cannot move the rule."""
 
@@ -91,19 +90,20 @@ class _Training:
     def __init__(self, models: Array, legs: Array, rules: Array, scheme: str, seed: int, job: Job) -> None:
         self.models, self.legs, self.rules, self.scheme, self.seed, self.job = models, legs, rules, scheme, seed, job
         self.shape = (len(models), 2, TRAINING_PATHS)  # the level, then the variance
+        self.blocks = TRAINING_PATHS // SPAN
 
     def _walk(self, state: Array | None, start: int, stop: int) -> Array:
         moved = self.job.empty(self.shape)
         self.job.run(
             WALK.variant(SCHEME=self.scheme),
-            len(self.models) * BLOCKS,
+            len(self.models) * self.blocks,
             cost=6 * SPAN * self.legs["steps"][:, start:stop].sum(axis=1).mean(),
             models=self.models,
             legs=self.legs,
             steps_before=self.legs["steps"][:, :start].sum(axis=1, dtype=np.int32),
             start=start,
             stop=stop,
-            blocks=BLOCKS,
+            blocks=self.blocks,
             seed=self.seed,
             before=moved if state is None else state,
             after=moved,
@@ -122,13 +122,13 @@ class _Training:
     def weights(self) -> Array:
         job, (size, legs) = self.job, self.legs.shape
         weights = np.zeros((size, legs, BASIS_SIZE))
-        cash, sums = job.empty((size, TRAINING_PATHS)), job.empty((size, BLOCKS, BASIS_SIZE + 1, BASIS_SIZE))
+        cash, sums = job.empty((size, TRAINING_PATHS)), job.empty((size, self.blocks, BASIS_SIZE + 1, BASIS_SIZE))
         for leg, state in self._backwards(None, 0, legs):
             stages = ("EXPIRE",) if leg == legs - 1 else ("FIT", "APPLY") if self.legs["exercisable"][0, leg] else ()
             for stage in stages:
                 job.run(
                     REGRESS.variant(),
-                    size * BLOCKS,
+                    size * self.blocks,
                     cost=20 * SPAN,
                     scratch=(BASIS_SIZE + 1) * SPAN // 2,
                     stage=REGRESS.constant(stage),
@@ -137,7 +137,7 @@ class _Training:
                     rules=self.rules[:, leg].copy(),
                     discounts=self.legs["discount"][:, leg].copy(),
                     weights=weights[:, leg].copy(),
-                    blocks=BLOCKS,
+                    blocks=self.blocks,
                     cash=cash,
                     sums=sums,
                 )
@@ -149,7 +149,9 @@ class _Training:
         return weights
 
 
-def fit(trades: Trades, dates: Timeline, counts: Array | None, steps: Array, scheme: str, seed: int, job: Job) -> Exercise:
+def fit(
+    trades: Trades, dates: Timeline, counts: Array | None, steps: Array, scheme: str, seed: int, job: Job
+) -> Exercise:
     """The trades' spot is 1. The fit is in float64 whatever the job's precision."""
     real = np.dtype(np.float64)
     legs, rules = schemes.leg_records(trades, dates, steps, scheme, real), _rules(trades, dates, real)

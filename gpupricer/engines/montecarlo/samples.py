@@ -24,8 +24,22 @@ def sample_paths(trade: Trades, count: int, steps: int, seed: int, job: Job) -> 
     models, state = schemes.dynamics_records(scaled, dates.legs, FLOAT64), np.zeros((2, blocks * SPAN))
     spots = [np.ones(blocks * SPAN)]
     for leg in range(dates.legs[0]):
-        after, where = job.empty(state.shape), {"start": leg, "stop": leg + 1, "steps_before": np.array([leg], np.int32)}
-        job.run(WALK.variant(SCHEME=scheme), blocks, cost=10 * SPAN, models=models, legs=legs, blocks=blocks, seed=seed, before=state, after=after, **where)
+        after, where = (
+            job.empty(state.shape),
+            {"start": leg, "stop": leg + 1, "steps_before": np.array([leg], np.int32)},
+        )
+        job.run(
+            WALK.variant(SCHEME=scheme),
+            blocks,
+            cost=10 * SPAN,
+            models=models,
+            legs=legs,
+            blocks=blocks,
+            seed=seed,
+            before=state,
+            after=after,
+            **where,
+        )
         state = job.fetch(after)
         spot = state[0] if scheme == "EULER" else np.exp(state[0])
         spots.append(np.maximum(spot * dates.keeps[0, leg] - dates.cash[0, leg], 0))

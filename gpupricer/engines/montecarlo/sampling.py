@@ -128,7 +128,9 @@ class Sampler:
             for part in chunks(in_order, min(cells / round_blocks, 2**16)):
                 rounds = max(int(cells / (part.size * round_blocks)), 1)
                 tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, worth))
-                results = self.job.cluster(run_task, tasks) if self.job.cluster else (run_task(t, self.job) for t in tasks)
+                results = (
+                    self.job.cluster(run_task, tasks) if self.job.cluster else (run_task(t, self.job) for t in tasks)
+                )
                 done, spot = start, trades.spot[part, None]
                 for means, squares in results:
                     for mean, square in zip(means.T, squares.T, strict=True):
@@ -137,7 +139,9 @@ class Sampler:
                         tally.add(part, samples, spot * mean, spot * spot * square)
                         done += samples
 
-    def _tasks(self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, worth: float) -> Iterator[Task]:
+    def _tasks(
+        self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, worth: float
+    ) -> Iterator[Task]:
         ladders, dtype, replicates = self.ladders, self.job.dtype, self._replicates
         starts = np.flatnonzero(np.diff(ladders.simulation[rows], prepend=-1))
         tables: dict[str, Any] = ladders.records(trades, rows[starts], dtype)
@@ -151,7 +155,9 @@ class Sampler:
 
         steps = self._steps[rows[starts]]
         sobol_steps = int(steps[0]) if self._is_sobol else 0
-        tables |= sobol.tables(trades.origin[rows], sobol_steps, 2 if "HESTON" in ladders.scheme else 1, self.method.seed, dtype)
+        tables |= sobol.tables(
+            trades.origin[rows], sobol_steps, 2 if "HESTON" in ladders.scheme else 1, self.method.seed, dtype
+        )
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
         exotic = self._is_sobol or bool(simulations["underlying"].any())
         step_cost = STEP_COSTS[ladders.scheme] + 5 * exotic + 2 * bool(simulations["continuous"].any())

@@ -24,7 +24,9 @@ def point_table(dimensions: int) -> Array:
     """For each dimension, its first points and then its direction numbers (Joe and Kuo's, from SciPy)."""
     from scipy.stats.qmc import Sobol
 
-    directions = reverse_bits(Sobol(dimensions, scramble=False, bits=PATHS.constant("SOBOL_BITS"))._sv.astype(np.uint32))
+    directions = reverse_bits(
+        Sobol(dimensions, scramble=False, bits=PATHS.constant("SOBOL_BITS"))._sv.astype(np.uint32)
+    )
     points = np.zeros((dimensions, 1), np.uint32)
     for bit in range(PATHS.constant("SOBOL_LOW_BITS")):
         points = np.concatenate([points, points ^ directions[:, bit, None]], axis=1)

@@ -41,13 +41,18 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     if plan.is_given:
         refined = Refined(plan.solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
     else:
-        refined = refine(plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, plan.convergence)
+        refined = refine(
+            plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, plan.convergence
+        )
     price = refined.values[0] * plan.unit
     price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
     greeks = _greeks(plan, refined) if job.greeks else None
     if plan.unsettled.any():
         solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", plan.unsettled.sum()
-        warnings.warn(f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps", stacklevel=2)
+        warnings.warn(
+            f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps",
+            stacklevel=2,
+        )
     return Values(price, np.where(plan.unsettled, np.inf, refined.error * plan.unit), greeks)
 
 

@@ -37,7 +37,9 @@ def _reach(trades: Trades, kind: Kind, deviations: float, drift: Array) -> tuple
         for share in np.arange(1, 8) / 8:
             flat = curves.flattened(trades, trades.expiry * share)
             early = (flat.rate - flat.dividend_yield) * trades.expiry * share
-            down, up = (np.maximum(reach, deviations * deviation + side * early) for reach, side in ((down, -1), (up, 1)))
+            down, up = (
+                np.maximum(reach, deviations * deviation + side * early) for reach, side in ((down, -1), (up, 1))
+            )
     low = spot * _wandered(trades.beta, -np.minimum(down, WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
     high = spot * _wandered(trades.beta, up) * np.exp(np.maximum(drift, 0))
     shift = np.zeros(trades.size)
@@ -99,9 +101,13 @@ class Axis:
         wanted *= np.maximum(1, broad * np.abs(drift) / deviation**2 / NODES_PER_ANGLE)  # no cell's drift dominates
         octave = 2 ** np.floor(np.log2(np.clip(wanted, 32, MOST_BASE_STEPS)) - 1)
         base_steps = np.clip(np.round(wanted / octave) * octave, 32, MOST_BASE_STEPS)
-        return cls(shift[:, 0], anchors, angles, zones, np.nan_to_num(base_steps, nan=32).astype(np.int64), widths.min(axis=1))
+        return cls(
+            shift[:, 0], anchors, angles, zones, np.nan_to_num(base_steps, nan=32).astype(np.int64), widths.min(axis=1)
+        )
 
-    def records(self, rows: Array, trades: Trades, steps: int, doublings: int, dtype: np.dtype[Any]) -> dict[str, Array]:
+    def records(
+        self, rows: Array, trades: Trades, steps: int, doublings: int, dtype: np.dtype[Any]
+    ) -> dict[str, Array]:
         """The kernel's tables for these rows, whose trades are `trades`. Doubling keeps every node."""
         anchors, angles = self.anchors[rows].copy(), self.angles[rows].copy()
         cell = (angles[:, -1] - angles[:, 0]) / steps

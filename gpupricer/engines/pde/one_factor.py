@@ -20,7 +20,9 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
         return np.full(trades.size, PDE.constant("PSOR"))
     sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and kind.model != Dynamics.UNCERTAIN_VOL
     if american:
-        own, other = np.where(trades.sign > 0, [trades.dividend_yield, trades.rate], [trades.rate, trades.dividend_yield])
+        own, other = np.where(
+            trades.sign > 0, [trades.dividend_yield, trades.rate], [trades.rate, trades.dividend_yield]
+        )
         simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
         sweeps = sweeps & simple & ~((other < own) & (own < 0))
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))

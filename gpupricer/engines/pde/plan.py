@@ -84,7 +84,9 @@ class Plan:
         nodes = (self.space + 1) * (self.variance + 1)
         self._refuse(
             nodes > MAX_PLANE_NODES,
-            lambda k: f"the grid has {nodes[k]:,} nodes (space_steps × variance_steps), past the limit of {MAX_PLANE_NODES:,}",
+            lambda k: (
+                f"the grid has {nodes[k]:,} nodes (space_steps × variance_steps), past the limit of {MAX_PLANE_NODES:,}"
+            ),
         )
         self.time_growth = 2
         if stepping.needs_small_steps(self.scheme, self.kind):
@@ -115,8 +117,10 @@ class Plan:
             fewest = np.ceil(needed) * self.periods
             self._refuse(
                 self.time < needed,
-                lambda k: f"time_steps is {self.method.time_steps}, but on this grid the scheme is not "
-                f"{'monotone' if self.scheme.implicitness else 'stable'} with fewer than {fewest[k]:.0f}",
+                lambda k: (
+                    f"time_steps is {self.method.time_steps}, but on this grid the scheme is not "
+                    f"{'monotone' if self.scheme.implicitness else 'stable'} with fewer than {fewest[k]:.0f}"
+                ),
             )
             return
         # The margin covers finer levels and bumps. Few distinct counts make few launches.
@@ -155,7 +159,11 @@ class Plan:
         for alike in groups(*(key[numbers] for key in keys)):
             space, time, periods, is_single, solver = (int(key[numbers[alike[0]]]) for key in keys)
             job = replace(self.job, dtype=FLOAT32 if is_single else FLOAT64)
-            size, levels, steps = (space << level) + 1, (self.variance << level) + 1, time * self.time_growth**level * slower
+            size, levels, steps = (
+                (space << level) + 1,
+                (self.variance << level) + 1,
+                time * self.time_growth**level * slower,
+            )
             stages = stepping.stages(self.scheme, kind, steps, GIVEN_GRID_BLOCKS if self.is_given else steps, job.dtype)
             style = PDE.records(
                 "Style",
@@ -169,7 +177,9 @@ class Plan:
                 continuous=not kind.discrete,
                 recording=recording,
             )
-            for rows in chunks(numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), MOST_LEGS / periods)):
+            for rows in chunks(
+                numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), MOST_LEGS / periods)
+            ):
                 part = problems.take(rows)
                 tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
                 frames = periods * (1 + int(stages["steps"].sum())) if recording else len(rows)

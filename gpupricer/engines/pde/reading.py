@@ -86,14 +86,18 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
         first = np.maximum(first, np.where(stops, near + 1, 0)[:half].max(axis=0))
         final = np.minimum(final, np.where(stops, near - 1, size)[half:].min(axis=0))
 
-    places = _stencil(np.minimum(np.maximum(left + 1 - SPOT_STENCIL // 2, first), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size)
+    places = _stencil(
+        np.minimum(np.maximum(left + 1 - SPOT_STENCIL // 2, first), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size
+    )
     values = at_variance(grid, rows, trades.v0, places, rows).swapaxes(0, 1)
     result = _apply(_weights(grid.nodes[rows, places], trades.spot), values).swapaxes(0, 1).reshape(-1, len(rows))
     if exercises:
         payoff, slope = payoff_at(trades, trades.spot), trades.sign * (kind.payoff == Payoff.VANILLA)
         # In the boundary's cell, the spot is past the boundary if holding gains less as it moves away.
         away = stops[half - 1] * 1 - stops[half]
-        now = (stops[half - 1] & stops[half]) | (away * (result[1] - slope) < 0) | ((result[0] <= payoff) & (payoff > 0))
+        now = (
+            (stops[half - 1] & stops[half]) | (away * (result[1] - slope) < 0) | ((result[0] <= payoff) & (payoff > 0))
+        )
         result[:, now] = 0
         result[0, now], result[1, now] = payoff[now], slope[now]
     return result

@@ -52,7 +52,9 @@ def run(
         worth=worth,
         variances=_levels(trades, variances, job),
         levels=levels,
-        correction=ADI.records("Correction", 1, dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))),
+        correction=ADI.records(
+            "Correction", 1, dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))
+        ),
         nodes=nodes,
         values=values,
         **tables,

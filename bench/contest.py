@@ -1,0 +1,82 @@
+"""One piece of work, done by the pricer and by a peer."""
+
+from __future__ import annotations
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Run = Callable[..., Any]
+"""Does the work and gives its values. The pricer's takes `backend` and `threads`."""
+
+RUNS = 5
+
+
+@dataclass(frozen=True)
+class Contest:
+    """`ours(size)` and `theirs(size)` set up the first `size` items, untimed, and give the run to time."""
+
+    work: str
+    peer: str
+    target: float | None
+    """The least ratio of the peer's time for an item to the pricer's."""
+    unit: str
+    ours: Callable[[int], Run]
+    size: int
+    theirs: Callable[[int], Run]
+    peer_size: int
+    reference: Callable[[], Any]
+    """The true values of the first items."""
+    scale: float = 100.0
+    """Errors are shares of this: the spot."""
+    scales: bool = True
+    """Whether it also runs at ten times the size, and on NumPy."""
+
+
+class Score(NamedTuple):
+    contest: Contest
+    seconds: float
+    peer_seconds: float
+    """Both for one item."""
+    error: float
+    peer_error: float
+
+    @property
+    def ratio(self) -> float:
+        return self.peer_seconds / self.seconds
+
+
+def race(*runs: Callable[[], Any], repeats: int = RUNS) -> list[tuple[float, Any]]:
+    """Each run's best time and its values. They take turns, so that a busy moment slows all alike."""
+    best = [(np.inf, run()) for run in runs]
+    for _ in range(repeats):
+        for place, run in enumerate(runs):
+            start = time.perf_counter()
+            values = run()
+            best[place] = (min(best[place][0], time.perf_counter() - start), values)
+    return best
+
+
+def score(contest: Contest, backend: str) -> Score:
+    ours = contest.ours(contest.size)
+    (seconds, values), (peer_seconds, peer_values) = race(
+        lambda: ours(backend=backend, threads=1), contest.theirs(contest.peer_size)
+    )
+    true = np.ravel(contest.reference())
+    error, peer_error = (np.abs(np.ravel(v)[: true.size] - true).max() / contest.scale for v in (values, peer_values))
+    return Score(contest, seconds / contest.size, peer_seconds / contest.peer_size, error, peer_error)
+
+
+def cost(contest: Contest, size: int, backend: str) -> tuple[float, int]:
+    """The seconds of a run, and the most bytes that it holds beyond its inputs."""
+    run = contest.ours(size)
+    ((seconds, _),) = race(lambda: run(backend=backend, threads=1), repeats=1)
+    tracemalloc.start()
+    run(backend=backend, threads=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak

@@ -1,0 +1,90 @@
+"""Device arrays that refuse what CuPy's refuse: quiet conversion to NumPy, host operands, and odd types."""
+
+import types
+
+import numpy as np
+
+FUNCTIONS = (
+    *("abs", "exp", "expm1", "log", "sqrt", "maximum", "minimum", "isfinite", "clip", "where", "stack", "concatenate"),
+    *("flatnonzero", "broadcast_to", "arange", "zeros"),
+)
+METHODS = ("any", "all", "min", "max", "sum", "astype", "reshape", "ravel", "view", "copy", "fill")
+current_device = types.SimpleNamespace(id=0)
+
+
+def _inward(value, takes_lists=False):
+    if isinstance(value, ndarray):
+        return value.memory
+    if isinstance(value, np.ndarray) or (isinstance(value, list) and not takes_lists):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return type(value)(map(_inward, value)) if isinstance(value, list | tuple) else value
+
+
+def _outward(value):
+    """Even a reduction stays on the device."""
+    return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def lifted(function):
+    takes_lists = function.__name__ in ("stack", "concatenate")
+
+    def call(*arguments, **options):
+        options = {name: _inward(value) for name, value in options.items()}
+        return _outward(function(*(_inward(value, takes_lists) for value in arguments), **options))
+
+    return call
+
+
+def _index(key):
+    """An index may be on the host."""
+    return tuple(map(_index, key)) if isinstance(key, tuple) else key.memory if isinstance(key, ndarray) else key
+
+
+class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
+    def __init__(self, memory):
+        if memory.dtype.kind not in "biuf":
+            raise ValueError(f"Unsupported dtype {memory.dtype}")
+        self.memory, self.device = memory, types.SimpleNamespace(id=current_device.id)
+
+    def __getattr__(self, name):
+        if name in ("shape", "ndim", "size", "dtype", "flags"):
+            return getattr(self.memory, name)
+        if name in METHODS:
+            return lifted(getattr(self.memory, name))
+        raise AttributeError(name)
+
+    def get(self):
+        return self.memory.copy()
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
+
+    def __array_ufunc__(self, ufunc, method, *arguments, **options):
+        return lifted(ufunc)(*arguments, **options) if method == "__call__" else NotImplemented
+
+    def __array_function__(self, function, _, arguments, options):
+        return lifted(function)(*arguments, **options) if function.__name__ in FUNCTIONS else NotImplemented
+
+    def __getitem__(self, key):
+        return _outward(self.memory[_index(key)])
+
+    def __setitem__(self, key, value):
+        self.memory[_index(key)] = _inward(value)
+
+    def __len__(self):
+        return len(self.memory)
+
+    def __iter__(self):
+        return map(_outward, self.memory)
+
+    def __bool__(self):
+        return bool(self.memory)
+
+    def __int__(self):
+        return int(self.memory)
+
+    def __float__(self):
+        return float(self.memory)
+
+    def __repr__(self):
+        return f"a device array of {self.dtype} {self.shape}"

@@ -1,0 +1,60 @@
+// What CUDA gives a kernel, for g++. Anything else that a kernel uses fails to compile here.
+#pragma once
+#include "device.h"
+
+#define __global__
+#define __device__
+#define __forceinline__ inline
+#define __launch_bounds__(...)
+
+inline bool any_of(const double* votes, int count) {
+  while (count--)
+    if (votes[count] != 0) return true;
+  return false;
+}
+inline const double* meet_warp(unsigned lanes, double value) {
+  if (lanes != 0xFFFFFFFFu) __builtin_trap();
+  return meet(32, value);
+}
+inline void __syncwarp() { meet(32, 0); }
+inline void __syncthreads() { meet(blockDim.x, 0); }
+inline int __syncthreads_or(int vote) { return any_of(meet(blockDim.x, vote), blockDim.x); }
+inline int __any_sync(unsigned lanes, int vote) { return any_of(meet_warp(lanes, vote), 32); }
+template <class T>
+T __shfl_sync(unsigned lanes, T value, int lane) { return T(meet_warp(lanes, value)[lane & 31]); }
+template <class T>
+T __shfl_xor_sync(unsigned lanes, T value, int bits) { return __shfl_sync(lanes, value, threadIdx.x ^ bits); }
+
+inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
+inline unsigned __brev(unsigned a) {
+  unsigned reversed = 0;
+  for (int bit = 0; bit < 32; ++bit) reversed |= (a >> bit & 1) << (31 - bit);
+  return reversed;
+}
+
+namespace math {
+#define OVERLOADED(name, builtin)                               \
+  inline double name(double x) { return __builtin_##builtin(x); } \
+  inline float name(float x) { return __builtin_##builtin##f(x); }
+OVERLOADED(abs, fabs) OVERLOADED(exp, exp) OVERLOADED(expm1, expm1) OVERLOADED(log, log) OVERLOADED(sqrt, sqrt)
+inline float sqrtf(float x) { return sqrt(x); }
+inline double atan2(double y, double x) { return __builtin_atan2(y, x); }
+inline double fmax(double a, double b) { return __builtin_fmax(a, b); }
+inline double fmin(double a, double b) { return __builtin_fmin(a, b); }
+inline float fmaxf(float a, float b) { return __builtin_fmaxf(a, b); }
+inline float fminf(float a, float b) { return __builtin_fminf(a, b); }
+template <class T>
+void sincospi(T x, T* sine, T* cosine) {
+  const double angle = 3.141592653589793 * __builtin_fmod(x, 2);
+  *sine = __builtin_sin(angle), *cosine = __builtin_cos(angle);
+}
+inline void sincospif(float x, float* sine, float* cosine) { sincospi(x, sine, cosine); }
+inline double erfcx(double x) {
+  if (x < 6) return exp(x * x) * __builtin_erfc(x);
+  double fraction = x;
+  for (int n = 24; n > 0; --n) fraction = x + 0.5 * n / fraction;
+  return 0.5641895835477563 / fraction;
+}
+inline float erfcxf(float x) { return erfcx(x); }
+}  // namespace math
+using namespace math;

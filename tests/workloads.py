@@ -1,0 +1,100 @@
+"""Small public calls that between them reach every kernel variant. Each backend must give NumPy's results."""
+
+from functools import partial
+
+import numpy as np
+
+import gpupricer as gp
+from gpupricer.engines.montecarlo import least_squares
+
+MARKET = gp.Market(100, 0.05, 0.02)
+PAYING = gp.Market(100, 0.05, 0.01, [gp.CashDividend(0.3, 2), gp.ProportionalDividend(0.6, 0.02)])
+FLAT, SKEWED, BAND = gp.BlackScholes(0.25), gp.CEV(2.5, 0.5), gp.UncertainVol(0.15, 0.3)
+HESTON = gp.Heston(0.04, 1.0, 0.05, 0.9, -0.6)
+STRIKES = np.array([92.0, 100.0, 113.0])
+KIKO = {"lower": gp.KnockIn(88), "upper": gp.KnockOut(135), "rebate": 1.5}
+SCHEMES = {"exact": (FLAT, "exact"), "euler": (SKEWED, "euler"), "heston_euler": (HESTON, "euler"), "qe": (HESTON, "qe")}
+
+
+def _price(*arguments, backend, **settings):
+    result = gp.price(*arguments, backend=backend, **settings)
+    greeks = [result.delta, result.gamma, result.vega / 100] if settings.get("greeks") else []
+    return np.array([result.price, np.nan_to_num(result.error), *greeks]) / 100
+
+
+def _vols(count):
+    return gp.BlackScholes(np.linspace(0.1, 0.5, count))
+
+
+def _formulas():
+    strikes = np.linspace(70, 130, 261)  # more than two blocks, and no multiple of a warp
+    for name, terms in {"plain": {}, "barrier": {"lower": gp.KnockOut(90), "rebate": 2}, "kiko": KIKO}.items():
+        yield f"closed_form-{name}", partial(_price, gp.Option("call", strikes, 1, **terms), MARKET, FLAT)
+    yield "american", partial(_price, gp.Option("put", 100, 1, exercise="american"), MARKET, _vols(35))
+    surface = gp.Option("call", STRIKES, np.linspace(0.1, 2, 9)[:, None])
+    yield "fourier", partial(_price, surface, MARKET, HESTON)
+    yield "fourier-greeks", partial(_price, surface, MARKET, HESTON, greeks=True)
+    yield "implied", lambda backend: gp.implied_vol(38, gp.Option("call", strikes, 1), MARKET, backend=backend).vol
+
+
+def _simulations(dtype):
+    for name, (model, scheme) in SCHEMES.items():
+        run = partial(_price, dtype=dtype)
+        method = gp.MonteCarlo(1302, 5, scheme, seed=2**40 + 1)
+        yield f"paths-{name}", partial(run, gp.Option("call", STRIKES, 1, **KIKO), PAYING, model, method)
+        lookback = gp.Option("put", STRIKES, 1, upper=gp.KnockOut(140), payoff=gp.Lookback())
+        yield f"paths-{name}-lookback", partial(run, lookback, MARKET, model, method)
+    discrete = gp.Option("put", 100, 1, lower=gp.KnockOut(85), rebate=1, monitoring=7)
+    yield "paths-many-trades", partial(run, discrete, MARKET, _vols(19), gp.MonteCarlo(37, antithetic=False))
+    yield "paths-one-trade", partial(run, discrete, MARKET, FLAT, gp.MonteCarlo(9001, antithetic=False))
+    asian = gp.Option("call", STRIKES, 1, payoff=gp.Asian(3))
+    yield "paths-sobol", partial(run, asian, MARKET, FLAT, gp.MonteCarlo(8192, antithetic=False, sampler="sobol"))
+
+
+def _least_squares():
+    for name, (model, scheme) in SCHEMES.items():
+        option = gp.Option("put", 105, 1, exercise=[0.3, 0.6])
+        yield f"least_squares-{name}", partial(_price, option, MARKET, model, gp.MonteCarlo(600, 3, scheme))
+
+
+def _solves(dtype, backend):
+    solutions = []
+    for count, size, matrices in ((1, 1, 1), (3, 2, 3), (37, 63, 1), (5, 64, 5), (133, 101, 133)):
+        lower, diag, upper, rhs = np.random.default_rng(size).uniform(-1, 1, (4, count, size)).astype(dtype)
+        solutions.append(gp.solve_tridiagonal(lower[:matrices], diag[:matrices] + 4, upper[:matrices], rhs, backend=backend))
+    return np.concatenate([x.ravel() for x in solutions])
+
+
+def _grids(dtype):
+    run, line, plane = partial(_price, dtype=dtype), gp.PDE(70, 6), gp.PDE(12, 3, 5)
+    american = partial(gp.Option, expiry=1, exercise="american")
+    yield "tridiagonal", partial(_solves, dtype)
+    yield "pde-american", partial(run, american([["put"], ["call"]], 100), MARKET, _vols(5), line)
+    yield "pde-psor", partial(run, american("put", 100), MARKET, FLAT, gp.PDE(70, 6, exercise_solver="psor"))
+    yield "pde-everything", partial(run, american("call", 100, **KIKO), PAYING, BAND, line)
+    bermudan = gp.Option("put", 100, 1, exercise=[0.5], lower=gp.KnockOut(70), monitoring=2)
+    yield "pde-bermudan", partial(run, bermudan, PAYING, SKEWED, line)
+    yield "adi", partial(run, gp.Option("call", 100, [0.5, 1, 2], lower=gp.KnockOut(85)), MARKET, HESTON, plane)
+    yield "adi-everything", partial(run, american("put", 100, **KIKO), PAYING, HESTON, plane)
+    yield "adi-wide", partial(run, american("put", 100), MARKET, HESTON, gp.PDE(131, 2, 4, "craig_sneyd"))
+    yield "tree", partial(run, american("put", 100), MARKET, _vols(5), gp.Tree("crr", 150))
+    bermudan = gp.Option("put", STRIKES, 1, exercise=[0.3, 0.6])
+    yield "tree-trinomial", partial(run, bermudan, MARKET, FLAT, gp.Tree("kamrad_ritchken", 40))
+
+
+WORKLOADS = dict([*_formulas(), *_least_squares()])
+for precision in ("float64", "float32"):
+    WORKLOADS |= {f"{name}-{precision}": run for name, run in (*_simulations(precision), *_grids(precision))}
+
+
+def run_workload(name, backend, monkeypatch):
+    monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
+    return WORKLOADS[name](backend=backend)
+
+
+def assert_matches_numpy(name, backend, monkeypatch):
+    """To rounding, in shares of the spot."""
+    expected = run_workload(name, "numpy", monkeypatch)
+    assert np.isfinite(expected).any()
+    tolerance = 5e-6 if name.endswith("float32") else 1e-9
+    np.testing.assert_allclose(run_workload(name, backend, monkeypatch), expected, rtol=0, atol=tolerance)
