@@ -34,7 +34,7 @@ def is_array(value: object) -> bool:
 
 def holds_anywhere(condition: Any) -> bool:
     """Whether a flag, or any flag of an array, is set."""
-    return bool(condition.any() if is_array(condition) else condition)
+    return bool(condition.any() if getattr(condition, "size", 1) != 1 else condition)
 
 
 def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
@@ -43,7 +43,7 @@ def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
     starts = np.zeros(order.size, bool)
     starts[:1] = True
     for column in columns:
-        ordered = column[order]
+        ordered = column.take(order)
         starts[1:] |= ordered[1:] != ordered[:-1]
     inverse = np.empty(order.size, np.int64)
     inverse[order] = np.cumsum(starts) - 1

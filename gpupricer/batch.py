@@ -70,7 +70,7 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
     checks.instance("model", model, *MODEL_CODES)
     columns = _option_columns(option) | vars(model)
     columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
-    columns["model"] = next(code for cls, code in MODEL_CODES.items() if isinstance(model, cls))
+    columns["model"] = next(float(code) for cls, code in MODEL_CODES.items() if isinstance(model, cls))
     if isinstance(model, UncertainVol):
         columns["bound"] = BOUND_SIGNS[model.bound]
 
@@ -93,7 +93,8 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
         for place, dividend in enumerate(market.dividends)
         for name, value in vars(dividend).items()
     }
-    fields = {"right" if name == "sign" else name: value for name, value in columns.items()} | dividend_fields | extra
+    given = (columns | dividend_fields | extra).items()
+    fields = {"right" if name == "sign" else name: value for name, value in given if type(value) is not float}
     shape = checks.broadcast_shape(fields)
     if market.dividends:
         columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)

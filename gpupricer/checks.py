@@ -154,9 +154,10 @@ def instance(field: str, value: object, *classes: type) -> None:
 
 def broadcast_shape(fields: Mapping[str, Any]) -> tuple[int, ...]:
     """The shape that these fields broadcast to, or `InvalidInput` that names two that clash."""
-    shapes = {name: value.shape for name, value in fields.items() if type(value) is not float and is_array(value)}
+    shapes = {name: value.shape for name, value in fields.items() if is_array(value)}
+    different = set(shapes.values())
     try:
-        return np.broadcast_shapes(*shapes.values()) if shapes else ()
+        return np.broadcast_shapes(*different) if len(different) > 1 else next(iter(different), ())
     except ValueError:
         for name, shape in shapes.items():
             for other, other_shape in shapes.items():

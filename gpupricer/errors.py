@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.arrays import Array, holds_anywhere
 
 
 class InvalidInput(ValueError):
@@ -29,8 +29,10 @@ class Refusal(Exception):
         self.error, self.rows, self.messages = error, rows, messages
 
 
-def refuse(where: Array, origin: Array, message: Callable[[int], str], error: type[ValueError] = InvalidInput) -> None:
+def refuse(
+    where: Array | bool, origin: Array, message: str | Callable[[int], str], error: type[ValueError] = InvalidInput
+) -> None:
     """Decline the trades under the mask `where`, if there are any. `origin` holds their rows in the batch."""
-    if where.any():
-        places = np.flatnonzero(where)
-        raise Refusal(error, origin[places], [message(place) for place in places])
+    if holds_anywhere(where):
+        places = np.flatnonzero(np.broadcast_to(where, origin.shape)).tolist()
+        raise Refusal(error, origin[places], [message if isinstance(message, str) else message(k) for k in places])

@@ -103,7 +103,7 @@ def _flattens(kind: Kind) -> bool:
 
 @cache
 def engines_for(kind: Kind) -> tuple[Engine, ...]:
-    kind = replace(kind, curves=False) if _flattens(kind) else kind
+    kind = kind._replace(curves=False) if _flattens(kind) else kind
     return tuple(engine for engine in ENGINES if engine.supports(kind))
 
 
@@ -117,7 +117,7 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> list[Engine]:
             if method and able
             else f"no method prices {kind}"
         )
-        refuse(np.ones(trades.size, bool), to_host(trades.origin), lambda _: message, Unsupported)
+        refuse(True, to_host(trades.origin), message, Unsupported)
     return chosen
 
 
@@ -152,7 +152,7 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
     engine, *fallbacks = _choose(trades, kind, method)
     if _flattens(kind):
         flat = curves.flattened(trades)
-        values, used, inexact = _price_kind(flat, replace(kind, curves=False), method, job)
+        values, used, inexact = _price_kind(flat, kind._replace(curves=False), method, job)
         if values.greeks is not None:
             restore_curves(trades, flat, values.price, values.greeks)
         return values, used, inexact
@@ -160,8 +160,8 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
     values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
     if engine.falls_back and not fallbacks:
         message = f"method {engine.method.name!r} does not apply to this trade, or does not converge: use 'pde'"
-        refuse(values.error == np.inf, trades.origin, lambda _: message, Unsupported)
-    elif engine.falls_back and (rows := np.flatnonzero(~(values.error <= trades.tolerance))).size:
+        refuse(values.error == np.inf, trades.origin, message, Unsupported)
+    elif engine.falls_back and (rows := np.flatnonzero(~(values.error <= trades.raw("tolerance")))).size:
         other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
         better = ~(values.error[rows] <= other.error)
         values.put(rows[better], other.moved(lambda column: column[..., better]))
@@ -195,10 +195,9 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
         while part.size:
             try:
                 values, used, inexact = _price_kind(part, kind, method, job)
-                if not xp.isfinite(values.price).all():
-                    failed = to_host(~xp.isfinite(values.price))
+                if holds_anywhere(failed := ~xp.isfinite(values.price)):
                     message = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
-                    refuse(failed, to_host(part.origin), lambda _, text=message: text, Unsupported)  # type: ignore[misc]
+                    refuse(to_host(failed), to_host(part.origin), message, Unsupported)
             except Refusal as refusal:
                 priced.refusals.append(refusal)
                 part = part.take(xp.asarray(np.flatnonzero(~np.isin(to_host(part.origin), refusal.rows))))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,8 +96,7 @@ class Lists:
         return np.moveaxis(table, -1, 0)
 
 
-@dataclass(frozen=True)
-class Kind:
+class Kind(NamedTuple):
     """What trades must have in common to go through an engine together."""
 
     model: Dynamics
@@ -130,11 +130,12 @@ class Kind:
 
 
 _RADIX = 8
+_PLACE_VALUES = tuple(_RADIX**place for place in range(8))
 
 
 @cache
 def _decode(code: int) -> Kind:
-    model, exercise, payoff, barriers, knock_ins, *flags = (code // _RADIX**place % _RADIX for place in range(8))
+    model, exercise, payoff, barriers, knock_ins, *flags = (code // value % _RADIX for value in _PLACE_VALUES)
     return Kind(Dynamics(model), Exercise(exercise), Payoff(payoff), barriers, knock_ins, *map(bool, flags))
 
 
@@ -146,6 +147,8 @@ class Trades:
 
     def __init__(self, size: int, columns: Mapping[str, Any], lists: Mapping[str, Lists], xp: Any = np) -> None:
         self.size, self.columns, self.lists, self.xp = size, columns, lists, xp
+        self.raw: Callable[[str], Any] = {**DEFAULTS, **columns}.__getitem__
+        """A column as stored: cheap to test, since an unused one is a scalar."""
 
     def __getattr__(self, name: str) -> Array:
         if name == "origin":
@@ -160,10 +163,6 @@ class Trades:
             raise AttributeError(name)
         self.__dict__[name] = column
         return column
-
-    def raw(self, name: str) -> Any:
-        """The column as stored: cheap to test, since an unused one is a scalar."""
-        return self.columns.get(name, DEFAULTS[name])
 
     def uses(self, name: str) -> bool:
         return name in self.columns and holds_anywhere(self.columns[name] != DEFAULTS[name])
@@ -239,22 +238,29 @@ class Trades:
             raw("dividends") > 0,
             raw("rate_curve") + raw("yield_curve") + raw("vol_curve") > 0,
         )
-        code: Any = sum(feature * _RADIX**place for place, feature in enumerate(features) if holds_anywhere(feature))
+        code: Any = sum(map(operator.mul, features, _PLACE_VALUES))
+        if not self.size:
+            return
         if is_array(code) and code.min() != code.max():
             code = to_host(code)
             yield from ((_decode(int(code[rows[0]])), self.xp.asarray(rows)) for rows in groups(code))
-        elif self.size:
+        else:
             yield _decode(int(code[0] if is_array(code) else code)), None
 
     @classmethod
     def of(cls, shape: tuple[int, ...], columns: Mapping[str, Any], lists: Mapping[str, Lists]) -> Trades:
         """Flatten columns that broadcast to `shape`."""
+        if not shape:
+            return cls(1, dict(zip(columns, map(float, columns.values()), strict=True)), lists)
         xp = namespace(*columns.values())
 
         def flat(column: Any) -> Any:
             if not is_array(column):
                 return float(column)
             column = xp.asarray(column, dtype=np.float64)
-            return (column if column.shape == shape else xp.broadcast_to(column, shape)).ravel()
+            if column.shape != shape:
+                column, narrow = xp.empty(shape), column
+                column[...] = narrow
+            return column.ravel()
 
         return cls(math.prod(shape), {name: flat(column) for name, column in columns.items()}, lists, xp)

@@ -5,6 +5,8 @@
 constexpr int ADI_LINES = 7;
 constexpr int ADI_COLUMNS = 8;
 constexpr int ADI_PLANES = 7;
+// A CPU takes so many lines through all that it can while they are in its cache.
+constexpr int TILE = CREW > 1 ? 1 << 30 : 8;
 
 // The generator along the variance, and the mixed term, as weights on the falls to each neighbour.
 RECORD Level {
@@ -35,10 +37,10 @@ struct Alternation {
     return (real(i) <= line.first_fixed(is_pending)) | (real(i) >= line.last_fixed(is_pending));
   }
 
-  // Calls `take(j, i, mixed term, other terms)` of the generator on `x`, inside the ends of each line.
+  // Calls `take(j, i, mixed term, other terms)` of the generator on `x`, inside the ends of these lines.
   template <class Take>
-  INLINE void generate(const Plane& x, Take take) const {
-    ROLLED for (int j = 0; j < levels; ++j) {
+  INLINE void generate(const Plane& x, int from, int to, Take take) const {
+    ROLLED for (int j = from; j < to; ++j) {
       const Strip below = x.line(j > 0 ? j - 1 : 0), here = x.line(j), above = x.line(j + 1 < levels ? j + 1 : j);
       const reals v = variance[j], to_below = down[j], to_above = up[j];
       const reals mix_below = mixed_down[j], mix_above = mixed_up[j];
@@ -87,38 +89,29 @@ struct Alternation {
     crew_sync();
   }
 
-  // The Thomas algorithm along the spots and then along the variances. The inner loops run across
+  // Solves these lines along the spots, and eliminates them along the variances. The inner loops run across
   // independent systems, which hides the latency of each.
-  DEVICE void solve(const Plane& x, const Plane& inverse, const reals& weight, bool is_pending) const {
+  DEVICE void eliminate(const Plane& x, int from, int to, const Plane& inverse, const reals& weight,
+                        bool is_pending) const {
     crew_sync();
-    constexpr int TILE = CREW > 1 ? 1 << 30 : 8;  // a CPU's cache holds this many lines
-    ROLLED for (int from = 0; from < levels; from += TILE) {
-      const int to = levels - from > TILE ? from + TILE : levels;
-      ROLLED for (int i = 1; i < size - 1; ++i) {
-        const Weights lower = downward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
-        FOR_SHARE(j, from, to)
-          x.line(j)[i] = (x.line(j)[i] + lower.at(variance[j]) * x.line(j)[i - 1]) * inverse.line(j)[i];
-      }
-      ROLLED for (int i = size - 2; i > 0; --i) {
-        const Weights upper = upward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
-        FOR_SHARE(j, from, to) x.line(j)[i] += upper.at(variance[j]) * inverse.line(j)[i] * x.line(j)[i + 1];
-      }
+    ROLLED for (int i = 1; i < size - 1; ++i) {
+      const Weights lower = downward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
+      FOR_SHARE(j, from, to)
+        x.line(j)[i] = (x.line(j)[i] + lower.at(variance[j]) * x.line(j)[i - 1]) * inverse.line(j)[i];
+    }
+    ROLLED for (int i = size - 2; i > 0; --i) {
+      const Weights upper = upward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
+      FOR_SHARE(j, from, to) x.line(j)[i] += upper.at(variance[j]) * inverse.line(j)[i] * x.line(j)[i + 1];
     }
     crew_sync();
-    auto update = [&](int j, auto value) LAMBDA {
-      const Strip here = x.line(j);
-      if (is_pending) FOR_SHARE(i, 1, size - 1) here[i] = select(is_fixed(i, true), here[i], value(i));
-      else FOR_SHARE(i, 1, size - 1) here[i] = value(i);
-    };
-    ROLLED for (int j = 0; j < levels; ++j) {
-      const reals scale = level_inverse[j], lower = level_lower[j];
-      update(j, [&](int i) LAMBDA { return scale * x.line(j)[i] + lower * x.line(j ? j - 1 : 0)[i]; });
-    }
-    ROLLED for (int j = levels - 2; j >= 0; --j) {
-      const reals upper = level_upper[j];
-      update(j, [&](int i) LAMBDA { return x.line(j)[i] + upper * x.line(j + 1)[i]; });
-    }
-    crew_sync();
+    ROLLED for (int j = from; j < to; ++j)
+      combine(x.line(j), level_inverse[j], x.line(j ? j - 1 : 0), level_lower[j], is_pending);
+  }
+
+  INLINE void combine(Strip here, reals scale, Strip other, reals weight, bool is_pending) const {
+    auto value = [&](int i) LAMBDA { return scale * here[i] + weight * other[i]; };
+    if (is_pending) FOR_SHARE(i, 1, size - 1) here[i] = select(is_fixed(i, true), here[i], value(i));
+    else FOR_SHARE(i, 1, size - 1) here[i] = value(i);
   }
 };
 
@@ -157,41 +150,49 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
     auto advance = [&](const Step& step, bool is_pending) {
       const Plane x = is_pending ? pending : live, inverse = is_pending ? pending_inverse : live_inverse;
       const bool exercises = style->american && !is_pending, corrects = step.implicitness < 1 && correction->mixed > 0;
-      const reals dt = step.dt, weight = step.implicitness * dt;
-      const real mixed_share = correction->mixed, own_share = correction->own, kept = corrects ? correction->kept : 1;
+      const reals dt = step.dt;
+      const real kept = corrects ? correction->kept : 0;
       auto fixed_change = [&](int j, int i) LAMBDA {
-        return line.fixed_value(i, x.line(j)[i], step, is_pending, live.line(j)) * step.inverse_discount - x.line(j)[i];
+        const reals value = x.line(j)[i];
+        return line.fixed_value(i, value, step, is_pending, live.line(j)) * step.inverse_discount - value;
       };
       FOR_SHARE(j, 0, levels) ROLLED for (int i = 0; i < size; i += size - 1) {
         change.line(j)[i] = fixed_change(j, i);
         second.line(j)[i] = (1 - kept) * change.line(j)[i];
       }
-      scheme.generate(x, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
-        reals first = dt * (mixed + own);
-        if (exercises) first += dt * multiplier.line(j)[i];
-        if (is_pending) first = select(scheme.is_fixed(i, true), fixed_change(j, i), first);
-        change.line(j)[i] = second.line(j)[i] = first;
-      });
-      scheme.solve(change, inverse, weight, is_pending);
-      if (corrects) {
-        scheme.generate(change, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
-          reals more = dt * (mixed_share * mixed + own_share * own);
-          if (is_pending) more = select(scheme.is_fixed(i, true), 0, more);
-          second.line(j)[i] += more - kept * change.line(j)[i];
-        });
-        scheme.solve(second, inverse, weight, is_pending);
-      }
-      const reals inverse_dt = 1 / dt;
-      ROLLED for (int j = 0; j < levels; ++j) FOR_SHARE(i, 0, size) {
-        reals value = x.line(j)[i] + (corrects ? kept * change.line(j)[i] + second.line(j)[i] : change.line(j)[i]);
-        if (exercises && i > 0 && i < size - 1) {
-          const reals held = value - dt * multiplier.line(j)[i];
-          value = max(held, line.payoff[i] * step.inverse_discount);
-          multiplier.line(j)[i] = (value - held) * inverse_dt;
+      auto finish = [&](int j, Strip solved) LAMBDA {
+        const Strip values = x.line(j), first = change.line(j), pushed = multiplier.line(j);
+        FOR_SHARE(i, 0, size) {
+          reals value = values[i] + (kept * first[i] + solved[i]);
+          if (exercises && i > 0 && i < size - 1) {
+            const reals held = value - dt * pushed[i];
+            value = max(held, line.payoff[i] * step.inverse_discount);
+            pushed[i] = (value - held) * reciprocal(dt);
+          }
+          values[i] = value + step.shrink * value;
         }
-        x.line(j)[i] = value + step.shrink * value;
+      };
+      ROLLED for (int pass = 0; pass <= corrects; ++pass) {
+        const Plane target = pass ? second : change;
+        const reals mixed_weight = pass ? dt * correction->mixed : dt, own_weight = pass ? dt * correction->own : dt;
+        ROLLED for (int from = 0; from < levels; from += TILE) {
+          const int to = levels - from > TILE ? from + TILE : levels;
+          scheme.generate(pass ? change : x, from, to, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
+            reals rhs = mixed_weight * mixed + own_weight * own;
+            if (pass) rhs += second.line(j)[i] - kept * change.line(j)[i];
+            else if (exercises) rhs += dt * multiplier.line(j)[i];
+            if (is_pending) rhs = select(scheme.is_fixed(i, true), (1 - pass * kept) * fixed_change(j, i), rhs);
+            second.line(j)[i] = target.line(j)[i] = rhs;
+          });
+          scheme.eliminate(target, from, to, inverse, step.implicitness * dt, is_pending);
+        }
+        ROLLED for (int j = levels - 1; j >= 0; --j) {
+          if (j + 1 < levels) scheme.combine(target.line(j), 1, target.line(j + 1), scheme.level_upper[j], is_pending);
+          crew_sync();
+          if (pass == corrects) finish(j, target.line(j));
+        }
+        crew_sync();
       }
-      crew_sync();
     };
 
     ROLLED for (int j = 0; j < levels; ++j) line.expire(live.line(j), pending.line(j));

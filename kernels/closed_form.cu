@@ -71,25 +71,32 @@ DEVICE reals first_passage(const Diffusion& d, const reals& log_discount, const 
   return value;
 }
 
+// The value of each column that is the same for all trades. The others are NaN here, and have an array.
+RECORD Shared {
+  real sign, spot, strike, expiry, rate, dividend_yield, vol, lower, upper;
+};
+
 // The option pays sign × (spot - strike) or, if `digital`, 1, where that is positive and no barrier
 // was touched. `lower` and `upper` are 0 and infinity where absent; BARRIERS counts those present.
 // With `rebates`, it also gives the value of 1 paid at the touch, and of 1 paid if there is none.
-KERNEL void closed_form(WORK, const real* sign, const real* spot, const real* strike, const real* expiry,
-                        const real* rate, const real* dividend_yield, const real* vol, const real* lower,
-                        const real* upper, int digital, int rebates, real* value, real* touch, real* no_touch) {
+KERNEL void closed_form(WORK, const Shared* shared, const real* sign, const real* spot, const real* strike,
+                        const real* expiry, const real* rate, const real* dividend_yield, const real* vol,
+                        const real* lower, const real* upper, int digital, int rebates, real* value, real* touch,
+                        real* no_touch) {
   FOR_EACH(Item, item) {
-    const reals s = item.read(spot), k = item.read(strike), t = item.read(expiry), r = item.read(rate);
-    const reals right = item.read(sign), log_discount = -r * t, inverse_spot = 1 / s;
+#define COLUMN(name) (shared->name == shared->name ? reals(shared->name) : item.read(name))
+    const reals s = COLUMN(spot), k = COLUMN(strike), t = COLUMN(expiry), r = COLUMN(rate);
+    const reals right = COLUMN(sign), log_discount = -r * t, inverse_spot = 1 / s;
     Diffusion d;
-    d.deviation = item.read(vol) * sqrt(t);
+    d.deviation = COLUMN(vol) * sqrt(t);
     d.variance = d.deviation * d.deviation, d.inverse_deviation = 1 / d.deviation;
-    d.drift = (r - item.read(dividend_yield)) * t - real(0.5) * d.variance;
+    d.drift = (r - COLUMN(dividend_yield)) * t - real(0.5) * d.variance;
     d.tilt = d.drift * d.inverse_deviation * d.inverse_deviation;
 
     auto log_of = [&](const reals& level) LAMBDA {
       return select(level <= 0, -FAR, select(level < LARGE, log(level * inverse_spot), FAR));
     };
-    const reals low = BARRIERS ? log_of(item.read(lower)) : -FAR, high = BARRIERS ? log_of(item.read(upper)) : FAR;
+    const reals low = BARRIERS ? log_of(COLUMN(lower)) : -FAR, high = BARRIERS ? log_of(COLUMN(upper)) : FAR;
     const reals log_strike = log_of(k);
     const reals from = select(right > 0, max(log_strike, low), low), to = select(right > 0, high, min(log_strike, high));
 

@@ -7,6 +7,8 @@
 #include "steps.h"
 
 constexpr int OUTCOME_LENGTH = 4;
+// A path and, with antithetic pairs, its mirror image.
+#define FOR_MIRROR(m) UNROLL_ON_GPU for (int m = 0; m < 2 && (m == 0 || mirrors == 2); ++m)
 
 // What the payoff is applied to. All but FINAL need the EXOTIC variant, as Sobol points do.
 enum Underlying { FINAL, ARITHMETIC, GEOMETRIC, EXTREME, FLOATING, EXERCISED };
@@ -128,8 +130,7 @@ INLINE void value_payoff(const Team& team, const Simulation& sim, const Payoff& 
   const reals sign = payoff.sign, offset = payoff.sign * payoff.strike;
   auto sample = [&](int round) LAMBDA {
     reals total = 0;
-    UNROLL for (int m = 0; m < 2; ++m) {
-      if (m == mirrors) break;
+    FOR_MIRROR(m) {
       Outcome outcome{outcomes.from((round * mirrors + m) * OUTCOME_LENGTH)};
       reals amount = max(sign * outcome.underlying() - offset, 0);
       if (!PLAIN && sim.digital) amount = select(amount > 0, payoff.cash, 0);
@@ -174,54 +175,50 @@ KERNEL void paths(WORK, const Simulation* simulations, const Dynamics* models, c
         return unsigned(start + rank < samples ? start + rank : first_sample);
       });
       draws.path_high = unsigned(first_sample >> 32) + sim.scramble;
-      draws.seed = seed, draws.stream = PRICING, draws.drawn = 0;
+      draws.seed = seed, draws.stream = PRICING, draws.drawn = 0, draws.needed = model.steps * FACTORS;
       if (EXOTIC && sobol_steps)
         sobol_motion(team, motion, FACTORS, sobol_steps, bisections, sobol_table,
                      sobol_keys + 2 * FACTORS * sobol_steps * sim.scramble, unsigned(start));
 
-      Path path, mirror;
-      path.level = scheme == EULER ? 1 : 0, path.variance = model.v0;
-      path.alive = 1, path.untouched = 1, path.paid = 0;
-      path.summary = sim.summary, path.log_sum = 0;
-      mirror = path;
+      Path pair[2];
+      FOR_MIRROR(m) {
+        Path& path = pair[m];
+        path.level = scheme == EULER ? 1 : 0, path.variance = model.v0;
+        path.alive = 1, path.untouched = 1, path.paid = 0;
+        path.summary = sim.summary, path.log_sum = 0;
+      }
 
       int step = 0;
       for (int index = model.first_leg; index < model.first_leg + model.legs; ++index) {
         const Leg& leg = legs[index];
-        auto advance = [&](Path& p, int m, int steps_left, const reals& z, const reals& other) LAMBDA {
-          reals before = p.level;
-          reals variance = take_step(p, model, leg, z, other, [&] { return draws.between(step, m); });
-          if (sim.continuous)
-            watch(p, sim, leg, steps_left, Bridge{before, p.level, max(variance, TINY)},
-                  [&] { return draws.between(step, 2 + m); });
-        };
         ROLLED for (int steps_left = leg.steps; steps_left > 0; --steps_left, ++step) {
           reals z, other = 0;
           if (EXOTIC && sobol_steps) {
-            z = motion[(step + 1) * FACTORS] - motion[step * FACTORS];
-            if (FACTORS == 2) other = motion[(step + 1) * FACTORS + 1] - motion[step * FACTORS + 1];
+            z = motion[step + 1] - motion[step];
+            if (FACTORS == 2) other = motion[sobol_steps + step + 2] - motion[sobol_steps + step + 1];
           } else {
             draws.next<FACTORS>(z, other);
           }
-          advance(path, 0, steps_left, z, other);
-          if (mirrors == 2) advance(mirror, 1, steps_left, -z, -other);
+          FOR_MIRROR(m) {
+            Path& path = pair[m];
+            if (m) z = -z, other = -other;
+            const reals before = path.level;
+            const reals variance = take_step(path, model, leg, z, other, [&] { return draws.between(step, m); });
+            if (sim.continuous)
+              watch(path, sim, leg, steps_left, Bridge{before, path.level, max(variance, TINY)},
+                    [&] { return draws.between(step, 2 + m); });
+          }
         }
 
-        const bool jumps = leg.dividend_keeps != 1 || leg.dividend_cash != 0;
-        const bool is_watched = leg.observed || (jumps && sim.continuous);
-        auto end_leg = [&](Path& p) LAMBDA {
-          if (jumps) pay_dividend(p, leg);
-          if (is_watched) observe(p, sim, leg.discount);
-          if (EXOTIC) {
-            const int64 rule = leg.exercisable ? index : 0;
-            record_date(p, sim, leg, is_watched, rules + rule, rule_weights + rule * BASIS_SIZE);
-          }
-        };
-        end_leg(path);
-        if (mirrors == 2) end_leg(mirror);
+        const bool is_watched = leg.observed || (leg.jumps && sim.continuous);
+        const int64 rule = leg.exercisable ? index : 0;
+        FOR_MIRROR(m) {
+          if (leg.jumps) pay_dividend(pair[m], leg);
+          if (is_watched) observe(pair[m], sim, leg.discount);
+          if (EXOTIC) record_date(pair[m], sim, leg, is_watched, rules + rule, rule_weights + rule * BASIS_SIZE);
+        }
       }
-      conclude(path, sim, discount, {outcomes.from(round * mirrors * OUTCOME_LENGTH)});
-      if (mirrors == 2) conclude(mirror, sim, discount, {outcomes.from((round * 2 + 1) * OUTCOME_LENGTH)});
+      FOR_MIRROR(m) conclude(pair[m], sim, discount, {outcomes.from((round * mirrors + m) * OUTCOME_LENGTH)});
     }
 
     for (int k = sim.first_payoff; k < sim.first_payoff + sim.payoffs; ++k) {

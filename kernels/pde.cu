@@ -6,6 +6,7 @@
 enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
 
 constexpr int PDE_STRIPS = 15;
+constexpr int RUN = 8;  // nodes between two looks for the exercise boundary
 constexpr int PSOR_SWEEPS = 8;
 constexpr int PSOR_ROUNDS = 1000;
 
@@ -33,41 +34,63 @@ struct Generator {
 
 // Steps with one factorisation. Projecting while substituting back (Brennan and Schwartz, 1977) is exact if
 // exercise happens only at the end where that starts: the top for SWEEP_UP, and the bottom for SWEEP_DOWN.
+// Elimination then need go no further than the first node that it finds exercised.
 template <class Record>
 DEVICE void sweep(Line& line, const Generator& generator, const Step& step, int steps, bool flipped, Strip live,
-                  const System& system, Record record) {
+                  const System& system, Strip floor, Record record) {
   const int last = line.last;
-  auto ordered = [&](Strip strip) { return flipped ? strip.from(last).every(-1) : strip; };
-  const Strip values = ordered(live), payoff = ordered(line.payoff);
-  const Strip back = ordered(flipped ? generator.up : generator.down);
-  const Strip ahead = ordered(flipped ? generator.down : generator.up);
+  const mask american = all_lanes(line.style.american);
+  auto node = [&](int i) LAMBDA { return flipped ? last - i : i; };
+  const Strip values = system.x, back = flipped ? generator.up : generator.down;
+  const Strip ahead = flipped ? generator.down : generator.up;
   const Factors factors = system.factors();
-  const reals weight = -step.implicitness * step.dt, shrink = step.shrink;
+  const reals weight = -step.implicitness * step.dt, shrink = step.shrink, gain = 1 / step.implicitness;
   factor(factors, last + 1, [&](int i, const reals&) LAMBDA {
-    return Row{weight * back[i], 1 - weight * (back[i] + ahead[i]), weight * ahead[i]};
+    const int k = node(i);
+    values[i] = live[k], floor[i] = select((line.payoff[k] > 0) & american, line.payoff[k], -LARGE);
+    return Row{weight * back[k], 1 - weight * (back[k] + ahead[k]), weight * ahead[k]};
   });
-  const real gain = 1 / step.implicitness;
+  int first_paid = 1, reached = last;
+  while (first_paid < last && !some(floor[first_paid] > 0)) ++first_paid;
 
   ROLLED for (int n = 0; n < steps; ++n) {
     line.discount_rebate(step);
-    const reals start = line.fixed_value(flipped ? last : 0, values[0], step, false, live);
-    reals carried = line.fixed_value(flipped ? 0 : last, values[last], step, false, live);
+    const reals start = line.fixed_value(node(0), values[0], step, false, live);
+    const reals end = line.fixed_value(node(last), values[last], step, false, live);
     reals change = step.implicitness * (start * step.inverse_discount - values[0]);
     reals here = values[1], fall = here - values[0];
     // Each value gives way to the part of its successor that does not depend on the nodes ahead.
-    for (int i = 1; i < last; ++i) {
+    auto eliminate = [&](int i) LAMBDA {
       const reals next = values[i + 1], rise = next - here, lower = factors.lower[i], upper = factors.upper[i];
       change = (lower * fall - upper * rise) - lower * change;
       const reals part = (here + upper * next) + gain * change;
-      values[i] = part + shrink * part;
       here = next, fall = rise;
+      return part + shrink * part;
+    };
+    // Every lane is tested at the same nodes, so its result does not depend on its neighbours.
+    mask held = all_lanes(true);
+    int i = 1;
+    for (; i + RUN <= last && some(held); i += RUN) {
+      UNROLL for (int k = i; k < i + RUN; ++k) values[k] = select(held, eliminate(k), -LARGE);
+      const int k = i + RUN - 1;
+      if (k >= first_paid) held &= values[k] - factors.upper[k] * max(floor[k + 1], 0) > floor[k];
     }
-    values[last] = carried;
-    if (line.style.american)
-      for (int i = last - 1; i > 0; --i) values[i] = carried = max(values[i] - factors.upper[i] * carried, payoff[i]);
-    else
-      for (int i = last - 1; i > 0; --i) values[i] = carried = values[i] - factors.upper[i] * carried;
-    values[0] = start;
+    if (some(held)) ROLLED for (; i < last; ++i) values[i] = select(held, eliminate(i), -LARGE);
+    ROLLED for (int k = i; k < reached; ++k) values[k] = floor[k];
+    reached = i, values[0] = start, values[last] = end;
+
+    reals carried = values[i];
+    if (--i % 2) values[i] = carried = max(values[i] - factors.upper[i] * carried, floor[i]), --i;
+    // Two nodes at a time, both from the node after them, which halves the chain of dependent operations.
+    auto substitute_pair = [&](bool projects) LAMBDA {
+      const reals upper = factors.upper[i], next_upper = factors.upper[i - 1], part = values[i], next = values[i - 1];
+      const reals near = part - upper * carried, far = (next - next_upper * part) + (next_upper * upper) * carried;
+      values[i] = projects ? max(near, floor[i]) : near;
+      values[i - 1] = carried = projects ? max(far, max(next - next_upper * floor[i], floor[i - 1])) : far;
+    };
+    for (; i >= first_paid && i > 0; i -= 2) substitute_pair(true);
+    for (; i > 0; i -= 2) substitute_pair(false);
+    if (line.style.recording || n == steps - 1) for (int k = 0; k <= last; ++k) live[node(k)] = values[k];
     record();
   }
 }
@@ -207,7 +230,8 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(length, rate, carry, stages[s]);
         if (CREW == 1 && solver <= SWEEP_DOWN) {
-          sweep(line, iteration.narrow, step, stages[s].steps, solver == SWEEP_DOWN, live, iteration.system, record);
+          sweep(line, iteration.narrow, step, stages[s].steps, solver == SWEEP_DOWN, live, iteration.system,
+                iteration.floor, record);
           continue;
         }
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {

@@ -19,14 +19,6 @@ INLINE FourWords philox(FourWords x, uint64 key) {
   return x;
 }
 
-// Two independent standard normals (Box and Muller, 1958).
-INLINE void box_muller(const words& radial, const words& angular, reals& first, reals& second) {
-  reals radius = sqrt(-2 * log(uniform(radial))), sine, cosine;
-  sincos_turns(uniform(angular), sine, cosine);
-  first = radius * cosine;
-  second = radius * sine;
-}
-
 // Counters that never meet: one seed serves all of these.
 enum Stream { PRICING, BETWEEN_STEPS, TRAINING, SCRAMBLING };
 
@@ -36,31 +28,37 @@ struct Draws {
   unsigned path_high;
   uint64 seed;
   Stream stream;
-  unsigned drawn;
-  reals a, b, c, d;
+  unsigned drawn, needed;
+  reals stock[4 * BLOCKS_AHEAD];
 
   INLINE FourWords block(unsigned number, Stream from) const {
     return philox({path_low, words(path_high), words(number), words(from)}, seed);
   }
 
-  // All four words of a block become normals.
+  // All four words of a block become normals (Box and Muller, 1958). Short loops of independent turns let a CPU
+  // overlap them.
   INLINE void refill() {
-    FourWords x = block(drawn / 4, stream);
-    box_muller(x.a, x.b, a, b);
-    box_muller(x.c, x.d, c, d);
+    const unsigned first = drawn - drawn % (4 * BLOCKS_AHEAD);
+    const int count = BLOCKS_AHEAD == 1 || needed - first > 4 * BLOCKS_AHEAD ? 4 * BLOCKS_AHEAD : needed - first;
+    ROLLED for (int k = 0; k < count; k += 4) {
+      const FourWords x = block((first + k) / 4, stream);
+      stock[k] = uniform(x.a), stock[k + 1] = uniform(x.b), stock[k + 2] = uniform(x.c), stock[k + 3] = uniform(x.d);
+    }
+    ROLLED for (int k = 0; k < count; k += 4) stock[k] = -2 * log(stock[k]), stock[k + 2] = -2 * log(stock[k + 2]);
+    for (int k = 0; k < count; k += 2) {
+      reals radius = sqrt(stock[k]), sine, cosine;
+      sincos_turns(stock[k + 1], sine, cosine);
+      stock[k] = radius * cosine, stock[k + 1] = radius * sine;
+    }
   }
 
   // The next step's normals: `second` is set only with two factors.
   template <int FACTORS>
   INLINE void next(reals& first, reals& second) {
-    unsigned slot = drawn % 4;
+    const unsigned slot = drawn % (4 * BLOCKS_AHEAD);
     if (slot == 0) refill();
-    if (FACTORS == 1) {
-      first = slot == 0 ? a : slot == 1 ? b : slot == 2 ? c : d;
-    } else {
-      first = slot == 0 ? a : c;
-      second = slot == 0 ? b : d;
-    }
+    first = pick(stock, slot);
+    if (FACTORS == 2) second = pick(stock, slot + 1);
     drawn += FACTORS;
   }
 

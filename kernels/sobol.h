@@ -36,11 +36,11 @@ DEVICE reals sobol_normal(const Team& team, const unsigned* row, const unsigned*
   return select(below < above, -z, z);
 }
 
-// Fills `motion` with `factors` interleaved Brownian motions at steps 0 to `steps`.
+// Fills `motion` with `factors` Brownian motions, one after the other, at steps 0 to `steps`.
 DEVICE void sobol_motion(const Team& team, Strip motion, int factors, int steps, const Bisection* order,
                          const unsigned* table, const unsigned* keys, unsigned first_point) {
   for (int factor = 0; factor < factors; ++factor) {
-    Strip w = motion.from(factor).every(factors);
+    Strip w = motion.from(factor * (steps + 1));
     w[0] = 0;
     for (int n = 0; n < steps; ++n) {
       const Bisection& b = order[n];

@@ -10,7 +10,7 @@ constexpr int FACTORS = scheme == HESTON_EULER || scheme == HESTON_QE ? 2 : 1;
 // A run of equal steps, and what happens on the date that ends it.
 RECORD Leg {
   int steps;
-  int observed, fixing, exercisable;
+  int jumps, observed, fixing, exercisable;
   real dt;
   real drift;          // EULER: the growth of a step, less 1. Otherwise added to the log.
   real deviation;      // vol × sqrt(dt)
@@ -26,7 +26,7 @@ RECORD Leg {
 };
 
 RECORD Dynamics {
-  int first_leg, legs;
+  int first_leg, legs, steps;
   real beta, v0, xi, rho;
 };
 
@@ -76,28 +76,35 @@ INLINE reals heston_qe_step(State& state, const Dynamics& model, const Leg& leg,
 
   // The next variance is (sqrt(centre) + xi sqrt(width) z)², and `surprise` is its excess over xi.
   reals centre = sqrt(max(mean_square - real(0.5) * scatter, 0));
-  reals width = spread / (2 * (mean + centre) + TINY), product = width * centre;
+  reals width = spread * reciprocal(2 * (mean + centre) + TINY), product = width * centre;
   reals surprise = z * (2 * sqrt(product) + xi * width * z) - xi * width;
   reals next = max(mean + xi * surprise, 0);
   // The move is lean × surprise, less the logarithm of that term's exponential mean.
-  reals tilt = (leg.lean * xi) * width, room = 1 - 2 * tilt;
-  reals move = leg.lean * (surprise - (2 * leg.lean) * product / room) + tilt;
-  reals moment = room, moment_power = real(-0.5);
-
-  mask wide = scatter > real(1.5) * mean_square;
-  if (some(wide)) {  // a mass at zero and an exponential tail
-    const real loading = leg.lean / xi;
-    reals total = scatter + mean_square, chance = 2 * mean_square / total, scale = total / (2 * mean + TINY);
-    reals tail = scale * log(max(chance / normal_cdf(-z), 1));
-    next = select(wide, tail, next);
-    move = select(wide, loading * tail, move);
-    moment = select(wide, 1 + loading * mean / (1 - loading * scale), moment);
-    moment_power = select(wide, 1, moment_power);
+  const reals tilt = (2 * leg.lean * xi) * width, square = (2 * leg.lean * leg.lean) * product;
+  const mask wide = scatter > real(1.5) * mean_square;
+  reals move = leg.lean * surprise;
+  if (!some(wide | (abs(tilt) > real(0.01)))) {  // short steps need no logarithm and no division
+    const reals t = tilt, t2 = t * t;
+    move -= square * (1 + t) * (1 + t2 * (1 + t2)) +
+            t2 * (real(1. / 4) + t * (real(1. / 6) + t * (real(1. / 8) + t * (real(1. / 10) + t * real(1. / 12)))));
+  } else {
+    reals moment = 1 - tilt, power = real(-0.5);
+    move += real(0.5) * tilt - square * reciprocal(moment);
+    if (some(wide)) {  // a mass at zero and an exponential tail
+      const real loading = leg.lean / xi;
+      reals total = scatter + mean_square, chance = 2 * mean_square / total, scale = total / (2 * mean + TINY);
+      reals tail = scale * log(max(chance / normal_cdf(-z), 1));
+      next = select(wide, tail, next);
+      move = select(wide, loading * tail, move);
+      moment = select(wide, 1 + loading * mean / (1 - loading * scale), moment);
+      power = select(wide, 1, power);
+    }
+    move -= power * log(moment);
   }
 
   reals integral = leg.integral_slope * (v + next) + leg.integral_base;
   reals independent = (1 - model.rho * model.rho) * integral;
-  state.level += leg.drift + move - moment_power * log(moment) + sqrt(independent) * other - real(0.5) * independent;
+  state.level += leg.drift + move + sqrt(independent) * other - real(0.5) * independent;
   state.variance = next;
   return integral;
 }

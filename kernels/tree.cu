@@ -40,6 +40,7 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
     const reals drift = read(&Lattice::drift), spacing = read(&Lattice::spacing), vol = read(&Lattice::vol);
     const reals rate = read(&Lattice::rate), yield = read(&Lattice::dividend_yield), shrink = expm1(-rate);
     const reals middle = read(&Lattice::middle) * (1 + shrink), up = read(&Lattice::up) * (1 + shrink);
+    const reals down = 1 + shrink - up;
     Arena arena{item.scratch};
     const Strip powers = arena.take(2 * half + 1).from(half);
     Strip later = arena.take(length).from(3), spare = arena.take(length).from(3);
@@ -77,7 +78,10 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
           for (int j = known.high + 1; j < window.high + branches; ++j) later[j] = later[known.high];
         }
         crew_sync();
-        auto held = [&](int j, int top) LAMBDA { return (later[j] + shrink * later[j]) + up * (later[j + top] - later[j]); };
+        auto held = [&](int j, int top) LAMBDA {  // single precision cannot afford weights that miss their sum
+          if (SINGLE) return (later[j] + shrink * later[j]) + up * (later[j + top] - later[j]);
+          return down * later[j] + up * later[j + top];
+        };
         if (branches == 2) fill([&](int j) LAMBDA { return held(j, 1); });
         else fill([&](int j) LAMBDA { return held(j, 2) + middle * (later[j + 1] - later[j]); });
       }

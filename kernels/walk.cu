@@ -20,7 +20,9 @@ KERNEL void walk(WORK, const Dynamics* models, const Leg* legs, const int* steps
       draws.path_low = team.spread_words([&](int rank) { return unsigned(path + rank); });
       draws.path_high = ~0u;  // no pricing path has this number
       draws.seed = seed, draws.stream = TRAINING, draws.drawn = step * FACTORS;
-      if (draws.drawn % 4) draws.refill();
+      draws.needed = draws.drawn;
+      for (int index = start; index < stop; ++index) draws.needed += legs[model.first_leg + index].steps * FACTORS;
+      if (draws.drawn % (4 * BLOCKS_AHEAD)) draws.refill();
       for (int index = start; index < stop; ++index) {
         const Leg& leg = legs[model.first_leg + index];
         ROLLED for (int n = 0; n < leg.steps; ++n, ++step) {

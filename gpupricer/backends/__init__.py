@@ -54,8 +54,8 @@ def get(name: str | None = None) -> Backend:
     field = "backend"
     if name is None:
         field, name = "GPUPRICER_BACKEND", os.environ.get("GPUPRICER_BACKEND") or None
-    checks.one_of(field, name, (*NAMES, None))
-    if name not in _started:
+    if not (name is None or type(name) is str) or name not in _started:
+        checks.one_of(field, name, (*NAMES, None))
         with _lock:
             if name not in _started:
                 try:

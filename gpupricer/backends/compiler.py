@@ -80,7 +80,7 @@ class Compiler:
 
     def load(self, variant: Variant) -> ctypes.CDLL:
         code = source.text(variant.kernel.name, "host")
-        defines = variant.defines(VECTORS=variant.kernel.vectors)
+        defines = variant.defines(MOST_VECTORS=variant.kernel.vectors, MOST_BYTES=variant.kernel.most_bytes)
         key = hashlib.sha256(f"{self._identity}{defines}{code}".encode()).hexdigest()[:24]
         library = cache_directory() / f"{variant.kernel.name}-{key}.so"
         with contextlib.suppress(OSError):  # not built yet, or damaged

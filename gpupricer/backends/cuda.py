@@ -74,11 +74,13 @@ class CudaBackend:
     def _device_arguments(self, launch: Launch) -> list[Any]:
         arguments = []
         for parameter, value in zip(launch.variant.parameters, launch.checked_arguments(), strict=True):
-            if parameter.is_array and not on_device(value):
+            if not parameter.is_array:
+                value = parameter.dtype.type(value)  # CuPy would widen a Python number
+            elif not on_device(value):
                 if parameter.is_output:
                     raise TypeError(f"{launch.variant}: the output {parameter.name} must be a device array")
                 value = self.xp.asarray(value.reshape(-1).view(np.uint8) if value.dtype.names else value)
-            elif parameter.is_array and value.device.id != self.xp.cuda.Device().id:
+            elif value.device.id != self.xp.cuda.Device().id:
                 raise BackendError(
                     f"an input is on device {value.device.id}, which is not the current one. "
                     f"Call inside `with cupy.cuda.Device({value.device.id}):`"
@@ -109,7 +111,9 @@ class CudaBackend:
         function, arguments = self._function(build), self._device_arguments(launch)
 
         items_per_block = build.block_threads // (WARP if kernel.team else build.crew)
-        resident = processors * max(facts["MaxThreadsPerMultiProcessor"] // build.block_threads, 1)
+        # As many blocks as run at once: any more would wait, and then run on a half-empty device.
+        by_registers = facts["MaxRegistersPerMultiprocessor"] // (8 * math.ceil(function.num_regs / 8))
+        resident = processors * max(min(facts["MaxThreadsPerMultiProcessor"], by_registers) // build.block_threads, 1)
         blocks = min(math.ceil(launch.items / items_per_block), resident)
         scratch, blocks = self._scratch(launch, build.block_threads // build.crew, blocks)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -30,11 +31,14 @@ class Kernel:
     """How many GPU threads may share an item: the first for large batches, the last for small ones."""
     vectors: int = 2
     """How many SIMD registers a CPU works on at once."""
+    most_bytes: int = 256
+    """And the most bytes in all of them, for a kernel whose working memory must fit a cache."""
 
     def variants(self) -> Iterator[Variant]:
         for dtype, *values in itertools.product(self.dtypes, *self.options.values()):
             yield Variant(self, dtype, tuple(values))
 
+    @cache  # noqa: B019 (kernels live as long as the process)
     def variant(self, dtype: np.dtype[Any] = FLOAT64, **options: Any) -> Variant:
         values = tuple(options[name] for name in self.options)
         if dtype not in self.dtypes or any(v not in ok for v, ok in zip(values, self.options.values(), strict=True)):
@@ -44,9 +48,12 @@ class Kernel:
     def constant(self, identifier: str) -> int:
         return source.constant(self.name, identifier)
 
+    def record_type(self, type_name: str, dtype: np.dtype[Any] = FLOAT64) -> np.dtype[Any]:
+        return source.data_type(self.name, type_name, dtype)
+
     def records(self, type_name: str, shape: Any, dtype: np.dtype[Any] = FLOAT64, /, **fields: Any) -> Array:
         """An array of one of the source's RECORDs. Fields not given are 0."""
-        table = np.zeros(shape, source.data_type(self.name, type_name, dtype))
+        table = np.zeros(shape, self.record_type(type_name, dtype))
         for name, values in fields.items():
             table[name] = values
         return table
@@ -75,8 +82,7 @@ class Variant(NamedTuple):
         return " ".join([self.kernel.name, self.dtype.name, *(f"{k}={v}" for k, v in self.options.items())])
 
 
-@dataclass(frozen=True)
-class Launch:
+class Launch(NamedTuple):
     """Run a variant on items 0 to `items`."""
 
     variant: Variant
@@ -91,23 +97,26 @@ class Launch:
     """Told the share of the items that each finished slice held."""
 
     def checked_arguments(self) -> list[Any]:
-        """The arguments in the entry's order: typed scalars, and contiguous arrays of the declared type."""
-        parameters = self.variant.parameters
+        """The arguments in the entry's order: Python numbers that fit their type, and contiguous arrays of theirs."""
+        parameters, checked = self.variant.parameters, []
         if len(parameters) != len(self.arguments):
             raise TypeError(f"{self.variant} takes {[p.name for p in parameters]}, not {list(self.arguments)}")
-        return [self._checked(parameter, self.arguments[parameter.name]) for parameter in parameters]
-
-    def _checked(self, parameter: source.Parameter, value: Any) -> Any:
-        if not parameter.is_array:
-            typed = parameter.dtype.type(value)
-            if typed.ndim or (parameter.dtype.kind != "f" and typed != value):
-                raise TypeError(f"{self.variant}: {parameter.name} is {value!r}, which is no {parameter.dtype}")
-            return typed
-        # CuPy has no record arrays, so those live on a device as bytes.
-        as_bytes = parameter.dtype.names and on_device(value) and value.dtype == np.uint8
-        if not (value.dtype == parameter.dtype or as_bytes) or not value.flags.c_contiguous:
-            raise TypeError(f"{self.variant}: {parameter.name} must be a contiguous array of {parameter.dtype}")
-        return value
+        for name, dtype, is_array, _ in parameters:
+            value = self.arguments[name]
+            if is_array:
+                # CuPy has no record arrays, so those live on a device as bytes.
+                is_typed = value.dtype == dtype or (dtype.names and on_device(value) and value.dtype == np.uint8)
+                if not (is_typed and value.flags.c_contiguous):
+                    raise TypeError(f"{self.variant}: {name} must be a contiguous array of {dtype}")
+            elif dtype.kind == "f":
+                value = float(value)
+            else:
+                whole, signed, bits = int(value), dtype.kind == "i", 8 * dtype.itemsize
+                if whole != value or not -(signed << bits - 1) <= whole < 1 << bits - signed:
+                    raise TypeError(f"{self.variant}: {name} is {value!r}, which is no {dtype}")
+                value = whole
+            checked.append(value)
+        return checked
 
 
 class Backend(Protocol):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.arrays import Array
 from gpupricer.backends import compiler
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.kernel import HostMemory, Launch, Variant
@@ -21,6 +22,13 @@ class _Entry(NamedTuple):
     lanes: int
 
 
+def _address(array: Array) -> int:
+    try:  # several times quicker, but only for an array that can be written to
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
 class NativeBackend(HostMemory):
     name = "native"
 
@@ -30,36 +38,33 @@ class NativeBackend(HostMemory):
             raise BackendError("no C++ compiler is on the PATH. Install g++ or clang++, or name one in CXX")
         self._compiler = compiler.Compiler(command, target)
         self._entries: dict[Variant, _Entry] = {}
-        self._probe = self.entry(CLOSED_FORM.variant(BARRIERS=0))
+        self.vector_bits = 64 * self.entry(CLOSED_FORM.variant(BARRIERS=0)).lanes // CLOSED_FORM.vectors
 
     def describe(self) -> str:
-        bits = 64 * self._probe.lanes // CLOSED_FORM.vectors
         cpu = compiler.cpu_facts().get("model name", "this CPU")
-        return f"{cpu}, {bits}-bit vectors, built by {self._compiler.command[0]}"
+        return f"{cpu}, {self.vector_bits}-bit vectors, built by {self._compiler.command[0]}"
 
     def entry(self, variant: Variant) -> _Entry:
-        if variant not in self._entries:
+        if (entry := self._entries.get(variant)) is None:
             library = self._compiler.load(variant)
             function = getattr(library, variant.kernel.name)
             function.restype = None
             function.argtypes = [ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64] + [
                 ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in variant.parameters
             ]
-            self._entries[variant] = _Entry(function, library.lane_count())
-        return self._entries[variant]
+            entry = self._entries[variant] = _Entry(function, library.lane_count())
+        return entry
 
     def run(self, launch: Launch) -> None:
         function, lanes = self.entry(launch.variant)
-        values = [
-            value.ctypes.data if type(value) is np.ndarray else value.item() for value in launch.checked_arguments()
-        ]
+        values = [_address(value) if type(value) is np.ndarray else value for value in launch.checked_arguments()]
         scratch_bytes = launch.scratch * lanes * launch.variant.dtype.itemsize
 
         def work(first: int, last: int) -> None:
             address = 0
             if scratch_bytes:
                 scratch = np.empty(scratch_bytes + ALIGNMENT, np.uint8)
-                address = -(-scratch.ctypes.data // ALIGNMENT) * ALIGNMENT
+                address = -(-_address(scratch) // ALIGNMENT) * ALIGNMENT
             function(first, last, address, launch.scratch, *values)
 
         run_slices(launch, work, 1 if launch.variant.kernel.team else lanes)

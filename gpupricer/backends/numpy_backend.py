@@ -22,8 +22,7 @@ class NumpyBackend(HostMemory):
     def run(self, launch: Launch) -> None:
         twin = import_module(f"gpupricer.backends.twins.{launch.variant.kernel.name}")
         names = (parameter.name for parameter in launch.variant.parameters)
-        values = (value if value.ndim else value.item() for value in launch.checked_arguments())
-        arguments = dict(zip(names, values, strict=True))
+        arguments = dict(zip(names, launch.checked_arguments(), strict=True))
         arguments |= {name.lower(): value for name, value in launch.variant.options.items()}
 
         def work(first: int, last: int) -> None:

@@ -38,6 +38,8 @@ if hasattr(os, "register_at_fork"):  # a child has the pools but not their threa
 def run_slices(launch: Launch, work: Callable[[int, int], None], multiple: int, most: int | None = None) -> None:
     """Call `work(first, last)` on slices of a `multiple` of items, and of at `most` that many."""
     total = launch.items * launch.cost
+    if total < WORTH_A_THREAD and launch.items <= (most or launch.items) and not launch.on_slice:
+        return work(0, launch.items) if launch.items else None
     span = SLICE_NANOSECONDS
     if launch.threads > 1:
         span = min(span, max(total / (launch.threads * SLICES_PER_THREAD), WORTH_A_THREAD))
@@ -52,7 +54,7 @@ def run_slices(launch: Launch, work: Callable[[int, int], None], multiple: int, 
         for bounds in slices:
             work(*bounds)
             report(*bounds)
-        return
+        return None
 
     pending: deque[tuple[Future[None], tuple[int, int]]] = deque()
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, count_below
-from gpupricer.trades import CURVES, Dynamics, Trades
+from gpupricer.trades import CURVES, Trades
 
 
 def _accrued(trades: Trades, name: str, times: Array) -> Array:
@@ -39,6 +39,8 @@ def averages(trades: Trades, name: str, ends: Array) -> Array:
 
 def flattened(trades: Trades, horizon: Array | None = None) -> Trades:
     """Each curve replaced by its mean up to `horizon`, the expiry by default."""
+    if not trades.lists:
+        return trades
     ends = (trades.expiry if horizon is None else horizon)[:, None]
     columns: dict[str, Any] = {}
     for name, curve_name in CURVES.items():
@@ -56,9 +58,8 @@ def instantaneous(trades: Trades) -> Trades:
 
 def decayed_time(speed: Any, time: Any) -> Array:
     """(1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
-    exponent = speed * time
-    is_zero = np.abs(exponent) < 1e-150
-    return time * np.where(is_zero, 1, -np.expm1(-exponent) / np.where(is_zero, 1, exponent))
+    falling = (abs(speed) < 1e-100) * -2e-100 - speed
+    return np.expm1(falling * time) / falling
 
 
 def total_variance(trades: Trades) -> Any:
@@ -68,9 +69,9 @@ def total_variance(trades: Trades) -> Any:
     vol = raw("vol") * trades.spot ** (trades.beta - 1) if trades.uses("beta") else raw("vol")
     variance = vol * vol * raw("expiry")
     if trades.uses("model"):
-        lived = decayed_time(trades.kappa, trades.expiry)
-        heston = trades.v0 * lived + trades.theta * np.maximum(trades.expiry - lived, 0)
-        variance = np.where(trades.model == Dynamics.HESTON, heston, variance + trades.vol_max**2 * trades.expiry)
+        lived = decayed_time(raw("kappa"), trades.expiry)  # another model's columns are 0
+        heston = raw("v0") * lived + raw("theta") * np.maximum(trades.expiry - lived, 0)
+        variance = variance + heston + raw("vol_max") ** 2 * raw("expiry")
     return variance
 
 

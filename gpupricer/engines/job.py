@@ -16,7 +16,7 @@ from gpupricer.result import GREEKS
 
 DEFAULT_TOL = 1e-5
 TOL_RANGE = checks.Range("between 1e-14 and 1", 1e-14, 1)
-_DTYPES = {"float64": FLOAT64, "float32": FLOAT32}
+_DTYPES: dict[str, np.dtype[Any]] = {"float64": FLOAT64, "float32": FLOAT32}
 
 
 class Progress:
@@ -33,7 +33,7 @@ class Progress:
         self._report(self._done, self._total)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Job:
     backend: Backend
     threads: int
@@ -52,7 +52,7 @@ class Job:
         if tol is not None:
             tol = checks.checked("tol", tol, TOL_RANGE)
             checks.instance("tol", tol, float)
-        if dtype in (np.float32, np.float64):
+        if type(dtype) is not str and dtype in (np.float32, np.float64):
             dtype = np.dtype(dtype).name
         checks.one_of("dtype", dtype, tuple(_DTYPES))
         checks.one_of("greeks", greeks, (False, True))

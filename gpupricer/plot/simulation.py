@@ -36,7 +36,7 @@ def convergence(option: Option, market: Market, model: Model, *, title: str | No
         "Leisen-Reimer tree": lambda n: Tree("leisen_reimer", n + 1),
     }
     figure, (left, right) = canvas.new_figure(title or canvas.describe(trade), 1, 2, sharey=True)
-    steps, counts = [16 << k for k in range(5 if is_plane else 7)], [4**k for k in range(5, 11)]
+    steps, counts = [16 << k for k in range(5 if is_plane else 7)], [2 * 4**k for k in range(6, 10)]
     for label, method in ladders.items():
         with contextlib.suppress(Unsupported, InvalidInput):
             misses = [abs(price(option, market, model, method(n)).price - best.price) for n in steps]
@@ -46,7 +46,7 @@ def convergence(option: Option, market: Market, model: Model, *, title: str | No
             widths = [price(option, market, model, MonteCarlo(n, sampler=sampler)).error for n in counts]
             right.plot(counts, widths, "o-", markersize=4, label=label)
     left.set(xlabel="steps", ylabel=f"distance from {best.price:.7g}", xscale="log", yscale="log", xlim=(12, 1400))
-    right.set(xlabel="paths", ylabel="95% half-width", xscale="log", xlim=(700, 1.5e6))
+    right.set(xlabel="paths", ylabel="95% half-width", xscale="log", xlim=(6e3, 7e5))
     for axes in (left, right):
         axes.grid(alpha=0.3)
         canvas.add_legend(axes, loc="lower left")
@@ -82,5 +82,5 @@ def paths(
     canvas.mark_barriers(trade, axes.axhline)
     canvas.mark_dividends(trade, axes, "grey")
     axes.set(xlabel="years from today", ylabel="spot", xlim=(0, times[-1]))
-    canvas.add_legend(axes, loc="upper left")
+    canvas.add_legend(axes, loc="lower left")
     return figure

@@ -165,6 +165,7 @@ def profile(
         if against == "spot":
             canvas.mark_barriers(trade, axes.axvline)
         axes.set(xlabel=against, ylabel=name)
+        axes.locator_params("x", nbins=5)
     for axes in grid.flat[len(show) :]:
         axes.remove()
     canvas.add_legend(grid.flat[0])

@@ -8,6 +8,7 @@
 #define UNROLL _Pragma("unroll")
 #define UNROLL_4 _Pragma("unroll 4")
 #define ROLLED _Pragma("unroll 1")
+#define UNROLL_ON_GPU UNROLL
 #define LAMBDA
 
 typedef long long int64;
@@ -37,6 +38,7 @@ INLINE reals real_min(reals a, reals b) { return MATH(fmin)(a, b); }
 #define max real_max
 #define min real_min
 
+INLINE reals reciprocal(reals x) { return 1 / x; }
 INLINE real square_root(real x) { return MATH(sqrt)(x); }
 INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { MATH(sincospi)(2 * turns, &sine, &cosine); }
 INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx)(z * real(0.7071067811865476)); }
@@ -48,18 +50,22 @@ INLINE reals uniform(words a) {
   return SINGLE ? real(a >> 1) * real(0x1p-31) + real(0x1p-32) : real(a) * real(0x1p-32) + real(0x1p-33);
 }
 
-// One value at each position, in scratch memory.
+// One block of random words stays in registers, so long as no variable indexes it.
+constexpr int BLOCKS_AHEAD = 1;
+INLINE reals pick(const reals* values, int i) {
+  return i == 0 ? values[0] : i == 1 ? values[1] : i == 2 ? values[2] : values[3];
+}
+
+INLINE int thread_number() { return blockIdx.x * BLOCK_THREADS + threadIdx.x; }
+INLINE int thread_count() { return gridDim.x * BLOCK_THREADS; }
+
+// One value at each position, in scratch memory. Lone threads interleave theirs, so that loads coalesce.
 struct Strip {
   real* start;
-  int64 stride;
-  INLINE real& operator[](int i) const { return start[i * stride]; }
-  INLINE Strip from(int64 i) const { return {start + i * stride, stride}; }
-  INLINE Strip every(int n) const { return {start, stride * n}; }
+  INLINE Strip from(int64 i) const { return {start + (CREW == 1 ? i * thread_count() : i)}; }
+  INLINE real& operator[](int i) const { return *from(i).start; }
   INLINE reals at(reals position) const { return (*this)[int(position)]; }
 };
-
-INLINE int64 thread_number() { return int64(blockIdx.x) * BLOCK_THREADS + threadIdx.x; }
-INLINE int64 thread_count() { return int64(gridDim.x) * BLOCK_THREADS; }
 
 // A crew is the CREW threads that work on one item: one thread, a warp or a block.
 INLINE int crew_rank() { return threadIdx.x % CREW; }
@@ -72,15 +78,14 @@ INLINE bool crew_some(mask m) {
 }
 INLINE mask crew_either(mask m) { return crew_some(m); }
 
-// Work with one item for each crew. Lone threads interleave their scratch, so that loads coalesce.
+// Work with one item for each crew.
 struct Item {
   int64 index, last;
   Strip scratch;
 
   INLINE Item(int64 first, int64 last, real* memory, int64 length)
       : index(first + thread_number() / CREW), last(last),
-        scratch(CREW == 1 ? Strip{memory + thread_number(), thread_count()}
-                          : Strip{memory + thread_number() / CREW * length, 1}) {}
+        scratch{memory + thread_number() / CREW * (CREW == 1 ? 1 : length)} {}
   INLINE bool exists() const { return index < last; }
   INLINE void advance() {
     index += thread_count() / CREW;
@@ -111,7 +116,7 @@ struct Team {
   Strip scratch;
 
   INLINE Team(int64 first, int64 last, real* memory, int64)
-      : index(first + thread_number() / WARP), last(last), scratch{memory + thread_number(), thread_count()} {}
+      : index(first + thread_number() / WARP), last(last), scratch{memory + thread_number()} {}
   INLINE bool exists() const { return index < last; }
   INLINE void advance() { index += thread_count() / WARP; }
   INLINE int lane() const { return threadIdx.x % WARP; }

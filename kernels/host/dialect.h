@@ -8,19 +8,22 @@
 #define UNROLL _Pragma("GCC unroll 16")
 #define UNROLL_4 _Pragma("GCC unroll 4")
 #define ROLLED _Pragma("GCC unroll 1")
+#define UNROLL_ON_GPU ROLLED
 #define LAMBDA __attribute__((always_inline))
 #define CREW 1
 
 // Of a number that all lanes share.
 INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }
 
+// How many blocks of random words to draw at once.
+constexpr int BLOCKS_AHEAD = 8;
+INLINE const reals& pick(const reals* values, int i) { return values[i]; }
+
 // One value for each lane at each position, in scratch memory.
 struct Strip {
   reals* start;
-  int64 stride;
-  INLINE reals& operator[](int i) const { return start[i * stride]; }
-  INLINE Strip from(int64 i) const { return {start + i * stride, stride}; }
-  INLINE Strip every(int n) const { return {start, stride * n}; }
+  INLINE reals& operator[](int i) const { return start[i]; }
+  INLINE Strip from(int64 i) const { return {start + i}; }
   // Each lane reads at its own position.
   INLINE reals at(const reals& position) const {
     return reals::from_lanes([&](int i) { return (*this)[int(position.lane(i))].lane(i); });
@@ -41,7 +44,7 @@ struct Item : FlushToZero {
   int64 index, last;
   Strip scratch;
 
-  Item(int64 first, int64 last, real* memory, int64) : index(first), last(last), scratch{(reals*)memory, 1} {}
+  Item(int64 first, int64 last, real* memory, int64) : index(first), last(last), scratch{(reals*)memory} {}
   INLINE bool exists() const { return index < last; }
   INLINE void advance() { index += LANES; }
   INLINE bool is_full() const { return index + LANES <= last; }
@@ -112,9 +115,11 @@ struct Team : Item {
     typedef double Wide __attribute__((vector_size(VECTOR_LANES * sizeof(double))));
     Wide joined = __builtin_convertvector(value.part[0], Wide);
     UNROLL for (int k = 1; k < VECTORS; ++k) joined += __builtin_convertvector(value.part[k], Wide);
-    double total = joined[0];
-    UNROLL for (int i = 1; i < VECTOR_LANES; ++i) total += joined[i];
-    return total;
+    double halves[VECTOR_LANES];
+    __builtin_memcpy(halves, &joined, sizeof joined);
+    UNROLL for (int reach = VECTOR_LANES / 2; reach > 0; reach /= 2)
+      UNROLL for (int i = 0; i < reach; ++i) halves[i] += halves[i + reach];
+    return halves[0];
   }
 };
 

@@ -52,7 +52,7 @@ INLINE reals log(const reals& x) {
   EACH_PART(mask) biased.part[k] = raised.part[k] >> FRACTION_BITS;
   reals n = from_bits(biased | bits_of(ROUNDER)) - (ROUNDER + (SINGLE ? 127 : 1023));
   reals m = from_bits((raised & mask((real_bits(1) << FRACTION_BITS) - 1)) + root_half);
-  reals s = (m - 1) / (m + 1);
+  reals s = (m - 1) * reciprocal(m + 1);
   // 2 atanh(s) / s
 #if SINGLE
   reals ratio = polynomial(s * s, 2.0, 0.666668153, 0.399748505, 0.299243905);
@@ -86,7 +86,7 @@ INLINE void sincos_turns(const reals& turns, reals& sine, reals& cosine) {
 
 // The normal tail beyond z over the density at z, for finite z >= 0.
 INLINE reals mills_ratio(const reals& z) {
-  reals inverse = 1 / (z + 5), t = 1 - 10 * inverse;
+  reals inverse = reciprocal(z + 5), t = 1 - 10 * inverse;
   // (z + 5) × the ratio, in t = (z - 5) / (z + 5)
 #if SINGLE
   return inverse * polynomial(t, 1.92808105, -1.66786768, 1.24154735, -0.785889336, 0.41363887,

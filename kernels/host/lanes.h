@@ -38,6 +38,7 @@ typedef int64 real_bits;
 #endif
 
 // VECTORS independent registers go through each operation together, which hides its latency.
+constexpr int VECTORS = MOST_VECTORS * VECTOR_BYTES > MOST_BYTES ? MOST_BYTES / VECTOR_BYTES : MOST_VECTORS;
 constexpr int VECTOR_LANES = VECTOR_BYTES / sizeof(real);
 constexpr int LANES = VECTORS * VECTOR_LANES;
 
@@ -132,13 +133,38 @@ INLINE reals abs(const reals& a) { return from_bits(bits_of(a) & !bits_of(reals(
 #ifdef X86
 INLINE reals max(const reals& a, const reals& b) { PARTWISE(reals, X86_REAL(max)(a.part[k], b.part[k])) }
 INLINE reals min(const reals& a, const reals& b) { PARTWISE(reals, X86_REAL(min)(a.part[k], b.part[k])) }
-INLINE reals sqrt(const reals& a) { PARTWISE(reals, X86_REAL(sqrt)(a.part[k])) }
 #else
 INLINE reals max(const reals& a, const reals& b) { return select(a > b, a, b); }
 INLINE reals min(const reals& a, const reals& b) { return select(a < b, a, b); }
+#endif
+
+// `reciprocal` is for finite numbers other than 0, and may miss the last bit.
+#if VECTOR_BYTES == 64 && defined(X86)
+// The divider is no wider with AVX-512, so Newton's method from a 14-bit estimate is several times quicker.
+INLINE reals rough_reciprocal(const reals& a) { PARTWISE(reals, X86_REAL(rcp14)(a.part[k])) }
+INLINE reals rough_inverse_root(const reals& a) { PARTWISE(reals, X86_REAL(rsqrt14)(a.part[k])) }
+INLINE reals reciprocal(const reals& a) {
+  const reals rough = rough_reciprocal(a), miss = 1 - a * rough, better = rough + rough * miss;
+  return SINGLE ? better : better + better * (miss * miss);
+}
+INLINE reals sqrt(const reals& a) {
+  const reals rough = rough_inverse_root(a), half = real(0.5) * rough;
+  reals root = a * rough;
+  const reals miss = real(0.5) - root * half;
+  root += root * miss;
+  if (!SINGLE) root += (a - root * root) * (half + half * miss);
+  constexpr int KEEP_ZERO_AND_INFINITY = 0x100100;
+  PARTWISE(reals, X86_REAL(fixupimm)(root.part[k], a.part[k], (__m512i)mask(KEEP_ZERO_AND_INFINITY).part[0], 0))
+}
+#else
+INLINE reals reciprocal(const reals& a) { return 1 / a; }
+#ifdef X86
+INLINE reals sqrt(const reals& a) { PARTWISE(reals, X86_REAL(sqrt)(a.part[k])) }
+#else
 INLINE reals sqrt(const reals& a) {
   return reals::from_lanes([&](int i) { return real(__builtin_sqrt(a.lane(i))); });
 }
+#endif
 #endif
 
 // The low word of a × b.

@@ -64,9 +64,11 @@ class _Diffusion(NamedTuple):
         return value
 
 
-def run(first: int, last: int, *, barriers: int, digital: int, rebates: int, **given: Array) -> None:
-    names = ("sign", "spot", "strike", "expiry", "rate", "dividend_yield", "vol")
-    sign, spot, strike, expiry, rate, dividend_yield, vol = (given[name][first:last] for name in names)
+def run(first: int, last: int, *, barriers: int, digital: int, rebates: int, shared: Array, **given: Array) -> None:
+    sign, spot, strike, expiry, rate, dividend_yield, vol, lower, upper = (
+        given[name][first:last] if np.isnan(shared[name][0]) else shared[name].repeat(last - first)
+        for name in shared.dtype.names or ()
+    )
     deviation = vol * np.sqrt(expiry)
     drift = (rate - dividend_yield) * expiry - deviation**2 / 2
     diffusion = _Diffusion(deviation, drift, drift / deviation**2, -rate * expiry)
@@ -74,8 +76,8 @@ def run(first: int, last: int, *, barriers: int, digital: int, rebates: int, **g
     def log_of(level: Any) -> Array:
         return np.clip(np.log(level / spot), -FAR, FAR)
 
-    low = log_of(given["lower"][first:last] if barriers else 0)
-    high = log_of(given["upper"][first:last] if barriers else np.inf)
+    low = log_of(lower if barriers else 0)
+    high = log_of(upper if barriers else np.inf)
     start = np.where(sign > 0, np.maximum(log_of(strike), low), low)
     stop = np.where(sign > 0, high, np.minimum(log_of(strike), high))
     option, survival, passage = np.zeros((3, last - first))

@@ -85,11 +85,10 @@ class _Paths(State):
                     variance = np.broadcast_to(np.maximum(variance, tiny(before.dtype)), before.shape)
                     self._watch(leg, step, steps_left, Bridge(before, self.level, variance))
                 step += 1
-            jumps = leg["dividend_keeps"] != 1 or leg["dividend_cash"] != 0
-            if jumps:
+            if leg["jumps"]:
                 spot = np.maximum(self.spot_of(self.level) * leg["dividend_keeps"] - leg["dividend_cash"], 0)
                 self.level = spot if self.scheme == "EULER" else self.log_of(spot)
-            if leg["observed"] or (jumps and self.sim["continuous"]):
+            if leg["observed"] or (leg["jumps"] and self.sim["continuous"]):
                 self._observe(leg["discount"])
             if leg["fixing"]:
                 if self.sim["underlying"] == ARITHMETIC:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, holds_anywhere, to_host
+from gpupricer.arrays import Array, holds_anywhere, is_array, to_host
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
@@ -18,34 +18,33 @@ ROUNDING = 4e-15
 """The formulas' error, as a share of the amounts that they add and subtract."""
 BARRIER_ROUNDING = 1e-13
 COSTS = (15, 40, 200)
+SHARED = CLOSED_FORM.record_type("Shared")
+COLUMNS = SHARED.names or ()
 
 
 def knock_out(trades: Trades, barriers: int, digital: bool, job: Job, rebates: bool = False) -> tuple[Array, ...]:
     """The option, dead at a touch of any barrier; and with `rebates`, the values of 1 at a touch and if none."""
     value = job.empty(trades.size)
     touch, no_touch = (job.empty(trades.size), job.empty(trades.size)) if rebates else (value, value)
+    shared, arrays = list(map(trades.raw, COLUMNS)), dict.fromkeys(COLUMNS, value)  # `value` stands for no array
+    for place, column in enumerate(shared):
+        if type(column) is not float and is_array(column):
+            shared[place], arrays[COLUMNS[place]] = np.nan, column
     job.run(
         CLOSED_FORM.variant(BARRIERS=barriers),
         trades.size,
         cost=COSTS[barriers],
-        sign=trades.sign,
-        spot=trades.spot,
-        strike=trades.strike,
-        expiry=trades.expiry,
-        rate=trades.rate,
-        dividend_yield=trades.dividend_yield,
-        vol=trades.vol,
-        lower=trades.lower if barriers else trades.spot,
-        upper=trades.upper if barriers else trades.spot,
+        shared=np.array([tuple(shared)], SHARED),
         digital=digital,
         rebates=rebates,
         value=value,
         touch=touch,
         no_touch=no_touch,
+        **arrays,
     )
     outputs = (value, touch, no_touch) if rebates else (value,)
     option, *rest = map(to_host, outputs) if trades.xp is np else outputs
-    return option * trades.cash if digital else option, *rest
+    return option * trades.raw("cash") if digital else option, *rest
 
 
 def _value(trades: Trades, kind: Kind, job: Job) -> Array:
@@ -89,7 +88,7 @@ def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array
 
 
 def rounding_error(trades: Trades, value: Array, share: float) -> Any:
-    return share * (trades.raw("spot") + trades.raw("strike") + abs(value))
+    return share * (abs(value) + (trades.raw("spot") + trades.raw("strike")))
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:

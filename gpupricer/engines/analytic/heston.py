@@ -25,14 +25,15 @@ def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, di
     varying = [trades.raw(name) for name in ("expiry", *PARAMETERS)]
     first, place = distinct_rows([step, *filter(is_array, varying)])
     order, counts = np.argsort(place, kind="stable"), np.bincount(place)
-    fields = {name: getattr(trades, name)[first] for name in PARAMETERS}
+    leaders = trades.take(first)
+    fields = {name: leaders.raw(name) for name in PARAMETERS}
     fields["xi"] = np.maximum(fields["xi"], 1e-14)
     expiries = FOURIER.records(
         "Expiry",
         len(first),
         first_strike=counts.cumsum() - counts,
         strikes=counts,
-        time=trades.expiry[first],
+        time=leaders.raw("expiry"),
         control=control[first],
         step=step[first],
         **fields,
@@ -52,7 +53,8 @@ def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, di
         remainders=remainders,
     )
     result = np.empty((channels + 1, trades.size))
-    result[:, order] = job.fetch(sums).T
+    for row, values in zip(result, job.fetch(sums).T, strict=True):
+        row[order] = values
     result[-1] = np.abs(result[-1]) + job.fetch(remainders)[place]
     return result
 
@@ -61,26 +63,29 @@ def _first_step(trades: Trades, deviation: Array, moneyness: Array, job: Job) ->
     """A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails.
     It takes few values, so that an expiry's strikes share their nodes."""
     digits = -math.log(job.tol or DEFAULT_TOL)
-    tail = trades.xi * curves.decayed_time(trades.kappa, trades.expiry) * (1 + np.abs(trades.rho)) / 4
+    raw = trades.raw
+    tail = raw("xi") * (1 + abs(raw("rho"))) / 4 * curves.decayed_time(raw("kappa"), raw("expiry"))
     reach = math.sqrt(2 * digits) * deviation + deviation**2 / 2 + digits * np.minimum(tail, 1)
-    return np.pi / (1.5 * reach) / 2 ** np.ceil(np.log2(np.maximum(np.abs(moneyness) / reach + 1, 1.5) / 1.5))
+    halvings = np.frexp((np.abs(moneyness) / reach + 1) / 1.5)[1]
+    return np.ldexp(np.pi / 1.5 / reach, -halvings)
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
-    digital, spot, expiry = kind.payoff == Payoff.DIGITAL, trades.spot, trades.expiry
+    digital, expiry = kind.payoff == Payoff.DIGITAL, trades.expiry
+    spot, rate, carry = trades.raw("spot"), trades.raw("rate"), trades.raw("rate") - trades.raw("dividend_yield")
     control = curves.total_variance(trades)
     lognormal = trades.replace(vol=np.sqrt(control / expiry))
     (base,) = black_scholes.knock_out(lognormal, 0, digital, job)
 
-    discount, forward = np.exp(-trades.rate * expiry), spot * np.exp((trades.rate - trades.dividend_yield) * expiry)
-    strike = np.where(trades.strike > 0, trades.strike, forward)
-    scale = (trades.strike > 0) * discount / np.pi * np.sqrt(forward * strike)
+    discount, forward = np.exp(-rate * expiry), spot * np.exp(carry * expiry)
+    strike = trades.strike if trades.strike.all() else np.where(trades.strike > 0, trades.strike, forward)
+    scale = discount / np.pi * np.sqrt(forward * trades.strike)
     if digital:
         scale *= trades.sign * trades.cash / strike
     moneyness = np.log(forward / strike)
     step = _first_step(trades, np.sqrt(control), moneyness, job)
     sums = _integrate(trades, control, step, moneyness, digital, job) * scale
-    rows = np.flatnonzero(np.abs(sums[-1]) > trades.tolerance)
+    rows = np.flatnonzero(np.abs(sums[-1]) > trades.raw("tolerance"))
     for halvings in range(1, MOST_HALVINGS + 1):
         if not rows.size:
             break
@@ -94,12 +99,12 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     if job.greeks:
         delta, gamma, *_ = black_scholes.plain_greeks(lognormal, base, digital, job)
         delta, gamma = delta + sums[1] / spot, gamma + sums[2] / spot**2
-        theta = trades.rate * price - (trades.rate - trades.dividend_yield) * spot * delta - sums[4]
+        theta = rate * price - carry * spot * delta - sums[4]
         greeks = np.stack([delta, gamma, 2 * np.sqrt(trades.v0) * sums[3], theta, expiry * (spot * delta - price)])
     if digital:
         price = np.clip(price, np.minimum(trades.cash, 0) * discount, np.maximum(trades.cash, 0) * discount)
     else:
-        price = np.maximum(price, discount * np.maximum(trades.sign * (forward - trades.strike), 0))
+        price = np.maximum(price, discount * np.maximum(trades.raw("sign") * (forward - trades.strike), 0))
     error = np.abs(sums[-1]) + black_scholes.rounding_error(trades, price, black_scholes.BARRIER_ROUNDING)
     return Values(price, error, greeks)
 

@@ -120,7 +120,7 @@ class Ladders:
             fixing_weight=1 / (trades.past_fixings + fixings),
             control_weight=1 / fixings,
         )
-        tables = {"simulations": simulations, "models": schemes.dynamics_records(trades, dates.legs, dtype)}
+        tables = {"simulations": simulations, "models": schemes.dynamics_records(trades, legs["steps"], dtype)}
         return (
             tables | {"legs": legs[present]} | least_squares.rule_tables(self.exercise, trades, dates, numbers, dtype)
         )

@@ -159,7 +159,7 @@ def fit(
     for alike in groups(dates.legs, *legs["exercisable"].T):
         count = int(dates.legs[alike[0]])
         for rows in chunks(alike, job.room / (16 * TRAINING_PATHS * (count.bit_length() + 1))):
-            models = schemes.dynamics_records(trades.take(rows), dates.legs[rows], real)
+            models = schemes.dynamics_records(trades.take(rows), steps[rows], real)
             training = _Training(models, legs[rows, :count].copy(), rules[rows, :count], scheme, seed, job)
             weights[rows, :count] = training.weights()
     return Exercise(counts, weights)

@@ -21,7 +21,7 @@ def sample_paths(trade: Trades, count: int, steps: int, seed: int, job: Job) -> 
     scheme = next(iter(schemes.KERNEL_SCHEMES[Dynamics(int(trade.model[0]))].values()))
     dates = timeline(scaled, np.array([steps]))
     legs = schemes.leg_records(scaled, dates, dates.present.astype(np.int64), scheme, FLOAT64)
-    models, state = schemes.dynamics_records(scaled, dates.legs, FLOAT64), np.zeros((2, blocks * SPAN))
+    models, state = schemes.dynamics_records(scaled, legs["steps"], FLOAT64), np.zeros((2, blocks * SPAN))
     spots = [np.ones(blocks * SPAN)]
     for leg in range(dates.legs[0]):
         after, where = (

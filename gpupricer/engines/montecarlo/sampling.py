@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, chunks, groups
-from gpupricer.backends import source
 from gpupricer.backends.catalogue import MERGE, PATHS
-from gpupricer.backends.kernel import FLOAT64
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import sobol
 from gpupricer.engines.montecarlo.ladders import Ladders
@@ -20,7 +18,7 @@ from gpupricer.methods import MonteCarlo
 from gpupricer.trades import Trades
 
 BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
-MOMENTS = source.data_type(PATHS.name, "BlockMoments", FLOAT64)
+MOMENTS = PATHS.record_type("BlockMoments")
 STEP_COSTS = {"EXACT": 2, "EULER": 5, "HESTON_EULER": 5, "HESTON_QE": 8}
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054

@@ -29,7 +29,7 @@ def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> str | None:
     offered = KERNEL_SCHEMES[kind.model]
     if method.scheme is not None and method.scheme not in offered:
         message = f"scheme {method.scheme!r} does not apply to {kind}: use {' or '.join(map(repr, offered))}"
-        refuse(np.ones(trades.size, bool), trades.origin, lambda _: message, Unsupported)
+        refuse(True, trades.origin, message, Unsupported)
     return method.scheme or next(iter(offered))
 
 
@@ -117,6 +117,7 @@ def leg_records(trades: Trades, dates: Timeline, steps: Array, scheme: str, dtyp
         steps.shape,
         dtype,
         steps=steps,
+        jumps=dates.jumps,
         observed=dates.observed,
         fixing=dates.fixings > 0,
         exercisable=dates.exercisable & (np.arange(steps.shape[1]) < dates.legs[:, None] - 1),
@@ -134,13 +135,16 @@ def correlation(trades: Trades) -> Array:
     return trades.rho * (trades.xi > 0)
 
 
-def dynamics_records(trades: Trades, legs: Array, dtype: np.dtype[Any]) -> Array:
+def dynamics_records(trades: Trades, steps: Array, dtype: np.dtype[Any]) -> Array:
+    """`steps` has each trade's steps in each leg, and 0 past its last."""
+    legs = (steps > 0).sum(axis=1)
     return PATHS.records(
         "Dynamics",
         trades.size,
         dtype,
         first_leg=np.cumsum(legs) - legs,
         legs=legs,
+        steps=steps.sum(axis=1),
         beta=trades.beta,
         v0=trades.v0,
         xi=trades.xi,

@@ -54,7 +54,7 @@ def tables(origin: Array, steps: int, factors: int, seed: int, dtype: np.dtype[A
     table = keys = np.zeros(1, np.uint32)
     if dimensions > MAX_DIMENSIONS:
         message = f"{steps} steps need {dimensions} Sobol dimensions, past the limit of {MAX_DIMENSIONS}"
-        refuse(np.ones(origin.size, bool), origin, lambda _: f"{message}: use sampler 'pseudo'", Unsupported)
+        refuse(True, origin, f"{message}: use sampler 'pseudo'", Unsupported)
     if steps:
         table = point_table(dimensions)
         counter = (*np.indices((SCRAMBLES, dimensions)), 0, PATHS.constant("SCRAMBLING"))

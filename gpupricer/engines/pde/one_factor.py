@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PDE
+from gpupricer.engines import curves
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
 from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
@@ -27,6 +28,13 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
         sweeps = sweeps & simple & ~((other < own) & (own < 0))
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
     return np.where(sweeps, direction, PDE.constant("POLICY"))
+
+
+def alike_boundaries(trades: Trades) -> Array:
+    """An order in which neighbours are exercised at about the same node: a sweep goes as far as any lane needs."""
+    deviation = curves.deviation(trades)
+    drift = (trades.rate - trades.dividend_yield) * trades.expiry / deviation
+    return np.lexsort([drift, np.round(np.log(trades.spot) / deviation)])
 
 
 def stiffness(trades: Trades, tables: dict[str, Array], size: int) -> Array:

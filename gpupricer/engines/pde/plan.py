@@ -30,7 +30,7 @@ WORK_LIMIT = 1.5e8
 """The most node-steps that one grid spends to meet `tol`."""
 DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
-GIVEN_GRID_BLOCKS = 8
+GIVEN_GRID_BLOCKS = 4
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 
@@ -155,6 +155,8 @@ class Plan:
         """Solve these of the `problems`, which may be bumped, with `slower` times the level's time steps."""
         kind = self.kind
         solvers = one_factor.solvers(problems, kind, self.scheme, self.method.exercise_solver)
+        if kind.exercise == Exercise.AMERICAN:
+            numbers = numbers[one_factor.alike_boundaries(self.problems.take(numbers))]
         keys = (self.space, self.time, self.periods, self.is_single, solvers)
         for alike in groups(*(key[numbers] for key in keys)):
             space, time, periods, is_single, solver = (int(key[numbers[alike[0]]]) for key in keys)

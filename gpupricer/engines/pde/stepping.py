@@ -46,7 +46,7 @@ def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
         message = f"exercise_solver {method.exercise_solver!r} does not apply to {kind}: use 'direct'"
     elif kind.model != Dynamics.HESTON and method.variance_steps is not None:
         message = f"variance_steps does not apply to {kind}: leave it out"
-    refuse(np.full(trades.size, message is not None), trades.origin, lambda _: str(message), Unsupported)
+    refuse(message is not None, trades.origin, str(message), Unsupported)
     return SCHEMES[method.scheme or ("implicit" if kind.model == Dynamics.UNCERTAIN_VOL else offered[0])]
 
 

@@ -59,6 +59,8 @@ def _program(code, options, name):
 
 
 class Function:
+    num_regs = 64
+
     def __init__(self, code, options, name):
         self.name, self.options, self.launches = name, options, []
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115

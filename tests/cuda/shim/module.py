@@ -30,6 +30,7 @@ class Cupy:
 
     def _device(self):
         facts = {"MultiProcessorCount": self.processors, "MaxThreadsPerMultiProcessor": 128}
+        facts["MaxRegistersPerMultiprocessor"] = 65536
         memory = (max(self.free - self.used, 0), self.free)
         return SimpleNamespace(id=arrays.current_device.id, compute_capability="75", attributes=facts, mem_info=memory)
 
