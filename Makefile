@@ -31,5 +31,7 @@ $(VENV)/product: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/development: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]')
+	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]' 'cuda-toolkit[cusparse,curand]')
+	@# The real CuPy, off the path, for the tests that hold the stand-in to it.
+	$(INSTALL) --upgrade --no-deps --target $(VENV)/cupy 'cupy-cuda13x>=14'
 	touch $@ $(VENV)/product

@@ -6,14 +6,19 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.arrays import to_host
+
 Run = Callable[..., Any]
 """Does the work and gives its values. The pricer's takes `backend` and `threads`."""
 
-RUNS = 5
+ROUNDS = 5
+TURN_SECONDS = 0.1
+"""A quick run repeats for this long, which warms its caches."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Contest:
     """The true values of the first items."""
     scale: float = 100.0
     """Errors are shares of this: the spot."""
+    threads: int = 1
     scales: bool = True
     """Whether it also runs at ten times the size, and on NumPy."""
 
@@ -50,31 +56,35 @@ class Score(NamedTuple):
         return self.peer_seconds / self.seconds
 
 
-def race(*runs: Callable[[], Any], repeats: int = RUNS) -> list[tuple[float, Any]]:
+def on_one_thread(run: Run) -> Run:
+    """The pricer as its own peer."""
+    return partial(run, threads=1)
+
+
+def race(*runs: Callable[[], Any], rounds: int = ROUNDS) -> list[tuple[float, Any]]:
     """Each run's best time and its values. They take turns, so that a busy moment slows all alike."""
     best = [(np.inf, run()) for run in runs]
-    for _ in range(repeats):
+    for _ in range(rounds):
         for place, run in enumerate(runs):
-            start = time.perf_counter()
-            values = run()
-            best[place] = (min(best[place][0], time.perf_counter() - start), values)
+            end = time.perf_counter() + TURN_SECONDS
+            while (start := time.perf_counter()) < end:
+                values = run()
+                best[place] = (min(best[place][0], time.perf_counter() - start), values)
     return best
 
 
 def score(contest: Contest, backend: str) -> Score:
-    ours = contest.ours(contest.size)
-    (seconds, values), (peer_seconds, peer_values) = race(
-        lambda: ours(backend=backend, threads=1), contest.theirs(contest.peer_size)
-    )
+    ours = partial(contest.ours(contest.size), backend=backend, threads=contest.threads)
+    (seconds, values), (peer_seconds, peer_values) = race(ours, contest.theirs(contest.peer_size))
     true = np.ravel(contest.reference())
-    error, peer_error = (np.abs(np.ravel(v)[: true.size] - true).max() / contest.scale for v in (values, peer_values))
-    return Score(contest, seconds / contest.size, peer_seconds / contest.peer_size, error, peer_error)
+    errors = (np.abs(np.ravel(to_host(v))[: true.size] - true).max() / contest.scale for v in (values, peer_values))
+    return Score(contest, seconds / contest.size, peer_seconds / contest.peer_size, *errors)
 
 
 def cost(contest: Contest, size: int, backend: str) -> tuple[float, int]:
     """The seconds of a run, and the most bytes that it holds beyond its inputs."""
     run = contest.ours(size)
-    ((seconds, _),) = race(lambda: run(backend=backend, threads=1), repeats=1)
+    ((seconds, _),) = race(lambda: run(backend=backend, threads=1), rounds=1)
     tracemalloc.start()
     run(backend=backend, threads=1)
     peak = tracemalloc.get_traced_memory()[1]

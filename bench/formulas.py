@@ -19,7 +19,7 @@ RATE, YIELD = 0.03, 0.01
 MARKET = gp.Market(SPOT, RATE, YIELD)
 
 
-def _barriers(count: int) -> Run:
+def barriers(count: int) -> Run:
     t = drawn(count)
     return pricing(gp.Option("call", t.strike, t.expiry, lower=gp.KnockOut(t.barrier)), t.market, gp.BlackScholes(t.vol))
 
@@ -38,7 +38,7 @@ def _surface(count: int, strikes: int) -> tuple[Any, Any]:
     return np.linspace(80, 125, strikes), np.linspace(60, 1095, count // strikes).round()[:, None] / 365
 
 
-def _heston_surface(count: int) -> Run:
+def heston_surface(count: int) -> Run:
     return pricing(gp.Option("call", *_surface(count, 50)), MARKET, gp.Heston(*HESTON), tol=1e-12)
 
 
@@ -54,7 +54,7 @@ def _quotes(count: int) -> tuple[Any, gp.Option, Any]:
     return t, option, gp.price(option, t.market, gp.BlackScholes(t.vol)).price
 
 
-def _implied(count: int) -> Run:
+def implied(count: int) -> Run:
     t, option, prices = _quotes(count)
     return lambda **where: gp.implied_vol(prices, option, t.market, **where).vol
 
@@ -111,7 +111,7 @@ def contests() -> Iterator[Contest]:
         "QuantLib `AnalyticHestonEngine`",
         50,
         "trade",
-        ours=_heston_surface,
+        ours=heston_surface,
         size=1000,
         theirs=_quantlib_surface,
         peer_size=1000,
@@ -122,18 +122,18 @@ def contests() -> Iterator[Contest]:
         "QuantLib `AnalyticBarrierEngine`",
         40,
         "trade",
-        ours=_barriers,
+        ours=barriers,
         size=200_000,
         theirs=_quantlib_barriers,
         peer_size=5000,
-        reference=lambda: _barriers(5000)(backend="numpy"),
+        reference=lambda: barriers(5000)(backend="numpy"),
     )
     yield Contest(
         "European implied volatility",
         "QuantLib `blackFormulaImpliedStdDev`",
         None,
         "quote",
-        ours=_implied,
+        ours=implied,
         size=200_000,
         theirs=_quantlib_implied,
         peer_size=20_000,

@@ -92,7 +92,7 @@ def contests() -> Iterator[Contest]:
         ("CRR, 1,024 steps", CRR, "BinomialVanillaEngine", lambda process: ql.BinomialVanillaEngine(process, "crr", 1024)),
     ):
         ours, theirs = partial(american_puts, method), partial(quantlib_puts, engine)
-        yield Contest(f"American puts, {work}", f"QuantLib `{peer}`", 150, "trade", ours, 4000, theirs, 32, partial(true_puts, 32))
+        yield Contest(f"American puts, {work}", f"QuantLib `{peer}`", 150, "trade", ours, 8192, theirs, 32, partial(true_puts, 32))
     yield Contest(
         "Heston barriers, ADI 200×50×100",
         "QuantLib `FdHestonBarrierEngine`",

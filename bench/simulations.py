@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 import gpupricer as gp
-from bench.contest import Contest, Run
+from bench.contest import Contest, Run, on_one_thread
 from bench.trades import HESTON, SPOT, pricing
 
 DATES, STRIKE, BARRIER, RATE, VOL = 252, 100.0, 80.0, 0.05, 0.2
@@ -97,10 +97,6 @@ def _loop(loop: Callable[[int, Any], float], generator: Any, paths: int) -> Run:
     return lambda: loop(paths, generator)
 
 
-def _on_host(run: Run) -> Run:
-    return partial(run, backend="native", threads=1)
-
-
 def _asian(method: gp.MonteCarlo, tol: float) -> Run:
     option = gp.Option("call", STRIKE, 1.0, payoff=gp.Asian(52))
     return pricing(option, MARKET, MODELS["Black-Scholes"], method, tol=tol)
@@ -129,7 +125,7 @@ def contests() -> Iterator[Contest]:
             "path",
             ours=partial(barrier_paths, model, "float64", strike=ladder),
             size=2**16,
-            theirs=lambda paths, model=model: _on_host(barrier_paths(model, "float64", paths)),
+            theirs=lambda paths, model=model: on_one_thread(barrier_paths(model, "float64", paths)),
             peer_size=2**16,
             reference=partial(reference, model),
         )
@@ -142,8 +138,8 @@ def contests() -> Iterator[Contest]:
         "price",
         ours=lambda _: _asian(sobol, 7e-5),
         size=1,
-        theirs=lambda _: _on_host(_asian(plain_paths, 7e-5)),
+        theirs=lambda _: on_one_thread(_asian(plain_paths, 7e-5)),
         peer_size=1,
-        reference=_on_host(_asian(gp.MonteCarlo(2**20, seed=1, sampler="sobol"), 1)),
+        reference=on_one_thread(_asian(gp.MonteCarlo(2**20, seed=1, sampler="sobol"), 1)),
         scales=False,
     )

@@ -22,8 +22,10 @@ RECORD Correction {
 struct Plane {
   Strip start;
   int size;
-  INLINE Strip line(int j) const { return start.from(int64(j) * size); }
+  INLINE Strip line(int j) const { return start.from(j * size); }
 };
+
+INLINE Plane either(bool first, const Plane& a, const Plane& b) { return {either(first, a.start, b.start), a.size}; }
 
 struct Alternation {
   const Line& line;
@@ -141,14 +143,14 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       scheme.variance[j] = read(&Level::variance), scheme.down[j] = read(&Level::down), scheme.up[j] = read(&Level::up);
       scheme.mixed_down[j] = read(&Level::mixed_down), scheme.mixed_up[j] = read(&Level::mixed_up);
     }
-    const Strip shown = style->knocks_in ? pending.start : live.start;
+    const Strip shown = either(style->knocks_in, pending.start, live.start);
     int64 frame = 0;
     auto record = [&] {
       if (style->recording) item.write_row(values + frame++ * area, shown, area);
     };
 
     auto advance = [&](const Step& step, bool is_pending) {
-      const Plane x = is_pending ? pending : live, inverse = is_pending ? pending_inverse : live_inverse;
+      const Plane x = either(is_pending, pending, live), inverse = either(is_pending, pending_inverse, live_inverse);
       const bool exercises = style->american && !is_pending, corrects = step.implicitness < 1 && correction->mixed > 0;
       const reals dt = step.dt;
       const real kept = corrects ? correction->kept : 0;
@@ -173,11 +175,11 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
         }
       };
       ROLLED for (int pass = 0; pass <= corrects; ++pass) {
-        const Plane target = pass ? second : change;
+        const Plane target = either(pass, second, change);
         const reals mixed_weight = pass ? dt * correction->mixed : dt, own_weight = pass ? dt * correction->own : dt;
         ROLLED for (int from = 0; from < levels; from += TILE) {
           const int to = levels - from > TILE ? from + TILE : levels;
-          scheme.generate(pass ? change : x, from, to, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
+          scheme.generate(either(pass, change, x), from, to, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
             reals rhs = mixed_weight * mixed + own_weight * own;
             if (pass) rhs += second.line(j)[i] - kept * change.line(j)[i];
             else if (exercises) rhs += dt * multiplier.line(j)[i];
@@ -208,7 +210,7 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
         ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer)
-          scheme.factor_spots(layer ? pending_inverse : live_inverse, step.implicitness * step.dt, layer);
+          scheme.factor_spots(either(layer, pending_inverse, live_inverse), step.implicitness * step.dt, layer);
         scheme.factor_levels(step.implicitness * step.dt);
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
           line.discount_rebate(step);

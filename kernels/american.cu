@@ -54,7 +54,7 @@ DEVICE void linearise(const Put& put, Strip depths, Strip squares, int i, int no
     const reals crossing = density * slope, gain = crossing * (interest - put.yield);
     gained += gain;
     terms[4 * k] = crossing * put.yield, terms[4 * k + 1] = gain * d * slope;
-    terms[4 * k + 2] = crossing * interest, terms[4 * k + 3] = select(later > 0, 1 / later, 0);
+    terms[4 * k + 2] = crossing * interest, terms[4 * k + 3] = select(later > 0, reciprocal(later), 0);
   }
   const reals d = put.d_plus(put.log_ceiling - depth, node), carried = exp(-put.yield * node.time);
   const reals density = normal_density(d);

@@ -111,8 +111,11 @@ KERNEL void fourier(WORK, const Expiry* expiries, const real* log_moneyness, int
         real* own = sums + int64(k) * (CHANNELS + 1);
         ROLLED for (int c = 0; c < CHANNELS; ++c) {
           Complex total = {0, 0};  // by Horner's rule in `stride`
-          for (int r = rounds - 1; r >= 0; --r)
-            total = total * stride + Complex{kept[2 * (r * CHANNELS + c)], kept[2 * (r * CHANNELS + c) + 1]};
+          for (int r = rounds - 1; r >= 0; --r) {
+            const Strip term = kept.from(2 * (r * CHANNELS + c));
+            total = {total.re * stride.re + (term[0] - total.im * stride.im),
+                     total.re * stride.im + (term[1] + total.im * stride.re)};
+          }
           const reals part = (total * lead).re;
           const double sum = team.sum(part), alternating = c ? 0 : team.sum(part * parity);
           if (team.leads()) own[c] = start ? own[c] + sum : sum;

@@ -26,14 +26,14 @@ KERNEL void implied(WORK, const real* distance, const real* time_value, const re
     reals s = select(is_low, max(x / sqrt(-2 * target), value / DENSITY_AT_0), sqrt(2 * x) + sqrt(-2 * target - x));
     mask active = all_lanes(true);
     ROLLED for (int step = 0; step < MOST_HALLEY_STEPS && some(active); ++step) {
-      const reals h = x / s, t = real(0.5) * s, z = side * (h - t);
+      const reals inverse = reciprocal(s), h = x * inverse, t = real(0.5) * s, z = side * (h - t);
       reals near = mills_ratio(abs(z));
-      if (some(z < 0)) near = select(z < 0, exp(real(0.5) * z * z) / DENSITY_AT_0 - near, near);
+      if (some(z < 0)) near = select(z < 0, exp(real(0.5) * z * z) * (1 / DENSITY_AT_0) - near, near);
       reals ratio = near - side * mills_ratio(h + t);
       const mask is_narrow = is_low & (t < real(0.03));
       if (some(is_narrow)) ratio = select(is_narrow, narrow_difference(h, t), ratio);
       const reals miss = log(DENSITY_AT_0 * ratio) - real(0.5) * (h * h + t * t) - target;
-      const reals newton = -side * miss * ratio, bend = (h * h - t * t) / s - side / ratio;
+      const reals newton = -side * miss * ratio, bend = (h * h - t * t) * inverse - side / ratio;
       const reals change = max(newton / max(1 + real(0.5) * newton * bend, real(0.5)), real(-0.5) * s);
       s = select(active, s + change, s);
       active &= abs(change) > real(1e-6) * s;  // the error is now about the cube of that

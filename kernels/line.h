@@ -229,7 +229,7 @@ struct Date {
   DEVICE void cross(const Line& line, Strip live, Strip pending, Strip work) const {
     const int size = line.style.size;
     auto after_jump = [&](bool is_pending, int i, const reals& point) {
-      const Strip values = is_pending ? pending : live;
+      const Strip values = either(is_pending, pending, live);
       if (!some(jumps)) return reals(values[i]);
       return select(jumps, line.interpolate(values, point, line.first_fixed(is_pending), line.last_fixed(is_pending)),
                     values[i]);

@@ -41,8 +41,8 @@ DEVICE void sweep(Line& line, const Generator& generator, const Step& step, int 
   const int last = line.last;
   const mask american = all_lanes(line.style.american);
   auto node = [&](int i) LAMBDA { return flipped ? last - i : i; };
-  const Strip values = system.x, back = flipped ? generator.up : generator.down;
-  const Strip ahead = flipped ? generator.down : generator.up;
+  const Strip values = system.x, back = either(flipped, generator.up, generator.down);
+  const Strip ahead = either(flipped, generator.down, generator.up);
   const Factors factors = system.factors();
   const reals weight = -step.implicitness * step.dt, shrink = step.shrink, gain = 1 / step.implicitness;
   factor(factors, last + 1, [&](int i, const reals&) LAMBDA {
@@ -211,7 +211,7 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
                                  strip(), strip(), strip(), item.read(models, &Model::bound), banded != 0, solver == PSOR};
     int64 frame = 0;
     auto record = [&]() LAMBDA {
-      if (style->recording) item.write_row(values + frame++ * size, style->knocks_in ? pending : live, size);
+      if (style->recording) item.write_row(values + frame++ * size, either(style->knocks_in, pending, live), size);
     };
 
     mask unsettled = all_lanes(false);
@@ -225,7 +225,9 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       const reals length = read(&Period::length), rate = read(&Period::rate), carry = read(&Period::carry);
       ROLLED for (int end = 0; end <= banded; ++end) {
         const reals variance = read(&Period::variance) + real(end) * item.read(models, &Model::spread);
-        (end ? iteration.wide : iteration.narrow).set(line, variance, carry, item.read(models, &Model::beta));
+        const Generator &narrow = iteration.narrow, &wide = iteration.wide;
+        const Generator generator = {either(end, wide.down, narrow.down), either(end, wide.up, narrow.up)};
+        generator.set(line, variance, carry, item.read(models, &Model::beta));
       }
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(length, rate, carry, stages[s]);
@@ -237,13 +239,13 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
           line.discount_rebate(step);
           ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer)
-            unsettled |= iteration.advance(line, layer ? pending : live, live, step, layer);
+            unsettled |= iteration.advance(line, either(layer, pending, live), live, step, layer);
           record();
         }
       }
     }
     item.write_row(nodes, line.nodes, size);
-    if (!style->recording) item.write_row(values, style->knocks_in ? pending : live, size);
+    if (!style->recording) item.write_row(values, either(style->knocks_in, pending, live), size);
     if (crew_rank() == 0) item.write(failed, select(unsettled, 1, 0));
   }
 }

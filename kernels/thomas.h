@@ -16,7 +16,7 @@ struct Factors {
 template <class Rows>
 INLINE void factor(const Factors& factors, int size, Rows row) {
   reals upper = 0;
-  for (int i = 0; i < size; ++i) {
+  ROLLED for (int i = 0; i < size; ++i) {
     Row r = row(i, upper);
     reals inverse = 1 / (r.diag - r.lower * upper);
     upper = r.upper * inverse;

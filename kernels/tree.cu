@@ -60,14 +60,14 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
       const Strip now = CREW == 1 ? later : spare;
       auto fill = [&](auto value) LAMBDA {
         if (exercise == AMERICAN) {
-          UNROLL_4 FOR_SHARE(j, window.low, window.high + 1) now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
+          UNROLL_4 for (SHARE(j, window.low, window.high + 1)) now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
         } else {
-          UNROLL_4 FOR_SHARE(j, window.low, window.high + 1) now[j] = value(j);
+          UNROLL_4 for (SHARE(j, window.low, window.high + 1)) now[j] = value(j);
         }
       };
       if (step == final) {
         const reals forward = scale * exp(-yield), paid = strike * (1 + shrink);
-        ROLLED FOR_SHARE(j, window.low, window.high + 1) {
+        FOR_SHARE(j, window.low, window.high + 1) {
           const reals payoff = max(signed_scale * spots[j] - signed_strike, 0);
           now[j] = smooth ? smoothed(sign, forward * spots[j], paid, vol) : payoff;
           if (exercise == AMERICAN) now[j] = max(now[j], payoff);

@@ -5,8 +5,9 @@
 #define WORK int64 first, int64 last, real *scratch, int64 scratch_length
 #define FOR_EACH(Shape, name) \
   for (Shape name(first, last, scratch, scratch_length); name.exists(); name.advance())
-// A loop whose turns are independent, shared among the item's crew.
-#define FOR_SHARE(i, begin, end) for (int i = (begin) + crew_rank(); i < (end); i += CREW)
+// A loop whose turns are independent, shared among the item's crew. Unrolled, it costs a GPU many registers.
+#define SHARE(i, begin, end) int i = (begin) + crew_rank(); i < (end); i += CREW
+#define FOR_SHARE(i, begin, end) ROLLED for (SHARE(i, begin, end))
 
 constexpr real EPSILON = real(SINGLE ? 1.1920929e-7 : 2.220446049250313e-16);
 constexpr real TINY = real(SINGLE ? 1e-30 : 1e-300);
@@ -21,6 +22,12 @@ struct Arena {
     return taken;
   }
 };
+
+// A plain `?:` between two strips would send both to a GPU's local memory.
+INLINE Strip either(bool first, Strip a, Strip b) {
+  a.start = first ? a.start : b.start;
+  return a;
+}
 
 INLINE reals clamp(const reals& x, const reals& low, const reals& high) { return min(max(x, low), high); }
 INLINE mask is_finite(const reals& x) { return x * 0 == 0; }

@@ -16,6 +16,8 @@ from gpupricer.errors import BackendError
 INSTALL = "Install the extra that matches the driver, `cuda12` or `cuda13`"
 MEMORY_SHARE = 0.5
 """Scratch takes at most this share of the free memory."""
+MOST_SCRATCH = 1 << 32
+"""Kernels index their scratch in 32 bits."""
 MOST_ROOM = 1 << 30
 SLICE_NANOSECONDS_PER_PROCESSOR = 1e8
 """CPU time that a multiprocessor gets through well within a display driver's watchdog."""
@@ -76,15 +78,11 @@ class CudaBackend:
         for parameter, value in zip(launch.variant.parameters, launch.checked_arguments(), strict=True):
             if not parameter.is_array:
                 value = parameter.dtype.type(value)  # CuPy would widen a Python number
-            elif not on_device(value):
-                if parameter.is_output:
+            elif parameter.is_output:
+                if not on_device(value):
                     raise TypeError(f"{launch.variant}: the output {parameter.name} must be a device array")
+            else:  # a copy, unless it is on the current device already
                 value = self.xp.asarray(value.reshape(-1).view(np.uint8) if value.dtype.names else value)
-            elif value.device.id != self.xp.cuda.Device().id:
-                raise BackendError(
-                    f"an input is on device {value.device.id}, which is not the current one. "
-                    f"Call inside `with cupy.cuda.Device({value.device.id}):`"
-                )
             arguments.append(value)
         return arguments
 
@@ -92,8 +90,10 @@ class CudaBackend:
         """Scratch for as many of these blocks as fit. A smaller grid strides over the same items."""
         block_length = launch.scratch * workers_per_block
         if block_length:
-            fitting = int(self._free_bytes() * MEMORY_SHARE) // (block_length * launch.variant.dtype.itemsize)
-            blocks = max(min(blocks, fitting), 1)
+            if block_length > MOST_SCRATCH:
+                raise BackendError(f"{launch.variant} needs {block_length:,} values of scratch: take a CPU backend")
+            room = min(int(self._free_bytes() * MEMORY_SHARE) // launch.variant.dtype.itemsize, MOST_SCRATCH)
+            blocks = max(min(blocks, room // block_length), 1)
         while True:
             try:
                 return self.xp.empty(max(blocks * block_length, 1), launch.variant.dtype), blocks

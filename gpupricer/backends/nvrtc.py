@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from gpupricer.backends.cuda_build import Build
@@ -21,8 +21,8 @@ class Report:
     spilled_bytes: int = 0
     stack_bytes: int = 0
     shared_bytes: int = 0
-    ptx: str = ""
-    cubin: bytes = b""
+    ptx: str = field(default="", repr=False)
+    cubin: bytes = field(default=b"", repr=False)
 
 
 def _library() -> Any:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from typing import TypeVar
 
 from gpupricer import checks
 from gpupricer.backends.kernel import Launch
@@ -16,6 +17,8 @@ SLICE_NANOSECONDS = 2e7
 WORTH_A_THREAD = 2e5
 """Nanoseconds of work that repay waking a thread."""
 SLICES_PER_THREAD = 8
+Task = TypeVar("Task")
+Value = TypeVar("Value")
 
 
 def thread_count(asked: int | None) -> int:
@@ -56,20 +59,26 @@ def run_slices(launch: Launch, work: Callable[[int, int], None], multiple: int, 
             report(*bounds)
         return None
 
-    pending: deque[tuple[Future[None], tuple[int, int]]] = deque()
-
-    def finish_oldest() -> None:
-        future, bounds = pending.popleft()
-        future.result()
+    for bounds, _ in in_order(lambda bounds: work(*bounds), slices, launch.threads):
         report(*bounds)
+    return None
+
+
+def in_order(function: Callable[[Task], Value], tasks: Iterable[Task], threads: int) -> Iterator[tuple[Task, Value]]:
+    """Each task with its value, from the pool. Those not yet started are dropped if the caller leaves."""
+    pending: deque[tuple[Task, Future[Value]]] = deque()
+
+    def oldest() -> tuple[Task, Value]:
+        task, future = pending.popleft()
+        return task, future.result()
 
     try:
-        for bounds in slices:
-            pending.append((_pool(launch.threads).submit(work, *bounds), bounds))
-            if len(pending) > launch.threads * SLICES_PER_THREAD:
-                finish_oldest()
+        for task in tasks:
+            pending.append((task, _pool(threads).submit(function, task)))
+            if len(pending) > threads * SLICES_PER_THREAD:
+                yield oldest()
         while pending:
-            finish_oldest()
+            yield oldest()
     finally:
-        for future, _ in pending:
+        for _, future in pending:
             future.cancel()

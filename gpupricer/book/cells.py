@@ -66,7 +66,9 @@ class Notation:
 
 
 class Cells:
-    def __init__(self, frame: pl.DataFrame, header: Header, notation: Notation) -> None:
+    def __init__(self, frame: pl.DataFrame, header: Header, notation: Notation, floats: dict[str, pl.Series]) -> None:
+        """`floats` holds the columns of text that are known to be plain numbers."""
+        self._floats = floats
         self.frame, self.fields, self.notation, self.size = frame, dict(header.fields), notation, frame.height
         self.is_bad = np.zeros(self.size, bool)
         self.messages: dict[int, str] = {}
@@ -74,6 +76,9 @@ class Cells:
 
     def column(self, field: str) -> pl.Series:
         return self.frame[self.fields[field]]
+
+    def parsed(self, field: str) -> pl.Series:
+        return self._floats.get(self.fields[field], self.column(field))
 
     def filled(self, field: str) -> Any:
         """A mask, or False for a column that the book lacks."""
@@ -96,9 +101,7 @@ class Cells:
 
         def message(row: int) -> str:
             text = texts[row]
-            shown = (
-                "blank" if text is None else repr(text if len(text) <= LONGEST_SHOWN else text[:LONGEST_SHOWN] + "...")
-            )
+            shown = "blank" if text is None else repr(text[:LONGEST_SHOWN] + "..." * (len(text) > LONGEST_SHOWN))
             return f"{name} is {shown}, {reason if isinstance(reason, str) else reason(row)}"
 
         self.mark(where, message)
@@ -114,7 +117,7 @@ class Cells:
         """Only a field with `percent_from` takes percentages. From that size on, a plain number looks like one."""
         if field not in self.fields:
             return default
-        values, filled, is_percent, is_ambiguous = self.notation.numbers(self.column(field))
+        values, filled, is_percent, is_ambiguous = self.notation.numbers(self.parsed(field))
         self._filled[field], read = filled, filled & ~skip
         if percent_from is None:
             self.reject(is_percent & read, field, "but must be an amount, not a percentage")
@@ -140,16 +143,13 @@ class Cells:
             return default
         column = self.column(field)
         column = column if column.dtype == pl.String else numbers.tidy(column)
-        known = {word.replace("_", ""): float(code) for words, code in codes.items() for word in words.split()} | {
-            "": np.inf
-        }
+        known = {word.replace("_", ""): float(code) for words, code in codes.items() for word in words.split()}
+        known[""] = np.inf
         texts = column.drop_nulls().unique().to_list()
         meanings = [known.get(re.sub(r"[\s_'-]|\.0$", "", text.lower()) or text.strip(), np.nan) for text in texts]
-        values = (
-            column.replace_strict(texts, meanings, default=np.inf, return_dtype=pl.Float64).to_numpy()
-            if texts
-            else np.full(self.size, np.inf)
-        )
+        values = np.full(self.size, np.inf)
+        if texts:
+            values = column.replace_strict(texts, meanings, default=np.inf, return_dtype=pl.Float64).to_numpy()
         self._filled[field] = filled = values != np.inf
         self.reject(np.isnan(values), field, f"but must be {' or '.join(words.split()[0] for words in codes)}")
         return values if filled.all() else np.where(filled, values, default)

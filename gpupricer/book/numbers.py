@@ -54,23 +54,25 @@ def marks_shown(cells: pl.Series) -> set[str]:
     return {name for name, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
 
 
+def plain(cells: pl.Series) -> pl.Series | None:
+    """The cells as floats, if each is blank or a number as a program would write it."""
+    floats = cells.cast(pl.Float64, strict=False)
+    return floats if floats.null_count() == cells.null_count() else None
+
+
 def parse(cells: pl.Series, marks: Callable[[], set[str]], distrusts_points: bool) -> Parsed:
     """`marks()` gives the decimal marks of the whole book, and is called only for a cell such as 1,234.
     1.234 is in doubt only in a book that `distrusts_points`, because it has commas in its numbers."""
     nothing = np.zeros(len(cells), bool)
-    if cells.dtype.is_numeric() or (cells.dtype == pl.String and not distrusts_points):
-        quick = cells.cast(pl.Float64, strict=False)
-        if quick.null_count() == cells.null_count():
-            return Parsed(
-                quick.to_numpy(), cells.is_not_null().to_numpy() if cells.has_nulls() else ~nothing, nothing, nothing
-            )
+    may_be_plain = cells.dtype.is_numeric() or (cells.dtype == pl.String and not distrusts_points)
+    if may_be_plain and (floats := plain(cells)) is not None:
+        filled = cells.is_not_null().to_numpy() if cells.has_nulls() else ~nothing
+        return Parsed(floats.to_numpy(), filled, nothing, nothing)
 
     text = tidy(cells)
     bare, is_percent = _bare(text), text.str.ends_with("%").fill_null(False)
     point, comma = (bare.str.contains(pattern).fill_null(False) for pattern in (_WITH_POINT, _WITH_COMMA))
-    in_doubt = bare.str.contains(_EITHER_WAY).fill_null(False) & (
-        bare.str.contains(",", literal=True) | distrusts_points
-    )
+    in_doubt = bare.str.contains(_EITHER_WAY) & (bare.str.contains(",", literal=True) | distrusts_points)
     in_doubt, ambiguous = in_doubt.fill_null(False), pl.Series(nothing)
     if in_doubt.any():
         if marks() == {"comma"}:

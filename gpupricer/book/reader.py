@@ -19,8 +19,7 @@ _LISTED = ("exercise_times", "dividends", "rate", "dividend_yield", "vol")
 
 
 def _without_empty_rows(frame: pl.DataFrame, header: Header) -> pl.DataFrame:
-    rights = numbers.tidy(frame[header.fields["right"]])
-    if not rights.has_nulls():
+    if not numbers.tidy(frame[header.fields["right"]].unique()).has_nulls():
         return frame
     return frame.filter(pl.any_horizontal(numbers.tidy(column).is_not_null() for column in frame))
 
@@ -37,7 +36,7 @@ class Book:
         checks.one_of("date_order", date_order, ("dmy", "mdy", None))
         checks.one_of("decimal", decimal, ("point", "comma", None))
         self.source, self.calendar, self.quoted = source, calendar, quoted
-        self._date_order, self._decimal = date_order, decimal
+        self._date_order, self._decimal, self._has_commas = date_order, decimal, decimal == "comma"
         self.header = Header.match(source.names)
         self.header.check([*REQUIRED, "market_price"] if quoted else REQUIRED)
         self.share_read = (0.0, 0.0)
@@ -52,9 +51,8 @@ class Book:
         for frame, _ in self.source.chunks():
             yield from self._texts(frame, fields)
             for column in self._texts(frame, _LISTED):
-                texts = column.filter(
-                    column.str.contains(r":|\S\s+\S") | (column.name == self.header.fields.get("exercise_times"))
-                )
+                are_lists = column.name == self.header.fields.get("exercise_times")
+                texts = column.filter(column.str.contains(r":|\S\s+\S") | are_lists)
                 entries = (entry for text in texts.drop_nulls().unique() for entry in schedules.entries_of(text))
                 yield pl.Series([part for entry in entries for part in entry.split(":")], dtype=pl.String)
 
@@ -66,38 +64,34 @@ class Book:
     def _orders(self) -> set[str]:
         if self._date_order:
             return {self._date_order}
-        return set().union(
-            *(dates.orders_shown(numbers.tidy(c.unique()).drop_nulls()) for c in self._words(("expiry",)))
-        )
+        texts = (numbers.tidy(column.unique()).drop_nulls() for column in self._words(("expiry",)))
+        return set().union(*map(dates.orders_shown, texts))
 
     def rows(self, most: int = 2**62) -> Iterator[Rows]:
         """Chunks of at `most` so many rows. There is at least one, which may be empty."""
-        has_commas, is_first = self._decimal == "comma", True
+        is_empty = True
         for frame, share in self.source.chunks():
-            has_commas = has_commas or any(
-                c.str.contains(",", literal=True).any() for c in self._texts(frame, NUMBER_FIELDS)
-            )
             frame = frame if self.source.keeps_empty_rows else _without_empty_rows(frame, self.header)
-            before, is_first = self.share_read[1], False
-            for start in range(0, max(frame.height, 1), most):
-                self.share_read = (
-                    self.share_read[1],
-                    before + (share - before) * min((start + most) / max(frame.height, 1), 1),
-                )
-                yield self._checked(frame.slice(start, min(most, frame.height)), has_commas)
-        if is_first:
-            yield self._checked(pl.DataFrame(schema=dict.fromkeys(self.source.names, pl.String)), False)
+            before, height, is_empty = self.share_read[1], max(frame.height, 1), False
+            for start in range(0, height, most):
+                self.share_read = (self.share_read[1], before + (share - before) * min((start + most) / height, 1))
+                yield self._checked(frame.slice(start, min(most, frame.height)))
+        if is_empty:
+            yield self._checked(pl.DataFrame(schema=dict.fromkeys(self.source.names, pl.String)))
 
-    def _checked(self, frame: pl.DataFrame, has_commas: bool) -> Rows:
-        notation = Notation(self.calendar, lambda: self._marks, lambda: self._orders, has_commas)
-        cells = Cells(frame.drop(SURPLUS, strict=False), self.header, notation)
+    def _checked(self, frame: pl.DataFrame) -> Rows:
+        floats = {}
+        for text in self._texts(frame, NUMBER_FIELDS):
+            if (column := numbers.plain(text)) is not None:
+                floats[text.name] = column
+            else:
+                self._has_commas |= text.str.contains(",", literal=True).any()
+        notation = Notation(self.calendar, lambda: self._marks, lambda: self._orders, self._has_commas)
+        cells = Cells(frame.drop(SURPLUS, strict=False), self.header, notation, {} if self._has_commas else floats)
         if SURPLUS in frame.columns:
-            surplus = frame[SURPLUS]
-            fix = "put quotes around any cell that holds the separator"
-            cells.mark(
-                surplus.is_not_null().to_numpy(),
-                lambda row: f"the row has more cells than the header ({surplus[row]}): {fix}",
-            )
+            surplus, fix = frame[SURPLUS], "put quotes around any cell that holds the separator"
+            has_surplus = surplus.is_not_null().to_numpy()
+            cells.mark(has_surplus, lambda row: f"the row has more cells than the header ({surplus[row]}): {fix}")
         return rows_of(cells, self.quoted)
 
     def whole(self) -> Rows:

@@ -83,7 +83,7 @@ class _Builder:
         self.word("right", "sign", RIGHTS)
         self.number("spot")
         self.number("strike")
-        expiry, is_dated, reasons = cells.notation.times(cells.column("expiry"))
+        expiry, is_dated, reasons = cells.notation.times(cells.parsed("expiry"))
         cells.reject(np.isnan(expiry), "expiry", lambda row: reasons.get(row, "but is required"))
         cells.reject((expiry < 0) & ~is_dated, "expiry", "but must be 0 or more")
         self.columns["expiry"] = expiry

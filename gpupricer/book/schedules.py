@@ -92,15 +92,9 @@ def dividends(cells: Cells) -> tuple[Array, Lists | None]:
 
 
 def curve_rows(cells: Cells, field: str) -> Any:
-    if field not in cells.fields or cells.column(field).dtype.is_numeric():
+    if field not in cells.fields or cells.parsed(field).dtype.is_numeric():
         return np.False_
-    column = cells.column(field)
-    return (
-        (column if column.dtype == pl.String else numbers.tidy(column))
-        .str.contains(":", literal=True)
-        .fill_null(False)
-        .to_numpy()
-    )
+    return numbers.tidy(cells.column(field)).str.contains(":", literal=True).fill_null(False).to_numpy()
 
 
 def curves(cells: Cells, field: str, where: Array, percent_from: float) -> tuple[Array, Lists | None]:

@@ -38,9 +38,16 @@ INLINE reals real_min(reals a, reals b) { return MATH(fmin)(a, b); }
 #define max real_max
 #define min real_min
 
+#if SINGLE  // the special function unit is good to about 4e-7
+INLINE reals reciprocal(reals x) { return __fdividef(1, x); }
+INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) {
+  __sincosf(6.2831853f * (turns - rintf(turns)), &sine, &cosine);
+}
+#else
 INLINE reals reciprocal(reals x) { return 1 / x; }
+INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { sincospi(2 * turns, &sine, &cosine); }
+#endif
 INLINE real square_root(real x) { return MATH(sqrt)(x); }
-INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { MATH(sincospi)(2 * turns, &sine, &cosine); }
 INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx)(z * real(0.7071067811865476)); }
 
 INLINE words multiply(words a, unsigned b) { return a * b; }
@@ -60,10 +67,12 @@ INLINE int thread_number() { return blockIdx.x * BLOCK_THREADS + threadIdx.x; }
 INLINE int thread_count() { return gridDim.x * BLOCK_THREADS; }
 
 // One value at each position, in scratch memory. Lone threads interleave theirs, so that loads coalesce.
+// A place takes one register where a pointer takes two, and the launch keeps the scratch small enough for that.
 struct Strip {
-  real* start;
-  INLINE Strip from(int64 i) const { return {start + (CREW == 1 ? i * thread_count() : i)}; }
-  INLINE real& operator[](int i) const { return *from(i).start; }
+  real* memory;
+  unsigned start;
+  INLINE Strip from(unsigned i) const { return {memory, start + (CREW == 1 ? i * thread_count() : i)}; }
+  INLINE real& operator[](int i) const { return memory[from(i).start]; }
   INLINE reals at(reals position) const { return (*this)[int(position)]; }
 };
 
@@ -85,7 +94,7 @@ struct Item {
 
   INLINE Item(int64 first, int64 last, real* memory, int64 length)
       : index(first + thread_number() / CREW), last(last),
-        scratch{memory + thread_number() / CREW * (CREW == 1 ? 1 : length)} {}
+        scratch{memory, thread_number() / CREW * unsigned(CREW == 1 ? 1 : length)} {}
   INLINE bool exists() const { return index < last; }
   INLINE void advance() {
     index += thread_count() / CREW;
@@ -116,7 +125,7 @@ struct Team {
   Strip scratch;
 
   INLINE Team(int64 first, int64 last, real* memory, int64)
-      : index(first + thread_number() / WARP), last(last), scratch{memory + thread_number()} {}
+      : index(first + thread_number() / WARP), last(last), scratch{memory, unsigned(thread_number())} {}
   INLINE bool exists() const { return index < last; }
   INLINE void advance() { index += thread_count() / WARP; }
   INLINE int lane() const { return threadIdx.x % WARP; }

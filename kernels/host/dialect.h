@@ -23,7 +23,7 @@ INLINE const reals& pick(const reals* values, int i) { return values[i]; }
 struct Strip {
   reals* start;
   INLINE reals& operator[](int i) const { return start[i]; }
-  INLINE Strip from(int64 i) const { return {start + i}; }
+  INLINE Strip from(int i) const { return {start + i}; }
   // Each lane reads at its own position.
   INLINE reals at(const reals& position) const {
     return reals::from_lanes([&](int i) { return (*this)[int(position.lane(i))].lane(i); });
@@ -89,8 +89,10 @@ struct Item : FlushToZero {
     }
   }
   INLINE void write_row(real* rows, Strip strip, int length) const {
-    for (int i = 0; i < LANES && index + i < last; ++i)
-      for (int n = 0; n < length; ++n) rows[(index + i) * length + n] = strip[n].lane(i);
+    for (int i = 0; i < LANES && index + i < last; ++i) {
+      real* row = rows + (index + i) * length;
+      UNROLL_4 for (int n = 0; n < length; ++n) row[n] = ((const real*)&strip[n])[i];
+    }
   }
 };
 

@@ -1,6 +1,15 @@
 // Numbers that fill the CPU's vector registers, with the operators of a plain scalar.
 #pragma once
-#if defined(__SSE2__)
+#if defined(__AVX2__) && !defined(__clang__) && __GNUC__ <= 14
+// The first few parts of <immintrin.h> are all that is used, and the rest would add a second to every build.
+#define _IMMINTRIN_H_INCLUDED
+#include <smmintrin.h>
+#include <avxintrin.h>
+#include <avx2intrin.h>
+#ifdef __AVX512F__
+#include <avx512fintrin.h>
+#endif
+#elif defined(__SSE2__)
 #include <immintrin.h>
 #endif
 

@@ -14,7 +14,7 @@ from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MAX_STEPS, MonteCarlo
 from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
-DEFAULT_PATHS = 2**19
+DEFAULT_PATHS = 2**18
 MOST_DEFAULT_STEPS = 10_000
 
 KERNEL_SCHEMES: dict[Dynamics, dict[str | None, str]] = {

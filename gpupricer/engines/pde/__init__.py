@@ -12,6 +12,7 @@ from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.pde import two_factor
 from gpupricer.engines.pde.plan import Plan
+from gpupricer.engines.pieces import in_pieces
 from gpupricer.engines.refinement import Refined, refine, repriced
 from gpupricer.methods import PDE
 from gpupricer.trades import Kind, Trades
@@ -36,7 +37,7 @@ def _greeks(plan: Plan, refined: Refined) -> Array:
     return np.stack([delta, gamma / unit, vega * unit**trades.beta, theta * unit, bumps.rho() * unit])
 
 
-def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
+def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     plan, everything = Plan(trades, kind, method, job), np.arange(trades.size)
     if plan.is_given:
         refined = Refined(plan.solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
@@ -54,6 +55,10 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
             stacklevel=2,
         )
     return Values(price, np.where(plan.unsettled, np.inf, refined.error * plan.unit), greeks)
+
+
+def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
+    return in_pieces(lambda part, own: _solve(part, kind, method, own), trades, job)
 
 
 ENGINE = Engine(PDE(), lambda kind: not kind.path_dependent_payoff, _price)

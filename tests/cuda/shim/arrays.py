@@ -1,6 +1,7 @@
 """Device arrays that refuse what CuPy's refuse: quiet conversion to NumPy, host operands, and odd types."""
 
 import types
+import weakref
 
 import numpy as np
 
@@ -10,6 +11,7 @@ FUNCTIONS = (
 )
 METHODS = ("any", "all", "min", "max", "sum", "astype", "reshape", "ravel", "view", "copy", "fill")
 current_device = types.SimpleNamespace(id=0)
+_homes = {}
 
 
 def _inward(value, takes_lists=False):
@@ -44,7 +46,16 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, memory):
         if memory.dtype.kind not in "biuf":
             raise ValueError(f"Unsupported dtype {memory.dtype}")
-        self.memory, self.device = memory, types.SimpleNamespace(id=current_device.id)
+        self.memory = memory
+        if memory.base is None and id(memory) not in _homes:
+            _homes[id(memory)] = current_device.id
+            weakref.finalize(memory, _homes.pop, id(memory))
+
+    @property
+    def device(self):
+        """A view is on the device of the array that it views."""
+        owner = self.memory if self.memory.base is None else self.memory.base
+        return types.SimpleNamespace(id=_homes.get(id(owner), current_device.id))
 
     def __getattr__(self, name):
         if name in ("shape", "ndim", "size", "dtype", "flags"):

@@ -43,12 +43,13 @@ inline double fmax(double a, double b) { return __builtin_fmax(a, b); }
 inline double fmin(double a, double b) { return __builtin_fmin(a, b); }
 inline float fmaxf(float a, float b) { return __builtin_fmaxf(a, b); }
 inline float fminf(float a, float b) { return __builtin_fminf(a, b); }
-template <class T>
-void sincospi(T x, T* sine, T* cosine) {
+inline void sincospi(double x, double* sine, double* cosine) {
   const double angle = 3.141592653589793 * __builtin_fmod(x, 2);
   *sine = __builtin_sin(angle), *cosine = __builtin_cos(angle);
 }
-inline void sincospif(float x, float* sine, float* cosine) { sincospi(x, sine, cosine); }
+inline void __sincosf(float x, float* sine, float* cosine) { *sine = __builtin_sinf(x), *cosine = __builtin_cosf(x); }
+inline float __fdividef(float a, float b) { return a / b; }
+inline float rintf(float x) { return __builtin_rintf(x); }
 inline double erfcx(double x) {
   if (x < 6) return exp(x * x) * __builtin_erfc(x);
   double fraction = x;

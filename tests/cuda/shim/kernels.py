@@ -13,7 +13,7 @@ import numpy as np
 
 from gpupricer.backends import source
 from gpupricer.backends.compiler import cache_directory
-from tests.cuda.shim.arrays import ndarray
+from tests.cuda.shim.arrays import current_device, ndarray
 
 HERE = Path(__file__).parent
 SANITIZERS = "-fsanitize=address,undefined,float-cast-overflow"
@@ -82,8 +82,8 @@ class Function:
             if not isinstance(value, np.generic) or (value.dtype.kind, value.itemsize) != (kind, size):
                 raise TypeError(f"{where} a scalar {kind}{size}")
             return np.frombuffer(bytearray(value.tobytes()), np.uint8)
-        if not isinstance(value, ndarray) or not value.flags.c_contiguous:
-            raise TypeError(f"{where} a contiguous device array")
+        if not isinstance(value, ndarray) or not value.flags.c_contiguous or value.device.id != current_device.id:
+            raise TypeError(f"{where} a contiguous array on the current device")
         is_records = kind == "V" and value.dtype == np.uint8 and value.size % size == 0
         if not is_records and (value.dtype.kind, value.dtype.itemsize) != (kind, size):
             raise TypeError(f"{where} an array of {kind}{size}")

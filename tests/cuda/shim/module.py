@@ -56,6 +56,8 @@ class Cupy:
 
     def asarray(self, values, dtype=None):
         if isinstance(values, arrays.ndarray):
+            if values.device.id != arrays.current_device.id:
+                return self.asarray(values.get(), dtype)
             return values if dtype is None else values.astype(dtype, copy=False)
         return self._allocated(np.array(values, dtype))
 

@@ -1,0 +1,46 @@
+"""What float32 costs each engine, and the bias of Monte Carlo's default steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+import gpupricer as gp
+from bench import grids, simulations
+from bench.trades import SPOT, drawn
+from gpupricer.engines.montecarlo import schemes
+
+MORE_PATHS = 16
+
+
+def float32_errors() -> Iterator[tuple[str, ...]]:
+    yield "work", "worst distance from float64"
+    for name, run in (
+        *((f"{model} barrier paths", partial(simulations.barrier_paths, model, paths=2**18)) for model in simulations.MODELS),
+        ("Crank-Nicolson 256×256", partial(grids.american_puts, grids.CRANK_NICOLSON, 1000)),
+        ("CRR, 1,024 steps", partial(grids.american_puts, grids.CRR, 1000)),
+        ("ADI 200×50×100", partial(grids.heston_barriers, grids.ADI, 32)),
+    ):
+        yield name, f"{np.abs(run(dtype='float32')() - run(dtype='float64')()).max() / SPOT:.0e}"
+    *system, x = grids.systems(1000)
+    yield "tridiagonal systems, as a share of the solution", f"{np.abs(gp.solve_tridiagonal(*np.float32(system)) - x).max():.0e}"
+
+
+def biases() -> Iterator[tuple[str, ...]]:
+    """With more paths on the default's steps, in the default's half-widths."""
+    t, default_steps = drawn(6), schemes.default_steps
+    skewed, heston = gp.CEV(t.vol * SPOT**0.5, 0.5), gp.Heston(*t.heston)
+    plain, barrier = (gp.Option("put", t.strike, t.expiry, upper=upper) for upper in (None, gp.KnockOut(SPOT**2 / t.barrier)))
+    yield "scheme", "no barrier", "continuous barrier"
+    for name, model, scheme in (("CEV, Euler", skewed, "euler"), ("Heston, QE", heston, "qe"), ("Heston, Euler", heston, "euler")):
+        cells = []
+        for option in (plain, barrier):
+            with patch.object(schemes, "default_steps", lambda *given: default_steps(*given[:-1], schemes.DEFAULT_PATHS)):
+                method = gp.MonteCarlo(MORE_PATHS * schemes.DEFAULT_PATHS, scheme=scheme)
+                result = gp.price(option, t.market, model, method, dtype="float32")
+            misses = result.price - gp.price(option, t.market, model).price
+            cells.append(f"{np.abs(misses / (result.error * MORE_PATHS**0.5)).max():.2f}")
+        yield name, *cells
