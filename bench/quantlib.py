@@ -63,11 +63,11 @@ def repricer(options: Sequence[Any]) -> Callable[[], Any]:
     return run
 
 
-def precise_americans(*columns: Any) -> Any:
+def precise_americans(*columns: Any, scheme: str = "highPrecisionScheme") -> Any:
     """The columns are the right, spot, strike, expiry, rate, yield and volatility. NaN where the engine refuses."""
 
     def value(right: str, spot: float, strike: float, expiry: float, *rest: float) -> float:
-        engine = ql.QdFpAmericanEngine(black_scholes(spot, *rest), ql.QdFpAmericanEngine.highPrecisionScheme())
+        engine = ql.QdFpAmericanEngine(black_scholes(float(spot), *rest), getattr(ql.QdFpAmericanEngine, scheme)())
         try:
             return priced_by(ql.VanillaOption(payoff(right, strike), american(expiry)), engine).NPV()
         except RuntimeError:

@@ -26,6 +26,7 @@ from gpupricer.result import METHOD_NAMES, Result, Status
 from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 MOST_THRIFT = 1 << 10
+BEST_OF_A_GRID = 1e-8
 
 
 def price(
@@ -147,6 +148,11 @@ def _exercise_now(trades: Trades, kind: Kind, values: Values) -> None:
         values.greeks[0, now] = (trades.sign * (payoff > 0) * (kind.payoff == Payoff.VANILLA))[now]
 
 
+def _improvable(trades: Trades, values: Values) -> Array:
+    """The rows that miss their tolerance, by enough for a grid to do better."""
+    return np.flatnonzero(~(values.error <= np.maximum(trades.raw("tolerance"), BEST_OF_A_GRID * trades.raw("spot"))))
+
+
 def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
     """The values, each trade's method, and where the tolerance is missed."""
     engine, *fallbacks = _choose(trades, kind, method)
@@ -161,7 +167,7 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
     if engine.falls_back and not fallbacks:
         message = f"method {engine.method.name!r} does not apply to this trade, or does not converge: use 'pde'"
         refuse(values.error == np.inf, trades.origin, message, Unsupported)
-    elif engine.falls_back and (rows := np.flatnonzero(~(values.error <= trades.raw("tolerance")))).size:
+    elif engine.falls_back and (rows := _improvable(trades, values)).size:
         other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
         better = ~(values.error[rows] <= other.error)
         values.put(rows[better], other.moved(lambda column: column[..., better]))

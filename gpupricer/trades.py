@@ -123,8 +123,8 @@ class Kind(NamedTuple):
 
     def __str__(self) -> str:
         barrier = ("", "a barrier", "two barriers")[self.barriers]
-        extras = [barrier, self.discrete and "discrete monitoring", self.dividends and "dividends"]
-        listed = " and ".join(filter(None, [*extras, self.curves and "curves"]))  # type: ignore[arg-type]
+        extras = [barrier, "discrete monitoring" * self.discrete, "dividends" * self.dividends, "curves" * self.curves]
+        listed = " and ".join(filter(None, extras))
         name = f"{self.exercise.name.title()} {self.payoff.name.lower()} options"
         return f"{name}{' with ' if listed else ''}{listed} under {self.model.name.lower()}"
 

@@ -62,9 +62,8 @@ def _real_array(name: str, values: Numbers) -> Array:
     except ValueError as error:
         raise InvalidInput(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind not in "fiub" or array.ndim == 0 or array.shape[-1] == 0:
-        raise InvalidInput(
-            f"{name} has type {array.dtype} and shape {array.shape}, but must hold real numbers, one or more on its last axis"
-        )
+        demand = "must hold real numbers, one or more on its last axis"
+        raise InvalidInput(f"{name} has type {array.dtype} and shape {array.shape}, but {demand}")
     return array
 
 
@@ -75,7 +74,7 @@ def _solve(flat: dict[str, Array], rows: Array, job: Job, keep_on_device: bool) 
         x, faults = job.empty((systems, size), job.dtype), job.empty(systems, job.dtype)
         one_matrix = math.prod(len(flat[name]) for name in ("lower", "diag", "upper")) == 1
         arguments: dict[str, Any] = {"rows": rows, "size": size, "one_matrix": one_matrix, "x": x, "faults": faults}
-        job.run(TRIDIAGONAL.variant(job.dtype), systems, cost=4 * size, scratch=4 * size, **arguments, **flat)
+        job.run(TRIDIAGONAL.variant(job.dtype), systems, cost=4 * size, scratch=4 * size, **(arguments | flat))
         return x if keep_on_device else to_host(x), to_host(faults)
     except MemoryError:
         if systems <= 1:

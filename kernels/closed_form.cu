@@ -56,7 +56,8 @@ DEVICE reals first_passage(const Diffusion& d, const reals& log_discount, const 
   reals near_tail = density * mills_ratio(abs(z - root));
   // lead - z × root, without their cancellation at low volatility
   reals pull = abs(d.drift) * d.inverse_deviation;
-  reals exponent = (lead - abs(d.tilt) * distance) + z * 2 * log_discount / (pull + root + TINY);
+  reals against = distance - select(d.tilt < 0, -barrier, barrier);
+  reals exponent = z * 2 * log_discount / (pull + root + TINY) - abs(d.tilt) * against;
   reals value = density * mills_ratio(z + root) + select(z < root, exp(exponent) - near_tail, near_tail);
 
   if (some(decay < 0)) {  // the root is imaginary: expand in the moments of the passage time

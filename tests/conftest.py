@@ -1,5 +1,10 @@
+import csv
+import io
 import os
+import sys
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
@@ -10,7 +15,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "GPUPRICER_THREADS"):  # the tests them
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-from gpupricer import BackendError, backends  # noqa: E402
+from gpupricer import BackendError, backends, cli  # noqa: E402
 
 
 def _works(name):
@@ -33,3 +38,41 @@ def backend(request, monkeypatch):
 @pytest.fixture(params=[name for name in PRESENT if name != "numpy"])
 def compiled_backend(request):
     return request.param
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def rows(self):
+        return list(csv.DictReader(io.StringIO(self.out)))
+
+    def numbers(self, name):
+        return [float(row[name] or "nan") for row in self.rows]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """The command line, in this process and in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["gpupricer", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
+            cli.main()
+        return Run(stop.value.code, *capsys.readouterr())
+
+    return command
+
+
+@pytest.fixture
+def price(run):
+    """Prices a book that is given as text or as bytes."""
+
+    def command(content, *flags):
+        Path("book.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return run("price", "book.csv", "--as-of", "2027-01-04", *flags)
+
+    return command

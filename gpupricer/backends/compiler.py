@@ -51,7 +51,7 @@ def _is_private(directory: Path) -> bool:
 @cache
 def _temporary_directory() -> Path:
     directory, owner = tempfile.mkdtemp(prefix="gpupricer-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(directory, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(directory, ignore_errors=True) if os.getpid() == owner else None)
     return Path(directory)
 
 

@@ -21,6 +21,7 @@ from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import BlackScholes, Heston
 from gpupricer.pricing import price
 
+TIMED_SECONDS = 0.1
 _MARKET, _FLAT = Market(100, 0.05), BlackScholes(0.2)
 _PUT = Option("put", 100, 1, exercise="american")
 _HESTON = (Option("put", 90, 1), Market(100, 0.01, 0.02), Heston(0.04, 4, 0.25, 1, -0.5))
@@ -39,7 +40,7 @@ def _rate(run: Callable[[int], object], size: int) -> float:
     while True:
         start = time.perf_counter()
         run(size)
-        if (seconds := time.perf_counter() - start) > 0.1:
+        if (seconds := time.perf_counter() - start) > TIMED_SECONDS:
             return size / seconds
         size *= 4
 

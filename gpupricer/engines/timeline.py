@@ -77,7 +77,7 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
             dates[name] = trades.listed(name)[0] - elapsed
     if exercise_dates is not None:
         dates["exercise_times"] = _equally_spaced(trades, exercise_dates)
-    cash = fraction = np.zeros(0)
+    cash = fraction = np.zeros((trades.size, 0))
     if trades.uses("dividends"):
         dates["dividends"], cash, fraction = trades.dividend_table()
 
@@ -112,7 +112,9 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
         legs,
         ends,
         np.diff(ends, prepend=0),
-        *(curves.averages(trades, name, ends) for name in CURVES),
+        rate=curves.averages(trades, "rate", ends),
+        dividend_yield=curves.averages(trades, "dividend_yield", ends),
+        variance=curves.averages(trades, "vol", ends),
         keeps=np.maximum(1 - total("dividends", fraction), 0),
         cash=total("dividends", cash),
         observed=total("monitoring") > 0,

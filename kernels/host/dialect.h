@@ -5,7 +5,6 @@
 #define KERNEL extern "C" __attribute__((visibility("default")))
 #define DEVICE inline
 #define RECORD struct
-#define UNROLL _Pragma("GCC unroll 16")
 #define UNROLL_4 _Pragma("GCC unroll 4")
 #define ROLLED _Pragma("GCC unroll 1")
 #define UNROLL_ON_GPU ROLLED
@@ -64,12 +63,12 @@ struct Item : FlushToZero {
   INLINE reals read(const real* values) const {
     if (!is_full()) return gather([&](int64 item) { return values[item]; });
     reals result;
-    EACH_PART(reals) __builtin_memcpy(&result.part[k], values + index + k * VECTOR_LANES, VECTOR_BYTES);
+    EACH_PART(reals, __builtin_memcpy(&result.part[k], values + index + k * VECTOR_LANES, VECTOR_BYTES))
     return result;
   }
   INLINE void write(real* values, const reals& value) const {
     if (is_full()) {
-      EACH_PART(reals) __builtin_memcpy(values + index + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES);
+      EACH_PART(reals, __builtin_memcpy(values + index + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES))
     } else {
       ROLLED for (int i = 0; index + i < last; ++i) values[index + i] = value.lane(i);
     }
@@ -78,7 +77,7 @@ struct Item : FlushToZero {
   // Interleave each item's row of `length` values, which starts at `row(index)`, into a strip.
   template <class Row>
   INLINE void read_row(Strip strip, Row row, int length) const {
-    EACH_PART(reals) {
+    EACH_PART(reals, {
       const real* rows[VECTOR_LANES];
       UNROLL for (int i = 0; i < VECTOR_LANES; ++i) rows[i] = row(of_lane(k * VECTOR_LANES + i));
       for (int n = 0; n < length; ++n) {
@@ -86,7 +85,7 @@ struct Item : FlushToZero {
         UNROLL for (int i = 0; i < VECTOR_LANES; ++i) vector[i] = rows[i][n];
         strip[n].part[k] = vector;
       }
-    }
+    })
   }
   INLINE void write_row(real* rows, Strip strip, int length) const {
     for (int i = 0; i < LANES && index + i < last; ++i) {
@@ -109,7 +108,7 @@ struct Team : Item {
   template <class Source>
   INLINE words spread_words(Source source) const { return words::from_lanes(source); }
   INLINE void scatter(real* values, const reals& value) const {
-    EACH_PART(reals) __builtin_memcpy(values + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES);
+    EACH_PART(reals, __builtin_memcpy(values + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES))
   }
   INLINE real first(const reals& value) const { return value.lane(0); }
   INLINE bool any_lane(const mask& m) const { return some(m); }

@@ -37,8 +37,8 @@ INLINE reals exp(const reals& argument) {
   reals n = rounded - (ROUNDER + BIAS);
   reals r = x - n * LOG_2_HIGH - n * LOG_2_LOW;
   reals power;
-  EACH_PART(reals) power.part[k] = (reals::Vector)((words::Vector)(
-      (mask::Vector)rounded.part[k] & (2 * BIAS + 1)) << FRACTION_BITS);
+  EACH_PART(reals, power.part[k] = (reals::Vector)((words::Vector)(
+      (mask::Vector)rounded.part[k] & (2 * BIAS + 1)) << FRACTION_BITS))
   return (exp_slope(r) * r + 1) * power;
 }
 
@@ -49,7 +49,7 @@ INLINE reals log(const reals& x) {
   // Split x into 2^n × m, with m in [sqrt(1/2), sqrt(2)).
   const mask root_half = bits_of(real(0.7071067811865476));
   mask raised = bits_of(x) + (bits_of(1) - root_half), biased;
-  EACH_PART(mask) biased.part[k] = raised.part[k] >> FRACTION_BITS;
+  EACH_PART(mask, biased.part[k] = raised.part[k] >> FRACTION_BITS)
   reals n = from_bits(biased | bits_of(ROUNDER)) - (ROUNDER + (SINGLE ? 127 : 1023));
   reals m = from_bits((raised & mask((real_bits(1) << FRACTION_BITS) - 1)) + root_half);
   reals s = (m - 1) * reciprocal(m + 1);

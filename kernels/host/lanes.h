@@ -33,6 +33,7 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
 
 typedef long long int64;
 typedef unsigned long long uint64;
@@ -51,7 +52,10 @@ constexpr int VECTORS = MOST_VECTORS * VECTOR_BYTES > MOST_BYTES ? MOST_BYTES / 
 constexpr int VECTOR_LANES = VECTOR_BYTES / sizeof(real);
 constexpr int LANES = VECTORS * VECTOR_LANES;
 
-#define EACH_PART(Type) _Pragma("GCC unroll 16") for (int k = 0; k < Type::PARTS; ++k)
+// A statement for each part k. Written out, it compiles in half the time of a loop that is unrolled later.
+#define PART(n, Type, ...) if constexpr (n < Type::PARTS) { constexpr int k = n; __VA_ARGS__; }
+#define FOUR_PARTS(n, ...) PART(n, __VA_ARGS__) PART(n + 1, __VA_ARGS__) PART(n + 2, __VA_ARGS__) PART(n + 3, __VA_ARGS__)
+#define EACH_PART(...) FOUR_PARTS(0, __VA_ARGS__) FOUR_PARTS(4, __VA_ARGS__)
 
 template <class T>
 struct Pack {
@@ -61,11 +65,11 @@ struct Pack {
   Vector part[PARTS];
 
   Pack() = default;
-  INLINE Pack(T value) { EACH_PART(Pack) part[k] = value - Vector{}; }
+  INLINE Pack(T value) { EACH_PART(Pack, part[k] = value - Vector{}) }
   INLINE Pack(const Pack& other) { *this = other; }
   // Part by part, or the compiler copies through memory in narrow pieces.
   INLINE Pack& operator=(const Pack& other) {
-    EACH_PART(Pack) part[k] = other.part[k];
+    EACH_PART(Pack, part[k] = other.part[k])
     return *this;
   }
   INLINE T lane(int i) const { return part[i / WIDTH][i % WIDTH]; }
@@ -74,12 +78,11 @@ struct Pack {
   template <class Source>
   static INLINE Pack from_lanes(Source source) {
     Pack result;
-    EACH_PART(Pack) {
+    EACH_PART(Pack, {
       Vector vector = {};
-#pragma GCC unroll 16
-      for (int i = 0; i < WIDTH; ++i) vector[i] = source(k * WIDTH + i);
+      UNROLL for (int i = 0; i < WIDTH; ++i) vector[i] = source(k * WIDTH + i);
       result.part[k] = vector;
-    }
+    })
     return result;
   }
 };
@@ -90,9 +93,9 @@ typedef Pack<real_bits> mask;
 // The high half holds anything.
 typedef Pack<uint64> words;
 
-#define PARTWISE(Result, expression)                       \
-  Result result;                                           \
-  EACH_PART(Result) result.part[k] = (Result::Vector)(expression); \
+#define PARTWISE(Result, expression)                               \
+  Result result;                                                   \
+  EACH_PART(Result, result.part[k] = (Result::Vector)(expression)) \
   return result;
 #define OPERATOR(Result, Type, op) \
   INLINE Result operator op(const Type& a, const Type& b) { PARTWISE(Result, a.part[k] op b.part[k]) }
@@ -125,7 +128,7 @@ INLINE reals select(const mask& m, const reals& a, const reals& b) {
 // Whether any lane is set: the way to skip work that no lane needs.
 INLINE bool some(const mask& m) {
   mask::Vector joined = {};
-  EACH_PART(mask) joined |= m.part[k];
+  EACH_PART(mask, joined |= m.part[k])
 #if VECTOR_BYTES == 64 && defined(X86)
   return _mm512_test_epi32_mask((__m512i)joined, (__m512i)joined);
 #elif defined(X86)
@@ -197,28 +200,29 @@ INLINE words reverse_bits(words a) {
   return (a >> 16) | (a << 16);
 }
 
+// The 31 high bits of each word in two parts, as one part of 32-bit integers.
+INLINE mask::Vector narrowed(words::Vector first, words::Vector second) {
+  typedef unsigned Halves __attribute__((vector_size(VECTOR_BYTES)));
+  constexpr int COUNT = VECTOR_BYTES / 4;
+  Halves low = {};
+#ifdef __clang__
+  for (int i = 0; i < COUNT; ++i) low[i] = 2 * i < COUNT ? first[i] : second[i - COUNT / 2];
+#else
+  UNROLL for (int i = 0; i < COUNT; ++i) low[i] = 2 * i;
+  low = __builtin_shuffle((Halves)first, (Halves)second, low);
+#endif
+  return (mask::Vector)(low >> 1);
+}
+
 // The middle of a word's slot in (0, 1). Single precision drops the last bit, and may round to 1.
 INLINE reals uniform(const words& a) {
+  reals x;
 #if SINGLE
-  typedef unsigned Halves __attribute__((vector_size(VECTOR_BYTES)));
-  reals whole;
-  EACH_PART(reals) {
-    Halves first = (Halves)a.part[2 * k], second = (Halves)a.part[2 * k + 1], low = {};
-#ifdef __clang__
-    for (int i = 0; i < VECTOR_LANES; ++i)
-      low[i] = 2 * i < VECTOR_LANES ? first[2 * i] : second[2 * i - VECTOR_LANES];
-#else
-#pragma GCC unroll 16
-    for (int i = 0; i < VECTOR_LANES; ++i) low[i] = 2 * i;
-    low = __builtin_shuffle(first, second, low);
-#endif
-    whole.part[k] = __builtin_convertvector((mask::Vector)(low >> 1), reals::Vector);
-  }
-  return whole * 0x1p-31f + 0x1p-32f;
+  EACH_PART(reals, x.part[k] = __builtin_convertvector(narrowed(a.part[2 * k], a.part[2 * k + 1]), reals::Vector))
+  return x * 0x1p-31f + 0x1p-32f;
 #else
   // The word becomes the fraction of a double in [2^20, 2^20 + 1).
-  reals shifted;
-  EACH_PART(reals) shifted.part[k] = (reals::Vector)((a.part[k] & 0xFFFFFFFFu) | 0x4130000000000000u);
-  return shifted - (0x1p20 - 0x1p-33);
+  EACH_PART(reals, x.part[k] = (reals::Vector)((a.part[k] & 0xFFFFFFFFu) | 0x4130000000000000u))
+  return x - (0x1p20 - 0x1p-33);
 #endif
 }

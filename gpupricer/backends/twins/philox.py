@@ -13,7 +13,9 @@ from gpupricer.backends.catalogue import PATHS
 WORD = 0xFFFFFFFF
 
 
-def philox(counter: tuple[Any, Any, Any, Any], key: int) -> list[Array]:
+def philox(counter: tuple[Any, ...], key: int) -> list[Array]:
+    a: Array
+    c: Array
     a, b, c, d = (np.asarray(word, np.uint32) for word in counter)
     key_low, key_high = key & WORD, key >> 32
     for _ in range(10):
@@ -48,7 +50,7 @@ class Draws:
         scaled = 2 * radius / (1 + slope * slope)
         return scaled - radius, scaled * slope
 
-    def between(self, step: int, slots: Array, places: Array) -> Array:
+    def between(self, step: int, slots: Any, places: Any) -> Array:
         """Uniforms for the paths at `places`, each from the word that `slots` names."""
         block = philox((self.low[places], self.high[places], step, PATHS.constant("BETWEEN_STEPS")), self.seed)
         return uniform(np.choose(slots, block), self.real)

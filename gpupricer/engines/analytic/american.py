@@ -121,7 +121,8 @@ def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None
     part = trades.take(rows)
     puts, unit = _as_puts(part)
     european, tolerance, places = values.price[rows] / unit, part.tolerance / unit, np.arange(rows.size)
-    depths = previous = None
+    depths: Any = None
+    previous = None
     for level in LEVELS:
         premium, boundary, depths = _solve(puts, level, depths, job)
         price = np.where(puts[0] <= boundary, 1 - puts[0], european + premium)
@@ -139,9 +140,8 @@ def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None
                 values.greeks[:, done] = greeks
             if stops.all():
                 return
-            puts, depths, european, tolerance, places, price = (
-                column[..., ~stops] for column in (puts, depths, european, tolerance, places, price)
-            )
+            puts, depths, places, price = puts[:, ~stops], depths[:, ~stops], places[~stops], price[~stops]
+            european, tolerance = european[~stops], tolerance[~stops]
         previous = price
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -130,7 +131,7 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
         refined = refine(solve, trades.tolerance, np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
     (price, delta, gamma), greeks = refined.values, None
     if job.greeks:
-        bumps = Bumps(trades, lambda moved: repriced(refined, lambda *at: solve(*at, moved), CONVERGENCE), 0.02)
+        bumps = Bumps(trades, lambda moved: repriced(refined, partial(solve, moved=moved), CONVERGENCE), 0.02)
         theta = equation_theta(trades, price, delta, gamma)
         greeks = np.stack([delta, gamma / spot, bumps.vega() * spot, theta * spot, bumps.rho() * spot])
     return Values(np.maximum(price, 0) * spot, refined.error * spot, greeks)

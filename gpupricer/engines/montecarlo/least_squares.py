@@ -84,37 +84,41 @@ def rule_tables(
     return {"rules": _rules(trades, dates, dtype)[dates.present], "rule_weights": weights[dates.present].astype(dtype)}
 
 
+def walk(
+    models: Array, legs: Array, scheme: str, seed: int, state: Array | None, span: range, blocks: int, job: Job
+) -> Array:
+    """The state after this span of legs, with the axes (simulation, level or variance, path)."""
+    moved = job.empty((len(models), 2, blocks * SPAN))
+    job.run(
+        WALK.variant(SCHEME=scheme),
+        len(models) * blocks,
+        cost=6 * SPAN * legs["steps"][:, span].sum(axis=1).mean(),
+        models=models,
+        legs=legs,
+        steps_before=legs["steps"][:, : span.start].sum(axis=1, dtype=np.int32),
+        start=span.start,
+        stop=span.stop,
+        blocks=blocks,
+        seed=seed,
+        before=moved if state is None else state,
+        after=moved,
+    )
+    return moved
+
+
 class _Training:
     """The fit of simulations that have the same number of legs."""
 
     def __init__(self, models: Array, legs: Array, rules: Array, scheme: str, seed: int, job: Job) -> None:
         self.models, self.legs, self.rules, self.scheme, self.seed, self.job = models, legs, rules, scheme, seed, job
-        self.shape = (len(models), 2, TRAINING_PATHS)  # the level, then the variance
         self.blocks = TRAINING_PATHS // SPAN
-
-    def _walk(self, state: Array | None, start: int, stop: int) -> Array:
-        moved = self.job.empty(self.shape)
-        self.job.run(
-            WALK.variant(SCHEME=self.scheme),
-            len(self.models) * self.blocks,
-            cost=6 * SPAN * self.legs["steps"][:, start:stop].sum(axis=1).mean(),
-            models=self.models,
-            legs=self.legs,
-            steps_before=self.legs["steps"][:, :start].sum(axis=1, dtype=np.int32),
-            start=start,
-            stop=stop,
-            blocks=self.blocks,
-            seed=self.seed,
-            before=moved if state is None else state,
-            after=moved,
-        )
-        return moved
 
     def _backwards(self, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
         """The states at the ends of legs `stop − 1` down to `start`, from the one at the start."""
         if start < stop:
             middle = (start + stop) // 2
-            reached = self._walk(state, start, middle + 1)
+            span = range(start, middle + 1)
+            reached = walk(self.models, self.legs, self.scheme, self.seed, state, span, self.blocks, self.job)
             yield from self._backwards(reached, middle + 1, stop)
             yield middle, reached
             yield from self._backwards(state, start, middle)

@@ -1,0 +1,86 @@
+"""Every backend, and every instruction set, gives the same results."""
+
+import platform
+
+import numpy as np
+import pytest
+
+import gpupricer as gp
+from gpupricer import backends
+from gpupricer.backends import compiler
+from gpupricer.backends.native import NativeBackend
+from gpupricer.backends.twins.philox import philox
+from tests.samples import wide
+from tests.workloads import HESTON, KIKO, MARKET, PAYING, WORKLOADS, assert_matches_numpy
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_kernels_equal_their_twins(name, compiled_backend, monkeypatch):
+    assert_matches_numpy(name, compiled_backend, monkeypatch)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 instruction sets")
+@pytest.mark.parametrize(("architecture", "bits"), [("x86-64", 128), ("haswell", 256)])
+def test_narrower_vectors_are_right_too(architecture, bits, monkeypatch):
+    if backends.get("native").vector_bits <= bits:
+        pytest.skip("this CPU's own build is no wider")
+    narrow = NativeBackend((f"-march={architecture}",))
+    assert narrow.vector_bits == bits
+    monkeypatch.setitem(backends._started, "native", narrow)
+    for name in ("closed_form-plain", "paths-one-trade-float32"):
+        assert_matches_numpy(name, "native", monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("word", "key", "expected"),
+    [
+        ((0, 0, 0, 0), 0, "6627e8d5 e169c58d bc57ac4c 9b00dbd8"),
+        ((2**32 - 1,) * 4, 2**64 - 1, "408f276d 41c83b0e a20bc7c6 6d5451fd"),
+        ((0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344), 0x299F31D0A4093822, "d16cfe09 94fdcceb 5001e420 24126ea1"),
+    ],
+)
+def test_philox_gives_its_published_answers(word, key, expected):
+    """The kernels are held to this twin by the equal paths above."""
+    assert " ".join(f"{int(x):08x}" for x in philox(word, key)) == expected
+
+
+BATCHES = {
+    "closed form": (KIKO, MARKET, None, None),
+    "integral equation": ({"exercise": "american"}, MARKET, None, None),
+    "Fourier": ({}, MARKET, HESTON, None),
+    "paths": (KIKO, PAYING, None, gp.MonteCarlo(3000)),
+    "sweep": ({"exercise": "american"}, MARKET, None, gp.PDE(100, 20)),
+    "refined grids": (KIKO, PAYING, None, gp.PDE()),
+    "ADI": ({"exercise": "american"}, MARKET, HESTON, gp.PDE(24, 6, 8)),
+    "tree": ({"exercise": "american"}, MARKET, None, gp.Tree(steps=200)),
+}
+
+
+@pytest.mark.parametrize(("terms", "market", "model", "method"), BATCHES.values(), ids=BATCHES)
+def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, market, model, method, backend):
+    if backend == "cuda" and isinstance(method, gp.PDE):
+        pytest.skip("a GPU chooses its solver by the batch's size")
+    t = wide(37, seed=5)
+
+    def prices(rows, threads):
+        option = gp.Option(t.right[rows], t.strike[rows], t.expiry[rows], **terms)
+        result = gp.price(option, market, model or gp.BlackScholes(t.vol[rows]), method, tol=1e-3, threads=threads)
+        return np.stack([result.price, result.error])
+
+    whole = prices(slice(None), 1)
+    np.testing.assert_array_equal(prices(slice(None, None, -1), 2)[:, ::-1], whole)
+    for row in (0, 19, 36):
+        np.testing.assert_array_equal(prices(row, 1), whole[:, row])
+
+
+def test_a_batch_in_pieces_is_bit_identical():
+    t = wide(4200)
+    one, two = (gp.price(t.option(exercise="american"), t.market, t.model, gp.PDE(16, 4), threads=n) for n in (1, 2))
+    np.testing.assert_array_equal(one.price, two.price)
+
+
+def test_a_damaged_or_shared_cache_is_not_trusted(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUPRICER_CACHE_DIR", str(tmp_path))
+    assert compiler.cache_directory().stat().st_mode & 0o077 == 0
+    (tmp_path / "kernels").chmod(0o777)
+    assert tmp_path not in compiler.cache_directory().parents
