@@ -80,6 +80,7 @@ def main(wanted: list[str]) -> None:
             "scaling": _scaling,
             "books": partial(processes.book_costs, folder),
             "fixed": partial(processes.fixed_costs, folder),
+            "greeks": accuracy.greeks_costs,
             "limits": partial(limits.cpu_shares, folder),
             "gpu": limits.gpu_costs,
             "float32": accuracy.float32_errors,

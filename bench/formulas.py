@@ -21,7 +21,9 @@ MARKET = gp.Market(SPOT, RATE, YIELD)
 
 def barriers(count: int) -> Run:
     t = drawn(count)
-    return pricing(gp.Option("call", t.strike, t.expiry, lower=gp.KnockOut(t.barrier)), t.market, gp.BlackScholes(t.vol))
+    return pricing(
+        gp.Option("call", t.strike, t.expiry, lower=gp.KnockOut(t.barrier)), t.market, gp.BlackScholes(t.vol)
+    )
 
 
 def _quantlib_barriers(count: int) -> Run:

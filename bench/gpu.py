@@ -63,6 +63,9 @@ def contests() -> Iterator[Contest]:
         yield Contest(work, "CuPy array code", None, "path", ours, 2**24, theirs, 2**22, true, scales=False)
     for count in (CHECKED, 100_000):
         for interleaved, name in enumerate(("gtsv2StridedBatch", "gtsvInterleavedBatch")):
-            work, theirs = f"{count:,} tridiagonal systems of {grids.SYSTEM_SIZE}", partial(_cusparse, bool(interleaved))
+            work = f"{count:,} tridiagonal systems of {grids.SYSTEM_SIZE}"
+            theirs = partial(_cusparse, bool(interleaved))
             true = lambda: grids.systems(CHECKED)[4]  # noqa: E731
-            yield Contest(work, f"cuSPARSE `{name}`", None, "system", _ours, count, theirs, count, true, 1, scales=False)
+            yield Contest(
+                work, f"cuSPARSE `{name}`", None, "system", _ours, count, theirs, count, true, 1, scales=False
+            )

@@ -89,10 +89,17 @@ def contests() -> Iterator[Contest]:
             "FdBlackScholesVanillaEngine",
             lambda process: ql.FdBlackScholesVanillaEngine(process, 256, 256),
         ),
-        ("CRR, 1,024 steps", CRR, "BinomialVanillaEngine", lambda process: ql.BinomialVanillaEngine(process, "crr", 1024)),
+        (
+            "CRR, 1,024 steps",
+            CRR,
+            "BinomialVanillaEngine",
+            lambda process: ql.BinomialVanillaEngine(process, "crr", 1024),
+        ),
     ):
         ours, theirs = partial(american_puts, method), partial(quantlib_puts, engine)
-        yield Contest(f"American puts, {work}", f"QuantLib `{peer}`", 150, "trade", ours, 8192, theirs, 32, partial(true_puts, 32))
+        yield Contest(
+            f"American puts, {work}", f"QuantLib `{peer}`", 150, "trade", ours, 8192, theirs, 32, partial(true_puts, 32)
+        )
     yield Contest(
         "Heston barriers, ADI 200×50×100",
         "QuantLib `FdHestonBarrierEngine`",

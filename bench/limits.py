@@ -107,7 +107,9 @@ def gpu_costs() -> Iterator[tuple[str, ...]]:
     yield "build", "registers", "occupancy", "instructions a step"
     for build in all_builds():
         options = build.variant.options
-        is_paths = build.variant.kernel is PATHS and not options["EXOTIC"] and options["SCHEME"] in ("EXACT", "HESTON_QE")
+        is_paths = (
+            build.variant.kernel is PATHS and not options["EXOTIC"] and options["SCHEME"] in ("EXACT", "HESTON_QE")
+        )
         if not (is_paths or len(build.variant.kernel.dtypes) > 1 and not options):  # noqa: RUF021
             continue
         registers, per_step = nvrtc.compile_build(build, ARCHITECTURE).registers, ""

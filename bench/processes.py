@@ -29,7 +29,9 @@ MEASURE = (
 
 def _python(*arguments: object, **variables: str) -> str:
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=os.environ | ONE_THREAD | variables, check=True, capture_output=True).stdout.decode()
+    return subprocess.run(
+        command, env=os.environ | ONE_THREAD | variables, check=True, capture_output=True
+    ).stdout.decode()
 
 
 def _book(folder: Path, rows: int, suffix: str = ".csv") -> Path:
@@ -63,7 +65,9 @@ def book_costs(folder: Path) -> Iterator[tuple[str, ...]]:
         cells = []
         for rows in (ROWS, 10 * ROWS):
             book, start = _book(folder, rows, suffix), time.perf_counter()
-            peak = _python("-c", MEASURE, sys.executable, "-m", "gpupricer", "price", book, "-o", folder / f"out{suffix}")
+            peak = _python(
+                "-c", MEASURE, sys.executable, "-m", "gpupricer", "price", book, "-o", folder / f"out{suffix}"
+            )
             cells.append(f"{duration(time.perf_counter() - start)}, {megabytes(1024 * int(peak))}")
         yield f"{suffix[1:]} in and out", *cells
 
@@ -75,7 +79,10 @@ def fixed_costs(folder: Path) -> Iterator[tuple[str, ...]]:
     yield "one scalar `price()` call (the target is 200 µs)", duration(scalar)
     demo = ("-m", "gpupricer", "price", "examples/book.csv", "--as-of", "2027-01-04")
     first = "import gpupricer as gp; gp.price(gp.Option('call', 100, 1), gp.Market(100), gp.BlackScholes(0.2))"
-    for name, arguments in (("`import gpupricer` and one price, in a new process", ("-c", first)), ("the example book", demo)):
+    for name, arguments in (
+        ("`import gpupricer` and one price, in a new process", ("-c", first)),
+        ("the example book", demo),
+    ):
         cache, start = str(folder / name), time.perf_counter()
         _python(*arguments, GPUPRICER_CACHE_DIR=cache)
         yield f"{name}, compiling its kernels", duration(time.perf_counter() - start)

@@ -49,7 +49,9 @@ def chart(scores: Sequence[Score]) -> None:
     """The rows that have an outside peer."""
     from matplotlib.figure import Figure
 
-    shown = [s for s in scores if any(peer in s.contest.peer for peer in ("QuantLib", "SciPy", "loop", "CuPy", "cuSPARSE"))]
+    shown = [
+        s for s in scores if any(peer in s.contest.peer for peer in ("QuantLib", "SciPy", "loop", "CuPy", "cuSPARSE"))
+    ]
     figure = Figure(figsize=(9, 0.42 * len(shown) + 0.9), dpi=100, layout="constrained")
     axes, places = figure.subplots(), range(len(shown))
     bars = axes.barh(places, [score.ratio for score in shown], color="#4c9ad1")

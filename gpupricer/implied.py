@@ -88,10 +88,8 @@ def _outcomes(above_lower: Array, below_upper: Array, slack: Array, is_flat: Arr
 def invert_european(trades: Trades, quotes: Array, job: Job) -> tuple[Array, Array]:
     """Dividends and early exercise are not allowed for."""
     trades = curves.flattened(trades)
-    asset, cash = (
-        trades.spot * np.exp(-trades.dividend_yield * trades.expiry),
-        trades.strike * np.exp(-trades.rate * trades.expiry),
-    )
+    asset = trades.spot * np.exp(-trades.dividend_yield * trades.expiry)
+    cash = trades.strike * np.exp(-trades.rate * trades.expiry)
     intrinsic, scale = np.maximum(trades.sign * (asset - cash), 0), np.sqrt(asset * cash)
     time_value, gap = quotes - intrinsic, np.where(trades.sign > 0, asset, cash) - quotes
     outcomes = _outcomes(time_value, gap, 1e-15 * (asset + cash) * (intrinsic > 0), trades.expiry * cash == 0)
@@ -139,12 +137,8 @@ def _search(trades: Trades, quotes: Array, job: Job) -> tuple[Array, Array]:
         trial = (old + new) / 2 if step % 6 == 5 else new - new_miss * (new - old) / (new_miss - old_miss)
         vol[rows], trial_miss = trial, miss(rows, trial)
         crosses = trial_miss * new_miss < 0
-        old, old_miss, new, new_miss = (
-            np.where(crosses, new, old),
-            np.where(crosses, new_miss, old_miss / 2),
-            trial,
-            trial_miss,
-        )
+        old, old_miss = np.where(crosses, new, old), np.where(crosses, new_miss, old_miss / 2)
+        new, new_miss = trial, trial_miss
         goes_on = (np.abs(new_miss) > enough[rows]) & (np.abs(new - old) > 1e-8 * new)
         rows, old, old_miss, new, new_miss = (column[goes_on] for column in (rows, old, old_miss, new, new_miss))
     return vol, outcomes

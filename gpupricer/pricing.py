@@ -15,7 +15,8 @@ from gpupricer.batch import broadcast
 from gpupricer.contracts import Option
 from gpupricer.engines import ENGINES, curves
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import exercisable_now, payoff_at, restore_curves
+from gpupricer.engines.exercise import exercise_now
+from gpupricer.engines.greeks import restore_curves
 from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
 from gpupricer.engines.settle import settle
 from gpupricer.errors import Refusal, Unsupported, refuse
@@ -23,7 +24,7 @@ from gpupricer.market import Market
 from gpupricer.methods import METHODS, Method, MonteCarlo
 from gpupricer.models import Model
 from gpupricer.result import METHOD_NAMES, Result, Status
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
+from gpupricer.trades import Dynamics, Kind, Trades
 
 MOST_THRIFT = 1 << 10
 BEST_OF_A_GRID = 1e-8
@@ -113,11 +114,9 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> list[Engine]:
     chosen = [engine for engine in able if method is None or engine.method.name == method.name]
     if not chosen:
         names = " or ".join(dict.fromkeys(repr(engine.method.name) for engine in able))
-        message = (
-            f"method {method.name!r} cannot price {kind}: use {names}"
-            if method and able
-            else f"no method prices {kind}"
-        )
+        message = f"no method prices {kind}"
+        if method and able:
+            message = f"method {method.name!r} cannot price {kind}: use {names}"
         refuse(True, to_host(trades.origin), message, Unsupported)
     return chosen
 
@@ -136,16 +135,6 @@ def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -
         if len(half):
             values.put(half, _run(engine, trades.take(half), kind, method, replace(job, thrift=2 * job.thrift)))
     return values
-
-
-def _exercise_now(trades: Trades, kind: Kind, values: Values) -> None:
-    """No price is below what exercise pays today."""
-    payoff = payoff_at(trades, trades.spot)
-    now = exercisable_now(trades, kind) & (values.price <= payoff * (1 + 1e-13))
-    values.price[now] = payoff[now]
-    if values.greeks is not None:
-        values.greeks[:, now] = 0
-        values.greeks[0, now] = (trades.sign * (payoff > 0) * (kind.payoff == Payoff.VANILLA))[now]
 
 
 def _improvable(trades: Trades, values: Values) -> Array:
@@ -174,7 +163,7 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
         used = np.full(trades.size, used)
         used[rows[better]] = METHOD_NAMES.index(fallbacks[0].method.name)
     if not kind.european:
-        _exercise_now(trades, kind, values)
+        exercise_now(trades, kind, values)
     has_target = job.tol is not None or not isinstance(engine.method, MonteCarlo)
     return values, used, has_target and values.error > trades.raw("tolerance")
 

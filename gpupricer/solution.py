@@ -11,7 +11,7 @@ from gpupricer.arrays import Array
 from gpupricer.batch import one_trade
 from gpupricer.contracts import Option
 from gpupricer.engines import pde
-from gpupricer.engines.greeks import payoff_at
+from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde import reading
 from gpupricer.engines.pde.plan import Plan
@@ -82,9 +82,8 @@ def solve(
         trade, status, done, _ = settle(one_trade(option, market, model), False)
         ((kind, _),) = trade.by_kind()
         if done is not None:
-            reason = (
-                STATUS_NAMES[status[0]] if status[0] in (Status.EXPIRED, Status.KNOCKED_OUT) else "without volatility"
-            )
+            is_over = status[0] in (Status.EXPIRED, Status.KNOCKED_OUT)
+            reason = STATUS_NAMES[status[0]] if is_over else "without volatility"
             raise Unsupported(f"the trade is {reason}, so it has no equation to solve: use price()")
         if not pde.ENGINE.supports(kind):
             raise Unsupported(f"the PDE cannot solve {kind}: use price()")

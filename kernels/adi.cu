@@ -64,8 +64,12 @@ struct Alternation {
     reals curve, slope;
     INLINE reals at(const reals& v) const { return curve * v + slope; }
   };
-  INLINE Weights downward(int i, const reals& weight) const { return {weight * curve_down[i], weight * carry * slope_down[i]}; }
-  INLINE Weights upward(int i, const reals& weight) const { return {weight * curve_up[i], weight * carry * slope_up[i]}; }
+  INLINE Weights downward(int i, const reals& weight) const {
+    return {weight * curve_down[i], weight * carry * slope_down[i]};
+  }
+  INLINE Weights upward(int i, const reals& weight) const {
+    return {weight * curve_up[i], weight * carry * slope_up[i]};
+  }
 
   DEVICE void factor_spots(const Plane& inverse, const reals& weight, bool is_pending) const {
     ROLLED for (int i = 0; i < size; ++i) {
@@ -139,7 +143,9 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       scheme.slope_down[i] = d.slope_down, scheme.slope_up[i] = d.slope_up;
     }
     FOR_SHARE(j, 0, levels) {
-      auto read = [&](real Level::*field) { return item.gather([&](int64 k) { return variances[k * levels + j].*field; }); };
+      auto read = [&](real Level::*field) {
+        return item.gather([&](int64 k) { return variances[k * levels + j].*field; });
+      };
       scheme.variance[j] = read(&Level::variance), scheme.down[j] = read(&Level::down), scheme.up[j] = read(&Level::up);
       scheme.mixed_down[j] = read(&Level::mixed_down), scheme.mixed_up[j] = read(&Level::mixed_up);
     }
@@ -155,8 +161,7 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       const reals dt = step.dt;
       const real kept = corrects ? correction->kept : 0;
       auto fixed_change = [&](int j, int i) LAMBDA {
-        const reals value = x.line(j)[i];
-        return line.fixed_value(i, value, step, is_pending, live.line(j)) * step.inverse_discount - value;
+        return line.fixed_change(i, x.line(j)[i], step, is_pending, live.line(j));
       };
       FOR_SHARE(j, 0, levels) ROLLED for (int i = 0; i < size; i += size - 1) {
         change.line(j)[i] = fixed_change(j, i);
@@ -175,11 +180,11 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
         }
       };
       ROLLED for (int pass = 0; pass <= corrects; ++pass) {
-        const Plane target = either(pass, second, change);
+        const Plane source = either(pass, change, x), target = either(pass, second, change);
         const reals mixed_weight = pass ? dt * correction->mixed : dt, own_weight = pass ? dt * correction->own : dt;
         ROLLED for (int from = 0; from < levels; from += TILE) {
           const int to = levels - from > TILE ? from + TILE : levels;
-          scheme.generate(either(pass, change, x), from, to, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
+          scheme.generate(source, from, to, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
             reals rhs = mixed_weight * mixed + own_weight * own;
             if (pass) rhs += second.line(j)[i] - kept * change.line(j)[i];
             else if (exercises) rhs += dt * multiplier.line(j)[i];

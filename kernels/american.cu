@@ -108,7 +108,8 @@ KERNEL void american(WORK, const real* spot, const real* rate, const real* divid
     const Strip depths = arena.take(nodes), squares = arena.take(nodes), terms = arena.take(4 * inner);
     const Strip matrix = arena.rest;
 
-    ROLLED for (int j = 0; j < known_nodes; ++j) squares[j] = item.read(known + j * trades) * item.read(known + j * trades);
+    ROLLED for (int j = 0; j < known_nodes; ++j)
+      squares[j] = item.read(known + j * trades) * item.read(known + j * trades);
     ROLLED for (int i = 0; i < nodes; ++i)
       depths[i] = known_nodes ? max(interpolated_depth(squares, known_weights + i * known_nodes, known_nodes),
                                     real(0.5) * points[i].root * min(put.vol, sqrt(squares[known_nodes - 1])))

@@ -99,7 +99,8 @@ KERNEL void closed_form(WORK, const Shared* shared, const real* sign, const real
     };
     const reals low = BARRIERS ? log_of(COLUMN(lower)) : -FAR, high = BARRIERS ? log_of(COLUMN(upper)) : FAR;
     const reals log_strike = log_of(k);
-    const reals from = select(right > 0, max(log_strike, low), low), to = select(right > 0, high, min(log_strike, high));
+    const reals from = select(right > 0, max(log_strike, low), low);
+    const reals to = select(right > 0, high, min(log_strike, high));
 
     reals option = 0, survival = 0, passage = 0;
     auto add_image = [&](const reals& image, const reals& weight) LAMBDA {

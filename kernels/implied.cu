@@ -1,5 +1,6 @@
 // Black's formula inverted, one quote a lane. With h = distance / s and t = s / 2, the time value is
-// density × (M(h - t) - M(h + t)) in Mills's ratio M, and its gap to the upper bound is density × (M(t - h) + M(h + t)).
+// density × (M(h - t) - M(h + t)) in Mills's ratio M, and its gap to the upper bound is
+// density × (M(t - h) + M(h + t)).
 // Halley's method solves for the logarithm of the smaller of the two, which is concave and never underflows.
 #include "normal.h"
 

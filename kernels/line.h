@@ -127,7 +127,7 @@ struct Line {
 
   // The equation holds strictly between these nodes.
   INLINE reals first_fixed(bool is_pending) const { return is_pending ? max(lower_node, 0) : reals(0); }
-  INLINE reals last_fixed(bool is_pending) const { return is_pending ? min(upper_node, real(last)) : reals(real(last)); }
+  INLINE reals last_fixed(bool is_pending) const { return min(is_pending ? upper_node : reals(LARGE), real(last)); }
 
   // A value with what continuous barriers and the right to exercise make of it. `live` is read only if pending.
   INLINE reals constrained(int i, const reals& value, bool is_pending, Strip live) const {
@@ -141,6 +141,9 @@ struct Line {
   INLINE reals fixed_value(int i, const reals& value, const Step& step, bool is_pending, Strip live) const {
     const reals grown = i == last ? value + step.growth * value : value;
     return constrained(i, grown + step.shrink * grown, is_pending, live);
+  }
+  INLINE reals fixed_change(int i, const reals& value, const Step& step, bool is_pending, Strip live) const {
+    return fixed_value(i, value, step, is_pending, live) * step.inverse_discount - value;
   }
 
   // A cubic through nodes from `first` to `final`, kept between the two values on either side.

@@ -108,7 +108,8 @@ DEVICE void conclude(const Path& path, const Simulation& sim, real discount, con
   if (EXOTIC && (sim.underlying == ARITHMETIC || sim.underlying == GEOMETRIC)) {
     // The control is the geometric average of the fixings to come, with their share of the weight.
     bool geometric = sim.underlying == GEOMETRIC;
-    reals average = exp(geometric ? (path.summary + path.log_sum) * sim.fixing_weight : path.log_sum * sim.control_weight);
+    reals average =
+        exp(geometric ? (path.summary + path.log_sum) * sim.fixing_weight : path.log_sum * sim.control_weight);
     underlying = geometric ? average : path.summary * sim.fixing_weight;
     control = average * (sim.fixing_weight / sim.control_weight);
   } else if (EXOTIC && (sim.underlying == EXTREME || sim.underlying == FLOATING)) {

@@ -165,8 +165,7 @@ struct Iteration {
       floor[i] = exercises ? line.payoff[i] * step.inverse_discount - values[i] : reals(-LARGE);
       const mask fixed = (real(i) <= first) | (real(i) >= final);
       change[i] = 0;
-      if (some(fixed))
-        change[i] = select(fixed, line.fixed_value(i, values[i], step, is_pending, live) * step.inverse_discount - values[i], 0);
+      if (some(fixed)) change[i] = select(fixed, line.fixed_change(i, values[i], step, is_pending, live), 0);
     }
     crew_sync();
 
@@ -208,7 +207,8 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
     auto strip = [&] { return arena.take(size | 1); };
     const Strip live = strip(), pending = strip();
     const Iteration iteration = {{strip(), strip()}, {strip(), strip()}, {strip(), strip(), strip(), strip()},
-                                 strip(), strip(), strip(), item.read(models, &Model::bound), banded != 0, solver == PSOR};
+                                 strip(), strip(), strip(), item.read(models, &Model::bound),
+                                 banded != 0, solver == PSOR};
     int64 frame = 0;
     auto record = [&]() LAMBDA {
       if (style->recording) item.write_row(values + frame++ * size, either(style->knocks_in, pending, live), size);

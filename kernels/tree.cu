@@ -60,7 +60,8 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
       const Strip now = CREW == 1 ? later : spare;
       auto fill = [&](auto value) LAMBDA {
         if (exercise == AMERICAN) {
-          UNROLL_4 for (SHARE(j, window.low, window.high + 1)) now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
+          UNROLL_4 for (SHARE(j, window.low, window.high + 1))
+            now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
         } else {
           UNROLL_4 for (SHARE(j, window.low, window.high + 1)) now[j] = value(j);
         }
@@ -91,12 +92,15 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
 
       if (exercise == BERMUDAN && some(dates[step] >= 0)) {
         // The choice is made late, at the spot of that moment: average it over those spots and the node's cell.
-        const reals late = dates[step], asset = signed_scale * exp(-yield * late), paid = signed_strike * exp(-rate * late);
-        const reals blur = smooth && step > 0 ? sqrt(real(0.25) + 3 * max(late, 0) * vol * vol / (spacing * spacing)) : reals(0);
+        const reals late = dates[step], asset = signed_scale * exp(-yield * late);
+        const reals paid = signed_strike * exp(-rate * late);
+        const reals blur =
+            smooth && step > 0 ? sqrt(real(0.25) + 3 * max(late, 0) * vol * vol / (spacing * spacing)) : reals(0);
         auto excess = [&](int j) LAMBDA { return later[j] - (asset * spots[j] - paid); };
         FOR_SHARE(j, window.low, window.high + 1) {
           const int below = j > window.low ? j - 1 : j, above = j < window.high ? j + 1 : j;
-          const reals span = real(0.5) * blur * abs(excess(above) - excess(below)), overlap = max(span - abs(excess(j)), 0);
+          const reals span = real(0.5) * blur * abs(excess(above) - excess(below));
+          const reals overlap = max(span - abs(excess(j)), 0);
           spare[j] = later[j] + select(late >= 0, max(-excess(j), 0) + overlap * overlap / (4 * span + TINY), 0);
         }
         crew_sync();

@@ -28,7 +28,9 @@ BAD = {
     "rebate is 1.0, but must be 0 for an option with no barrier": lambda: gp.Option("call", 1, 1, rebate=1),
     "monitoring is 2.5": lambda: gp.Option("call", 1, 1, lower=gp.KnockOut(0.5), monitoring=2.5),
     "exercise[1] is 2.0, but must be no later than the expiry": lambda: gp.Option("put", 1, 1, exercise=[0.5, 2]),
-    "strike has shape (2,) and spot has shape (3,)": lambda: gp.price(gp.Option("put", [1, 2], 1), gp.Market([1, 2, 3]), FLAT),
+    "strike has shape (2,) and spot has shape (3,)": lambda: gp.price(
+        gp.Option("put", [1, 2], 1), gp.Market([1, 2, 3]), FLAT
+    ),
     "times[1] is 0.5, but must be later": lambda: gp.Curve([1, 0.5], [0.1, 0.1]),
     "vol[1] is 0.1 at time 2, so the total variance falls": lambda: gp.BlackScholes(gp.Curve([1, 2], [0.3, 0.1])),
     "paths is 0": lambda: gp.MonteCarlo(0),

@@ -52,7 +52,9 @@ SECOND_OPINIONS = {
 
 def documented():
     page = (Path(__file__).parents[1] / "docs/methods.md").read_text(encoding="utf-8")
-    header, _, *rows = (line.split("|")[1:-1] for line in re.search(r"(\| contract .*?)\n\n", page, re.DOTALL)[1].splitlines())
+    header, _, *rows = (
+        line.split("|")[1:-1] for line in re.search(r"(\| contract .*?)\n\n", page, re.DOTALL)[1].splitlines()
+    )
     return {
         (model.strip(), row[0].strip()): set(re.findall(r"\w+", cell))
         for row in rows

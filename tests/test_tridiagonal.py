@@ -18,7 +18,9 @@ def test_solutions_equal_lapacks(size, dtype):
     lower[:, 0] = upper[:, -1] = np.nan  # unused
     x = gp.solve_tridiagonal(lower, diag, upper, rhs)
     assert x.dtype == dtype
-    expected = [np.linalg.solve(dense(*rows[:3]).astype(float), rows[3]) for rows in zip(lower, diag, upper, rhs, strict=True)]
+    expected = [
+        np.linalg.solve(dense(*rows[:3]).astype(float), rows[3]) for rows in zip(lower, diag, upper, rhs, strict=True)
+    ]
     np.testing.assert_allclose(x, expected, rtol=0, atol=4 * np.finfo(dtype).eps)
 
 

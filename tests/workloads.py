@@ -13,7 +13,12 @@ FLAT, SKEWED, BAND = gp.BlackScholes(0.25), gp.CEV(2.5, 0.5), gp.UncertainVol(0.
 HESTON = gp.Heston(0.04, 1.0, 0.05, 0.9, -0.6)
 STRIKES = np.array([92.0, 100.0, 113.0])
 KIKO = {"lower": gp.KnockIn(88), "upper": gp.KnockOut(135), "rebate": 1.5}
-SCHEMES = {"exact": (FLAT, "exact"), "euler": (SKEWED, "euler"), "heston_euler": (HESTON, "euler"), "qe": (HESTON, "qe")}
+SCHEMES = {
+    "exact": (FLAT, "exact"),
+    "euler": (SKEWED, "euler"),
+    "heston_euler": (HESTON, "euler"),
+    "qe": (HESTON, "qe"),
+}
 
 
 def _price(*arguments, backend, **settings):
@@ -61,7 +66,9 @@ def _solves(dtype, backend):
     solutions = []
     for count, size, matrices in ((1, 1, 1), (3, 2, 3), (37, 63, 1), (5, 64, 5), (133, 101, 133)):
         lower, diag, upper, rhs = np.random.default_rng(size).uniform(-1, 1, (4, count, size)).astype(dtype)
-        solutions.append(gp.solve_tridiagonal(lower[:matrices], diag[:matrices] + 4, upper[:matrices], rhs, backend=backend))
+        solutions.append(
+            gp.solve_tridiagonal(lower[:matrices], diag[:matrices] + 4, upper[:matrices], rhs, backend=backend)
+        )
     return np.concatenate([x.ravel() for x in solutions])
 
 

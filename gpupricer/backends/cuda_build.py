@@ -27,7 +27,11 @@ class Build(NamedTuple):
     @property
     def options(self) -> tuple[str, ...]:
         defines = self.variant.defines(CREW=self.crew, BLOCK_THREADS=self.block_threads)
-        return ("--std=c++17", "--prec-sqrt=false", *defines)  # a float32 root in one instruction, to the last bit but one
+        return (
+            "--std=c++17",
+            "--prec-sqrt=false",
+            *defines,
+        )  # a float32 root in one instruction, to the last bit but one
 
     def __str__(self) -> str:
         return f"{self.variant} CREW={self.crew}" if self.crew > 1 else str(self.variant)

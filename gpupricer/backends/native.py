@@ -24,7 +24,7 @@ class _Entry(NamedTuple):
 
 def _address(array: Array) -> int:
     try:  # several times quicker, but only for an array that can be written to
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return array.ctypes.data
 

@@ -31,7 +31,8 @@ ALIASES = {
     "right": "type option_type call_put put_call cp cp_flag",
     "spot": "s s0 spot_price underlying_price stock_price",
     "strike": "k strike_price exercise_price",
-    "expiry": "t maturity expiration expiry_date expiration_date maturity_date time_to_maturity time_to_expiry ttm tenor",
+    "expiry": "t maturity expiration expiry_date expiration_date maturity_date "
+    "time_to_maturity time_to_expiry ttm tenor",
     "id": "trade_id",
     "quantity": "qty position",
     "rate": "r interest_rate risk_free_rate domestic_rate",
@@ -99,9 +100,8 @@ class Header:
         found = {}
         for name in set(self.names) - set(self.fields.values()) - _WRITTEN:
             key = _key(name)[:100]
-            close = [other for other in absent if sorted(other) == sorted(key)] or difflib.get_close_matches(
-                key, absent, 1, 0.8
-            )
+            anagrams = [other for other in absent if sorted(other) == sorted(key)]
+            close = anagrams or difflib.get_close_matches(key, absent, 1, 0.8)
             if key in _HINTS or close:
                 found[name] = _HINTS.get(key) or absent[close[0]]
         return dict(sorted(found.items()))

@@ -14,20 +14,7 @@ DAY_COUNTS = ("ACT/365F", "ACT/360", "30/360")
 LONGEST_YEARS = 100
 """A plain number above this is not taken for years."""
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
-_MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-)
+_MONTHS = "january february march april may june july august september october november december"
 _TIME_OF_DAY = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
@@ -64,20 +51,17 @@ def parse_date(text: str, orders: Callable[[], set[str]]) -> datetime.date | Non
         first, mark, second, last = int(found[1]), found[2], int(found[3]), found[4]
         if len(found[1]) == 4:
             return _date(found[1], second, int(last))
-        known = (
-            {"dmy"}
-            if first > 12 or first == second
-            else {"mdy"}
-            if second > 12
-            else orders() or ({"dmy"} if mark == "." else set())
-        )
+        if first > 12 or second > 12 or first == second:
+            known = {"mdy" if first <= 12 < second else "dmy"}
+        else:
+            known = orders() or ({"dmy"} if mark == "." else set())
         if len(known) != 1:
             raise ValueError("which could be day first or month first: write it as YYYY-MM-DD, or give --date-order")
         return _date(last, second, first) if "dmy" in known else _date(last, first, second)
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     words, digits = [part for part in parts if part.isalpha()], [part for part in parts if part.isdigit()]
     if len(words) == 1 and len(digits) == 2 and len(words[0]) >= 3:
-        for month in (number for number, name in enumerate(_MONTHS, 1) if name.startswith(words[0])):
+        for month in (number for number, name in enumerate(_MONTHS.split(), 1) if name.startswith(words[0])):
             year, day = digits if len(digits[0]) == 4 else digits[::-1]
             return _date(year, month, int(day))
     return None

@@ -45,12 +45,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def _defused(text: pl.Series) -> pl.Series:
     """With an apostrophe before whatever a spreadsheet would run."""
-    smallest, largest = text.min(), text.max()
-    if (
-        isinstance(smallest, str)
-        and isinstance(largest, str)
-        and (smallest >= "A" or (smallest >= "." and largest < "="))
-    ):
+    smallest, largest = str(text.min()), str(text.max())
+    if smallest >= "A" or (smallest >= "." and largest < "="):  # no cell starts with a sign, by the order of ASCII
         return text
     is_formula = text.str.contains(_FORMULA)
     if not is_formula.any():
@@ -73,9 +69,8 @@ def write_delimited(frames: Iterable[pl.DataFrame], file: IO[bytes], separator: 
     for number, frame in enumerate(frames):
         buffer = io.BytesIO()
         if not number:
-            pl.DataFrame([_defused(pl.Series(frame.columns)).to_list()], orient="row").write_csv(
-                buffer, separator=separator, include_header=False
-            )
+            header = pl.DataFrame([_defused(pl.Series(frame.columns)).to_list()], orient="row")
+            header.write_csv(buffer, separator=separator, include_header=False)
         pl.DataFrame(list(map(_as_text, frame))).write_csv(buffer, separator=separator, include_header=False)
         file.write(buffer.getbuffer())
 
@@ -88,9 +83,8 @@ def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], folder: Path
             for number, frame in enumerate(frames):
                 parts.append(Path(scratch, f"{number}.parquet"))
                 frame.write_parquet(parts[-1], compression="lz4")
-            pl.scan_parquet(parts, glob=False, hive_partitioning=False, low_memory=True).sink_parquet(
-                file, row_group_size=2**17
-            )
+            whole = pl.scan_parquet(parts, glob=False, hive_partitioning=False, low_memory=True)
+            whole.sink_parquet(file, row_group_size=2**17)
         except pl.exceptions.PolarsError as error:
             raise OSError(str(error)) from error
 

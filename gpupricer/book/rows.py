@@ -133,9 +133,8 @@ class _Builder:
             numbers, lists = schedules.exercise_times(cells)
             self.keep_list("exercise_times", numbers, lists)
             if lists is not None:
-                latest = np.append(lists.entries[:, 0], 0)[
-                    np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
-                ]
+                last = np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
+                latest = np.append(lists.entries[:, 0], 0)[last]
                 is_late = latest[numbers.astype(np.int64)] > np.maximum(self.get("expiry"), 0) * (1 + SAME_DATE)
                 cells.reject(is_late, "exercise_times", "but none may be later than the expiry")
         is_bermudan = self.get("exercise") == Exercise.BERMUDAN

@@ -56,11 +56,8 @@ def scenarios(
         summary.value += float(np.nansum(base_values))
         for number, case in enumerate(cases, 1):
             moved = shifted(trades, case, book.calendar.days_in_year)
-            result = (
-                pricer(moved, method, summary.watched(job, book, trades.size, number, len(cases) + 1))
-                if any(case)
-                else base
-            )
+            watched = summary.watched(job, book, trades.size, number, len(cases) + 1)
+            result = pricer(moved, method, watched) if any(case) else base
             changes.append(position_values(rows, moved, result.values.price) - base_values + 0.0)
             pnl = pl.Series("pnl", spread(rows, changes[-1], 0, np.nan), nan_to_null=True)
             shifts = {name: pl.lit(value, pl.Float64) for name, value in case._asdict().items()}
@@ -93,10 +90,8 @@ def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
     price, error = (np.array([getattr(result.values, name) for result in results]) for name in Values._fields[:2])
     is_simulated = np.array([result.method for result in results]) == METHOD_NAMES.index("mc")
     reach = error * np.where(is_simulated, HALF_WIDTHS, 1) + 1e-9 * rows.trades.spot
-    low, high = (
-        price - reach,
-        price + reach + LEAST_SQUARES_BIAS * np.abs(price) * is_simulated * (rows.trades.exercise > 0),
-    )
+    low = price - reach
+    high = price + reach + LEAST_SQUARES_BIAS * np.abs(price) * is_simulated * (rows.trades.exercise > 0)
     return ((low[:, None] > high[None]) | (high[:, None] < low[None])).any(axis=1)
 
 
@@ -115,11 +110,8 @@ def compare(book: Book, methods: Sequence[Method], job: Job, summary: Summary) -
             seconds_column = pl.Series("seconds", spread(rows, seconds, 0, 0))
             disagrees = pl.Series("disagrees", spread(rows, flagged, False, False))
             applies = (used == method.name) & (rest[0] != Status.UNSUPPORTED.name.lower())
-            tables.append(
-                labels.hstack(
-                    [used, price, error, seconds_column, disagrees, *rest, applies.fill_null(False).alias("applies")]
-                )
-            )
+            columns = [used, price, error, seconds_column, disagrees, *rest]
+            tables.append(labels.hstack([*columns, applies.fill_null(False).alias("applies")]))
         is_only = ~pl.col("applies").any().over("row") & pl.col("row").is_first_distinct()
         table = pl.concat(tables).filter(pl.col("applies") | is_only).drop("applies").sort("row", maintain_order=True)
         summary.counts.update(table["status"].to_list() + ["disagrees"] * int(table["disagrees"].sum()))

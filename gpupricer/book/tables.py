@@ -54,12 +54,11 @@ class Summary:
         if (report := self.on_progress) is None:
             return job
         before, after = book.share_read
-        return replace(
-            job,
-            progress=Progress(
-                lambda done, total: report(before + (after - before) * (part + done / max(total, 1)) / parts), trades
-            ),
-        )
+
+        def on_progress(done: float, total: int) -> None:
+            report(before + (after - before) * (part + done / max(total, 1)) / parts)
+
+        return replace(job, progress=Progress(on_progress, trades))
 
 
 def spread(rows: Rows, values: Array, past: float, invalid: float) -> Array:
@@ -133,9 +132,8 @@ def _quote_columns(rows: Rows, vol: Array, outcomes: Array, summary: Summary, un
 
 def implied(book: Book, job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
     for rows in book.rows():
-        yield _joined(
-            book, rows, _quote_columns(rows, *invert(rows.trades, rows.market_price, job), summary, NOT_MONOTONE)
-        )
+        vol, outcomes = invert(rows.trades, rows.market_price, job)
+        yield _joined(book, rows, _quote_columns(rows, vol, outcomes, summary, NOT_MONOTONE))
         if summary.on_progress:
             summary.on_progress(book.share_read[1])
 

@@ -54,10 +54,8 @@ def price(
     from gpupricer.book import tables
 
     started, summary, chosen = time.perf_counter(), tables.Summary(), o.method_of(method, paths, steps, seed, sampler)
-    opened, job = (
-        o.open_book(book, as_of, day_count, date_order, decimal, encoding),
-        Job.of(tol, greeks, dtype, backend, threads),
-    )
+    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
+    job = Job.of(tol, greeks, dtype, backend, threads)
     with _pricer(cluster, job, backend, threads) as (pricer, where):
         terminal.deliver(
             tables.priced(opened, chosen, job, summary, pricer), output, summary, terminal.results_of(opened, "price")
@@ -139,11 +137,9 @@ def calibrate(
     from gpupricer.book import tables
     from gpupricer.cli import plots
 
-    started, summary, job = (
-        time.perf_counter(),
-        tables.Summary(),
-        Job.of(calibration.TOL, False, "float64", backend, threads),
-    )
+    started = time.perf_counter()
+    summary = tables.Summary()
+    job = Job.of(calibration.TOL, False, "float64", backend, threads)
     opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding, quoted=True)
     fit, table = tables.calibrated(opened, Heston if model == FittedModel.heston else CEV, job, summary)
     if plot is not None:

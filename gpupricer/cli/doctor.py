@@ -86,9 +86,8 @@ def doctor(
     """Say which backends work and why the others do not, and price known trades on each."""
     if architecture is not None:
         raise typer.Exit(0 if _compile_all(architecture) else 1)
-    print(
-        f"gpupricer {version('gpupricer')}, Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads"
-    )
+    system = f"Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads"
+    print(f"gpupricer {version('gpupricer')}, {system}")
     sound = True
     for name in backends.NAMES:
         try:

@@ -61,13 +61,13 @@ def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[
 
 
 def plot(
-    kind: Annotated[Picture, typer.Argument(case_sensitive=False, help="Which picture. All but the ladder show one trade.")],
+    kind: Annotated[Picture, typer.Argument(case_sensitive=False, help="All but the ladder show one trade.")],
     book: o.BookPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file.")],
     trade_id: Annotated[str | None, typer.Option("--id", help="The trade to draw: the first, by default.")] = None,
     row: Annotated[int | None, typer.Option(min=1, help="Or its row, from 1.")] = None,
-    against: Annotated[str | None, typer.Option(metavar="INPUT", help="What a profile varies: the spot, by default.")] = None,
-    show: Annotated[str | None, typer.Option(metavar="LIST", help="What a profile shows, such as price,delta; or all.")] = None,
+    against: Annotated[str | None, typer.Option(metavar="INPUT", help="What a profile varies: spot, vol...")] = None,
+    show: Annotated[str | None, typer.Option(metavar="LIST", help="What it shows: price,delta or all.")] = None,
     spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
     as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
     decimal: o.Decimal = None, encoding: o.Encoding = None,

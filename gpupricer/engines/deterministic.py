@@ -6,7 +6,8 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.engines import curves
-from gpupricer.engines.greeks import Bumps, payoff_at
+from gpupricer.engines.exercise import payoff_at
+from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Values
 from gpupricer.engines.timeline import Timeline, plannable, timeline
 from gpupricer.trades import Exercise, Payoff, Trades

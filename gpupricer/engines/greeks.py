@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.engines import curves
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.trades import Dynamics, Trades
 
 
 def shift_vol(trades: Trades, shift: Any) -> Trades:
@@ -106,17 +106,3 @@ def restore_curves(trades: Trades, flat: Trades, price: Array, greeks: Array) ->
         step = 1e-4 * np.where(flat.vol > 0, flat.vol, 1)
         up, down = (curves.flattened(shift_vol(trades, shift)).vol for shift in (step, -step))
         vega *= np.where(trades.vol_curve > 0, (up - down) / (2 * step), 1)
-
-
-def payoff_at(trades: Trades, spot: Array) -> Array:
-    """What exercise pays."""
-    amount = np.maximum(trades.sign * (spot - trades.strike), 0)
-    return np.where(trades.payoff == Payoff.DIGITAL, trades.cash * (amount > 0), amount)
-
-
-def exercisable_now(trades: Trades, kind: Kind) -> Array:
-    if kind.european or kind.knock_ins:
-        return np.zeros(trades.size, bool)
-    if kind.exercise == Exercise.AMERICAN:
-        return np.ones(trades.size, bool)
-    return (trades.listed("exercise_times")[0] == trades.elapsed[:, None]).any(axis=1)

@@ -59,11 +59,9 @@ def refine(
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
         done &= level + 1 >= fewest_levels
         stopped = rows[done]
-        result.values[:, stopped], result.error[stopped], result.level[stopped] = (
-            best[:, done],
-            (estimate + noise)[done],
-            level,
-        )
+        result.values[:, stopped] = best[:, done]
+        result.error[stopped] = (estimate + noise)[done]
+        result.level[stopped] = level
         rows, coarse, previous = rows[~done], fine[:, ~done], best[0, ~done]
         earlier_change = change[~done]
     return result

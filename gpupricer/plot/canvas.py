@@ -38,10 +38,8 @@ def shades(count: int) -> Array:
 def describe(trade: Trades) -> str:
     ((kind, _),) = trade.by_kind()
     payoff = "" if not kind.payoff else kind.payoff.name.lower().replace("_", " ") + " "
-    right, model = (
-        "call" if trade.sign[0] > 0 else "put",
-        ("Black-Scholes", "CEV", "Heston", "uncertain volatility")[kind.model],
-    )
+    right = "call" if trade.sign[0] > 0 else "put"
+    model = ("Black-Scholes", "CEV", "Heston", "uncertain volatility")[kind.model]
     return f"{kind.exercise.name.title()} {payoff}{right}, strike {trade.strike[0]:g}, under {model}"
 
 

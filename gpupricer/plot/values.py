@@ -143,11 +143,9 @@ def profile(
     title: str | None = None,
 ) -> Figure:
     """The price or Greeks named in `show`, against any one input, such as "spot", "vol", "expiry" or "upper"."""
-    trade, inputs, show = (
-        one_trade(option, market, model),
-        _inputs(option, market, model),
-        [show] if isinstance(show, str) else show,
-    )
+    trade = one_trade(option, market, model)
+    inputs = _inputs(option, market, model)
+    show = [show] if isinstance(show, str) else show
     checks.one_of("against", against, tuple(inputs))
     if not show:
         raise InvalidInput("show is empty, but must name the price or a Greek")

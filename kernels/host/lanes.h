@@ -54,7 +54,8 @@ constexpr int LANES = VECTORS * VECTOR_LANES;
 
 // A statement for each part k. Written out, it compiles in half the time of a loop that is unrolled later.
 #define PART(n, Type, ...) if constexpr (n < Type::PARTS) { constexpr int k = n; __VA_ARGS__; }
-#define FOUR_PARTS(n, ...) PART(n, __VA_ARGS__) PART(n + 1, __VA_ARGS__) PART(n + 2, __VA_ARGS__) PART(n + 3, __VA_ARGS__)
+#define FOUR_PARTS(n, ...) \
+  PART(n, __VA_ARGS__) PART(n + 1, __VA_ARGS__) PART(n + 2, __VA_ARGS__) PART(n + 3, __VA_ARGS__)
 #define EACH_PART(...) FOUR_PARTS(0, __VA_ARGS__) FOUR_PARTS(4, __VA_ARGS__)
 
 template <class T>

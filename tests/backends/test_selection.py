@@ -20,7 +20,9 @@ def python(*arguments, cwd=None, **variables):
     return subprocess.run([sys.executable, *arguments], env=environment, cwd=cwd, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize(("variables", "reason"), [({"PATH": ""}, "no C++ compiler"), ({"CXX": "false"}, "could not build")])
+@pytest.mark.parametrize(
+    ("variables", "reason"), [({"PATH": ""}, "no C++ compiler"), ({"CXX": "false"}, "could not build")]
+)
 def test_without_a_working_compiler_it_warns_once_and_uses_numpy(variables, reason):
     done = python("-c", f"{TWICE}\n{PRICE}, backend='native')", **variables)
     assert [float(line) for line in done.stdout.split()] == pytest.approx([10.450583572] * 2)
@@ -58,6 +60,8 @@ def test_the_wheel_prices_a_book_from_any_folder(tmp_path):
         archive.extractall(tmp_path / "site")
     (tmp_path / "book.csv").write_text("right,spot,strike,expiry,rate,vol\ncall,100,100,1,0.05,0.2\n")
     program = "from gpupricer import cli, backends; print(backends.source.DIRECTORY, flush=True); cli.main()"
-    done = python("-c", program, "price", "book.csv", "--backend=native", cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    done = python(
+        "-c", program, "price", "book.csv", "--backend=native", cwd=tmp_path, PYTHONPATH=str(tmp_path / "site")
+    )
     assert done.stdout.startswith(str(tmp_path / "site/gpupricer/kernels"))
     assert ",10.45058357" in done.stdout

@@ -11,7 +11,9 @@ from gpupricer.book import delimited, workbook
 from tests.samples import black_scholes
 
 CLEAN = "id,right,spot,strike,expiry,rate,vol\n007,call,1250.5,1200,0.5,0.05,0.2\nzażółć,put,100,95,1,0.03,0.35\n"
-PRICES = pytest.approx([black_scholes("call", 1250.5, 1200, 0.5, 0.05, 0, 0.2), black_scholes("put", 100, 95, 1, 0.03, 0, 0.35)])
+PRICES = pytest.approx(
+    [black_scholes("call", 1250.5, 1200, 0.5, 0.05, 0, 0.2), black_scholes("put", 100, 95, 1, 0.03, 0, 0.35)]
+)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SPELLINGS = {
     "clean": CLEAN,
@@ -26,7 +28,10 @@ SPELLINGS = {
     "title and empty rows": "Desk book, January\n\n" + CLEAN.replace("\nz", "\n,,,,,,\n\nz") + "\n",
     "spaces and case": CLEAN.replace(",call,", ", CALL ,").replace(",spot,", ", Spot ,").replace(",95,", ", 95 ,"),
     "desk headers": CLEAN.replace("right,spot,strike,expiry,rate,vol", "Type,S,K,Maturity,r,Sigma"),
-    "shorthand": CLEAN.replace("call", "C").replace("put", "p").replace("0.5,0.05,0.2", "6M,5%,20 %").replace(",1,", ",1Y,"),
+    "shorthand": CLEAN.replace("call", "C")
+    .replace("put", "p")
+    .replace("0.5,0.05,0.2", "6M,5%,20 %")
+    .replace(",1,", ",1Y,"),
     "no last newline": CLEAN.strip(),
 }
 HEADER = "right,spot,strike,expiry,rate,vol"
@@ -60,7 +65,9 @@ def test_dates_in_the_usual_spellings(price):
     assert years(price(dated(*spellings, "2027-03-31T16:00:00"))) == pytest.approx([86 / 365] * 9)
 
 
-@pytest.mark.parametrize(("day_count", "expected"), [("ACT/365F", 86 / 365), ("ACT/360", 86 / 360), ("30/360", 87 / 360)])
+@pytest.mark.parametrize(
+    ("day_count", "expected"), [("ACT/365F", 86 / 365), ("ACT/360", 86 / 360), ("30/360", 87 / 360)]
+)
 def test_day_counts(day_count, expected, price):
     assert years(price(dated("2027-03-31"), "--day-count", day_count)) == pytest.approx([expected])
 
@@ -79,7 +86,10 @@ def test_a_date_in_the_past_is_expired_and_worth_nothing(price):
 
 
 def test_lists_take_dates_and_tenors(price):
-    rows = ["put,100,100,1,0.2:3% 1:3.5%,0.2,0.2 0.5,0.2:2 0.75:3%", "put,100,100,1,73D:3% 1Y:3.5%,0.2,2027-03-18 6M,18/03/2027:2 9M:3%"]
+    rows = [
+        "put,100,100,1,0.2:3% 1:3.5%,0.2,0.2 0.5,0.2:2 0.75:3%",
+        "put,100,100,1,73D:3% 1Y:3.5%,0.2,2027-03-18 6M,18/03/2027:2 9M:3%",
+    ]
     first, second = price(f"{HEADER},exercise_times,dividends\n" + "\n".join(rows)).numbers("price")
     assert first == second > 0
 
@@ -112,7 +122,9 @@ def test_a_number_that_could_be_read_two_ways_is_not_guessed(price):
 
 
 def test_an_unsupported_row_names_the_methods_that_work(price):
-    done = price(f"{HEADER},lower_barrier,lower_kind\ncall,100,100,1,0,0.2,,\ncall,100,100,1,0,0.2,90,out\n", "--method", "tree")
+    done = price(
+        f"{HEADER},lower_barrier,lower_kind\ncall,100,100,1,0,0.2,,\ncall,100,100,1,0,0.2,90,out\n", "--method", "tree"
+    )
     assert [row["status"] for row in done.rows] == ["ok", "unsupported"]
     assert "'pde'" in done.rows[1]["message"]
 
@@ -147,7 +159,12 @@ def test_a_book_that_cannot_be_read_says_why(message, price):
 
 def test_a_workbook_with_real_dates_and_padded_ids(run):
     book = openpyxl.Workbook()
-    for row in (["A title"], [], ["id", *HEADER.split(",")], [7, "Call", 100, 100, datetime.date(2028, 1, 4), 0.05, 0.2]):
+    for row in (
+        ["A title"],
+        [],
+        ["id", *HEADER.split(",")],
+        [7, "Call", 100, 100, datetime.date(2028, 1, 4), 0.05, 0.2],
+    ):
         book.active.append(row)
     book.active["A4"].number_format = "000"
     book.save("book.xlsx")

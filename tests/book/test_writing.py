@@ -18,7 +18,9 @@ from gpupricer.batch import values_of
 from gpupricer.book import delimited, tables
 from gpupricer.cli.options import open_book
 
-BOOK = "id,right,spot,strike,expiry,rate,vol,note\n007,call,100,100,1,-0.01,0.2,=1+2\n@x,put,100,95,1,0.03,oops,-1 day\n"
+BOOK = (
+    "id,right,spot,strike,expiry,rate,vol,note\n007,call,100,100,1,-0.01,0.2,=1+2\n@x,put,100,95,1,0.03,oops,-1 day\n"
+)
 COMMAND = [sys.executable, "-m", "gpupricer", "price"]
 
 
@@ -54,13 +56,16 @@ def test_a_frame_comes_back_as_its_own_kind(frame):
 
 
 def test_a_pandas_index_survives():
-    book = pd.DataFrame({"right": "put", "spot": 100, "strike": [90, 110], "expiry": 1, "rate": 0, "vol": 0.2}, index=["b", "a"])
+    book = pd.DataFrame(
+        {"right": "put", "spot": 100, "strike": [90, 110], "expiry": 1, "rate": 0, "vol": 0.2}, index=["b", "a"]
+    )
     assert gp.price_book(book).price.idxmax() == "a"
 
 
 def test_a_mixed_book_equals_its_trades_priced_alone():
     path, as_of = Path(__file__).parents[2] / "examples/book.csv", "2027-01-04"
-    table, rows = gp.price_book(path, as_of=as_of, tol=2e-3), open_book(path, as_of, "ACT/365F", None, None, None).whole()
+    table = gp.price_book(path, as_of=as_of, tol=2e-3)
+    rows = open_book(path, as_of, "ACT/365F", None, None, None).whole()
     alone = [gp.price(*values_of(rows.trades.take(np.array([k]))), tol=2e-3).price for k in range(rows.trades.size)]
     assert table["price"].gather(rows.places).to_list() == alone
 

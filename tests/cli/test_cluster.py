@@ -14,7 +14,11 @@ from gpupricer import cluster
 from gpupricer.engines.montecarlo import sampling
 
 HEADER = "right,spot,strike,expiry,rate,vol,exercise\n"
-BOOK = HEADER + "".join(f"put,100,{90 + k},1,0.05,0.{20 + k},{'american' * (k % 2)}\n" for k in range(24)) + "put,x,1,1,0,0.2,\n"
+BOOK = (
+    HEADER
+    + "".join(f"put,100,{90 + k},1,0.05,0.{20 + k},{'american' * (k % 2)}\n" for k in range(24))
+    + "put,x,1,1,0,0.2,\n"
+)
 ONE_TRADE = HEADER + "call,100,100,1,0.05,0.2,\n"
 
 
@@ -29,7 +33,9 @@ def client():
 def tasks(monkeypatch):
     """The functions that were sent to workers."""
     sent, submit = [], distributed.Client.submit
-    monkeypatch.setattr(distributed.Client, "submit", lambda self, *a, **k: (sent.append(a[1]), submit(self, *a, **k))[1])
+    monkeypatch.setattr(
+        distributed.Client, "submit", lambda self, *a, **k: (sent.append(a[1]), submit(self, *a, **k))[1]
+    )
     return sent
 
 

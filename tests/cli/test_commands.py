@@ -32,11 +32,15 @@ def test_scenarios_give_the_profit_and_loss_by_trade_and_in_total(run):
 
     def value(spot, vol, rate, days):
         expiry, vols = np.array([1, 0.5]) - days / 365, np.array([0.2, 0.3]) + vol
-        return [2, -3] * black_scholes(["call", "put"], 100 + 100 * spot, np.array([100, 95]), expiry, 0.05 + rate, 0, vols)
+        return [2, -3] * black_scholes(
+            ["call", "put"], 100 + 100 * spot, np.array([100, 95]), expiry, 0.05 + rate, 0, vols
+        )
 
     assert len(done.rows) == 3 * 16
     for row in done.rows:
-        change = value(*(float(row[name]) for name in ("spot_shift", "vol_shift", "rate_shift", "days"))) - value(0, 0, 0, 0)
+        change = value(*(float(row[name]) for name in ("spot_shift", "vol_shift", "rate_shift", "days"))) - value(
+            0, 0, 0, 0
+        )
         expected = change.sum() if row["scope"] == "total" else change[int(row["row"]) - 1]
         assert float(row["pnl"]) == pytest.approx(expected, abs=1e-10)
 
@@ -66,12 +70,17 @@ def test_compare_flags_a_method_that_is_wrong(run, monkeypatch):
 
 
 def test_compare_takes_trades_that_need_no_method(run):
-    done = run("compare", write(BOOK + "c,1,call,100,90,1,0.05,0.2,,95,out,\nd,1,call,x,1,1,0,0.2,,,,\n"), "--paths", 1000)
+    done = run(
+        "compare", write(BOOK + "c,1,call,100,90,1,0.05,0.2,,95,out,\nd,1,call,x,1,1,0,0.2,,,,\n"), "--paths", 1000
+    )
     assert [row["status"] for row in done.rows[8:]] == ["knocked_out", "invalid"]
 
 
 def test_implied_vol_marks_the_bound_that_a_price_breaks(run):
-    done = run("implied-vol", write("right,spot,strike,expiry,rate,market_price\ncall,100,100,1,0.05,10.450583572186\ncall,100,50,1,0,1\n"))
+    done = run(
+        "implied-vol",
+        write("right,spot,strike,expiry,rate,market_price\ncall,100,100,1,0.05,10.450583572186\ncall,100,50,1,0,1\n"),
+    )
     assert done.numbers("implied_vol")[0] == pytest.approx(0.2, abs=1e-12)
     assert (done.code, done.rows[1]["status"]) == (1, "below_lower_bound")
 
@@ -94,7 +103,9 @@ def test_pictures_show_the_trades_terms_and_its_values():
     market, model = gp.Market(100, 0.05, dividends=[gp.CashDividend(0.4, 2)]), gp.BlackScholes(0.25)
     labels = plot.heatmap(option, market, model).axes[0].get_legend_handles_labels()[1]
     assert labels == ["exercise boundary", "knock-out at 130", "dividend", "today"]
-    vols, prices = plot.profile(gp.Option("call", 90, 1), gp.Market(100), model, against="vol").axes[0].lines[0].get_data()
+    vols, prices = (
+        plot.profile(gp.Option("call", 90, 1), gp.Market(100), model, against="vol").axes[0].lines[0].get_data()
+    )
     np.testing.assert_allclose(prices, black_scholes("call", 100, 90, 1, 0, 0, vols))
 
 

@@ -14,7 +14,12 @@ CASES = {
     "plain": ({}, MARKET, FLAT, None),
     "kiko": (KIKO, MARKET, FLAT, None),
     "digital": ({"payoff": gp.Digital(2), "settle_in": "foreign"}, MARKET, FLAT, None),
-    "knocked": ({"lower": gp.KnockIn([90, 101, 90, 90, 90]), "upper": gp.KnockOut([120, 120, 99, 120, 120])}, MARKET, FLAT, None),
+    "knocked": (
+        {"lower": gp.KnockIn([90, 101, 90, 90, 90]), "upper": gp.KnockOut([120, 120, 99, 120, 120])},
+        MARKET,
+        FLAT,
+        None,
+    ),
     "settled": ({}, MARKET, gp.BlackScholes([0, 0.2, 0.2, 0, 0.3]), None),
     "american": ({"exercise": "american"}, MARKET, FLAT, None),
     "heston": ({}, MARKET, HESTON, None),
@@ -46,7 +51,9 @@ def test_solves_and_implied_vols_stay_on_the_device(backend, cupy):
     x = gp.solve_tridiagonal(ones, [4, 4, 4], ones, [5, 6, 5], backend=backend)
     np.testing.assert_allclose(x.get(), 1)
     quote = cupy.asarray([gp.price(gp.Option("call", 100, 1), MARKET, FLAT, backend="numpy").price])
-    np.testing.assert_allclose(gp.implied_vol(quote, gp.Option("call", 100, 1), MARKET, backend=backend).vol.get(), 0.25)
+    np.testing.assert_allclose(
+        gp.implied_vol(quote, gp.Option("call", 100, 1), MARKET, backend=backend).vol.get(), 0.25
+    )
 
 
 def test_a_bad_device_value_is_named(cupy):

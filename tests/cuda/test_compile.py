@@ -22,7 +22,9 @@ def double_instructions(ptx):
 
 def parameter_types(build):
     work = ["u64"] * 4
-    own = ("u64" if p.is_array else f"{PTX_TYPES[p.dtype.kind]}{8 * p.dtype.itemsize}" for p in build.variant.parameters)
+    own = (
+        "u64" if p.is_array else f"{PTX_TYPES[p.dtype.kind]}{8 * p.dtype.itemsize}" for p in build.variant.parameters
+    )
     return [*work, *own]
 
 

@@ -23,8 +23,9 @@ def test_without_a_device_it_steps_down_with_one_warning():
     done = with_cupy(
         "import sys, gpupricer as gp\n"
         "assert 'cupy' not in sys.modules\n"
-        "for _ in range(2): print(gp.price(gp.Option('call', 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)).price)\n"
-        "gp.price(gp.Option('call', 100, 1), gp.Market(100), gp.BlackScholes(0.2), backend='cuda')",
+        "trade = gp.Option('call', 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)\n"
+        "print(gp.price(*trade).price, gp.price(*trade).price)\n"
+        "gp.price(*trade, backend='cuda')",
         GPUPRICER_BACKEND="",
     )
     assert [float(line) for line in done.stdout.split()] == pytest.approx([10.450583572] * 2)

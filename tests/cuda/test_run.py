@@ -48,12 +48,16 @@ def test_a_planted_fault_is_caught(name, old, new, report, cupy, monkeypatch):
 
 
 def test_swapped_arguments_of_one_type_are_caught(cupy, monkeypatch):
-    cupy.edit = lambda code: code.replace("const real* spot, const real* strike", "const real* strike, const real* spot")
+    cupy.edit = lambda code: code.replace(
+        "const real* spot, const real* strike", "const real* strike, const real* spot"
+    )
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_matches_numpy("closed_form-plain", "cuda", monkeypatch)
 
 
 def test_swapped_arguments_of_two_types_are_caught(cupy, monkeypatch):
-    cupy.edit = lambda code: code.replace("int branches, real reach, int exercise", "real reach, int branches, int exercise")
+    cupy.edit = lambda code: code.replace(
+        "int branches, real reach, int exercise", "real reach, int branches, int exercise"
+    )
     with pytest.raises(TypeError, match="takes a scalar f8"):
         assert_matches_numpy("tree-float64", "cuda", monkeypatch)

@@ -31,13 +31,19 @@ def test_two_boundaries_go_to_the_pde():
 
 
 def test_a_tolerance_that_no_grid_could_meet_stays_with_the_formula():
-    result = gp.price(gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2), tol=1e-14)
+    result = gp.price(
+        gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2), tol=1e-14
+    )
     assert (result.method, result.status) == ("analytic", "inexact")
 
 
 @pytest.mark.parametrize("method", [gp.PDE(), gp.Tree()])
 def test_methods_agree_on_the_greeks(method):
-    trade = gp.Option(["put", "call"], [105, 95], 1, exercise="american"), gp.Market(100, 0.06, [0, 0.09]), gp.BlackScholes(0.25)
+    trade = (
+        gp.Option(["put", "call"], [105, 95], 1, exercise="american"),
+        gp.Market(100, 0.06, [0, 0.09]),
+        gp.BlackScholes(0.25),
+    )
     true, result = gp.price(*trade, tol=1e-8, greeks=True), gp.price(*trade, method, greeks=True)
     assert_within(result, true.price)
     np.testing.assert_allclose(greeks_of(result), greeks_of(true), rtol=3e-3)
@@ -45,5 +51,7 @@ def test_methods_agree_on_the_greeks(method):
 
 @pytest.mark.parametrize("method", [None, gp.PDE(), gp.Tree(), gp.MonteCarlo(1000, 4)])
 def test_deep_in_the_money_is_exercised_at_once(method):
-    result = gp.price(gp.Option("put", 200, 1, exercise="american"), gp.Market(100, 0.1), gp.BlackScholes(0.2), method, greeks=True)
+    result = gp.price(
+        gp.Option("put", 200, 1, exercise="american"), gp.Market(100, 0.1), gp.BlackScholes(0.2), method, greeks=True
+    )
     assert (result.price, *greeks_of(result)) == pytest.approx((100, -1, 0, 0, 0, 0))

@@ -36,7 +36,9 @@ def test_prices_and_greeks_equal_quantlibs(digital):
         cash = ql.CashOrNothingPayoff(q.RIGHTS[T.right[k]], T.strike[k], 3)
         return ql.VanillaOption(cash if digital else payoff, exercise)
 
-    theirs = by_quantlib(instrument, ql.AnalyticEuropeanEngine, lambda o: (o.NPV(), o.delta(), o.gamma(), o.vega(), o.theta(), o.rho()))
+    theirs = by_quantlib(
+        instrument, ql.AnalyticEuropeanEngine, lambda o: (o.NPV(), o.delta(), o.gamma(), o.vega(), o.theta(), o.rho())
+    )
     result = gp.price(T.option(payoff=gp.Digital(3) if digital else None), T.market, T.model, greeks=True)
     assert_equal_where_known(np.vstack([result.price, greeks_of(result)]), theirs.T)
 
@@ -45,7 +47,9 @@ def test_prices_and_greeks_equal_quantlibs(digital):
 def test_single_barriers_with_rebates_equal_quantlibs(kind):
     side = "lower" if "Down" in kind else "upper"
     levels = getattr(T, side)
-    theirs = by_quantlib(lambda k, *terms: ql.BarrierOption(getattr(ql.Barrier, kind), levels[k], 2.5, *terms), ql.AnalyticBarrierEngine)
+    theirs = by_quantlib(
+        lambda k, *terms: ql.BarrierOption(getattr(ql.Barrier, kind), levels[k], 2.5, *terms), ql.AnalyticBarrierEngine
+    )
     option = T.option(**{side: (gp.KnockOut if "Out" in kind else gp.KnockIn)(levels)}, rebate=2.5)
     assert_equal_where_known(gp.price(option, T.market, T.model).price, theirs)
 
@@ -77,7 +81,11 @@ def test_low_volatility_tends_to_the_forward_without_overflow(vol):
 
 
 def test_a_rebate_at_a_negative_rate_equals_the_pdes():
-    trade = gp.Option("call", 100, 5, lower=gp.KnockOut(90), rebate=10), gp.Market(100, -0.03, -0.03), gp.BlackScholes(0.1)
+    trade = (
+        gp.Option("call", 100, 5, lower=gp.KnockOut(90), rebate=10),
+        gp.Market(100, -0.03, -0.03),
+        gp.BlackScholes(0.1),
+    )
     assert_within(gp.price(*trade, gp.PDE()), gp.price(*trade).price)
 
 
@@ -102,10 +110,16 @@ def test_a_lookback_is_smooth_through_zero_carry():
 
 def test_a_geometric_asian_part_way_equals_quantlibs():
     dates = [q.date(k / 5) for k in range(1, 6)]
-    option = ql.DiscreteAveragingAsianOption(ql.Average.Geometric, 96.0**3, 3, dates, q.payoff("put", 102), q.european(1))
-    theirs = q.priced_by(option, ql.AnalyticDiscreteGeometricAveragePriceAsianEngine(q.black_scholes(100, 0.05, 0.02, 0.3)))
+    option = ql.DiscreteAveragingAsianOption(
+        ql.Average.Geometric, 96.0**3, 3, dates, q.payoff("put", 102), q.european(1)
+    )
+    theirs = q.priced_by(
+        option, ql.AnalyticDiscreteGeometricAveragePriceAsianEngine(q.black_scholes(100, 0.05, 0.02, 0.3))
+    )
     asian = gp.Asian(5, "geometric", past_fixings=3, past_average=96)
-    ours = gp.price(gp.Option("put", 102, 1, payoff=asian), gp.Market(100, 0.05, 0.02), gp.BlackScholes(0.3), greeks=True)
+    ours = gp.price(
+        gp.Option("put", 102, 1, payoff=asian), gp.Market(100, 0.05, 0.02), gp.BlackScholes(0.3), greeks=True
+    )
     assert ours.price == pytest.approx(theirs.NPV(), abs=1e-11)
     assert ours.delta == pytest.approx(theirs.delta(), abs=1e-6)
 
@@ -115,7 +129,9 @@ def test_touch_recipes_add_up_to_a_bond():
     no_touch = gp.Option("call", 0, 1, upper=level, payoff=gp.Digital(1))
     one_touch = gp.Option("call", 0, 1, upper=gp.KnockIn(115), payoff=gp.Digital(1))
     at_hit = gp.Option("call", 0, 1, upper=level, payoff=gp.Digital(0), rebate=1)
-    assert sum(gp.price(option, market, model).price for option in (no_touch, one_touch)) == pytest.approx(np.exp(-0.05))
+    assert sum(gp.price(option, market, model).price for option in (no_touch, one_touch)) == pytest.approx(
+        np.exp(-0.05)
+    )
     theirs = ql.VanillaOption(ql.CashOrNothingPayoff(ql.Option.Call, 115, 1), q.american(1))
     q.priced_by(theirs, ql.AnalyticDigitalAmericanEngine(q.black_scholes(100, 0.05, 0, 0.2)))
     assert gp.price(at_hit, market, model).price == pytest.approx(theirs.NPV())
@@ -136,7 +152,9 @@ def test_cev_at_beta_one_is_black_scholes():
 
 
 def test_foreign_settlement_is_the_inverse_pairs_option():
-    ours = gp.price(gp.Option("call", 1.3, 1, settle_in="foreign"), gp.Market(1.25, 0.05, 0.02), gp.CEV(0.12, 0.4), greeks=True)
+    ours = gp.price(
+        gp.Option("call", 1.3, 1, settle_in="foreign"), gp.Market(1.25, 0.05, 0.02), gp.CEV(0.12, 0.4), greeks=True
+    )
     inverse = gp.price(gp.Option("put", 1 / 1.3, 1), gp.Market(1 / 1.25, 0.02, 0.05), gp.CEV(0.12, 1.6), greeks=True)
     assert ours.price == pytest.approx(1.3 * inverse.price, abs=1e-10)
     assert ours.delta == pytest.approx(-1.3 * inverse.delta / 1.25**2, rel=1e-5)

@@ -21,7 +21,9 @@ def quantlib_process():
 
 
 def test_europeans_between_the_knots_equal_quantlibs(backend):
-    theirs = q.priced_by(ql.VanillaOption(q.payoff("put", 105), q.european(1)), ql.AnalyticEuropeanEngine(quantlib_process()))
+    theirs = q.priced_by(
+        ql.VanillaOption(q.payoff("put", 105), q.european(1)), ql.AnalyticEuropeanEngine(quantlib_process())
+    )
     result = gp.price(gp.Option("put", 105, 1), *curved())
     assert (result.price, result.method) == (pytest.approx(theirs.NPV(), abs=1e-11), "analytic")
 

@@ -54,7 +54,9 @@ def test_a_barrier_equals_quantlibs():
     model, heston = q.heston(100, 0.03, 0.01, *USUAL), gp.Heston(*USUAL)
     barrier = ql.BarrierOption(ql.Barrier.DownOut, 85, 0, q.payoff("call", 100), q.european(1))
     theirs = q.priced_by(barrier, ql.FdHestonBarrierEngine(model, 100, 200, 50)).NPV()
-    assert gp.price(gp.Option("call", 100, 1, lower=gp.KnockOut(85)), MARKET, heston).price == pytest.approx(theirs, abs=5e-3)
+    assert gp.price(gp.Option("call", 100, 1, lower=gp.KnockOut(85)), MARKET, heston).price == pytest.approx(
+        theirs, abs=5e-3
+    )
 
 
 def test_americans_equal_the_published_benchmark():

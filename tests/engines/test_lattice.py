@@ -23,7 +23,9 @@ def textbook_moves(kind, steps):
         return np.exp([drift - spread, drift + spread]), [0.5, 0.5]
     if kind == "leisen_reimer":
         d = (np.log(100 / 105) + steps * drift) / VOL + np.array([0, VOL])
-        p, tilted = 0.5 + np.sign(d) / 2 * np.sqrt(1 - np.exp(-((d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2) * (steps + 1 / 6)))
+        p, tilted = 0.5 + np.sign(d) / 2 * np.sqrt(
+            1 - np.exp(-((d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2) * (steps + 1 / 6))
+        )
         return [growth * (1 - tilted) / (1 - p), growth * tilted / p], [1 - p, p]
     jumps = 1.5**0.5 * spread * np.array([-1, 0, 1])
     if kind == "kamrad_ritchken":

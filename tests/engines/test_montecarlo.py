@@ -6,8 +6,8 @@ import QuantLib as ql
 
 import gpupricer as gp
 from bench import quantlib as q
-from gpupricer.engines.montecarlo.sampling import run_task
 from gpupricer.engines.montecarlo import sampling
+from gpupricer.engines.montecarlo.sampling import run_task
 from tests.samples import assert_simulates, greeks_of
 
 MARKET, FLAT, SKEWED = gp.Market(100, 0.05, 0.02), gp.BlackScholes(0.25), gp.CEV(2.5, 0.5)
@@ -19,7 +19,9 @@ BARRIERS = [(OUT, None), (IN, None), (None, OUT), (None, IN), (OUT, OUT), (IN, I
 
 
 def ladder(lower=None, upper=None, **terms):
-    return gp.Option([["call"], ["put"]], [80, 100, 115], 1, lower=lower and lower(85), upper=upper and upper(125), **terms)
+    return gp.Option(
+        [["call"], ["put"]], [80, 100, 115], 1, lower=lower and lower(85), upper=upper and upper(125), **terms
+    )
 
 
 @pytest.mark.parametrize("rebate_at", ["hit", "expiry"])
@@ -47,17 +49,24 @@ def test_barriers_with_dividends_equal_the_pde(model, monitoring):
     ],
 )
 def test_each_scheme_equals_the_closed_form(model, scheme, backend):
-    assert_simulates(gp.price(ladder(), MARKET, model, gp.MonteCarlo(2**14, scheme=scheme)), gp.price(ladder(), MARKET, model).price)
+    assert_simulates(
+        gp.price(ladder(), MARKET, model, gp.MonteCarlo(2**14, scheme=scheme)), gp.price(ladder(), MARKET, model).price
+    )
 
 
 def test_qe_is_a_martingale_even_in_one_step():
     method = gp.MonteCarlo(2**20, 1, control_variate=False)
-    assert_simulates(gp.price(gp.Option("call", 0, 2), MARKET, gp.Heston(0.09, 1, 0.04, 1, -0.8), method), 100 * np.exp(-0.04))
+    assert_simulates(
+        gp.price(gp.Option("call", 0, 2), MARKET, gp.Heston(0.09, 1, 0.04, 1, -0.8), method), 100 * np.exp(-0.04)
+    )
 
 
 def test_euler_has_weak_order_one():
     trade = CALL, MARKET, gp.BlackScholes(0.5)
-    misses = [gp.price(*trade, gp.MonteCarlo(2**19, n, "euler", sampler="sobol")).price - gp.price(*trade).price for n in (4, 8, 16)]
+    misses = [
+        gp.price(*trade, gp.MonteCarlo(2**19, n, "euler", sampler="sobol")).price - gp.price(*trade).price
+        for n in (4, 8, 16)
+    ]
     np.testing.assert_allclose(np.log2(np.divide(misses[:-1], misses[1:])), 1, atol=0.2)
 
 
@@ -89,7 +98,9 @@ def test_tol_chooses_the_paths(backend):
 
 def test_a_ladder_shares_one_simulation(monkeypatch):
     counts = []
-    monkeypatch.setattr(sampling, "run_task", lambda t, job: (counts.append(len(t.arguments["simulations"])), run_task(t, job))[1])
+    monkeypatch.setattr(
+        sampling, "run_task", lambda t, job: (counts.append(len(t.arguments["simulations"])), run_task(t, job))[1]
+    )
     gp.price(ladder(OUT), MARKET, FLAT, QUICK)
     assert counts == [1]
 
@@ -104,7 +115,9 @@ def peak_bytes(*arguments):
 
 def test_memory_grows_with_neither_paths_nor_steps(backend):
     sizes = [(2**22, 1), (2**14, 300)]
-    assert max(peak_bytes(CALL, MARKET, FLAT, gp.MonteCarlo(*size)) for size in sizes) < 8e6  # storing either takes over 33e6
+    assert (
+        max(peak_bytes(CALL, MARKET, FLAT, gp.MonteCarlo(*size)) for size in sizes) < 8e6
+    )  # storing either takes over 33e6
 
 
 def test_least_squares_does_not_store_its_paths():
@@ -119,7 +132,9 @@ def test_least_squares_is_just_below_the_true_price(model):
     assert 0.995 * true - 2 * result.error < result.price < true + 2 * result.error
 
 
-@pytest.mark.parametrize("terms", [{}, {"lower": OUT(98)}, {"upper": OUT(125), "monitoring": 6}, {"payoff": gp.Lookback(True)}])
+@pytest.mark.parametrize(
+    "terms", [{}, {"lower": OUT(98)}, {"upper": OUT(125), "monitoring": 6}, {"payoff": gp.Lookback(True)}]
+)
 def test_greeks_stay_usable(terms):
     trade = gp.Option("call", 90, 1, **terms), MARKET, FLAT
     result, true = (greeks_of(gp.price(*trade, method, greeks=True)) for method in (gp.MonteCarlo(2**20), None))
@@ -129,7 +144,9 @@ def test_greeks_stay_usable(terms):
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
 def test_an_arithmetic_asian_equals_quantlibs(sampler, backend):
     dates = [q.date(k / 5) for k in range(1, 6)]
-    option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 2 * 94.0, 2, dates, q.payoff("call", 98), q.european(1))
+    option = ql.DiscreteAveragingAsianOption(
+        ql.Average.Arithmetic, 2 * 94.0, 2, dates, q.payoff("call", 98), q.european(1)
+    )
     theirs = q.priced_by(option, ql.ChoiAsianEngine(q.black_scholes(100, 0.05, 0.02, 0.25))).NPV()
     ours = gp.Option("call", 98, 1, payoff=gp.Asian(5, past_fixings=2, past_average=94))
     assert_simulates(gp.price(ours, MARKET, FLAT, gp.MonteCarlo(2**15, sampler=sampler)), theirs, 1e-5)
@@ -160,5 +177,7 @@ def test_a_lookback_with_one_date_is_the_plain_option():
 @pytest.mark.parametrize("payoff", [gp.Asian(6), gp.Lookback(), gp.Lookback(True), gp.Digital(5)])
 def test_in_and_out_add_up_for_every_payoff(payoff):
     method = gp.MonteCarlo(2**14, 6, control_variate=False)
-    knock_in, knock_out, plain = (gp.price(ladder(kind, payoff=payoff), MARKET, SKEWED, method).price for kind in (IN, OUT, None))
+    knock_in, knock_out, plain = (
+        gp.price(ladder(kind, payoff=payoff), MARKET, SKEWED, method).price for kind in (IN, OUT, None)
+    )
     np.testing.assert_allclose(knock_in + knock_out, plain, atol=1e-10)

@@ -40,7 +40,9 @@ def test_the_explicit_scheme_says_how_many_steps_are_stable():
         gp.price(CALL, MARKET, FLAT, gp.PDE(100, 10, scheme="explicit"))
     needed, true = int(re.search(r"fewer than (\d+)", str(caught.value))[1]), gp.price(CALL, MARKET, FLAT).price
     for steps in (needed, None):
-        assert gp.price(CALL, MARKET, FLAT, gp.PDE(100, steps, scheme="explicit")).price == pytest.approx(true, abs=0.01)
+        assert gp.price(CALL, MARKET, FLAT, gp.PDE(100, steps, scheme="explicit")).price == pytest.approx(
+            true, abs=0.01
+        )
     with pytest.raises(gp.InvalidInput):
         gp.price(CALL, MARKET, FLAT, gp.PDE(100, needed - 1, scheme="explicit"))
 
@@ -72,7 +74,9 @@ def test_put_call_and_in_out_parity_with_dividends_and_dates():
 
 
 def test_more_rights_are_worth_more():
-    european, american = (gp.price(T.option(exercise=style), T.market, T.model, PDE) for style in ("european", "american"))
+    european, american = (
+        gp.price(T.option(exercise=style), T.market, T.model, PDE) for style in ("european", "american")
+    )
     assert (american.price + american.error + european.error >= european.price).all()
     assert (american.price >= np.where(T.right == "call", 1, -1) * (100 - T.strike)).all()
     assert_within(american, gp.price(T.option(exercise="american"), T.market, T.model, tol=1e-7).price, 0, 1e-3)
@@ -81,7 +85,9 @@ def test_more_rights_are_worth_more():
 def test_a_band_brackets_every_volatility_in_it():
     t = wide(30, seed=4)
     option = t.option(upper=gp.KnockOut(t.upper))
-    lower, upper = (gp.price(option, t.market, gp.UncertainVol(0.7 * t.vol, t.vol, bound)) for bound in ("lower", "upper"))
+    lower, upper = (
+        gp.price(option, t.market, gp.UncertainVol(0.7 * t.vol, t.vol, bound)) for bound in ("lower", "upper")
+    )
     inside = gp.price(option, t.market, gp.BlackScholes(np.array([[0.7], [0.85], [1]]) * t.vol)).price
     assert (lower.price - lower.error <= inside).all()
     assert (inside <= upper.price + upper.error).all()
@@ -119,7 +125,9 @@ def test_an_american_with_cash_dividends_equals_quantlibs():
     option = ql.VanillaOption(q.payoff("call", 95), q.american(1))
     theirs = q.priced_by(option, ql.FdBlackScholesVanillaEngine(process, dividends, 2000, 600)).NPV()
     market = gp.Market(100, 0.05, 0, [gp.CashDividend(0.4, 3), gp.CashDividend(0.8, 4)])
-    assert gp.price(gp.Option("call", 95, 1, exercise="american"), market, FLAT).price == pytest.approx(theirs, abs=1.5e-3)
+    assert gp.price(gp.Option("call", 95, 1, exercise="american"), market, FLAT).price == pytest.approx(
+        theirs, abs=1.5e-3
+    )
 
 
 def test_an_american_knock_in_equals_quantlibs_tree():
@@ -134,7 +142,9 @@ def test_strong_drift_leaves_no_oscillation():
     assert np.diff(solution.value[0]).min() > -1e-9
 
 
-@pytest.mark.parametrize("terms", [{}, {"lower": gp.KnockOut(99.8)}, {"upper": gp.KnockIn(110)}, {"settle_in": "foreign"}])
+@pytest.mark.parametrize(
+    "terms", [{}, {"lower": gp.KnockOut(99.8)}, {"upper": gp.KnockIn(110)}, {"settle_in": "foreign"}]
+)
 def test_greeks_equal_the_closed_forms(terms):
     result, true = (gp.price(gp.Option("call", 103, 1, **terms), MARKET, FLAT, m, greeks=True) for m in (PDE, None))
     slack = [0, 0, 0, 1e-3, 0]  # next to a barrier, theta is the small difference of two large terms
@@ -158,7 +168,9 @@ def test_a_grid_too_large_is_refused_with_the_limit():
 def test_solve_shows_the_value_and_the_boundary(backend):
     solution = gp.solve(AMERICAN_PUT, MARKET, FLAT, gp.PDE(400, 60))
     assert (solution.time[0], solution.time[-1]) == pytest.approx((0, 1))
-    assert np.interp(100, solution.spot, solution.value[0]) == pytest.approx(gp.price(AMERICAN_PUT, MARKET, FLAT).price, abs=3e-3)
+    assert np.interp(100, solution.spot, solution.value[0]) == pytest.approx(
+        gp.price(AMERICAN_PUT, MARKET, FLAT).price, abs=3e-3
+    )
     assert (np.diff(solution.boundary) >= 0).all()
     around = solution.boundary[0] * np.array([0.98, 1.02])
     time_value = gp.price(AMERICAN_PUT, gp.Market(around, 0.05, 0.02), FLAT).price - (103 - around)

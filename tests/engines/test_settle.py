@@ -12,7 +12,12 @@ CASES = {
     "expired": (gp.Option("call", 90, 0), FLAT, 10, "expired"),
     "out now": (gp.Option("call", 90, 1, lower=gp.KnockOut(100), rebate=3), FLAT, 3, "knocked_out"),
     "rebate paid": (gp.Option("call", 90, 1, lower=gp.KnockOut(80, True), rebate=3), FLAT, 0, "knocked_out"),
-    "rebate due": (gp.Option("put", 90, 1, upper=gp.KnockOut(95), rebate=3, rebate_at="expiry"), FLAT, 3 * DISCOUNT, "knocked_out"),
+    "rebate due": (
+        gp.Option("put", 90, 1, upper=gp.KnockOut(95), rebate=3, rebate_at="expiry"),
+        FLAT,
+        3 * DISCOUNT,
+        "knocked_out",
+    ),
     "no volatility": (gp.Option("call", 90, 1), gp.BlackScholes(0), DISCOUNT * (FORWARD - 90), "ok"),
     "no variance": (gp.Option("call", 90, 1), gp.Heston(0, 1, 0, 0.3, 0), DISCOUNT * (FORWARD - 90), "ok"),
     "drifts out": (gp.Option("call", 90, 1, upper=gp.KnockOut(102), rebate=1), gp.BlackScholes(0), 1.02**-1.25, "ok"),
@@ -31,7 +36,10 @@ def test_settled_value(option, model, value, status, method):
 @pytest.mark.parametrize("barrier", [gp.KnockIn(105), gp.KnockIn(80, touched=True)])
 def test_a_knock_in_that_came_in_is_the_plain_option(barrier):
     result = gp.price(gp.Option("put", 95, 1, lower=barrier, rebate=2), MARKET, FLAT)
-    assert (result.price, result.status) == (pytest.approx(black_scholes("put", 100, 95, 1, 0.05, 0.01, 0.2)), "knocked_in")
+    assert (result.price, result.status) == (
+        pytest.approx(black_scholes("put", 100, 95, 1, 0.05, 0.01, 0.2)),
+        "knocked_in",
+    )
 
 
 def test_a_discrete_barrier_is_not_watched_today():

@@ -62,11 +62,9 @@ class _Put:
         carried, interest = points["weight"] * np.exp(-q * points["time"]), np.maximum(self.rate, q) * np.exp(later)
         crossing = carried * DENSITY_AT_0 * np.exp(-d * d / 2) * slope
         gains = crossing * (interest - q)
-        gained, end, end_carried = (
-            _total(gains),
-            self.d_plus(self.log_ceiling - depths, nodes),
-            np.exp(-q * nodes["time"]),
-        )
+        gained = _total(gains)
+        end = self.d_plus(self.log_ceiling - depths, nodes)
+        end_carried = np.exp(-q * nodes["time"])
         held = np.maximum(q * _total(carried * ndtr(d)) + end_carried * ndtr(end), 1e-3 * gained)
         through_d = crossing * q / held + gains * d * slope / gained
         through_later = (through_d - crossing * interest / gained) * np.where(later > 0, 1 / later, 0)

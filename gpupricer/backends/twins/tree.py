@@ -23,12 +23,8 @@ def items_at_once(launch: Launch) -> float:
 def _exercised_late(values: Array, spots: Array, late: Array, blurs: bool, t: Any) -> Array:
     excess = values - t.sign * (spots * np.exp(-t.dividend_yield * late) - t.strike * np.exp(-t.rate * late))
     padded = np.concatenate([excess[:1], excess, excess[-1:]])
-    span = (
-        blurs
-        * np.sqrt(0.25 + 3 * np.maximum(late, 0) * (t.vol / t.spacing) ** 2)
-        * np.abs(padded[2:] - padded[:-2])
-        / 2
-    )
+    blur = blurs * np.sqrt(0.25 + 3 * np.maximum(late, 0) * (t.vol / t.spacing) ** 2)
+    span = blur * np.abs(padded[2:] - padded[:-2]) / 2
     overlap = np.maximum(span - np.abs(excess), 0)
     return values + (late >= 0) * (np.maximum(-excess, 0) + overlap * overlap / (4 * span + np.finfo(span.dtype).tiny))
 
@@ -47,15 +43,12 @@ def run(
     for step in range(final, -1, -1):
         centre, odd = divmod(step * (branches - 1), 2)
         low, high = max(centre - halves[step], -1), min(centre + halves[step], 2 * centre + odd + 1)
-        spots = powers[low - centre + halves[-1] :][: high + 1 - low] * (
-            t.spot * np.exp(step * t.drift - odd * t.spacing / 2)
-        )
+        scale = t.spot * np.exp(step * t.drift - odd * t.spacing / 2)
+        spots = scale * powers[low - centre + halves[-1] :][: high + 1 - low]
         own = slice(low + MARGIN, high + 1 + MARGIN)
         if step < final:
-            nodes[own.start : known.start], nodes[known.stop : own.stop + branches] = (
-                nodes[known.start],
-                nodes[known.stop - 1],
-            )
+            nodes[own.start : known.start] = nodes[known.start]
+            nodes[known.stop : own.stop + branches] = nodes[known.stop - 1]
             down = nodes[own]
             values = down + shrink * down + up * (nodes[branches - 1 :][own] - down)
             if branches == 3:

@@ -11,6 +11,7 @@ from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import AMERICAN
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
+from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
@@ -74,10 +75,7 @@ def _as_puts(trades: Trades) -> tuple[Array, Array]:
     A call is the put with its spot and strike exchanged, and its two rates."""
     is_call, strike = trades.sign > 0, np.maximum(trades.strike, 1e-100 * trades.spot)
     unit = np.where(is_call, trades.spot, strike)
-    rates = (
-        np.where(is_call, a, b) * trades.expiry
-        for a, b in ((trades.dividend_yield, trades.rate), (trades.rate, trades.dividend_yield))
-    )
+    rates = (rate * trades.expiry for rate in exercise_rates(trades))
     return np.stack([np.where(is_call, strike, trades.spot) / unit, *rates, trades.vol * np.sqrt(trades.expiry)]), unit
 
 
@@ -149,11 +147,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     (value,) = black_scholes.knock_out(trades, 0, False, job)
     greeks = black_scholes.plain_greeks(trades, value, False, job) if job.greeks else None
     values = Values(value, black_scholes.rounding_error(trades, value, black_scholes.BARRIER_ROUNDING), greeks)
-    is_call = trades.sign > 0
-    earned, lost = (
-        np.where(is_call, trades.dividend_yield, trades.rate),
-        np.where(is_call, trades.rate, trades.dividend_yield),
-    )
+    earned, lost = exercise_rates(trades)
     exercised = (earned > 0) | (lost < earned)
     values.error[exercised & (earned < 0)] = np.inf  # there are two boundaries
     applies = np.flatnonzero(exercised & (earned >= 0))

@@ -26,7 +26,8 @@ def knock_out(trades: Trades, barriers: int, digital: bool, job: Job, rebates: b
     """The option, dead at a touch of any barrier; and with `rebates`, the values of 1 at a touch and if none."""
     value = job.empty(trades.size)
     touch, no_touch = (job.empty(trades.size), job.empty(trades.size)) if rebates else (value, value)
-    shared, arrays = list(map(trades.raw, COLUMNS)), dict.fromkeys(COLUMNS, value)  # `value` stands for no array
+    shared = list(map(trades.raw, COLUMNS))
+    arrays: dict[str, Any] = dict.fromkeys(COLUMNS, value)  # `value` stands in where there is no array
     for place, column in enumerate(shared):
         if type(column) is not float and is_array(column):
             shared[place], arrays[COLUMNS[place]] = np.nan, column
@@ -71,10 +72,8 @@ def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array
     """The closed-form Greeks of options with no barrier."""
     xp, spot, expiry = trades.xp, trades.spot, trades.expiry
     deviation = trades.vol * xp.sqrt(expiry)
-    log_forward = (
-        xp.log(spot / xp.maximum(trades.strike, 1e-300 * spot)) + (trades.rate - trades.dividend_yield) * expiry
-    )
-    d1 = log_forward / deviation + deviation / 2
+    moneyness = xp.log(spot / xp.maximum(trades.strike, 1e-300 * spot))
+    d1 = (moneyness + (trades.rate - trades.dividend_yield) * expiry) / deviation + deviation / 2
     if digital:
         density = xp.exp(-trades.rate * expiry - (d1 - deviation) ** 2 / 2) / (2 * np.pi) ** 0.5
         delta = trades.sign * trades.cash * density / (spot * deviation)

@@ -37,10 +37,8 @@ def _exact(trades: Trades, digital: bool) -> Array:
     at_strike = np.minimum(
         at_forward * (trades.strike / forward) ** (2 * power), (np.sqrt(at_forward + 1 / power**2) + 40) ** 2
     )
-    wide, narrow = (
-        chndtr(at_strike, 2 + 1 / np.abs(power), at_forward),
-        chndtr(at_forward, 1 / np.abs(power), at_strike),
-    )
+    wide = chndtr(at_strike, 2 + 1 / np.abs(power), at_forward)
+    narrow = chndtr(at_forward, 1 / np.abs(power), at_strike)
     is_put = trades.sign < 0
     asset, cash = 1 - np.where(power > 0, wide, narrow) - is_put, np.where(power > 0, narrow, wide) - is_put
     value = trades.sign * trades.cash * cash if digital else np.maximum(forward * asset - trades.strike * cash, 0)

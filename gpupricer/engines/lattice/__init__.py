@@ -11,7 +11,8 @@ from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import Bumps, equation_theta, payoff_at
+from gpupricer.engines.exercise import payoff_at
+from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.lattice.moves import fewest_steps, moves
 from gpupricer.engines.refinement import Convergence, Refined, refine, repriced

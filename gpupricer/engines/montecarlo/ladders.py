@@ -182,9 +182,9 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
             pairs = 2 if method.sampler == "sobol" and scheme != "EXACT" else 1
             wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
             leg_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
-        exercise = (
-            None if kind.european else least_squares.fit(part, dates, counts, leg_steps, scheme, method.seed, job)
-        )
+        exercise = None
+        if not kind.european:
+            exercise = least_squares.fit(part, dates, counts, leg_steps, scheme, method.seed, job)
         local = np.full(leaders.size, -1)
         local[numbers] = np.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)

@@ -116,7 +116,7 @@ class Sampler:
 
     def add(self, tally: Tally, trades: Trades, rows: Array, start: int, stop: int, worth: float | None = None) -> None:
         """Add samples `start`, a multiple of the block, to `stop` of these trades."""
-        first_block, end_block = start // BLOCK_SAMPLES, math.ceil(stop / BLOCK_SAMPLES)
+        job, first_block, end_block = self.job, start // BLOCK_SAMPLES, math.ceil(stop / BLOCK_SAMPLES)
         if worth is None:
             worth = 1 if self.job.tol is None or self.method.paths else 0.05
         cells = self.job.room / MOMENTS.itemsize / self._replicates
@@ -126,9 +126,7 @@ class Sampler:
             for part in chunks(in_order, min(cells / round_blocks, 2**16)):
                 rounds = max(int(cells / (part.size * round_blocks)), 1)
                 tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, worth))
-                results = (
-                    self.job.cluster(run_task, tasks) if self.job.cluster else (run_task(t, self.job) for t in tasks)
-                )
+                results = job.cluster(run_task, tasks) if job.cluster else (run_task(task, job) for task in tasks)
                 done, spot = start, trades.spot[part, None]
                 for means, squares in results:
                     for mean, square in zip(means.T, squares.T, strict=True):

@@ -37,9 +37,8 @@ def _reach(trades: Trades, kind: Kind, deviations: float, drift: Array) -> tuple
         for share in np.arange(1, 8) / 8:
             flat = curves.flattened(trades, trades.expiry * share)
             early = (flat.rate - flat.dividend_yield) * trades.expiry * share
-            down, up = (
-                np.maximum(reach, deviations * deviation + side * early) for reach, side in ((down, -1), (up, 1))
-            )
+            down = np.maximum(down, deviations * deviation - early)
+            up = np.maximum(up, deviations * deviation + early)
     low = spot * _wandered(trades.beta, -np.minimum(down, WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
     high = spot * _wandered(trades.beta, up) * np.exp(np.maximum(drift, 0))
     shift = np.zeros(trades.size)

@@ -9,6 +9,7 @@ import numpy as np
 from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PDE
 from gpupricer.engines import curves
+from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
 from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
@@ -21,11 +22,9 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
         return np.full(trades.size, PDE.constant("PSOR"))
     sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and kind.model != Dynamics.UNCERTAIN_VOL
     if american:
-        own, other = np.where(
-            trades.sign > 0, [trades.dividend_yield, trades.rate], [trades.rate, trades.dividend_yield]
-        )
+        earned, lost = exercise_rates(trades)
         simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
-        sweeps = sweeps & simple & ~((other < own) & (own < 0))
+        sweeps = sweeps & simple & ~((lost < earned) & (earned < 0))
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
     return np.where(sweeps, direction, PDE.constant("POLICY"))
 

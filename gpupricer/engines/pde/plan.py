@@ -161,11 +161,9 @@ class Plan:
         for alike in groups(*(key[numbers] for key in keys)):
             space, time, periods, is_single, solver = (int(key[numbers[alike[0]]]) for key in keys)
             job = replace(self.job, dtype=FLOAT32 if is_single else FLOAT64)
-            size, levels, steps = (
-                (space << level) + 1,
-                (self.variance << level) + 1,
-                time * self.time_growth**level * slower,
-            )
+            size = (space << level) + 1
+            levels = (self.variance << level) + 1
+            steps = time * self.time_growth**level * slower
             stages = stepping.stages(self.scheme, kind, steps, GIVEN_GRID_BLOCKS if self.is_given else steps, job.dtype)
             style = PDE.records(
                 "Style",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupricer.arrays import Array
-from gpupricer.engines.greeks import payoff_at
+from gpupricer.engines.exercise import payoff_at
 from gpupricer.trades import Exercise, Kind, Payoff, Trades
 
 SPOT_STENCIL = 6
@@ -95,9 +95,8 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
         payoff, slope = payoff_at(trades, trades.spot), trades.sign * (kind.payoff == Payoff.VANILLA)
         # In the boundary's cell, the spot is past the boundary if holding gains less as it moves away.
         away = stops[half - 1] * 1 - stops[half]
-        now = (
-            (stops[half - 1] & stops[half]) | (away * (result[1] - slope) < 0) | ((result[0] <= payoff) & (payoff > 0))
-        )
+        now = (stops[half - 1] & stops[half]) | (away * (result[1] - slope) < 0)
+        now |= (result[0] <= payoff) & (payoff > 0)
         result[:, now] = 0
         result[0, now], result[1, now] = payoff[now], slope[now]
     return result

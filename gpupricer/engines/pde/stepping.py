@@ -56,7 +56,7 @@ def needs_small_steps(scheme: Scheme, kind: Kind) -> bool:
 
 
 def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
-    """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: then the steps grow to match."""
+    """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: steps then grow to match."""
     is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.payoff == Payoff.DIGITAL
     is_graded = (is_rough or kind.model == Dynamics.UNCERTAIN_VOL) and not needs_small_steps(scheme, kind)
     blocks = max(min(steps // 2, most_blocks), 1) if is_graded else 1

@@ -22,7 +22,7 @@ def variance_nodes(trades: Trades, steps: int) -> Array:
 
 
 def _levels(trades: Trades, variances: Array, job: Job) -> Array:
-    """At 0 the equation itself is the boundary condition, whether or not Feller's holds. At the top, only drift acts."""
+    """At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts."""
     gaps, inner = np.diff(variances), np.s_[:, 1:-1]
     below, above, v = gaps[:, :-1], gaps[:, 1:], variances[inner]
     drift, xi = trades.kappa[:, None] * (trades.theta[:, None] - variances), trades.xi[:, None]

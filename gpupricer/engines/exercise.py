@@ -1,0 +1,38 @@
+"""What exercise pays, and when it is allowed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.engines.job import Values
+from gpupricer.trades import Exercise, Kind, Payoff, Trades
+
+
+def payoff_at(trades: Trades, spot: Array) -> Array:
+    amount = np.maximum(trades.sign * (spot - trades.strike), 0)
+    return np.where(trades.payoff == Payoff.DIGITAL, trades.cash * (amount > 0), amount)
+
+
+def _exercisable_now(trades: Trades, kind: Kind) -> Array:
+    if kind.european or kind.knock_ins:
+        return np.zeros(trades.size, bool)
+    if kind.exercise == Exercise.AMERICAN:
+        return np.ones(trades.size, bool)
+    return (trades.listed("exercise_times")[0] == trades.elapsed[:, None]).any(axis=1)
+
+
+def exercise_rates(trades: Trades) -> tuple[Array, Array]:
+    """The rate that exercise starts to earn, and the one that it gives up."""
+    is_call = trades.sign > 0
+    return np.where(is_call, trades.dividend_yield, trades.rate), np.where(is_call, trades.rate, trades.dividend_yield)
+
+
+def exercise_now(trades: Trades, kind: Kind, values: Values) -> None:
+    """No price is below what exercise pays today."""
+    payoff = payoff_at(trades, trades.spot)
+    now = _exercisable_now(trades, kind) & (values.price <= payoff * (1 + 1e-13))
+    values.price[now] = payoff[now]
+    if values.greeks is not None:
+        values.greeks[:, now] = 0
+        values.greeks[0, now] = (trades.sign * (payoff > 0) * (kind.payoff == Payoff.VANILLA))[now]
