@@ -29,5 +29,5 @@ class NumpyBackend(HostMemory):
             with np.errstate(all="ignore"):  # like the kernels, twins compute both sides of a select
                 twin.run(first, last, **arguments)
 
-        size = max(int(twin.items_at_once(launch)), 1)
+        size = max(min(int(twin.items_at_once(launch)), launch.items), 1)
         run_slices(launch, work, size, size)

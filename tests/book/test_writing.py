@@ -87,12 +87,14 @@ def test_a_failure_midway_leaves_the_earlier_file(suffix, failure, price, monkey
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_kill_leaves_the_earlier_file(stop, tmp_path):
+    """The work is one grid that would take many minutes."""
     book, output = tmp_path / "book.csv", tmp_path / "out.csv"
     book.write_text(BOOK)
     output.write_text("earlier")
-    with subprocess.Popen([*COMMAND, book, "-o", output, "--method", "mc", "--paths", "1e12"]) as process:
+    with subprocess.Popen([*COMMAND, book, "-o", output, "--method", "pde", "--steps", "300000"]) as process:
         while process.poll() is None and not list(tmp_path.glob("*.partial")):
             time.sleep(0.02)
+        time.sleep(0.5)
         process.send_signal(stop)
     assert (process.returncode, output.read_text()) == (-9 if stop == signal.SIGKILL else 130, "earlier")
 

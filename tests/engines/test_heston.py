@@ -62,5 +62,5 @@ def test_a_barrier_equals_quantlibs():
 def test_americans_equal_the_published_benchmark():
     """The five puts of Ikonen and Toivanen (2008)."""
     market, model = gp.Market([8, 9, 10, 11, 12], 0.1), gp.Heston(0.0625, 5, 0.16, 0.9, 0.1)
-    result = gp.price(gp.Option("put", 10, 0.25, exercise="american"), market, model)
+    result = gp.price(gp.Option("put", 10, 0.25, exercise="american"), market, model, tol=2e-5)
     np.testing.assert_allclose(result.price, [2.0000, 1.1076, 0.5200, 0.2137, 0.0820], atol=1.5e-4)

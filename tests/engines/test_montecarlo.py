@@ -96,6 +96,13 @@ def test_tol_chooses_the_paths(backend):
     assert gp.price(CALL, MARKET, FLAT, gp.MonteCarlo(1000), tol=1e-5).status == "inexact"
 
 
+def test_a_heavy_tail_is_controlled_or_refused():
+    option, wild = gp.Option("call", 80, 15), gp.BlackScholes(3)
+    assert_simulates(gp.price(option, MARKET, wild, QUICK), gp.price(option, MARKET, wild).price, 1e-5)
+    with pytest.raises(gp.Unsupported, match="use 'pde'"):
+        gp.price(option, PAYING, wild, QUICK)
+
+
 def test_a_ladder_shares_one_simulation(monkeypatch):
     counts = []
     monkeypatch.setattr(

@@ -9,10 +9,12 @@ from gpupricer.engines import curves
 from gpupricer.engines.analytic import geometric_asian
 from gpupricer.engines.job import Job
 from gpupricer.engines.timeline import passed, plannable, timeline
+from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MonteCarlo
 from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 HEAVY_VARIANCE = 1.0
+MOST_DEVIATION = 3
 
 
 def _has_cash_dividend(trades: Trades) -> Array:
@@ -39,6 +41,24 @@ def _has_heavy_tail(trades: Trades, kind: Kind) -> Array:
     return variance > HEAVY_VARIANCE
 
 
+def _pays_when_high(trades: Trades) -> Array:
+    return np.where(trades.upper < np.inf, trades.upper_in > 0, trades.lower_in == 0)
+
+
+def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
+    """Where a price lies in paths too rare to be drawn, a sample would give a wrong one with a small error."""
+    grows = ((trades.sign > 0) & (kind.payoff != Payoff.DIGITAL)) | (kind.payoff == Payoff.FLOATING_LOOKBACK)
+    is_tamed = (controlled & (kind.payoff == Payoff.VANILLA)) | ((trades.upper < np.inf) & (trades.upper_in == 0))
+    deviation = curves.deviation(trades) * np.clip(trades.beta, 0, 1)  # a skew calms the high spots
+    fix = "" if kind.path_dependent_payoff else ": use 'pde'"
+    refuse(
+        grows & ~is_tamed & (deviation > MOST_DEVIATION),
+        trades.origin,
+        lambda i: f"vol × √expiry is {deviation[i]:.3g}, and above {MOST_DEVIATION} paths miss this payoff's tail{fix}",
+        Unsupported,
+    )
+
+
 def applies(trades: Trades, kind: Kind, method: MonteCarlo) -> Array:
     """An arithmetic Asian's control is the geometric one. A heavy-tailed call's is the spot itself."""
     wanted = np.zeros(trades.size, bool)
@@ -46,8 +66,7 @@ def applies(trades: Trades, kind: Kind, method: MonteCarlo) -> Array:
         if kind.payoff == Payoff.ASIAN:
             wanted |= method.scheme == "exact" and not kind.barriers
         elif kind.payoff == Payoff.VANILLA:
-            pays_when_high = np.where(trades.upper < np.inf, trades.upper_in > 0, trades.lower_in == 0)
-            wanted = (trades.sign > 0) & pays_when_high & _has_heavy_tail(trades, kind)
+            wanted = (trades.sign > 0) & _pays_when_high(trades) & _has_heavy_tail(trades, kind)
     return wanted & ~_has_cash_dividend(trades) if wanted.any() else wanted
 
 

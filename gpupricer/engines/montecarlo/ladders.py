@@ -168,6 +168,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
     if method.steps is not None:
         schemes.check_steps(trades, scheme, method.steps)
     controlled = controls.applies(trades, kind, method)
+    controls.refuse_hopeless(trades, kind, controlled)
     first, simulation = _share(trades, kind, controlled)
     leaders = trades.take(first)
     leaders = leaders.rescaled(leaders.spot)

@@ -81,6 +81,9 @@ class Plan:
         if method.time_steps:
             self.time = -(-method.time_steps // self.periods)
         self.variance = (method.variance_steps or 16 << more) if self.is_plane else 0
+        self.time_growth = 2
+        while not self.is_given and (too_much := self._halvable()).any():
+            self.space, self.time = self.space >> too_much, np.where(too_much, 2 * -(-self.time // 4), self.time)
         nodes = (self.space + 1) * (self.variance + 1)
         self._refuse(
             nodes > MAX_PLANE_NODES,
@@ -88,13 +91,16 @@ class Plan:
                 f"the grid has {nodes[k]:,} nodes (space_steps × variance_steps), past the limit of {MAX_PLANE_NODES:,}"
             ),
         )
-        self.time_growth = 2
         if stepping.needs_small_steps(self.scheme, self.kind):
             self.time_growth = 4
             self._keep_monotone()
         per_level = 2 * self.time_growth * (2 if self.is_plane else 1)
         levels = np.log(WORK_LIMIT / self.size_of(0)) / math.log(per_level)
         self.last_level = np.floor(levels)
+
+    def _halvable(self) -> Array:
+        """Where even the fewest levels would pass the work limit, from a coarsest grid that could be coarser."""
+        return (self.size_of(self.convergence.fewest_levels - 1) > WORK_LIMIT) & (self.space >= 64)
 
     def size_of(self, level: int) -> Array:
         """Each problem's nodes times its time steps."""
