@@ -20,7 +20,6 @@ from gpupricer.backends.native import NativeBackend
 from gpupricer.backends.threads import thread_count
 
 BEST = backends.get().name
-NUMPY_SHARE = 1 / 8
 
 
 def _contests() -> Iterator[Contest]:
@@ -29,7 +28,7 @@ def _contests() -> Iterator[Contest]:
 
 
 def _with_avx2(contest: Contest, narrow: NativeBackend) -> float:
-    with patch.dict(backends._started, native=narrow):
+    with patch.dict(backends._started, {"native": narrow, None: narrow}):
         return score(contest, "native").ratio
 
 
@@ -60,7 +59,7 @@ def _scaling() -> Iterator[tuple[str, ...]]:
     yield "work", "size", "time and memory", "at ten times the size", "NumPy backend"
     for contest in filter(lambda contest: contest.scales, _contests()):
         costs = [cost(contest, size, BEST) for size in (contest.size, 10 * contest.size)]
-        few = max(int(contest.size * NUMPY_SHARE), min(contest.size, 1000 if contest.size >= 1000 else 4))
+        few = contest.peer_size
         ((seconds, _),) = race(partial(contest.ours(few), backend="numpy", threads=1), rounds=1)
         cells = (f"{duration(spent)}, {megabytes(peak)}" for spent, peak in costs)
         yield contest.work, f"{contest.size:,}", *cells, f"{duration(seconds / few)} a {contest.unit}"

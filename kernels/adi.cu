@@ -39,22 +39,32 @@ struct Alternation {
     return (real(i) <= line.first_fixed(is_pending)) | (real(i) >= line.last_fixed(is_pending));
   }
 
-  // Calls `take(j, i, mixed term, other terms)` of the generator on `x`, inside the ends of these lines.
+  // Calls `take(j, i, sum)` with the generator's terms on `x`, the mixed one and the others each by its weight,
+  // inside the ends of these lines.
   template <class Take>
-  INLINE void generate(const Plane& x, int from, int to, Take take) const {
+  INLINE void generate(const Plane& x, int from, int to, const reals& mixed, const reals& own, Take take) const {
+    struct Node {
+      reals value, vertical, sloped;  // the terms along the variance, and all that is to be differenced by the spot
+    };
     ROLLED for (int j = from; j < to; ++j) {
       const Strip below = x.line(j > 0 ? j - 1 : 0), here = x.line(j), above = x.line(j + 1 < levels ? j + 1 : j);
-      const reals v = variance[j], to_below = down[j], to_above = up[j];
-      const reals mix_below = mixed_down[j], mix_above = mixed_up[j];
-      auto across = [&](int i) LAMBDA { return mix_below * (below[i] - here[i]) + mix_above * (above[i] - here[i]); };
-      reals previous = across(0), middle = across(1);
+      const reals v = own * variance[j], to_below = own * down[j], to_above = own * up[j], drift = own * carry;
+      const reals mix_below = mixed * mixed_down[j], mix_above = mixed * mixed_up[j];
+      auto node = [&](int i) LAMBDA {
+        const reals value = here[i], fall = below[i] - value, rise = above[i] - value;
+        return Node{value, to_below * fall + to_above * rise, mix_below * fall + mix_above * rise + drift * value};
+      };
+      Node middle = node(1);
+      reals climb, lean;  // from the node before
+      auto arrive = [&](const Node& from, const Node& at) LAMBDA {
+        climb = at.value - from.value, lean = at.sloped - from.sloped, middle = at;
+      };
+      arrive(node(0), middle);
       FOR_SHARE(i, 1, size - 1) {
-        if (CREW > 1) previous = across(i - 1), middle = across(i);
-        const reals next = across(i + 1), fall = here[i - 1] - here[i], rise = here[i + 1] - here[i];
-        take(j, i, slope_down[i] * (previous - middle) + slope_up[i] * (next - middle),
-             v * (curve_down[i] * fall + curve_up[i] * rise) + carry * (slope_down[i] * fall + slope_up[i] * rise) +
-                 to_below * (below[i] - here[i]) + to_above * (above[i] - here[i]));
-        previous = middle, middle = next;
+        if (CREW > 1) arrive(node(i - 1), node(i));
+        const reals curve = curve_down[i] * climb, rest = middle.vertical - slope_down[i] * lean;
+        arrive(middle, node(i + 1));
+        take(j, i, v * (curve_up[i] * climb - curve) + (rest + slope_up[i] * lean));
       }
     }
   }
@@ -99,15 +109,16 @@ struct Alternation {
   // independent systems, which hides the latency of each.
   DEVICE void eliminate(const Plane& x, int from, int to, const Plane& inverse, const reals& weight,
                         bool is_pending) const {
+    auto free_weight = [&](int i) LAMBDA { return is_pending ? select(is_fixed(i, true), 0, weight) : weight; };
     crew_sync();
     ROLLED for (int i = 1; i < size - 1; ++i) {
-      const Weights lower = downward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
-      FOR_SHARE(j, from, to)
+      const Weights lower = downward(i, free_weight(i));
+      FOR_QUICK(j, from, to)
         x.line(j)[i] = (x.line(j)[i] + lower.at(variance[j]) * x.line(j)[i - 1]) * inverse.line(j)[i];
     }
     ROLLED for (int i = size - 2; i > 0; --i) {
-      const Weights upper = upward(i, is_pending ? select(is_fixed(i, true), 0, weight) : weight);
-      FOR_SHARE(j, from, to) x.line(j)[i] += upper.at(variance[j]) * inverse.line(j)[i] * x.line(j)[i + 1];
+      const Weights upper = upward(i, free_weight(i));
+      FOR_QUICK(j, from, to) x.line(j)[i] += upper.at(variance[j]) * inverse.line(j)[i] * x.line(j)[i + 1];
     }
     crew_sync();
     ROLLED for (int j = from; j < to; ++j)
@@ -117,7 +128,7 @@ struct Alternation {
   INLINE void combine(Strip here, reals scale, Strip other, reals weight, bool is_pending) const {
     auto value = [&](int i) LAMBDA { return scale * here[i] + weight * other[i]; };
     if (is_pending) FOR_SHARE(i, 1, size - 1) here[i] = select(is_fixed(i, true), here[i], value(i));
-    else FOR_SHARE(i, 1, size - 1) here[i] = value(i);
+    else FOR_QUICK(i, 1, size - 1) here[i] = value(i);
   }
 };
 
@@ -169,9 +180,13 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       }
       auto finish = [&](int j, Strip solved) LAMBDA {
         const Strip values = x.line(j), first = change.line(j), pushed = multiplier.line(j);
-        FOR_SHARE(i, 0, size) {
+        if (!exercises) FOR_QUICK(i, 0, size) {
+          const reals value = values[i] + (kept * first[i] + solved[i]);
+          values[i] = value + step.shrink * value;
+        }
+        if (exercises) FOR_SHARE(i, 0, size) {
           reals value = values[i] + (kept * first[i] + solved[i]);
-          if (exercises && i > 0 && i < size - 1) {
+          if (i > 0 && i < size - 1) {
             const reals held = value - dt * pushed[i];
             value = max(held, line.payoff[i] * step.inverse_discount);
             pushed[i] = (value - held) * reciprocal(dt);
@@ -184,8 +199,7 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
         const reals mixed_weight = pass ? dt * correction->mixed : dt, own_weight = pass ? dt * correction->own : dt;
         ROLLED for (int from = 0; from < levels; from += TILE) {
           const int to = levels - from > TILE ? from + TILE : levels;
-          scheme.generate(source, from, to, [&](int j, int i, const reals& mixed, const reals& own) LAMBDA {
-            reals rhs = mixed_weight * mixed + own_weight * own;
+          scheme.generate(source, from, to, mixed_weight, own_weight, [&](int j, int i, reals rhs) LAMBDA {
             if (pass) rhs += second.line(j)[i] - kept * change.line(j)[i];
             else if (exercises) rhs += dt * multiplier.line(j)[i];
             if (is_pending) rhs = select(scheme.is_fixed(i, true), (1 - pass * kept) * fixed_change(j, i), rhs);

@@ -70,10 +70,11 @@ DEVICE void sweep(Line& line, const Generator& generator, const Step& step, int 
     // Every lane is tested at the same nodes, so its result does not depend on its neighbours.
     mask held = all_lanes(true);
     int i = 1;
+    UNROLL_ON_CPU for (; i < 1 + (first_paid - 1) / RUN * RUN; ++i) values[i] = eliminate(i);
     for (; i + RUN <= last && some(held); i += RUN) {
       UNROLL for (int k = i; k < i + RUN; ++k) values[k] = select(held, eliminate(k), -LARGE);
       const int k = i + RUN - 1;
-      if (k >= first_paid) held &= values[k] - factors.upper[k] * max(floor[k + 1], 0) > floor[k];
+      held &= values[k] - factors.upper[k] * max(floor[k + 1], 0) > floor[k];
     }
     if (some(held)) ROLLED for (; i < last; ++i) values[i] = select(held, eliminate(i), -LARGE);
     ROLLED for (int k = i; k < reached; ++k) values[k] = floor[k];

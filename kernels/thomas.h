@@ -31,9 +31,9 @@ INLINE void factor(const Factors& factors, int size, Rows row) {
 template <class Scaled, class Settle>
 INLINE void substitute(const Factors& factors, Strip work, int size, Scaled scaled, Settle settle) {
   reals carried = 0;
-  for (int i = 0; i < size; ++i) work[i] = carried = scaled(i) - factors.lower[i] * carried;
+  ROLLED for (int i = 0; i < size; ++i) work[i] = carried = scaled(i) - factors.lower[i] * carried;
   carried = 0;
-  for (int i = size - 1; i >= 0; --i) carried = settle(i, work[i] - factors.upper[i] * carried);
+  ROLLED for (int i = size - 1; i >= 0; --i) carried = settle(i, work[i] - factors.upper[i] * carried);
 }
 
 // Turns the right-hand side `x` into the solution.

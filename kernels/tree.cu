@@ -60,10 +60,10 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
       const Strip now = CREW == 1 ? later : spare;
       auto fill = [&](auto value) LAMBDA {
         if (exercise == AMERICAN) {
-          UNROLL_4 for (SHARE(j, window.low, window.high + 1))
+          FOR_QUICK(j, window.low, window.high + 1)
             now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
         } else {
-          UNROLL_4 for (SHARE(j, window.low, window.high + 1)) now[j] = value(j);
+          FOR_QUICK(j, window.low, window.high + 1) now[j] = value(j);
         }
       };
       if (step == final) {

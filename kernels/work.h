@@ -6,8 +6,9 @@
 #define FOR_EACH(Shape, name) \
   for (Shape name(first, last, scratch, scratch_length); name.exists(); name.advance())
 // A loop whose turns are independent, shared among the item's crew. Unrolled, it costs a GPU many registers.
-#define SHARE(i, begin, end) int i = (begin) + crew_rank(); i < (end); i += CREW
-#define FOR_SHARE(i, begin, end) ROLLED for (SHARE(i, begin, end))
+#define FOR_SHARE(i, begin, end) ROLLED for (int i = (begin) + crew_rank(); i < (end); i += CREW)
+// The same for a hot, short body, which a CPU gains from unrolling.
+#define FOR_QUICK(i, begin, end) UNROLL_ON_CPU for (int i = (begin) + crew_rank(); i < (end); i += CREW)
 
 constexpr real EPSILON = real(SINGLE ? 1.1920929e-7 : 2.220446049250313e-16);
 constexpr real TINY = real(SINGLE ? 1e-30 : 1e-300);

@@ -35,14 +35,14 @@ INLINE void solve(const System& s, int size) {
 
   // Down the part: each row comes to depend on the part's first unknown and on the next row's.
   Equation tail = {-1, 0, 0};
-  for (int i = begin + 1; i <= last; ++i) {
+  ROLLED for (int i = begin + 1; i <= last; ++i) {
     real lower = s.lower[i], inverse = 1 / (s.diag[i] - lower * tail.upper);
     tail = {-lower * tail.lower * inverse, s.upper[i] * inverse, (s.x[i] - lower * tail.rhs) * inverse};
     store(i, tail);
   }
   // And up: on the part's first and last unknowns alone.
   Equation inner = {0, -1, 0};
-  for (int i = last - 1; i > begin; --i) {
+  ROLLED for (int i = last - 1; i > begin; --i) {
     real upper = s.upper[i];
     inner = {s.lower[i] - upper * inner.lower, -upper * inner.upper, s.x[i] - upper * inner.rhs};
     store(i, inner);
@@ -61,6 +61,6 @@ INLINE void solve(const System& s, int size) {
   const real last_x = tail.rhs - tail.lower * first_x - tail.upper * head.of_lane(lane + 1).rhs;
   s.x[begin] = first_x;
   s.x[last] = last_x;
-  for (int i = begin + 1; i < last; ++i) s.x[i] -= s.lower[i] * first_x + s.upper[i] * last_x;
+  ROLLED for (int i = begin + 1; i < last; ++i) s.x[i] -= s.lower[i] * first_x + s.upper[i] * last_x;
   __syncwarp();  // every part is whole before any thread reads another's
 }

@@ -6,7 +6,7 @@
 #define INLINE DEVICE
 #define RECORD struct
 #define UNROLL _Pragma("unroll")
-#define UNROLL_4 _Pragma("unroll 4")
+#define UNROLL_ON_CPU ROLLED
 #define ROLLED _Pragma("unroll 1")
 #define UNROLL_ON_GPU UNROLL
 #define LAMBDA

@@ -5,7 +5,7 @@
 #define KERNEL extern "C" __attribute__((visibility("default")))
 #define DEVICE inline
 #define RECORD struct
-#define UNROLL_4 _Pragma("GCC unroll 4")
+#define UNROLL_ON_CPU _Pragma("GCC unroll 4")
 #define ROLLED _Pragma("GCC unroll 1")
 #define UNROLL_ON_GPU ROLLED
 #define LAMBDA __attribute__((always_inline))
@@ -90,7 +90,7 @@ struct Item : FlushToZero {
   INLINE void write_row(real* rows, Strip strip, int length) const {
     for (int i = 0; i < LANES && index + i < last; ++i) {
       real* row = rows + (index + i) * length;
-      UNROLL_4 for (int n = 0; n < length; ++n) row[n] = ((const real*)&strip[n])[i];
+      UNROLL_ON_CPU for (int n = 0; n < length; ++n) row[n] = ((const real*)&strip[n])[i];
     }
   }
 };

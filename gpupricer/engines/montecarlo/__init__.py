@@ -36,12 +36,13 @@ def _to_tolerance(sampler: Sampler, trades: Trades) -> Tally:
 
 
 def _greeks(sampler: Sampler, trades: Trades, samples: Array) -> Array:
-    """Central differences on common random numbers, with half the samples."""
+    """Central differences on common random numbers, nine prices in all, on a share of the samples."""
+    divisor = 4 if sampler.method.sampler == "sobol" else 3
 
     def reprice(moved: Trades) -> Array:
         tally = sampler.new_tally(trades.size)
         for rows in groups(samples):
-            sampler.add(tally, moved, rows, 0, max(int(samples[rows[0]]) // 2, sampler.rounded(2)), worth=0)
+            sampler.add(tally, moved, rows, 0, max(int(samples[rows[0]]) // divisor, sampler.rounded(2)), worth=0)
         return tally.mean() + sampler.ladders.control_value(moved, sampler.job)
 
     # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider steps, or few paths cross it.
