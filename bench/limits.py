@@ -52,47 +52,57 @@ def spinner(folder: Path) -> Run:
     return partial(ctypes.CDLL(str(library)).spin, ctypes.c_long(SPUN // 12), ctypes.c_double(0.5))
 
 
-def _kernel_seconds(run: Run) -> float:
-    """The time inside the kernels alone."""
-    native, spent = backends.get("native"), []
+def _kernel_seconds(runs: list[Run], *others: Run) -> list[float]:
+    """Each run's best time inside its kernels, and then each other's. All take turns, to share the quiet moments."""
+    native, spent, best = backends.get("native"), [0.0], [math.inf] * len(runs)
     launch = native.run
 
     def timed(work: Launch) -> None:
         start = time.perf_counter()
         launch(work)
-        spent[-1] += time.perf_counter() - start
+        spent[0] += time.perf_counter() - start
+
+    def measured(place: int) -> None:
+        spent[0] = 0
+        runs[place](backend="native", threads=1)
+        best[place] = min(best[place], spent[0])
 
     with patch.object(native, "run", timed):
-        race(lambda: (spent.append(0.0), run(backend="native", threads=1)))
-    return min(spent)
+        results = race(*(partial(measured, place) for place in range(len(runs))), *others, rounds=20)
+    return best + [seconds for seconds, _ in results[len(runs) :]]
 
 
 def cpu_shares(folder: Path) -> Iterator[tuple[str, ...]]:
     """The counts are of vector arithmetic in the AVX-512 build, read from its hot loops or summed from its formulas."""
-    instruction, bits, paths = race(spinner(folder))[0][0] / SPUN, backends.get("native").vector_bits, 2**14
+    bits, paths, (*system, _) = backends.get("native").vector_bits, 2**14, grids.systems(10_000)
     steps, simulated = paths * simulations.DATES, simulations.barrier_paths
     tree_nodes = sum(min(step + 3, 7 * math.sqrt(step) + 5) for step in range(1025))
-    yield "kernel", "unit", "instructions", "limit", "reached", "share"
-    for name, unit, instructions, width, units, run in (
+    kernels = (
         ("Black-Scholes paths", "step", 51, 64, steps, simulated("Black-Scholes", "float64", paths)),
         ("the same in float32", "step", 55, 32, steps, simulated("Black-Scholes", "float32", paths)),
         ("Heston QE paths", "step", 170, 64, steps, simulated("Heston QE", "float64", paths)),
         ("the same in float32", "step", 160, 32, steps, simulated("Heston QE", "float32", paths)),
         ("Crank-Nicolson", "node", 10, 64, 1024 * 256 * 256, grids.american_puts(grids.CRANK_NICOLSON, 1024)),
         ("CRR tree", "node", 4, 64, 1024 * tree_nodes, grids.american_puts(grids.CRR, 1024)),
-        ("ADI", "node", 68, 64, 16 * 201 * 51 * 100, grids.heston_barriers(grids.ADI, 16)),
+        ("ADI", "node", 52, 64, 16 * 201 * 51 * 100, grids.heston_barriers(grids.ADI, 16)),
         ("closed-form barrier", "trade", 460, 64, 10**5, formulas.barriers(10**5)),
         ("integral equation", "trade", 22_000, 64, 10**4, grids.american_puts(None, 10**4, tol=1e-6)),
         ("Fourier", "trade", 4500, 64, 1000, formulas.heston_surface(1000)),
         ("implied volatility", "quote", 480, 64, 10**5, formulas.implied(10**5)),
-    ):
-        limit, reached = instructions * instruction * width / bits, _kernel_seconds(run) / units
-        yield name, unit, f"{instructions:,}", duration(limit), duration(reached), f"{limit / reached:.0%}"
+    )
+    *seconds, solving, spinning, copying = _kernel_seconds(
+        [*(kernel[-1] for kernel in kernels), partial(solve_tridiagonal, *system)],
+        spinner(folder),
+        lambda: (np.add(*system[:2]), system[2].sum(), system[3].sum()),
+    )
 
-    *system, _ = grids.systems(10_000)
-    limit = race(lambda: (np.add(*system[:2]), system[2].sum(), system[3].sum()))[0][0] / system[0].size
-    reached = _kernel_seconds(partial(solve_tridiagonal, *system)) / system[0].size
-    yield "tridiagonal", "row", "memory", duration(limit), duration(reached), f"{limit / reached:.0%}"
+    def cells(limit: float, reached: float) -> tuple[str, ...]:
+        return duration(limit), duration(reached), f"{limit / reached:.0%}"
+
+    yield "kernel", "unit", "instructions", "limit", "reached", "share"
+    for (name, unit, instructions, width, units, _), spent in zip(kernels, seconds, strict=True):
+        yield name, unit, f"{instructions:,}", *cells(instructions * spinning / SPUN * width / bits, spent / units)
+    yield "tridiagonal", "row", "", *cells(copying / system[0].size, solving / system[0].size)
 
 
 def _instructions(cubin: bytes, name: str) -> int:

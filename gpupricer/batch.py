@@ -95,10 +95,10 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
     }
     given = (columns | dividend_fields | extra).items()
     fields = {"right" if name == "sign" else name: value for name, value in given if type(value) is not float}
-    shape = checks.broadcast_shape(fields)
+    shape = checks.broadcast_shape(fields) if fields else ()
     if market.dividends:
         columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
-    return Trades.of(shape, columns, lists), shape, namespace(*fields.values())
+    return Trades.of(shape, columns, lists), shape, namespace(*fields.values()) if fields else np
 
 
 def one_trade(option: Option, market: Market, model: Model) -> Trades:

@@ -62,14 +62,10 @@ def price(
     priced = price_trades(trades, method, job)
     priced.raise_first(shape)
     values = priced.values if xp is np else priced.values.moved(xp.asarray)
-    columns = [
-        values.price,
-        values.error,
-        priced.status,
-        priced.method,
-        *(() if values.greeks is None else values.greeks),
-    ]
-    return Result(*(column.reshape(shape) if shape else column[0] for column in columns))
+    columns = [values.price, values.error, priced.status, priced.method]
+    if values.greeks is not None:
+        columns += list(values.greeks)
+    return Result(*[column.reshape(shape) if shape else column[0] for column in columns])
 
 
 @dataclass
@@ -104,18 +100,16 @@ def _flattens(kind: Kind) -> bool:
 
 
 @cache
-def engines_for(kind: Kind) -> tuple[Engine, ...]:
+def _engines(kind: Kind, method_name: str | None) -> tuple[Engine, ...]:
     kind = kind._replace(curves=False) if _flattens(kind) else kind
-    return tuple(engine for engine in ENGINES if engine.supports(kind))
+    return tuple(engine for engine in ENGINES if engine.supports(kind) and method_name in (None, engine.method.name))
 
 
-def _choose(trades: Trades, kind: Kind, method: Method | None) -> list[Engine]:
-    able = engines_for(kind)
-    chosen = [engine for engine in able if method is None or engine.method.name == method.name]
-    if not chosen:
-        names = " or ".join(dict.fromkeys(repr(engine.method.name) for engine in able))
+def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, ...]:
+    if not (chosen := _engines(kind, method.name if method else None)):
+        names = " or ".join(dict.fromkeys(repr(engine.method.name) for engine in _engines(kind, None)))
         message = f"no method prices {kind}"
-        if method and able:
+        if method and names:
             message = f"method {method.name!r} cannot price {kind}: use {names}"
         refuse(True, to_host(trades.origin), message, Unsupported)
     return chosen

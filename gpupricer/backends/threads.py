@@ -28,6 +28,11 @@ def thread_count(asked: int | None) -> int:
         return checks.whole("threads", asked, 1, MAX_THREADS)
     if text := os.environ.get("GPUPRICER_THREADS"):
         return checks.whole("GPUPRICER_THREADS", int(text) if text.strip().isdigit() else text, 1, MAX_THREADS)
+    return _usable_cores()
+
+
+@cache
+def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -16,7 +16,6 @@ from gpupricer.result import GREEKS
 
 DEFAULT_TOL = 1e-5
 TOL_RANGE = checks.Range("between 1e-14 and 1", 1e-14, 1)
-_DTYPES: dict[str, np.dtype[Any]] = {"float64": FLOAT64, "float32": FLOAT32}
 
 
 class Progress:
@@ -54,10 +53,10 @@ class Job:
             checks.instance("tol", tol, float)
         if type(dtype) is not str and dtype in (np.float32, np.float64):
             dtype = np.dtype(dtype).name
-        checks.one_of("dtype", dtype, tuple(_DTYPES))
+        checks.one_of("dtype", dtype, ("float64", "float32"))
         checks.one_of("greeks", greeks, (False, True))
         threads = thread_count(threads)
-        return cls(backends.get(backend), threads, _DTYPES[dtype], tol, bool(greeks))
+        return cls(backends.get(backend), threads, FLOAT32 if dtype == "float32" else FLOAT64, tol, bool(greeks))
 
     @property
     def room(self) -> int:
