@@ -8,6 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
 GPU := $(if $(filter 12,$(CUDA)),cuda12,$(if $(CUDA),cuda13))
 COMPILE := $(if $(filter 12,$(CUDA)),'cuda-bindings==12.*',-e '.[compile]')
+GPU_PEERS := 'cuda-toolkit[cusparse,curand]'
 
 .PHONY: demo test bench
 
@@ -31,7 +32,7 @@ $(VENV)/product: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/development: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]' 'cuda-toolkit[cusparse,curand]')
+	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]' $(GPU_PEERS))
 	@# The real CuPy, off the path, for the tests that hold the stand-in to it.
 	$(INSTALL) --upgrade --no-deps --target $(VENV)/cupy 'cupy-cuda13x>=14'
 	touch $@ $(VENV)/product
