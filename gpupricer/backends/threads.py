@@ -84,7 +84,7 @@ def in_order(
             future.cancel()
 
 
-def run_slices(launch: Launch, work: Callable[[int, int], None], multiple: int, most: int | None = None) -> None:
+def run_slices(launch: Launch, work: Callable[[int, int], object], multiple: int, most: int | None = None) -> None:
     """Call `work(first, last)` on slices of a `multiple` of items, and of at `most` that many."""
     total, span = launch.items * launch.cost, SLICE_NANOSECONDS
     if total < WORTH_A_THREAD and 0 < launch.items <= (most or launch.items) and not launch.on_slice:
@@ -95,7 +95,7 @@ def run_slices(launch: Launch, work: Callable[[int, int], None], multiple: int, 
     size = max(min(int(span / launch.cost), most or launch.items + multiple) // multiple, 1) * multiple
     slices = ((first, min(first + size, launch.items)) for first in range(0, launch.items, size))
     are_long = size * launch.cost > LONG_NANOSECONDS  # one huge grid cannot be cut, and would hold up Ctrl-C
-    done: Iterable[tuple[tuple[int, int], None]] = ((bounds, work(*bounds)) for bounds in slices)
+    done: Iterable[tuple[tuple[int, int], object]] = ((bounds, work(*bounds)) for bounds in slices)
     if are_long or (launch.threads > 1 and size < launch.items):
         done = in_order(lambda bounds: work(*bounds), slices, launch.threads, are_long)
     for (first, last), _ in done:
