@@ -35,7 +35,7 @@ def publish(name: str, lines: Iterable[str]) -> None:
     place = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         if place.search(old := page.read_text(encoding="utf-8")):
-            page.write_text(place.sub(lambda _: text, old), encoding="utf-8")
+            page.write_text(place.sub(lambda _: text, old, count=1), encoding="utf-8")
 
 
 def table(rows: Iterable[Sequence[str]]) -> Iterable[str]:
