@@ -78,13 +78,14 @@ struct Line {
     ROLLED for (int p = 0; p < PIECES; ++p) {
       const reals from = read(p, &Piece::zone), to = p + 1 < PIECES ? read(p + 1, &Piece::zone) : reals(LARGE);
       const reals origin = read(p, &Piece::origin), centre = read(p, &Piece::centre), width = read(p, &Piece::width);
-      FOR_SHARE(i, 0, style.size) {
+      if (some(from < to)) FOR_SHARE(i, 0, style.size) {
         const mask inside = (angles[i] >= from) & (angles[i] < to);
         if (!some(inside)) continue;
         const reals rise = exp(angles[i] - origin);
-        nodes[i] = select(inside, exp(centre + real(0.5) * width * (rise - 1 / rise)) - shift, nodes[i]);
+        nodes[i] = select(inside, centre + real(0.5) * width * (rise - reciprocal(rise)), nodes[i]);
       }
     }
+    FOR_SHARE(i, 0, style.size) nodes[i] = exp(nodes[i]) - shift;
     ROLLED for (int p = 0; p < PIECES; ++p) {
       const reals node = read(p, &Piece::node), level = read(p, &Piece::level);
       FOR_SHARE(i, 0, style.size) nodes[i] = i == last ? top : select(real(i) == node, level, nodes[i]);

@@ -1,12 +1,11 @@
 // One-factor finite differences, one trade an item, with the whole time loop inside.
-// A step solves for the change in the undiscounted value, which keeps single precision accurate.
-#include "line.h"
+// Steps work on differences of undiscounted values, which keeps single precision accurate.
+#include "sweep.h"
 #include "thomas.h"
 
 enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
 
 constexpr int PDE_STRIPS = 15;
-constexpr int RUN = 8;  // nodes between two looks for the exercise boundary
 constexpr int PSOR_SWEEPS = 8;
 constexpr int PSOR_ROUNDS = 1000;
 
@@ -31,70 +30,6 @@ struct Generator {
     }
   }
 };
-
-// Steps with one factorisation. Projecting while substituting back (Brennan and Schwartz, 1977) is exact if
-// exercise happens only at the end where that starts: the top for SWEEP_UP, and the bottom for SWEEP_DOWN.
-// Elimination then need go no further than the first node that it finds exercised.
-template <class Record>
-DEVICE void sweep(Line& line, const Generator& generator, const Step& step, int steps, bool flipped, Strip live,
-                  const System& system, Strip floor, Record record) {
-  const int last = line.last;
-  const mask american = all_lanes(line.style.american);
-  auto node = [&](int i) LAMBDA { return flipped ? last - i : i; };
-  const Strip values = system.x, back = either(flipped, generator.up, generator.down);
-  const Strip ahead = either(flipped, generator.down, generator.up);
-  const Factors factors = system.factors();
-  const reals weight = -step.implicitness * step.dt, shrink = step.shrink, gain = 1 / step.implicitness;
-  factor(factors, last + 1, [&](int i, const reals&) LAMBDA {
-    const int k = node(i);
-    values[i] = live[k], floor[i] = select((line.payoff[k] > 0) & american, line.payoff[k], -LARGE);
-    return Row{weight * back[k], 1 - weight * (back[k] + ahead[k]), weight * ahead[k]};
-  });
-  int first_paid = 1, reached = last;
-  while (first_paid < last && !some(floor[first_paid] > 0)) ++first_paid;
-
-  ROLLED for (int n = 0; n < steps; ++n) {
-    line.discount_rebate(step);
-    const reals start = line.fixed_value(node(0), values[0], step, false, live);
-    const reals end = line.fixed_value(node(last), values[last], step, false, live);
-    reals change = step.implicitness * (start * step.inverse_discount - values[0]);
-    reals here = values[1], fall = here - values[0];
-    // Each value gives way to the part of its successor that does not depend on the nodes ahead.
-    auto eliminate = [&](int i) LAMBDA {
-      const reals next = values[i + 1], rise = next - here, lower = factors.lower[i], upper = factors.upper[i];
-      change = (lower * fall - upper * rise) - lower * change;
-      const reals part = (here + upper * next) + gain * change;
-      here = next, fall = rise;
-      return part + shrink * part;
-    };
-    // Every lane is tested at the same nodes, so its result does not depend on its neighbours.
-    mask held = all_lanes(true);
-    int i = 1;
-    UNROLL_ON_CPU for (; i < 1 + (first_paid - 1) / RUN * RUN; ++i) values[i] = eliminate(i);
-    for (; i + RUN <= last && some(held); i += RUN) {
-      UNROLL for (int k = i; k < i + RUN; ++k) values[k] = select(held, eliminate(k), -LARGE);
-      const int k = i + RUN - 1;
-      held &= values[k] - factors.upper[k] * max(floor[k + 1], 0) > floor[k];
-    }
-    if (some(held)) ROLLED for (; i < last; ++i) values[i] = select(held, eliminate(i), -LARGE);
-    ROLLED for (int k = i; k < reached; ++k) values[k] = floor[k];
-    reached = i, values[0] = start, values[last] = end;
-
-    reals carried = values[i];
-    if (--i % 2) values[i] = carried = max(values[i] - factors.upper[i] * carried, floor[i]), --i;
-    // Two nodes at a time, both from the node after them, which halves the chain of dependent operations.
-    auto substitute_pair = [&](bool projects) LAMBDA {
-      const reals upper = factors.upper[i], next_upper = factors.upper[i - 1], part = values[i], next = values[i - 1];
-      const reals near = part - upper * carried, far = (next - next_upper * part) + (next_upper * upper) * carried;
-      values[i] = projects ? max(near, floor[i]) : near;
-      values[i - 1] = carried = projects ? max(far, max(next - next_upper * floor[i], floor[i - 1])) : far;
-    };
-    for (; i >= first_paid && i > 0; i -= 2) substitute_pair(true);
-    for (; i > 0; i -= 2) substitute_pair(false);
-    if (line.style.recording || n == steps - 1) for (int k = 0; k <= last; ++k) live[node(k)] = values[k];
-    record();
-  }
-}
 
 // Projected SOR in red-black order, from the guess in `x`. The relaxation is Young's, for the worst row.
 DEVICE void relax(const System& s, Strip x, Strip floor, int size, const mask& active) {
@@ -205,7 +140,7 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
     Arena arena{item.scratch};
     Line line(item, *style, contracts, pieces, arena);
     // An odd length keeps the strips out of each other's way in the cache.
-    auto strip = [&] { return arena.take(size | 1); };
+    auto strip = [&] { return arena.take((size + RUN) | 1); };
     const Strip live = strip(), pending = strip();
     const Iteration iteration = {{strip(), strip()}, {strip(), strip()}, {strip(), strip(), strip(), strip()},
                                  strip(), strip(), strip(), item.read(models, &Model::bound),
@@ -233,8 +168,13 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(length, rate, carry, stages[s]);
         if (CREW == 1 && solver <= SWEEP_DOWN) {
-          sweep(line, iteration.narrow, step, stages[s].steps, solver == SWEEP_DOWN, live, iteration.system,
-                iteration.floor, record);
+          auto march = [&](auto sweep) LAMBDA {
+            sweep = {iteration.system.x, iteration.system.lower, iteration.system.upper, iteration.floor};
+            sweep.advance(line, live, iteration.narrow.down, iteration.narrow.up, solver == SWEEP_DOWN, step,
+                          stages[s].steps, record);
+          };
+          if (step.implicitness < 1) march(Sweep<2>{});
+          else march(Sweep<1>{});
           continue;
         }
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {

@@ -14,6 +14,9 @@ from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
 from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
+MOST_INTEREST = 10
+"""The rate times the expiry, past which the undiscounted values of a sweep might overflow."""
+
 
 def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) -> Array:
     """The sweep serves what is linear, and Americans that are exercised at one end of the line alone."""
@@ -21,6 +24,7 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
     if american and exercise_solver == "psor":
         return np.full(trades.size, PDE.constant("PSOR"))
     sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and kind.model != Dynamics.UNCERTAIN_VOL
+    sweeps &= np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST
     if american:
         earned, lost = exercise_rates(trades)
         simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
@@ -62,7 +66,7 @@ def run(
         PDE.variant(dtype),
         trades.size,
         cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6),
-        scratch=PDE.constant("PDE_STRIPS") * (size | 1) + size,
+        scratch=PDE.constant("PDE_STRIPS") * (size + PDE.constant("RUN") + 1) + size,
         worth=worth,
         models=PDE.records("Model", trades.size, dtype, beta=trades.beta, spread=spread, bound=trades.bound),
         solver=solver,
