@@ -39,12 +39,15 @@ def holds_anywhere(condition: Any) -> bool:
 
 def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
     """One representative of each distinct row of these columns, and each row's place among them."""
-    order = np.lexsort(columns)
-    starts = np.zeros(order.size, bool)
-    starts[:1] = True
-    for column in columns:
-        ordered = column.take(order)
-        starts[1:] |= ordered[1:] != ordered[:-1]
+    starts = np.ones(len(columns[-1]), bool)
+    leading = np.sort(columns[-1])
+    if (leading[1:] != leading[:-1]).all():  # one column settles it, and sorts many times quicker
+        order = np.argsort(columns[-1])
+    else:
+        order, starts[1:] = np.lexsort(columns), False
+        for column in columns:
+            ordered = column.take(order)
+            starts[1:] |= ordered[1:] != ordered[:-1]
     inverse = np.empty(order.size, np.int64)
     inverse[order] = np.cumsum(starts) - 1
     return order[starts], inverse

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +55,7 @@ def _reach(trades: Trades, kind: Kind, deviations: float, drift: Array) -> tuple
 
 @dataclass(frozen=True)
 class Axis:
-    """A row for each trade. It stays fixed when the trades are bumped."""
+    """Each table's last axis is the trade. It stays fixed when the trades are bumped."""
 
     shift: Array
     anchors: Array
@@ -75,7 +76,6 @@ class Axis:
         if not kind.discrete:
             low = np.where(trades.lower_in > 0, low, np.maximum(low, trades.lower))
             high = np.where(trades.upper_in > 0, high, np.minimum(high, trades.upper))
-        low, high, shift = low[:, None], high[:, None], shift[:, None]
 
         if kind.model == Dynamics.UNCERTAIN_VOL:
             deviation = deviation * np.maximum(np.sqrt(trades.vol_min / trades.vol_max), 0.3)
@@ -87,97 +87,100 @@ class Axis:
         if kind.model == Dynamics.HESTON:  # at low variance, kinks stay sharp
             calm = 1 / np.clip(trades.xi * curves.decayed_time(trades.kappa, trades.expiry) / deviation, 1, 4)
             at_barrier, at_strike = at_barrier * calm / 2, at_strike * calm
-        points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper], axis=1)
-        widths = np.stack([broad, at_strike, at_barrier, at_barrier], axis=1)
+        points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper])
+        widths = np.stack([broad, at_strike, at_barrier, at_barrier])
         matters = (points >= low) & (points <= high) & (points > 0)
-        centres = np.clip(np.where(matters, points, points[:, :1]), low, high)
-        widths = np.where(matters, widths, widths[:, :1]) * centres / (centres + shift)
+        centres = np.clip(np.where(matters, points, trades.spot), low, high)
+        widths = np.where(matters, widths, broad) * centres / (centres + shift)
         zones, angle_of = _zones(np.log(centres + shift), widths)
 
-        anchors = np.sort(np.concatenate([low, np.clip(points[:, 1:], low, high), high], axis=1), axis=1)
+        strike, lower, upper = np.clip(points[1:], low, high)
+        anchors = np.stack(
+            [low, np.minimum(strike, lower), np.clip(strike, lower, upper), np.maximum(strike, upper), high]
+        )
         angles = angle_of(np.log(anchors + shift))
-        wanted = (angles[:, -1] - angles[:, 0]) * NODES_PER_ANGLE
+        wanted = (angles[-1] - angles[0]) * NODES_PER_ANGLE
         wanted *= np.maximum(1, broad * np.abs(drift) / deviation**2 / NODES_PER_ANGLE)  # no cell's drift dominates
         octave = 2 ** np.floor(np.log2(np.clip(wanted, 32, MOST_BASE_STEPS)) - 1)
         base_steps = np.clip(np.round(wanted / octave) * octave, 32, MOST_BASE_STEPS)
-        return cls(
-            shift[:, 0], anchors, angles, zones, np.nan_to_num(base_steps, nan=32).astype(np.int64), widths.min(axis=1)
-        )
+        return cls(shift, anchors, angles, zones, np.fmax(base_steps, 32).astype(np.int64), widths.min(axis=0))
 
     def records(
         self, rows: Array, trades: Trades, steps: int, doublings: int, dtype: np.dtype[Any]
     ) -> dict[str, Array]:
         """The kernel's tables for these rows, whose trades are `trades`. Doubling keeps every node."""
-        anchors, angles = self.anchors[rows].copy(), self.angles[rows].copy()
-        cell = (angles[:, -1] - angles[:, 0]) / steps
-        is_barrier = (anchors == trades.lower[:, None]) | (anchors == trades.upper[:, None])
+        anchors, angles = self.anchors.take(rows, axis=1), self.angles.take(rows, axis=1)
+        sliver = (angles[-1] - angles[0]) / steps / 4
+        is_barrier = (anchors == trades.lower) | (anchors == trades.upper)
         for k in (1, 2, 3):  # a strike that would make a sliver of a cell gives up its node
             for other in (k - 1, k + 1):
-                merges = ~is_barrier[:, k] & (np.abs(angles[:, k] - angles[:, other]) < cell / 4)
+                merges = ~is_barrier[k] & (np.abs(angles[k] - angles[other]) < sliver)
                 for table in (anchors, angles, is_barrier):
-                    table[merges, k] = table[merges, other]
-        has_cells = np.diff(anchors) > 0
-        spare = (steps - has_cells.sum(axis=1))[:, None]
-        nodes = np.round(spare * (angles - angles[:, :1]) / (angles[:, -1:] - angles[:, :1]))
-        nodes[:, 1:] += has_cells.cumsum(axis=1)
+                    np.copyto(table[k], table[other], where=merges)
+        has_cells = anchors[1:] > anchors[:-1]
+        nodes = np.round((steps - has_cells.sum(axis=0)) * (angles - angles[0]) / (angles[-1] - angles[0]))
+        nodes[1:] += _running_sum(has_cells)
         nodes *= 2**doublings
-        pieces = PDE.records(
-            "Piece",
-            has_cells.shape,
-            dtype,
-            node=nodes[:, :-1],
-            level=anchors[:, :-1],
-            angle=angles[:, :-1],
-            **_smooth_pieces(np.diff(nodes), np.diff(angles)),
-            **{name: column[rows] for name, column in self.zones.items()},
-        )
-        watched = (trades.monitoring == 0)[:, None]
-        at_lower = watched & (anchors == trades.lower[:, None]) & (anchors > 0)
-        at_upper = watched & (anchors == trades.upper[:, None])
+        fields = {"node": nodes[:-1], "level": anchors[:-1], "angle": angles[:-1]}
+        fields |= _smooth_pieces(np.diff(nodes, axis=0), np.diff(angles, axis=0))
+        fields |= {name: table.take(rows, axis=1) for name, table in self.zones.items()}
+        pieces = PDE.records("Piece", has_cells.T.shape, dtype, **{name: table.T for name, table in fields.items()})
+        watched = trades.monitoring == 0
+        at_lower, at_upper = watched & (anchors == trades.lower) & (anchors > 0), watched & (anchors == trades.upper)
         names = ("sign", "strike", "cash", "rebate", "rebate_at_hit", "lower", "upper", "lower_in", "upper_in")
         contracts = PDE.records(
             "Contract",
             trades.size,
             dtype,
             shift=self.shift[rows],
-            top=anchors[:, -1],
-            lower_node=np.where(at_lower, nodes, -1).max(axis=1),
-            upper_node=np.where(at_upper, nodes, nodes[:, -1:] + 1).min(axis=1),
+            top=anchors[-1],
+            lower_node=np.where(at_lower, nodes, -1).max(axis=0),
+            upper_node=np.where(at_upper, nodes, nodes[-1] + 1).min(axis=0),
             **{name: trades.raw(name) for name in names},
         )
         return {"contracts": contracts, "pieces": pieces}
 
 
+def _running_sum(table: Array) -> Array:
+    """Down a few long rows, where `cumsum` is slow."""
+    return np.stack(list(itertools.accumulate(table.astype(float))))
+
+
+def _chosen(choice: Array, *tables: Array) -> list[Array]:
+    """From each table, the rows that each trade chooses."""
+    places = choice * choice.shape[1] + np.arange(choice.shape[1])
+    return [table.take(places) for table in tables]
+
+
 def _smooth_pieces(cells: Array, rises: Array) -> dict[str, Array]:
     """Rising cubics whose slopes meet (Fritsch and Butland, 1984): a jump in the spacing would spoil gamma."""
     exists, cells = cells > 0, np.maximum(cells, 1)
-    mean = np.where(exists, rises / cells, np.nan)
-    before, after = np.full((2, *mean.shape), np.nan)
-    for k in range(1, mean.shape[1]):
-        before[:, k] = np.where(exists[:, k - 1], mean[:, k - 1], before[:, k - 1])
-        after[:, -1 - k] = np.where(exists[:, -k], mean[:, -k], after[:, -k])
+    mean = np.where(exists, rises / cells, 0)
+    before, after = np.zeros((2, *mean.shape))
+    for k in range(1, len(mean)):
+        before[k] = np.where(exists[k - 1], mean[k - 1], before[k - 1])
+        after[-1 - k] = np.where(exists[-k], mean[-k], after[-k])
     start, end = (np.where(other > 0, 2 * mean * other / (mean + other), mean) for other in (before, after))
-    terms = {"slope": start, "bend": (3 * mean - 2 * start - end) / cells, "twist": (start + end - 2 * mean) / cells**2}
-    return {name: np.where(exists, term, 0) for name, term in terms.items()}
+    return {"slope": start, "bend": (3 * mean - 2 * start - end) / cells, "twist": (start + end - 2 * mean) / cells**2}
 
 
 def _zones(centres: Array, widths: Array) -> tuple[dict[str, Array], Any]:
     """The spacing at x is the least of hypot(width, x − centre). Gives the zones, and the angle as a function of x."""
-    apart = np.hypot(widths[:, None, :], centres[:, None, :] - centres[:, :, None])
-    best = apart.argmin(axis=2)  # a centre that another covers gives way to it
-    centres, widths = np.take_along_axis(centres, best, 1), np.take_along_axis(widths, best, 1)
-    order = np.argsort(centres, axis=1)
-    centres, widths = np.take_along_axis(centres, order, 1), np.take_along_axis(widths, order, 1)
-    gaps = np.diff(centres)
-    borders = centres[:, :-1] + np.clip(gaps / 2 + np.diff(widths**2) / (2 * gaps + 1e-300), 0, gaps)
-    leaving = np.arcsinh((borders - centres[:, :-1]) / widths[:, :-1])
-    entering = np.arcsinh((centres[:, 1:] - borders) / widths[:, 1:])
-    origins = np.concatenate([0 * gaps[:, :1], np.cumsum(leaving + entering, axis=1)], axis=1)
-    starts = np.concatenate([np.full((len(gaps), 1), -np.inf), origins[:, :-1] + leaving], axis=1)
+    best, least = np.zeros(centres.shape, np.int64), np.full(centres.shape, np.inf)
+    for k, (centre, width) in enumerate(zip(centres, widths, strict=True)):  # a centre that another covers gives way
+        spacing = width**2 + (centres - centre) ** 2
+        best, least = np.where(spacing < least, k, best), np.minimum(spacing, least)
+    centres, widths = _chosen(best, centres, widths)
+    centres, widths = _chosen(np.argsort(centres, axis=0), centres, widths)
+    gaps = np.diff(centres, axis=0)
+    borders = centres[:-1] + np.clip(gaps / 2 + np.diff(widths**2, axis=0) / (2 * gaps + 1e-300), 0, gaps)
+    leaving = np.arcsinh((borders - centres[:-1]) / widths[:-1])
+    entering = np.arcsinh((centres[1:] - borders) / widths[1:])
+    origins = np.concatenate([0 * gaps[:1], _running_sum(leaving + entering)])
+    starts = np.concatenate([np.full_like(gaps[:1], -np.inf), origins[:-1] + leaving])
 
     def angle_of(x: Array) -> Array:
-        zone = (x[:, :, None] >= borders[:, None, :]).sum(axis=2)
-        origin, centre, width = (np.take_along_axis(table, zone, 1) for table in (origins, centres, widths))
+        origin, centre, width = _chosen((x >= borders[:, None]).sum(axis=0), origins, centres, widths)
         return origin + np.arcsinh((x - centre) / width)
 
     return {"zone": starts, "origin": origins, "centre": centres, "width": widths}, angle_of

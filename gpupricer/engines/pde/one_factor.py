@@ -37,7 +37,7 @@ def alike_boundaries(trades: Trades) -> Array:
     """An order in which neighbours are exercised at about the same node: a sweep goes as far as any lane needs."""
     deviation = curves.deviation(trades)
     drift = (trades.rate - trades.dividend_yield) * trades.expiry / deviation
-    return np.lexsort([drift, np.round(np.log(trades.spot) / deviation)])
+    return np.argsort(np.round(np.log(trades.spot) / deviation) + np.arctan(drift) / 4)
 
 
 def stiffness(trades: Trades, tables: dict[str, Array], size: int) -> Array:

@@ -200,7 +200,7 @@ class Plan:
 
     def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
         result = np.empty((9 if self.is_plane else 3, len(rows)))
-        for grid in self.grids(problems, np.unique(self.place[rows]), level, slower, worth):
+        for grid in self.grids(problems, np.flatnonzero(np.bincount(self.place[rows])), level, slower, worth):
             local = np.full(problems.size, -1)
             local[grid.problems] = np.arange(len(grid.problems))
             found = np.flatnonzero(local[self.place[rows]] >= 0)

@@ -28,31 +28,24 @@ class Grid(NamedTuple):
 
 
 def _left_of(nodes: Array, rows: Array, points: Array) -> Array:
-    last, left = nodes.shape[1] - 1, np.zeros(len(points), np.int64)
-    for bit in reversed(range(last.bit_length())):
-        trial = np.minimum(left + (1 << bit), last - 1)
-        left = np.where(nodes[rows, trial] <= points, trial, left)
-    return left
+    size = nodes.shape[1]
+    left, last = rows * size, rows * size + size - 2
+    for bit in reversed(range((size - 2).bit_length())):
+        trial = np.minimum(left + (1 << bit), last)
+        left = left + (nodes.take(trial) <= points) * (trial - left)
+    return left - rows * size
 
 
-def _weights(x: Array, points: Array) -> Array:
-    """Those that give the value, slope and curvature of the polynomial through the nodes `x`."""
-    value, slope, curve = np.ones_like(x), np.zeros_like(x), np.zeros_like(x)
-    for shift in range(1, len(x)):  # Lagrange's product, with its derivatives
-        other = np.roll(x, shift, axis=0)
-        inverse = 1 / (x - other)
-        factor = (points - other) * inverse
-        value, slope, curve = value * factor, slope * factor + value * inverse, curve * factor + 2 * slope * inverse
+def _derivatives(x: Array, values: Array, points: Array) -> Array:
+    """The value, slope and curvature of the polynomial through the nodes `x`. The first axis is the stencil's."""
+    x, table = x.reshape(len(x), *[1] * (values.ndim - 2), -1), values.astype(float)
+    for order in range(1, len(x)):  # Newton's divided differences
+        table[order:] = (table[order:] - table[order - 1 : -1]) / (x[order:] - x[:-order])
+    value, slope, curve = table[-1], 0 * points, 0 * points
+    for node, coefficient in zip(x[-2::-1], table[-2::-1], strict=True):
+        gap = points - node
+        value, slope, curve = value * gap + coefficient, slope * gap + value, curve * gap + 2 * slope
     return np.stack([value, slope, curve])
-
-
-def _apply(weights: Array, values: Array) -> Array:
-    """The three derivatives, on a new first axis, of `values` whose first axis is the stencil's."""
-    middle = values[len(values) // 2]
-    weights = weights.reshape(*weights.shape[:2], *[1] * (values.ndim - 2), -1)
-    result = sum((weights[:, k] * (value - middle) for k, value in enumerate(values)), np.zeros(1))
-    result[0] += middle
-    return result
 
 
 def _stencil(start: Array, width: int, size: int) -> Array:
@@ -62,10 +55,10 @@ def _stencil(start: Array, width: int, size: int) -> Array:
 def at_variance(grid: Grid, rows: Array, v0: Array, places: Array, frames: Array) -> Array:
     """The values at these places on the spot axis, and under Heston their two derivatives by the variance."""
     if grid.variances is None:
-        return grid.values[frames, 0, places][None]
+        return grid.values.take(frames * grid.values.shape[-1] + places)[None]
     left = _left_of(grid.variances, rows, v0)
     lines = _stencil(left + 1 - VARIANCE_STENCIL // 2, VARIANCE_STENCIL, grid.variances.shape[1])
-    return _apply(_weights(grid.variances[rows, lines], v0), grid.values[frames, lines[:, None], places])
+    return _derivatives(grid.variances[rows, lines], grid.values[frames, lines[:, None], places], v0)
 
 
 def is_exercised(values: Array, payoff: Array, grid: Grid) -> Array:
@@ -82,7 +75,7 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
         half = SPOT_STENCIL // 2
         near = np.clip(left + np.arange(1 - half, 1 + half)[:, None], 0, size - 1)
         values = at_variance(grid, rows, trades.v0, near, rows)[0]
-        stops = is_exercised(values, payoff_at(trades, grid.nodes[rows, near]), grid)
+        stops = is_exercised(values, payoff_at(trades, grid.nodes.take(rows * size + near)), grid)
         first = np.maximum(first, np.where(stops, near + 1, 0)[:half].max(axis=0))
         final = np.minimum(final, np.where(stops, near - 1, size)[half:].min(axis=0))
 
@@ -90,7 +83,8 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
         np.minimum(np.maximum(left + 1 - SPOT_STENCIL // 2, first), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size
     )
     values = at_variance(grid, rows, trades.v0, places, rows).swapaxes(0, 1)
-    result = _apply(_weights(grid.nodes[rows, places], trades.spot), values).swapaxes(0, 1).reshape(-1, len(rows))
+    result = _derivatives(grid.nodes.take(rows * size + places), values, trades.spot)
+    result = result.swapaxes(0, 1).reshape(-1, len(rows))
     if exercises:
         payoff, slope = payoff_at(trades, trades.spot), trades.sign * (kind.payoff == Payoff.VANILLA)
         # In the boundary's cell, the spot is past the boundary if holding gains less as it moves away.
