@@ -52,7 +52,8 @@ struct Line {
   mask lower_in, upper_in, at_hit;
   reals owed;  // what a knock-out pays, valued at the time reached
 
-  DEVICE Line(const Item& item, const Style& style, const Contract* contracts, const Piece* pieces, Arena& arena)
+  template <class Shape>
+  DEVICE Line(const Shape& item, const Style& style, const Contract* contracts, const Piece* pieces, Arena& arena)
       : style(style), nodes(arena.take(style.size)), payoff(arena.take(style.size)), last(style.size - 1) {
     auto read = [&](real Contract::*field) { return item.read(contracts, field); };
     sign = read(&Contract::sign), strike = read(&Contract::strike), cash = read(&Contract::cash);
@@ -62,7 +63,8 @@ struct Line {
     lay_nodes(item, pieces, read(&Contract::shift), read(&Contract::top));
   }
 
-  DEVICE void lay_nodes(const Item& item, const Piece* pieces, const reals& shift, const reals& top) const {
+  template <class Shape>
+  DEVICE void lay_nodes(const Shape& item, const Piece* pieces, const reals& shift, const reals& top) const {
     auto read = [&](int p, real Piece::*field) {
       return item.gather([&](int64 k) { return pieces[k * PIECES + p].*field; });
     };

@@ -10,7 +10,7 @@
 #include "line.h"
 
 constexpr int RUN = 8;
-constexpr real NEGLIGIBLE = real(1e-17);
+constexpr real NEGLIGIBLE = real(1e-14);
 
 // GAIN is 1 / θ. The strips reach a run past the last node.
 template <int GAIN>

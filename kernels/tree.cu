@@ -44,8 +44,10 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
     Arena arena{item.scratch};
     const Strip powers = arena.take(2 * half + 1).from(half);
     Strip later = arena.take(length).from(3), spare = arena.take(length).from(3);
-    const Strip dates = arena.rest;
+    const Strip scales = arena.take(steps + 1), dates = arena.rest;
     FOR_SHARE(m, -half, half + 1) powers[m] = exp(real(m) * spacing);
+    FOR_SHARE(step, 0, steps + 1)
+      scales[step] = spot * exp(real(step) * drift - (real(0.5) * real(step * (branches - 1) % 2)) * spacing);
     if (exercise == BERMUDAN) item.read_row(dates, [&](int64 k) { return lateness + k * (steps + 1); }, steps + 1);
     crew_sync();
 
@@ -54,8 +56,7 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
     ROLLED for (int step = final; step >= 0; --step) {
       const Window window(step, branches, reach);
       const Strip spots = powers.from(-window.centre);
-      const reals scale = spot * exp(real(step) * drift - (real(0.5) * real(step * (branches - 1) % 2)) * spacing);
-      const reals signed_scale = sign * scale, signed_strike = sign * strike;
+      const reals scale = scales[step], signed_scale = sign * scale, signed_strike = sign * strike;
       // One lane works in place. A crew cannot, since its threads run in any order.
       const Strip now = CREW == 1 ? later : spare;
       auto fill = [&](auto value) LAMBDA {

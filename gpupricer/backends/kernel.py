@@ -27,6 +27,8 @@ class Kernel:
     dtypes: tuple[np.dtype[Any], ...] = (FLOAT64,)
     team: bool = False
     """Whether all lanes share one item. Otherwise each lane, or each crew on a GPU, has its own."""
+    slabs: bool = False
+    """Whether a CPU's lanes share one item's grid, which a GPU gives to a crew."""
     crews: tuple[int, ...] = (1,)
     """How many GPU threads may share an item: the first for large batches, the last for small ones."""
     vectors: int = 2

@@ -67,4 +67,5 @@ class NativeBackend(HostMemory):
                 address = -(-_address(scratch) // ALIGNMENT) * ALIGNMENT
             function(first, last, address, launch.scratch, *values)
 
-        run_slices(launch, work, 1 if launch.variant.kernel.team else lanes)
+        kernel = launch.variant.kernel
+        run_slices(launch, work, 1 if kernel.team or kernel.slabs else lanes)

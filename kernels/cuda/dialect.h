@@ -118,6 +118,20 @@ struct Item {
   }
 };
 
+// Work on a grid that a CPU cuts into slabs. A crew has it whole.
+constexpr int SLABS = 1;
+struct Slabs : Item {
+  using Item::Item;
+  template <class Source>
+  INLINE reals spread(Source source) const { return source(0); }
+  INLINE real first(reals value) const { return value; }
+  INLINE void write_slabs(real* values, int count, Strip strip, int) const {
+    for (int n = crew_rank(); n < count; n += CREW) values[n] = strip[n];
+  }
+};
+template <int DISTANCE>
+INLINE reals from_slab(reals) { return 0; }
+
 // Work in which a warp shares one item, and each thread has scratch of its own.
 struct Team {
   static constexpr int SIZE = WARP;

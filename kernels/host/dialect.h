@@ -124,6 +124,40 @@ struct Team : Item {
   }
 };
 
+// Work in which each lane holds one slab of an item's grid.
+constexpr int SLABS = LANES;
+struct Slabs : Team {
+  using Team::Team;
+  template <class Source>
+  INLINE reals gather(Source source) const { return source(index); }
+  template <class Record>
+  INLINE reals read(const Record* records, real Record::*field) const { return records[index].*field; }
+  // The first `count` values of the slabs, one slab after another.
+  INLINE void write_slabs(real* values, int count, Strip strip, int length) const {
+    for (int slab = 0; slab * length < count; ++slab)
+      for (int n = 0; n < length && slab * length + n < count; ++n) *values++ = ((const real*)&strip[n])[slab];
+  }
+};
+
+// Each lane gets the value of the one DISTANCE before it, or 0 if there is none.
+template <int DISTANCE>
+INLINE reals from_slab(const reals& value) {
+#ifdef __clang__
+  return reals::from_lanes([&](int i) LAMBDA { return unsigned(i - DISTANCE) < LANES ? value.lane(i - DISTANCE) : 0; });
+#else
+  static_assert(DISTANCE && VECTORS == 1, "slabs lie in one vector");
+  static constexpr struct Sources {
+    real_bits lane[LANES] = {};
+    constexpr Sources() {
+      for (int i = 0; i < LANES; ++i) lane[i] = unsigned(i - DISTANCE) < LANES ? i - DISTANCE : LANES;
+    }
+  } SOURCES;
+  mask::Vector from;
+  __builtin_memcpy(&from, SOURCES.lane, sizeof from);
+  PARTWISE(reals, __builtin_shuffle(value.part[0], reals::Vector{}, from))
+#endif
+}
+
 // A CPU's crew is one lane, so there is nothing to share out or wait for.
 INLINE int crew_rank() { return 0; }
 INLINE void crew_sync() {}

@@ -68,7 +68,7 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
                 TREE.variant(job.dtype),
                 rows.size,
                 cost=0.1 * steps * width + 200,
-                scratch=width + (2 * branches - 1) * (steps + 8),
+                scratch=width + 2 * branches * (steps + 8),
                 worth=worth * rows.size,
                 lattices=lattices[rows],
                 steps=steps,

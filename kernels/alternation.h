@@ -1,0 +1,184 @@
+// One pass of an ADI step: Heston's generator on a plane, a solve along the spots, and one along the variances.
+//
+// A plane holds a line of spots for each variance. The variances are cut into SLABS slabs of `depth` lines, one for
+// each lane of a CPU, so that a single trade fills the vectors and stays in the cache. A GPU's crew has one slab.
+#pragma once
+#include "line.h"
+
+// The generator along the variance, and the mixed term, as weights on the falls to each neighbour.
+RECORD Level {
+  real variance, down, up, mixed_down, mixed_up;
+};
+
+struct Plane {
+  Strip start;
+  int size;
+  INLINE Strip line(int j) const { return start.from(j * size); }
+};
+
+INLINE Plane either(bool first, const Plane& a, const Plane& b) { return {either(first, a.start, b.start), a.size}; }
+
+// The equation holds strictly between the nodes `first` and `final`. `inverse` has the spot systems' pivots.
+struct Layer {
+  Plane values, inverse;
+  int first, final;
+};
+
+// What each slab gets from the one before it (WAY 1) or after it (-1), if each passes on own + share × what it gets.
+template <int WAY, int REACH = 1>
+INLINE reals inflow(const reals& own, const reals& share) {
+  if constexpr (REACH >= SLABS) return from_slab<WAY>(own);
+  else return inflow<WAY, 2 * REACH>(own + share * from_slab<WAY * REACH>(own), share * from_slab<WAY * REACH>(share));
+}
+
+struct Alternation {
+  int size, depth;
+  Strip curve_down, curve_up, slope_down, slope_up;
+  Strip under, over;  // the lines next to each slab
+  Strip outflow;      // a slab's first line as it would be if the slab were alone
+  Strip variance, down, up, mixed_down, mixed_up;
+  Strip level_lower, level_upper, level_inverse;
+  Strip from_under, to_first;  // the share of `under` in an eliminated line, and of that line in the slab's first
+  reals carry, weight;
+
+  // The generator along one line, with the mixed term and the others each by its weight.
+  struct Stencil {
+    struct Node {
+      reals value, vertical, sloped;  // the terms along the variance, and all that is to be differenced by the spot
+    };
+    const Alternation& scheme;
+    Strip below, here, above;
+    reals v, to_below, to_above, drift, mix_below, mix_above;
+    Node middle;
+    reals climb, lean;  // from the node before
+
+    INLINE Stencil(const Alternation& s, const Plane& x, int j, const reals& mixed, const reals& own)
+        : scheme(s), below(either(j > 0, x.line(j - 1), s.under)), here(x.line(j)),
+          above(either(j + 1 < s.depth, x.line(j + 1), s.over)), v(own * s.variance[j]), to_below(own * s.down[j]),
+          to_above(own * s.up[j]), drift(own * s.carry), mix_below(mixed * s.mixed_down[j]),
+          mix_above(mixed * s.mixed_up[j]) {}
+
+    INLINE void move_to(int i) {
+      const reals value = here[i], fall = below[i] - value, rise = above[i] - value;
+      const Node at = {value, to_below * fall + to_above * rise, mix_below * fall + mix_above * rise + drift * value};
+      climb = at.value - middle.value, lean = at.sloped - middle.sloped, middle = at;
+    }
+    INLINE void start_at(int i) { middle = {0, 0, 0}, move_to(i - 1), move_to(i); }
+    // Gives the generator at node i, which it has reached, and moves on.
+    INLINE reals leave(int i) {
+      const reals curve = scheme.curve_down[i] * climb, rest = middle.vertical - scheme.slope_down[i] * lean;
+      move_to(i + 1);
+      return v * (scheme.curve_up[i] * climb - curve) + (rest + scheme.slope_up[i] * lean);
+    }
+  };
+
+  // A spot system's off-diagonals are linear in the variance, so only its pivots are stored.
+  DEVICE void factor_spots(const Layer& layer) const {
+    const reals drift = weight * carry;
+    ROLLED for (int i = layer.first + 1; i < layer.final; ++i) FOR_SHARE(j, 0, depth) {
+      const reals v = weight * variance[j], lower = v * curve_down[i] + drift * slope_down[i];
+      const Strip inverse = layer.inverse.line(j);
+      const reals pulled = i > layer.first + 1 ? (v * curve_up[i - 1] + drift * slope_up[i - 1]) * inverse[i - 1] : 0;
+      inverse[i] = reciprocal(1 + lower + (v * curve_up[i] + drift * slope_up[i]) - lower * pulled);
+    }
+  }
+
+  // Each round settles one more slab.
+  DEVICE void factor_levels() const {
+    crew_sync();
+    reals upper = 0;
+    if (crew_rank() == 0) ROLLED for (int round = 0; round < SLABS; ++round) {
+      reals from = 1, to = 1;
+      upper = from_slab<1>(upper);
+      ROLLED for (int j = 0; j < depth; ++j) {
+        const reals inverse = 1 / (1 + weight * (down[j] + up[j] - down[j] * upper));
+        level_inverse[j] = inverse, level_lower[j] = weight * down[j] * inverse;
+        level_upper[j] = upper = weight * up[j] * inverse;
+        from_under[j] = from *= level_lower[j], to_first[j] = to, to *= upper;
+      }
+    }
+    crew_sync();
+  }
+
+  // Thomas's algorithm on line j of `x`, whose fixed nodes are set. `take(i, value)` gets the solution.
+  template <class Source, class Take>
+  INLINE void solve_spots(const Layer& layer, const Plane& x, int j, Source source, Take take) const {
+    const Strip work = x.line(j), inverse = layer.inverse.line(j);
+    const reals v = weight * variance[j], drift = weight * carry;
+    reals carried = work[layer.first];
+    ROLLED for (int i = layer.first + 1; i < layer.final; ++i) {
+      const reals side = source(i), inherited = (v * curve_down[i] + drift * slope_down[i]) * inverse[i] * carried;
+      work[i] = carried = inherited + side * inverse[i];
+    }
+    carried = work[layer.final];
+    ROLLED for (int i = layer.final - 1; i > layer.first; --i)
+      take(i, carried = work[i] + (v * curve_up[i] + drift * slope_up[i]) * inverse[i] * carried);
+  }
+
+  // Takes line j's solutions along the spots, and eliminates them along the variances within each slab.
+  INLINE auto eliminator(const Plane& x, int j) const {
+    const Strip here = x.line(j), before = either(j > 0, x.line(j - 1), under), sum = outflow;
+    const reals scale = level_inverse[j], share = j > 0 ? level_lower[j] : 0, onward = to_first[j];
+    return [=](int i, const reals& solved) LAMBDA {
+      const reals value = scale * solved + share * before[i];
+      here[i] = value;
+      if (SLABS > 1) sum[i] += onward * value;
+    };
+  }
+
+  // The way up through the variances. `complete(j)` gives a function from a node's generator to its right-hand side.
+  template <class Complete>
+  INLINE void ascend(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
+                     Complete complete) const {
+    FOR_SHARE(i, 0, size) {
+      under[i] = from_slab<1>(source.line(depth - 1)[i]), over[i] = from_slab<-1>(source.line(0)[i]);
+      if (SLABS > 1) outflow[i] = 0;
+    }
+    crew_sync();
+    ROLLED for (int j = 0; j < depth; ++j) {
+      Stencil stencil(*this, source, j, mixed, own);
+      auto side = [&, completed = complete(j)](int i) LAMBDA { return completed(i, stencil.leave(i)); };
+      if (CREW > 1) {
+        FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), x.line(j)[i] = side(i);
+      } else {  // all in one go, which hides the latency of the solve
+        stencil.start_at(layer.first + 1);
+        solve_spots(layer, x, j, side, eliminator(x, j));
+      }
+    }
+    if (CREW == 1) return;
+    crew_sync();
+    FOR_SHARE(j, 0, depth) {
+      const Strip line = x.line(j);
+      solve_spots(layer, x, j, [&](int i) { return line[i]; }, [&](int i, const reals& value) { line[i] = value; });
+    }
+    crew_sync();
+    ROLLED for (int j = 0; j < depth; ++j) FOR_SHARE(i, layer.first + 1, layer.final) eliminator(x, j)(i, x.line(j)[i]);
+  }
+
+  // Joins the slabs: finds the eliminated line under each, and the solved line over it.
+  INLINE void join(const Layer& layer, const Plane& x) const {
+    const reals through = from_under[depth - 1], back = to_first[depth - 1] * level_upper[depth - 1];
+    reals echo = 0;
+    ROLLED for (int j = 0; j < depth; ++j) echo += from_under[j] * to_first[j];
+    FOR_SHARE(i, layer.first + 1, layer.final) {
+      const reals entering = inflow<1>(x.line(depth - 1)[i], through);
+      under[i] = entering, over[i] = inflow<-1>(outflow[i] + echo * entering, back);
+    }
+  }
+
+  // The way down, which leaves the solution in `x`. `finish(j)` gives a function that takes each node's.
+  template <class Finish>
+  INLINE void descend(const Layer& layer, const Plane& x, Finish finish) const {
+    if (SLABS > 1) join(layer, x);
+    ROLLED for (int j = depth - 1; j >= 0; --j) {
+      const Strip here = x.line(j), after = either(j + 1 < depth, x.line(j + 1), over);
+      const reals share = level_upper[j], inherited = from_under[j];
+      const auto take = finish(j);
+      FOR_QUICK(i, layer.first + 1, layer.final) {
+        const reals value = (SLABS > 1 ? here[i] + inherited * under[i] : here[i]) + share * after[i];
+        here[i] = value, take(i, value);
+      }
+    }
+    crew_sync();
+  }
+};
