@@ -58,7 +58,8 @@ def run(
 ) -> tuple[Array, Array, Array]:
     """The nodes, the values with an axis of one variance, and where the solver did not converge."""
     size, dtype = int(tables["style"]["size"][0]), job.dtype
-    nodes, values = job.empty((trades.size, size), dtype), job.empty((frames, 1, size), dtype)
+    both = job.empty((trades.size + frames, size), dtype)  # one block is reused, where two are paged in afresh
+    nodes, values = both[: trades.size], both[trades.size :].reshape(frames, 1, size)
     failed = job.empty(trades.size, dtype)
     spread = trades.vol_max**2 - trades.vol_min**2
     node_steps = size * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 20)

@@ -190,13 +190,26 @@ class Plan:
                 tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
                 frames = periods * (1 + int(stages["steps"].sum())) if recording else len(rows)
                 share = worth * len(rows) / len(numbers)
-                if self.is_plane:
-                    variances = two_factor.variance_nodes(self.problems.take(rows), levels - 1)
-                    nodes, values = two_factor.run(part, tables, variances, self.scheme, frames, share, job)
-                    yield Grid(rows, nodes, variances, values, np.zeros(len(rows), bool), tables["contracts"], stages)
-                else:
-                    nodes, values, failed = one_factor.run(part, kind, tables, solver, frames, share, job)
-                    yield Grid(rows, nodes, None, values, failed, tables["contracts"], stages)
+                yield self._grid(part, rows, tables, levels, solver, frames, share, job)
+
+    def _grid(
+        self,
+        part: Trades,
+        rows: Array,
+        tables: dict[str, Array],
+        levels: int,
+        solver: int,
+        frames: int,
+        worth: float,
+        job: Job,
+    ) -> Grid:
+        variances, failed = None, np.zeros(len(rows), bool)
+        if self.is_plane:
+            variances = two_factor.variance_nodes(self.problems.take(rows), levels - 1)
+            nodes, values = two_factor.run(part, tables, variances, self.scheme, frames, worth, job)
+        else:
+            nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, worth, job)
+        return Grid(rows, nodes, variances, values, failed, tables["contracts"], tables["stages"])
 
     def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
         result = np.empty((9 if self.is_plane else 3, len(rows)))
@@ -208,6 +221,7 @@ class Plan:
             own = local[self.place[mine]]
             result[:, found] = reading.read(grid, own, self.trades.take(mine), self.kind)
             self.unsettled[mine] |= grid.failed[own]
+            del grid  # so that the next one can have its memory
         return result
 
     def solve(self, rows: Array, level: int, problems: Trades | None = None) -> Array:
