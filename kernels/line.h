@@ -72,7 +72,7 @@ struct Line {
     ROLLED for (int p = 0; p < PIECES; ++p) {
       const reals node = read(p, &Piece::node), angle = read(p, &Piece::angle), slope = read(p, &Piece::slope);
       const reals bend = read(p, &Piece::bend), twist = read(p, &Piece::twist);
-      FOR_SHARE(i, 0, style.size) {
+      if (some(node < (p + 1 < PIECES ? read(p + 1, &Piece::node) : real(last)))) FOR_SHARE(i, 0, style.size) {
         const reals n = real(i) - node;
         angles[i] = select(n >= 0, angle + n * (slope + n * (bend + n * twist)), angles[i]);
       }
