@@ -25,8 +25,8 @@ struct Generator {
       reals local = variance;
       if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
       local = max(local, max(-carry * d.slope_down / (d.curve_down + TINY), -carry * d.slope_up / (d.curve_up + TINY)));
-      down[i] = local * d.curve_down + carry * d.slope_down;
-      up[i] = local * d.curve_up + carry * d.slope_up;
+      down[i] = max(local * d.curve_down + carry * d.slope_down, 0);  // nor may rounding take them there
+      up[i] = max(local * d.curve_up + carry * d.slope_up, 0);
     }
   }
 };

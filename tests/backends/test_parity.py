@@ -27,7 +27,7 @@ def test_narrower_vectors_are_right_too(architecture, bits, monkeypatch):
     narrow = NativeBackend((f"-march={architecture}",))
     assert narrow.vector_bits == bits
     monkeypatch.setitem(backends._started, "native", narrow)
-    for name in ("closed_form-plain", "paths-one-trade-float32"):
+    for name in ("closed_form-plain", "paths-one-trade-float32", "adi-everything-float64"):
         assert_matches_numpy(name, "native", monkeypatch)
 
 
@@ -71,6 +71,28 @@ def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, mark
     np.testing.assert_array_equal(prices(slice(None, None, -1), 2)[:, ::-1], whole)
     for row in (0, 19, 36):
         np.testing.assert_array_equal(prices(row, 1), whole[:, row])
+
+
+@pytest.mark.parametrize("space_steps", [23, 64, 65, 147])
+def test_what_a_sweep_skips_depends_on_no_neighbour(space_steps, compiled_backend):
+    """With drift this strong, some of the generator's weights are 0, and much of the line is worthless."""
+    random, method = np.random.default_rng(7), gp.PDE(space_steps, 40)
+    strike, expiry, vol = np.exp(random.uniform([4, 0, -4.2], [5, 2, -1.5], (60, 3))).T
+
+    def prices(rows, backend):
+        option = gp.Option("put", strike[rows], expiry[rows], exercise="american")
+        return gp.price(option, gp.Market(100, 0.1), gp.BlackScholes(vol[rows]), method, backend=backend).price
+
+    whole = prices(slice(None), compiled_backend)
+    np.testing.assert_array_equal([prices(row, compiled_backend) for row in range(60)], whole)
+    np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("variance_steps", [4, 7, 8, 16, 33])
+def test_slabs_join_whatever_their_depth(variance_steps, compiled_backend):
+    option, method = gp.Option("put", 100, 1, **KIKO), gp.PDE(20, 6, variance_steps)
+    ours, twin = (gp.price(option, MARKET, HESTON, method, backend=name).price for name in (compiled_backend, "numpy"))
+    assert ours == pytest.approx(twin, abs=1e-10)
 
 
 def test_a_batch_in_pieces_is_bit_identical():

@@ -151,6 +151,16 @@ def test_greeks_equal_the_closed_forms(terms):
     assert (np.abs(greeks_of(result) - greeks_of(true)) <= 2e-3 * np.abs(greeks_of(true)) + slack).all()
 
 
+@pytest.mark.parametrize("rate", [0.3, 4.0])
+def test_interest_past_the_range_of_float32_overflows_nothing(rate):
+    """Each is as good as perpetual, and Merton's formula gives that."""
+    power = 2 * rate / 0.8**2
+    boundary = 100 * power / (1 + power)
+    option, method = gp.Option("put", 100, 30, exercise="american"), gp.PDE(500, 1000)
+    result = gp.price(option, gp.Market(100, rate), gp.BlackScholes(0.8), method, dtype="float32")
+    assert result.price == pytest.approx((100 - boundary) * (boundary / 100) ** power, rel=2e-3)
+
+
 def test_float32_reports_its_true_error():
     trade = T.option(), T.market, T.model
     result = gp.price(*trade, PDE, tol=1e-9, dtype="float32")

@@ -24,7 +24,7 @@ def generator(nodes: Array, variance: Array, carry: Array, beta: Array) -> tuple
     local = variance * np.exp(np.minimum(2 * (beta - 1) * np.log(np.maximum(nodes, tiny)), 30 if single else 200))
     least = np.maximum(-carry * slope_down / (curve_down + tiny), -carry * slope_up / (curve_up + tiny))
     local = np.maximum(local, least)
-    return local * curve_down + carry * slope_down, local * curve_up + carry * slope_up
+    return np.maximum(local * curve_down + carry * slope_down, 0), np.maximum(local * curve_up + carry * slope_up, 0)
 
 
 def _relax(lower: Array, diag: Array, upper: Array, rhs: Array, x: Array, floor: Array, active: Array) -> Array:
