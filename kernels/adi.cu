@@ -94,11 +94,6 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       return Layer{either(is_pending, pending, live), either(is_pending, pending_inverse, live_inverse),
                    int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};
     };
-    FOR_SHARE(i, 0, size) {
-      const Differences d(line, i);
-      scheme.curve_down[i] = d.curve_down, scheme.curve_up[i] = d.curve_up;
-      scheme.slope_down[i] = d.slope_down, scheme.slope_up[i] = d.slope_up;
-    }
     FOR_SHARE(j, 0, depth) {
       auto read = [&](real Level::*field) {  // lines past the top have no weights, and touch nothing
         return item.spread([&](int slab) {
@@ -121,7 +116,7 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       ROLLED for (int j = 0; j < depth; ++j) date.undo(line, live.line(j), pending.line(j), work);
       if (style->american) FOR_SHARE(k, 0, size * depth) stepper.multiplier.start[k] = 0;
       if (style->recording) record();
-      scheme.carry = read(&Period::carry);
+      scheme.set_spots(line, read(&Period::carry));
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
         scheme.weight = step.implicitness * step.dt;

@@ -72,6 +72,22 @@ struct Alternation {
     }
   };
 
+  // Near variance 0 only drift acts, and nothing damps a sawtooth. The usual slope on uneven nodes would make one
+  // grow, so the slope is a chord's. An end that the spot drifts away from would feed one, so the chord avoids it.
+  DEVICE void set_spots(const Line& line, const reals& period_carry) {
+    carry = period_carry;
+    FOR_SHARE(i, 1, size - 1) {
+      const Differences d(line, i);
+      const mask avoids_lower = (carry > 0) & (all_lanes(i == 1) | (line.lower_node == real(i - 1)));
+      const mask avoids_upper = (carry < 0) & (all_lanes(i == size - 2) | (line.upper_node == real(i + 1)));
+      const reals spot = line.nodes[i], low = select(avoids_lower, spot, line.nodes[i - 1]);
+      const reals slope = spot / (select(avoids_upper, spot, line.nodes[i + 1]) - low);
+      curve_down[i] = d.curve_down, slope_down[i] = select(avoids_lower, 0, -slope);
+      curve_up[i] = d.curve_up, slope_up[i] = select(avoids_upper, 0, slope);
+    }
+    crew_sync();
+  }
+
   // A spot system's off-diagonals are linear in the variance, so only its pivots are stored.
   DEVICE void factor_spots(const Layer& layer) const {
     const reals drift = weight * carry;

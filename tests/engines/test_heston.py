@@ -59,6 +59,15 @@ def test_a_barrier_equals_quantlibs():
     )
 
 
+@pytest.mark.parametrize("rate", [0.12, -0.12])
+@pytest.mark.parametrize("space_steps", [30, 31, 60])
+def test_drift_with_little_variance_sets_off_no_sawtooth(rate, space_steps, backend):
+    """Calm paths drift out of the corridor, and the others diffuse out."""
+    option = gp.Option("put", 150, 1.6, lower=gp.KnockOut(97.75), upper=gp.KnockOut(101.5))
+    model, method = gp.Heston(0.003, 0.45, 0.004, 0.35, -0.7), gp.PDE(space_steps, 80, 32)
+    assert gp.price(option, gp.Market(100, rate), model, method).price < 1e-3
+
+
 def test_americans_equal_the_published_benchmark():
     """The five puts of Ikonen and Toivanen (2008)."""
     market, model = gp.Market([8, 9, 10, 11, 12], 0.1), gp.Heston(0.0625, 5, 0.16, 0.9, 0.1)

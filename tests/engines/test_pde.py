@@ -63,6 +63,12 @@ def test_cev_equals_its_closed_form(beta):
     np.testing.assert_allclose(result.price, true.price, rtol=0, atol=1e-3)
 
 
+def test_a_line_over_many_orders_of_magnitude_keeps_its_accuracy(backend):
+    option, market, model = gp.Option("call", 97, 14), gp.Market(100, 0.12), gp.CEV(0.6, 1.18)
+    true = gp.price(option, market, model, gp.Analytic()).price
+    assert gp.price(option, market, model, gp.PDE(400, 100)).price == pytest.approx(true, abs=2e-3)
+
+
 def test_put_call_and_in_out_parity_with_dividends_and_dates():
     t = wide(30, seed=3)
     market = gp.Market(100, t.rate, t.dividend_yield, [gp.ProportionalDividend(0.4 * t.expiry, 0.03)])

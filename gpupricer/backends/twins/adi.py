@@ -20,11 +20,21 @@ def _turned(plane: Array) -> Array:
     return plane.swapaxes(1, 2)
 
 
+def _slopes(line: Line, carry: Array) -> tuple[Array, Array]:
+    """The weights of a chord, which avoids an end that the spot drifts away from."""
+    number, (fall, rise) = np.arange(line.style.size), falls(line.nodes)
+    down = ~((carry > 0) & ((number == 1) | (number == line.terms.lower_node + 1)))
+    up = ~((carry < 0) & ((number == number[-2]) | (number == line.terms.upper_node - 1)))
+    slope = np.zeros_like(line.nodes)
+    np.divide(line.nodes, up * rise - down * fall, out=slope, where=(number > 0) & (number < number[-1]))
+    return -slope * down, slope * up
+
+
 class _Alternation:
     def __init__(self, line: Line, variances: Array, correction: Any) -> None:
         self.line, self.correction = line, correction
         self.level = {name: variances[name][:, :, None] for name in variances.dtype.names or ()}
-        self.curve_down, self.curve_up, self.slope_down, self.slope_up = differences(line.nodes)
+        self.curve_down, self.curve_up, *_ = differences(line.nodes)
         self._period = None
 
     def _generate(self, x: Array) -> tuple[Array, Array]:
@@ -46,6 +56,7 @@ class _Alternation:
         line, dt = self.line, step.dt
         if period is not self._period:
             self._period, self._multiplier = period, 0 * dt
+            self.slope_down, self.slope_up = _slopes(line, period.carry)
             self._down = self.level["variance"] * self.curve_down + period.carry * self.slope_down
             self._up = self.level["variance"] * self.curve_up + period.carry * self.slope_up
         solvers = [self._solver(fixed, step.implicitness * dt) for fixed in line.fixed[: 1 + line.style.knocks_in]]

@@ -61,8 +61,9 @@ def factored(lower: Array, diag: Array, upper: Array) -> Callable[[Array], Array
         flat = values.ravel()
         return flat if np.isfinite(flat.sum()) else np.where(np.isfinite(flat), flat, filler)
 
-    *factors, _ = factor(sound(lower, 0)[1:], sound(diag, 1), sound(upper, 0)[:-1])
-    return lambda rhs: substitute(*factors, sound(rhs, 0))[0].reshape(rhs.shape) + 0 * rhs
+    # Swapping rows of unlike size would lose the small ones. The transpose's columns are dominant, so it swaps none.
+    *factors, _ = factor(sound(upper, 0)[:-1], sound(diag, 1), sound(lower, 0)[1:])
+    return lambda rhs: substitute(*factors, sound(rhs, 0), trans="T")[0].reshape(rhs.shape) + 0 * rhs
 
 
 class Step(NamedTuple):

@@ -45,7 +45,7 @@ def _value(trades: Trades, kind: Kind, job: Job) -> Array:
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
-    price, greeks = _value(trades, kind, job), None
+    price, greeks = np.maximum(_value(trades, kind, job), 0), None
     if job.greeks:
         bumps = Bumps(trades, lambda moved: _value(moved, kind, job), 2e-3, price)
         greeks = np.stack([*bumps.delta_and_gamma(), bumps.vega(), bumps.theta(trades.expiry), bumps.rho()])
