@@ -17,6 +17,8 @@ class Convergence(NamedTuple):
     memory: float
     """Two levels can agree by chance, so the error is no less than this share of the change before."""
     fewest_levels: int
+    caution: float = 0.2
+    """Until there is a change before, the error is no less than this share of the extrapolation's own step."""
 
 
 class Refined(NamedTuple):
@@ -43,7 +45,7 @@ def refine(
     """`solve(rows, level)` gives those trades' values, and `rounding(rows, level, price)` the error that
     refinement cannot remove. The rest of the error is the change in the extrapolated price, or
     `doubt(rows, level, values)` where that is more."""
-    ratio, memory, fewest_levels = convergence
+    ratio, memory, fewest_levels, caution = convergence
     rows = np.arange(len(tolerance))
     coarse = solve(rows, 0)
     result = Refined(np.empty_like(coarse), np.empty(rows.size), np.empty(rows.size, np.int64))
@@ -53,7 +55,7 @@ def refine(
         fine = solve(rows, level)
         best = extrapolated(coarse, fine, ratio)
         change, noise = np.abs(best[0] - previous), rounding(rows, level, best[0])
-        estimate = np.maximum(change, memory * (earlier_change if level > 2 else np.abs(best[0] - fine[0])))
+        estimate = np.maximum(change, memory * earlier_change if level > 2 else caution * np.abs(best[0] - fine[0]))
         if doubt:
             estimate = np.maximum(estimate, doubt(rows, level, fine))
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])

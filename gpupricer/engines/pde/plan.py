@@ -24,6 +24,8 @@ from gpupricer.methods import PDE as Method
 from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 SMOOTH = Convergence(ratio=4, memory=0.2, fewest_levels=3)
+PLANE = SMOOTH._replace(caution=0.75)
+"""Errors in the spot, the variance and time have unlike signs, so coarse planes often agree by chance."""
 ERRATIC = Convergence(ratio=4, memory=0.4, fewest_levels=4)
 """For a band of volatilities that meets a jump in the value between two nodes."""
 WORK_LIMIT = 1.5e8
@@ -44,7 +46,8 @@ class Plan:
         self.scheme = stepping.chosen(trades, kind, method)
         self.is_plane = kind.model == Dynamics.HESTON
         has_jumps = kind.barriers > 0 and kind.dividends
-        self.convergence = ERRATIC if has_jumps and kind.model == Dynamics.UNCERTAIN_VOL else SMOOTH
+        is_erratic = has_jumps and kind.model == Dynamics.UNCERTAIN_VOL
+        self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
         self.is_given = bool(method.space_steps or method.time_steps or method.variance_steps)
         self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
