@@ -68,6 +68,14 @@ def test_drift_with_little_variance_sets_off_no_sawtooth(rate, space_steps, back
     assert gp.price(option, gp.Market(100, rate), model, method).price < 1e-3
 
 
+def test_fast_reversion_with_little_vol_of_vol_sets_off_no_sawtooth():
+    """At a volatility of 150%, a path in so narrow a corridor is all but sure to be knocked out."""
+    option = gp.Option("call", 91, 6.4, lower=gp.KnockIn(99), upper=gp.KnockOut(101))
+    result = gp.price(option, gp.Market(100, 0.08), gp.Heston(2.4, 4, 3.1, 0.09, 0.8))
+    assert result.status == "ok"
+    assert result.price < 1e-3
+
+
 def test_americans_equal_the_published_benchmark():
     """The five puts of Ikonen and Toivanen (2008)."""
     market, model = gp.Market([8, 9, 10, 11, 12], 0.1), gp.Heston(0.0625, 5, 0.16, 0.9, 0.1)

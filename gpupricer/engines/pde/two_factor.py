@@ -28,8 +28,10 @@ def _levels(trades: Trades, variances: Array, job: Job) -> Array:
     drift, xi = trades.kappa[:, None] * (trades.theta[:, None] - variances), trades.xi[:, None]
     slope_down, slope_up = -above / (below * (below + above)), below / (above * (below + above))
     levels = ADI.records("Level", variances.shape, job.dtype, variance=variances)
-    levels["down"][inner] = xi**2 * v / (below * (below + above)) + drift[inner] * slope_down
-    levels["up"][inner] = xi**2 * v / (above * (below + above)) + drift[inner] * slope_up
+    # On widening cells, this slope takes some diffusion away. If it took all, a sawtooth would grow.
+    diffusion = np.maximum(xi**2 * v, drift[inner] * (above - below))
+    levels["down"][inner] = diffusion / (below * (below + above)) + drift[inner] * slope_down
+    levels["up"][inner] = diffusion / (above * (below + above)) + drift[inner] * slope_up
     levels["up"][:, 0] = drift[:, 0] / gaps[:, 0]
     levels["down"][:, -1] = np.maximum(-drift[:, -1], 0) / gaps[:, -1]
     mixing = trades.rho[:, None] * xi * v
