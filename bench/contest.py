@@ -17,6 +17,8 @@ Run = Callable[..., Any]
 """Does the work and gives its values. The pricer's takes `backend` and `threads`."""
 
 ROUNDS = 5
+CONTEST_SECONDS = 12
+"""A contest takes turns for this long, so that both sides meet a quiet moment on a shared machine."""
 TURN_SECONDS = 0.1
 """A quick run repeats for this long, which warms its caches."""
 
@@ -61,10 +63,11 @@ def on_one_thread(run: Run) -> Run:
     return partial(run, threads=1)
 
 
-def race(*runs: Callable[[], Any], rounds: int = ROUNDS) -> list[tuple[float, Any]]:
+def race(*runs: Callable[[], Any], rounds: int = ROUNDS, seconds: float = 0) -> list[tuple[float, Any]]:
     """Each run's best time and its values. They take turns, so that a busy moment slows all alike."""
     best = [(np.inf, run()) for run in runs]
-    for _ in range(rounds):
+    finish = time.perf_counter() + seconds
+    while (rounds := rounds - 1) >= 0 or time.perf_counter() < finish:
         for place, run in enumerate(runs):
             end = time.perf_counter() + TURN_SECONDS
             while (start := time.perf_counter()) < end:
@@ -75,7 +78,9 @@ def race(*runs: Callable[[], Any], rounds: int = ROUNDS) -> list[tuple[float, An
 
 def score(contest: Contest, backend: str) -> Score:
     ours = partial(contest.ours(contest.size), backend=backend, threads=contest.threads)
-    (seconds, values), (peer_seconds, peer_values) = race(ours, contest.theirs(contest.peer_size))
+    (seconds, values), (peer_seconds, peer_values) = race(
+        ours, contest.theirs(contest.peer_size), seconds=CONTEST_SECONDS
+    )
     true = np.ravel(contest.reference())
     errors = (np.abs(np.ravel(to_host(v))[: true.size] - true).max() / contest.scale for v in (values, peer_values))
     return Score(contest, seconds / contest.size, peer_seconds / contest.peer_size, *errors)

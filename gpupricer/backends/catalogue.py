@@ -15,7 +15,7 @@ PDE = Kernel("pde", dtypes=_BOTH, crews=(1, WARP), most_bytes=64)
 ADI = Kernel("adi", dtypes=_BOTH, slabs=True, crews=(4 * WARP,), vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, crews=(1, WARP), vectors=1)
 AMERICAN = Kernel("american")
-IMPLIED = Kernel("implied")
+IMPLIED = Kernel("implied", vectors=4)
 FOURIER = Kernel("fourier", {"CHANNELS": (1, 5)}, team=True)
 
 KERNELS = tuple(value for value in list(globals().values()) if isinstance(value, Kernel))

@@ -81,6 +81,7 @@ struct Item : FlushToZero {
       const real* rows[VECTOR_LANES];
       UNROLL for (int i = 0; i < VECTOR_LANES; ++i) rows[i] = row(of_lane(k * VECTOR_LANES + i));
       for (int n = 0; n < length; ++n) {
+        __builtin_prefetch(rows[0] + int64(length) * LANES + n * VECTOR_LANES, 0, 2);  // likely the next items'
         reals::Vector vector = {};
         UNROLL for (int i = 0; i < VECTOR_LANES; ++i) vector[i] = rows[i][n];
         strip[n].part[k] = vector;
