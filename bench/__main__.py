@@ -39,15 +39,16 @@ def _ratios(folder: Path) -> Iterator[tuple[str, ...]]:
 
         contests += gpu.contests()
     narrow = NativeBackend(("-march=haswell",)) if BEST == "native" and backends.get().vector_bits == 512 else None
-    yield "work", "peer", "target", "ratio", "as AVX2", "time", "peer's", "error", "peer's"
+    yield "work", "peer", "target", "ratio", *(["as AVX2"] if narrow else []), "time", "peer's", "error", "peer's"
     for contest in contests:
         scores.append(result := score(contest, BEST))
+        is_one_call = contest.threads == 1 and contest.unit != "row"
         yield (
             contest.work,
             contest.peer,
             times(contest.target) if contest.target else "",
             f"**{times(result.ratio)}**" + (" (short)" if result.ratio < (contest.target or 0) else ""),
-            times(_with_avx2(contest, narrow)) if narrow and contest.threads == 1 and contest.unit != "row" else "",
+            *([times(_with_avx2(contest, narrow)) if is_one_call else ""] if narrow else []),
             f"{duration(result.seconds)} a {contest.unit}",
             duration(result.peer_seconds),
             *("" if math.isnan(error) else f"{error:.0e}" for error in (result.error, result.peer_error)),
