@@ -6,38 +6,40 @@
 //
 // Work goes by runs of nodes. It skips those that are still worthless at one end, and exercised at the other.
 // Each lane decides that for itself, at the same nodes, so its result does not depend on its neighbours.
+// A value's excess over the payoff grows away from exercise, so no run before one that is clear of it is projected.
 #pragma once
 #include "line.h"
 
 constexpr int RUN = 8;
 constexpr real NEGLIGIBLE = real(1e-14);
+constexpr real CLEAR = real(SINGLE ? 1e-3 : 1e-8);  // an excess that rounding cannot undo
 
 // GAIN is 1 / θ. The strips reach a run past the last node.
 template <int GAIN>
 struct Sweep {
   Strip values;  // discounted only when they leave
   Strip memory;  // the share of the running mean that a node inherits
-  Strip pull;    // the share of y[i + 1] in y[i]
+  Strip hold;    // the share of that mean in y[i]
   Strip floor;
 
   // Each value gives way to the part of its successor that does not depend on the nodes ahead.
   // `here` is the run's first value, and `lead` is that less the mean before it.
   INLINE void eliminate(int run, reals& here, reals& lead) const {
-    const Strip value = values.from(run), memories = memory.from(run), pulls = pull.from(run);
+    const Strip value = values.from(run), memories = memory.from(run), holds = hold.from(run);
     UNROLL for (int k = 0; k < RUN; ++k) {
       const reals next = value[k + 1], rise = next - here;
       lead = rise + memories[k] * lead;
-      const reals level = next - GAIN * lead, kept = level - pulls[k] * level;
-      value[k] = GAIN == 1 ? kept : kept + rise;
+      const reals mean = next - lead;  // sums, where they will do, leave the multipliers free for the chain of leads
+      value[k] = GAIN == 1 ? holds[k] * mean : holds[k] * (mean - lead) + rise;
       here = next;
     }
   }
 
   // Two nodes at a time, both from the node after them, which halves the chain of dependent operations.
   INLINE void substitute(int run, bool projects, const reals& growth, reals& carried) const {
-    const Strip value = values.from(run), pulls = pull.from(run), floors = floor.from(run);
+    const Strip value = values.from(run), holds = hold.from(run), floors = floor.from(run);
     UNROLL for (int k = RUN - 1; k > 0; k -= 2) {
-      const reals own = pulls[k], other = pulls[k - 1], part = value[k], next = value[k - 1];
+      const reals own = 1 - holds[k], other = 1 - holds[k - 1], part = value[k], next = value[k - 1];
       reals near = part + own * carried;
       carried = (next + other * part) + (other * own) * carried;
       if (projects) {
@@ -75,12 +77,12 @@ struct Sweep {
     ROLLED for (int i = 0; i <= top; ++i) {
       const int k = node(i < last ? i : last);
       const reals behind = weight * back[k], before = weight * ahead[k], inherited = behind - behind * pulled;
-      pull[i] = pulled = before / ((1 + behind + before) - behind * pulled);
+      pulled = before / ((1 + behind + before) - behind * pulled), hold[i] = 1 - pulled;
       memory[i] = inherited * reciprocal(1 + inherited);
       values[i] = live[k], floor[i] = select(line.payoff[k] > 0, line.payoff[k], -1);
     }
-    int begin = 1, paid = line.style.american ? 1 : top;  // the first runs with a value, and with a reason to exercise
-    while (paid + RUN < top && !some(floor[paid + RUN - 1] > 0)) paid += RUN;
+    const int exercisable = line.style.american ? 1 : top;
+    int begin = 1, watched = exercisable;  // the first run with a value, and the first that is checked for exercise
     int stale = top + 1;  // values from here on are exercised, and are not kept up to date
 
     reals front = worthless_until(last), start = values[0], end = values[last], discount = 1, growth = 1;
@@ -92,14 +94,16 @@ struct Sweep {
       end = line.fixed_value(node(last), end, step, false, live);
 
       reals here = values[begin], lead = here - (values[0] + (start * growth - values[0]) / GAIN);
-      int run = begin;
-      ROLLED for (; run < paid; run += RUN) eliminate(run, here, lead);
+      int run = begin, doubted = exercisable;  // the first run that is not clear of its floor
+      ROLLED for (; run < watched; run += RUN) eliminate(run, here, lead);
       ROLLED for (mask held = all_lanes(true); run < top && some(held); run += RUN) {
         const int next = run + RUN;
         if (next >= stale) exercise(stale, next + 1, last, old_growth), stale = next + 1;
         eliminate(run, here, lead);
         if (some(!held)) UNROLL for (int i = run; i < next; ++i) values[i] = select(held, values[i], -LARGE);
-        held &= values[next - 1] > (floor[next - 1] - pull[next - 1] * max(floor[next], 0)) * growth;
+        const reals least = (floor[next - 1] - (1 - hold[next - 1]) * max(floor[next], 0)) * growth;
+        held &= values[next - 1] > least;
+        if (!some(values[next - 1] < least + CLEAR * (1 + least))) doubted = next;
       }
       exercise(run, stale = run + 1, last, growth);
       values[0] = start * growth, values[last] = end * growth;
@@ -107,7 +111,7 @@ struct Sweep {
       reals carried = values[run];
       do {
         run -= RUN;
-        if (run >= paid) substitute(run, true, growth, carried);
+        if (run >= doubted) substitute(run, true, growth, carried);
         else substitute(run, false, growth, carried);
         if (!some(front >= real(run))) continue;
         const mask fades = (front >= real(run)) & (abs(carried) < NEGLIGIBLE);
@@ -115,7 +119,7 @@ struct Sweep {
         front = select(fades, front, min(front, real(run - 1)));
         if (!some(!fades)) break;
       } while (run > 1);
-      begin = run;
+      begin = run, watched = doubted > exercisable ? doubted - RUN : exercisable;
 
       if (line.style.recording || n == steps - 1) {
         exercise(stale, last, last, growth);

@@ -88,6 +88,20 @@ def test_what_a_sweep_skips_depends_on_no_neighbour(space_steps, compiled_backen
     np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_values_within_rounding_of_the_payoff_depend_on_no_neighbour(dtype, compiled_backend):
+    """With no interest to earn, holding and exercise tie deep in the money, and rounding decides between them."""
+    random, method = np.random.default_rng(8), gp.PDE(64, 64)
+    strike, expiry, vol = np.exp(random.uniform([4.6, -5, -5], [5.1, 1, -2], (200, 3))).T
+    rate = random.choice([0, 0, 1e-12, 0.05], 200)
+
+    def prices(rows):
+        option, market = gp.Option("put", strike[rows], expiry[rows], exercise="american"), gp.Market(100, rate[rows])
+        return gp.price(option, market, gp.BlackScholes(vol[rows]), method, backend=compiled_backend, dtype=dtype).price
+
+    np.testing.assert_array_equal([prices(row) for row in range(200)], prices(slice(None)))
+
+
 @pytest.mark.parametrize("variance_steps", [4, 7, 8, 16, 33])
 def test_slabs_join_whatever_their_depth(variance_steps, compiled_backend):
     option, method = gp.Option("put", 100, 1, **KIKO), gp.PDE(20, 6, variance_steps)

@@ -36,8 +36,11 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
 def alike_boundaries(trades: Trades) -> Array:
     """An order in which neighbours are exercised at about the same node: a sweep goes as far as any lane needs."""
     deviation = curves.deviation(trades)
-    drift = (trades.rate - trades.dividend_yield) * trades.expiry / deviation
-    return np.argsort(np.round(np.log(trades.spot) / deviation) + np.arctan(drift) / 4)
+    earned, lost = (np.maximum(rate, 1e-9) * trades.expiry / deviation for rate in exercise_rates(trades))
+    urge = np.abs(earned - lost) + 0.3 * earned * deviation
+    # Roughly the deviations from the strike to the boundary: where it starts at expiry, and how far it moves.
+    depth = np.log(np.maximum(lost / earned, 1)) / deviation + np.sqrt(np.log1p(0.1 / urge**2))
+    return np.argsort(np.round(np.log(trades.spot) / deviation) + np.arctan(depth) / 2)
 
 
 def stiffness(trades: Trades, tables: dict[str, Array], size: int) -> Array:
