@@ -93,13 +93,12 @@ def _solve(flat: dict[str, Array], rows: Array, job: Job, keep_on_device: bool) 
 
 def _explain(fault: float, place: str, flat: dict[str, Array], rows: Any) -> str:
     system = f"system {place or '[0]'}"
+    for name, values in flat.items():
+        row = to_host(values[int(rows[name])])
+        unused = {"lower": 0, "upper": len(row) - 1}.get(name)
+        for i in np.flatnonzero(~np.isfinite(row)):
+            if i != unused:
+                return f"{system} has {name}[{i}] = {row[i]}, which is not finite"
     if fault == TRIDIAGONAL.constant("BAD_PIVOT"):
         return f"{system} has a zero pivot, or one too small to trust: it is singular, or needs a solver that pivots"
-    if fault == TRIDIAGONAL.constant("NOT_FINITE"):
-        for name, values in flat.items():
-            row = to_host(values[int(rows[name])])
-            unused = {"lower": 0, "upper": len(row) - 1}.get(name)
-            for i in np.flatnonzero(~np.isfinite(row)):
-                if i != unused:
-                    return f"{system} has {name}[{i}] = {row[i]}, which is not finite"
     return f"{system} has a solution that is not finite: it is singular, or nearly"

@@ -26,21 +26,17 @@ INLINE void factor(const Factors& factors, int size, Rows row) {
   }
 }
 
-// The two sweeps of the Thomas algorithm. `scaled(i)` is the right-hand side over the pivot.
-// `settle(i, x)` takes each unknown as it is found, last first, and returns the value to go on with.
-template <class Scaled, class Settle>
-INLINE void substitute(const Factors& factors, Strip work, int size, Scaled scaled, Settle settle) {
+// The two sweeps of the Thomas algorithm, which turn the right-hand side `x` into the solution.
+// The first calls `meanwhile(i)` at each row.
+template <class Task>
+INLINE void substitute(const Factors& factors, Strip x, int size, Task meanwhile) {
   reals carried = 0;
-  ROLLED for (int i = 0; i < size; ++i) work[i] = carried = scaled(i) - factors.lower[i] * carried;
+  ROLLED for (int i = 0; i < size; ++i) {
+    meanwhile(i);
+    x[i] = carried = x[i] * factors.inverse[i] - factors.lower[i] * carried;
+  }
   carried = 0;
-  ROLLED for (int i = size - 1; i >= 0; --i) carried = settle(i, work[i] - factors.upper[i] * carried);
-}
-
-// Turns the right-hand side `x` into the solution.
-INLINE void substitute(const Factors& factors, Strip x, int size) {
-  substitute(
-      factors, x, size, [&](int i) LAMBDA { return x[i] * factors.inverse[i]; },
-      [&](int i, const reals& value) LAMBDA { return x[i] = value; });
+  ROLLED for (int i = size - 1; i >= 0; --i) x[i] = carried = x[i] - factors.upper[i] * carried;
 }
 
 // A system in strips, with lower[0] and upper[size - 1] at 0. Solving it overwrites all four,
@@ -53,7 +49,7 @@ struct System {
 INLINE void solve_alone(const System& system, int size) {
   factor(system.factors(), size,
          [&](int i, const reals&) LAMBDA { return Row{system.lower[i], system.diag[i], system.upper[i]}; });
-  substitute(system.factors(), system.x, size);
+  substitute(system.factors(), system.x, size, [](int) LAMBDA {});
 }
 
 #include "crew_solver.h"

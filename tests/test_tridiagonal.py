@@ -39,3 +39,18 @@ def test_faults_name_the_system():
         gp.solve_tridiagonal(ones, diag, ones, rhs)
     with pytest.raises(gp.InvalidInput, match="lower has 2 entries on its last axis, but diag has 3"):
         gp.solve_tridiagonal(ones[1:], diag, ones, rhs)
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+@pytest.mark.parametrize("coupling", [0, 1])
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [("lower", 1), ("lower", 69), ("diag", 0), ("diag", 69), ("upper", 0), ("upper", 68), ("rhs", 0), ("rhs", 69)],
+)
+def test_a_value_that_is_not_finite_is_found_wherever_it_is(name, place, coupling, value):
+    """Even where the solution would hide it: an infinite diagonal only makes its unknown 0."""
+    fills = {"lower": coupling, "diag": 4, "upper": coupling, "rhs": 1}
+    given = {each: np.full((3, 70), float(fill)) for each, fill in fills.items()}
+    given[name][1, place] = value
+    with pytest.raises(gp.InvalidInput, match=rf"system \[1\] has {name}\[{place}\] = {value}"):
+        gp.solve_tridiagonal(**given)

@@ -113,6 +113,7 @@ struct Item {
     const real* values = row(index);
     for (int n = crew_rank(); n < length; n += CREW) strip[n] = values[n];
   }
+  INLINE void foresee(const real*, int, int) const {}  // other warps run while one waits for memory
   INLINE void write_row(real* rows, Strip strip, int length) const {
     for (int n = crew_rank(); n < length; n += CREW) rows[index * length + n] = strip[n];
   }

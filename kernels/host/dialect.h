@@ -80,19 +80,34 @@ struct Item : FlushToZero {
     EACH_PART(reals, {
       const real* rows[VECTOR_LANES];
       UNROLL for (int i = 0; i < VECTOR_LANES; ++i) rows[i] = row(of_lane(k * VECTOR_LANES + i));
-      for (int n = 0; n < length; ++n) {
-        __builtin_prefetch(rows[0] + int64(length) * LANES + n * VECTOR_LANES, 0, 2);  // likely the next items'
-        reals::Vector vector = {};
-        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) vector[i] = rows[i][n];
-        strip[n].part[k] = vector;
+      int n = 0;
+      for (reals::Vector square[VECTOR_LANES]; n + VECTOR_LANES <= length; n += VECTOR_LANES) {
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) __builtin_memcpy(&square[i], rows[i] + n, VECTOR_BYTES);
+        transpose(square);
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) strip[n + i].part[k] = square[i];
       }
+      for (; n < length; ++n)
+        ROLLED for (int i = 0; i < VECTOR_LANES; ++i) strip[n].part[k][i] = rows[i][n];
     })
   }
-  INLINE void write_row(real* rows, Strip strip, int length) const {
-    for (int i = 0; i < LANES && index + i < last; ++i) {
-      real* row = rows + (index + i) * length;
-      UNROLL_ON_CPU for (int n = 0; n < length; ++n) row[n] = ((const real*)&strip[n])[i];
-    }
+  // Starts to fetch the n-th of `length` parts of the next items' rows, if they follow `row`, the first lane's.
+  INLINE void foresee(const real* row, int length, int n) const {
+    const char* part = (const char*)(row + (int64(length) + n) * LANES);
+    UNROLL for (int at = 0; at < int(sizeof(reals)); at += 64) __builtin_prefetch(part + at, 0, 2);
+  }
+  void write_row(real* rows, Strip strip, int length) const {
+    const int whole = is_full() ? length - length % VECTOR_LANES : 0;
+    rows += index * length;
+    ROLLED for (int k = 0; k < VECTORS; ++k)
+      for (int n = 0; n < whole; n += VECTOR_LANES) {
+        reals::Vector square[VECTOR_LANES];
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) square[i] = strip[n + i].part[k];
+        transpose(square);
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i)
+          __builtin_memcpy(rows + int64(k * VECTOR_LANES + i) * length + n, &square[i], VECTOR_BYTES);
+      }
+    for (int i = 0; i < LANES && index + i < last; ++i, rows += length)
+      for (int n = whole; n < length; ++n) rows[n] = ((const real*)&strip[n])[i];
   }
 };
 
@@ -143,20 +158,9 @@ struct Slabs : Team {
 // Each lane gets the value of the one DISTANCE before it, or 0 if there is none.
 template <int DISTANCE>
 INLINE reals from_slab(const reals& value) {
-#ifdef __clang__
-  return reals::from_lanes([&](int i) LAMBDA { return unsigned(i - DISTANCE) < LANES ? value.lane(i - DISTANCE) : 0; });
-#else
   static_assert(DISTANCE && VECTORS == 1, "slabs lie in one vector");
-  static constexpr struct Sources {
-    real_bits lane[LANES] = {};
-    constexpr Sources() {
-      for (int i = 0; i < LANES; ++i) lane[i] = unsigned(i - DISTANCE) < LANES ? i - DISTANCE : LANES;
-    }
-  } SOURCES;
-  mask::Vector from;
-  __builtin_memcpy(&from, SOURCES.lane, sizeof from);
-  PARTWISE(reals, __builtin_shuffle(value.part[0], reals::Vector{}, from))
-#endif
+  auto source = [](int i) { return unsigned(i - DISTANCE) < LANES ? i - DISTANCE : LANES; };
+  PARTWISE(reals, shuffled(value.part[0], reals::Vector{}, source))
 }
 
 // A CPU's crew is one lane, so there is nothing to share out or wait for.

@@ -180,6 +180,39 @@ INLINE reals sqrt(const reals& a) {
 #endif
 #endif
 
+// Lane i comes from place `source(i)` of the two vectors, laid end to end. The places are constants.
+template <class Source>
+INLINE reals::Vector shuffled(reals::Vector a, reals::Vector b, Source source) {
+#ifdef __clang__
+  reals::Vector result = {};
+  UNROLL for (int i = 0; i < VECTOR_LANES; ++i)
+    result[i] = source(i) < VECTOR_LANES ? a[source(i)] : b[source(i) - VECTOR_LANES];
+  return result;
+#else
+  constexpr struct Places {
+    real_bits lane[VECTOR_LANES] = {};
+    constexpr Places(Source source) {
+      for (int i = 0; i < VECTOR_LANES; ++i) lane[i] = source(i);
+    }
+  } PLACES(source);
+  mask::Vector from;
+  __builtin_memcpy(&from, PLACES.lane, sizeof from);
+  return __builtin_shuffle(a, b, from);
+#endif
+}
+
+// Turns a square of vectors about its diagonal, by swapping ever larger blocks.
+template <int BLOCK = 1>
+INLINE void transpose(reals::Vector (&square)[VECTOR_LANES]) {
+  UNROLL for (int row = 0; row < VECTOR_LANES; ++row) {
+    if (row & BLOCK) continue;
+    const reals::Vector a = square[row], b = square[row + BLOCK];
+    square[row] = shuffled(a, b, [](int i) { return i & BLOCK ? VECTOR_LANES + i - BLOCK : i; });
+    square[row + BLOCK] = shuffled(a, b, [](int i) { return i & BLOCK ? VECTOR_LANES + i : i + BLOCK; });
+  }
+  if constexpr (2 * BLOCK < VECTOR_LANES) transpose<2 * BLOCK>(square);
+}
+
 // The low word of a × b.
 INLINE words multiply(const words& a, unsigned b) {
 #ifdef X86

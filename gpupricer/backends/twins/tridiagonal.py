@@ -20,7 +20,6 @@ def run(first: int, last: int, *, rows: Array, size: int, x: Array, faults: Arra
         given[name].reshape(-1, size)[rows[name][first:last]].T.copy() for name in ("lower", "diag", "upper", "rhs")
     )
     lower[0] = upper[-1] = 0
-    not_finite = ~(np.isfinite(lower) & np.isfinite(diag) & np.isfinite(upper) & np.isfinite(rhs)).all(axis=0)
     row_size = np.abs(lower) + np.abs(diag) + np.abs(upper)
     fill = np.zeros_like(diag)
     for i in range(size):
@@ -35,7 +34,7 @@ def run(first: int, last: int, *, rows: Array, size: int, x: Array, faults: Arra
 
     vanishes = np.abs(diag - fill) <= 2 * np.finfo(x.dtype).eps * np.abs(fill)
     grows = np.abs(fill) > (1e3 if x.dtype == np.float32 else 1e6) * row_size
-    conditions = [not_finite, (vanishes | grows).any(axis=0), ~np.isfinite(rhs).all(axis=0)]
-    codes = list(map(TRIDIAGONAL.constant, ("NOT_FINITE", "BAD_PIVOT", "OVERFLOWED")))
+    conditions = [(vanishes | grows | ~np.isfinite(diag)).any(axis=0), ~np.isfinite(rhs).all(axis=0)]
+    codes = list(map(TRIDIAGONAL.constant, ("BAD_PIVOT", "NOT_FINITE")))
     faults[first:last] = np.select(conditions, codes)
     x.reshape(-1, size)[first:last] = rhs.T
