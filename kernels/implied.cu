@@ -18,13 +18,23 @@ INLINE reals narrow_difference(const reals& h, const reals& t) {
   return total;
 }
 
+// Under the normal model, h depends on the depth alone, and a rational fit gives it to 0.06%.
+// The last term is the first of the lognormal model's corrections, both at the money and in the wings.
+INLINE reals low_guess(const reals& distance, const reals& value, const reals& log_value) {
+  const reals x = max(distance, 1e-6 * value), depth = log(x + value) - log_value;
+  const reals fit = 6.2831853 + depth * (0.9227631 + depth * (0.13134815 + depth * 0.0060206));
+  const reals h = depth * sqrt((1 + depth * (0.1489268 + depth * 0.0119844)) / fit), s = x / h;
+  return s + s * s * s / (24 + 8 * h * h);
+}
+
 // `distance` is |log(forward / strike)|. The time value and the gap are undiscounted, over sqrt(forward × strike).
 KERNEL void implied(WORK, const real* distance, const real* time_value, const real* gap, real* deviation) {
   FOR_EACH(Item, item) {
     const reals x = item.read(distance), value = item.read(time_value), room = item.read(gap);
     const mask is_low = value < room;
-    const reals side = select(is_low, 1, -1), target = log(max(min(value, room), TINY));
-    reals s = select(is_low, max(x / sqrt(-2 * target), value / DENSITY_AT_0), sqrt(2 * x) + sqrt(-2 * target - x));
+    const reals side = select(is_low, 1, -1), smaller = max(min(value, room), TINY), target = log(smaller);
+    reals s = low_guess(x, smaller, target);
+    if (some(!is_low)) s = select(is_low, s, sqrt(2 * x) + sqrt(-2 * target - x));
     mask active = all_lanes(true);
     ROLLED for (int step = 0; step < MOST_HALLEY_STEPS && some(active); ++step) {
       const reals inverse = reciprocal(s), h = x * inverse, t = real(0.5) * s, z = side * (h - t);

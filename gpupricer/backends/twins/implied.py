@@ -28,12 +28,20 @@ def _narrow_difference(h: Array, t: Array) -> Array:
     return total
 
 
+def _low_guess(distance: Array, value: Array, log_value: Array) -> Array:
+    x = np.maximum(distance, 1e-6 * value)
+    depth = np.log(x + value) - log_value
+    fit = 6.2831853 + depth * (0.9227631 + depth * (0.13134815 + depth * 0.0060206))
+    h = depth * np.sqrt((1 + depth * (0.1489268 + depth * 0.0119844)) / fit)
+    s = x / h
+    return s + s**3 / (24 + 8 * h * h)
+
+
 def run(first: int, last: int, *, distance: Array, time_value: Array, gap: Array, deviation: Array) -> None:
     x, value, room = distance[first:last], time_value[first:last], gap[first:last]
-    side, target = np.where(value < room, 1, -1), np.log(np.maximum(np.minimum(value, room), 1e-300))
-    s = np.where(
-        side > 0, np.maximum(x / np.sqrt(-2 * target), value / DENSITY_AT_0), np.sqrt(2 * x) + np.sqrt(-2 * target - x)
-    )
+    side, smaller = np.where(value < room, 1, -1), np.maximum(np.minimum(value, room), 1e-300)
+    target = np.log(smaller)
+    s = np.where(side > 0, _low_guess(x, smaller, target), np.sqrt(2 * x) + np.sqrt(-2 * target - x))
     active = np.ones(last - first, bool)
     for _ in range(IMPLIED.constant("MOST_HALLEY_STEPS")):
         h, t = x / s, s / 2
