@@ -73,23 +73,22 @@ def _kernel_seconds(runs: list[Run], *others: Run) -> list[float]:
 
 
 def cpu_shares(folder: Path) -> Iterator[tuple[str, ...]]:
-    """The counts are of vector arithmetic in the AVX-512 build, read from its hot loops or summed from its formulas."""
+    """The counts are of the vector arithmetic that the AVX2 build runs on this work, traced by Callgrind."""
     bits, paths, (*system, _) = backends.get("native").vector_bits, 2**14, grids.systems(10_000)
     steps, simulated = paths * simulations.DATES, simulations.barrier_paths
     tree_nodes = sum(min(step + 3, 7 * math.sqrt(step) + 5) for step in range(1025))
-    swept_nodes = 0.63 * 256 * 256  # counted on these trades: the others are exercised or worthless
     kernels = (
         ("Black-Scholes paths", "step", 51, 64, steps, simulated("Black-Scholes", "float64", paths)),
-        ("the same in float32", "step", 55, 32, steps, simulated("Black-Scholes", "float32", paths)),
-        ("Heston QE paths", "step", 170, 64, steps, simulated("Heston QE", "float64", paths)),
-        ("the same in float32", "step", 160, 32, steps, simulated("Heston QE", "float32", paths)),
-        ("Crank-Nicolson", "node", 8, 64, 1024 * swept_nodes, grids.american_puts(grids.CRANK_NICOLSON, 1024)),
-        ("CRR tree", "node", 4, 64, 1024 * tree_nodes, grids.american_puts(grids.CRR, 1024)),
-        ("ADI", "node", 64, 64, 16 * 201 * 51 * 100, grids.heston_barriers(grids.ADI, 16)),
-        ("closed-form barrier", "trade", 460, 64, 10**5, formulas.barriers(10**5)),
-        ("integral equation", "trade", 22_000, 64, 10**4, grids.american_puts(None, 10**4, tol=1e-6)),
-        ("Fourier", "trade", 4500, 64, 1000, formulas.heston_surface(1000)),
-        ("implied volatility", "quote", 480, 64, 10**5, formulas.implied(10**5)),
+        ("the same in float32", "step", 64, 32, steps, simulated("Black-Scholes", "float32", paths)),
+        ("Heston QE paths", "step", 143, 64, steps, simulated("Heston QE", "float64", paths)),
+        ("the same in float32", "step", 168, 32, steps, simulated("Heston QE", "float32", paths)),
+        ("Crank-Nicolson", "node", 6.3, 64, 1024 * 256 * 256, grids.american_puts(grids.CRANK_NICOLSON, 1024)),
+        ("CRR tree", "node", 4.5, 64, 1024 * tree_nodes, grids.american_puts(grids.CRR, 1024)),
+        ("ADI", "node", 68, 64, 16 * 201 * 51 * 100, grids.heston_barriers(grids.ADI, 16)),
+        ("closed-form barrier", "trade", 490, 64, 10**5, formulas.barriers(10**5)),
+        ("integral equation", "trade", 20_500, 64, 10**4, grids.american_puts(None, 10**4, tol=1e-6)),
+        ("Fourier", "trade", 3150, 64, 1000, formulas.heston_surface(1000)),
+        ("implied volatility", "quote", 350, 64, 10**5, formulas.implied(10**5)),
     )
     *seconds, solving, spinning, copying = _kernel_seconds(
         [*(kernel[-1] for kernel in kernels), partial(solve_tridiagonal, *system)],

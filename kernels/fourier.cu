@@ -2,7 +2,7 @@
 // A team takes one expiry: its lanes evaluate the characteristic function, which every strike then shares.
 #include "dialect.h"
 
-constexpr int RUN_NODES = 64;     // the integrand's decay is checked after each run
+constexpr int RUN_NODES = 64;     // the integrand's decay is checked after each run, of an even count of rounds
 constexpr int BLOCK_NODES = 512;  // and this many nodes are kept at once
 constexpr int MOST_NODES = 1048576;
 constexpr real TURN = real(6.283185307179586);
@@ -24,11 +24,14 @@ INLINE Complex operator*(const reals& a, const Complex& b) { return {a * b.re, a
 INLINE Complex operator*(const Complex& a, const Complex& b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
+INLINE Complex multiply_add(const Complex& a, const Complex& b, const Complex& c) {
+  return {a.re * b.re + (c.re - a.im * b.im), a.re * b.im + (c.im + a.im * b.re)};
+}
 INLINE Complex operator/(const Complex& a, const Complex& b) {
   return (1 / (b.re * b.re + b.im * b.im)) * (a * Complex{b.re, -b.im});
 }
 
-DEVICE Complex turned(const reals& angle) {
+INLINE Complex turned(const reals& angle) {
   Complex z;
   sincos_turns(angle * (1 / TURN), z.im, z.re);
   return z;
@@ -108,15 +111,16 @@ KERNEL void fourier(WORK, const Expiry* expiries, const real* log_moneyness, int
       ROLLED for (int k = e.first_strike; k < e.first_strike + e.strikes; ++k) {
         const real angle = e.step * log_moneyness[k];
         const Complex lead = turned((real(start) + team.rank()) * angle), stride = turned(Team::SIZE * angle);
+        const Complex leap = stride * stride;
         real* own = sums + int64(k) * (CHANNELS + 1);
         ROLLED for (int c = 0; c < CHANNELS; ++c) {
-          Complex total = {0, 0};  // by Horner's rule in `stride`
-          for (int r = rounds - 1; r >= 0; --r) {
-            const Strip term = kept.from(2 * (r * CHANNELS + c));
-            total = {total.re * stride.re + (term[0] - total.im * stride.im),
-                     total.re * stride.im + (term[1] + total.im * stride.re)};
-          }
-          const reals part = (total * lead).re;
+          auto term = [&](int r) LAMBDA {
+            return Complex{kept[2 * (r * CHANNELS + c)], kept[2 * (r * CHANNELS + c) + 1]};
+          };
+          Complex even = term(rounds - 2), odd = term(rounds - 1);  // two chains of Horner's rule hide its latency
+          for (int r = rounds - 4; r >= 0; r -= 2)
+            even = multiply_add(even, leap, term(r)), odd = multiply_add(odd, leap, term(r + 1));
+          const reals part = (multiply_add(odd, stride, even) * lead).re;
           const double sum = team.sum(part), alternating = c ? 0 : team.sum(part * parity);
           if (team.leads()) own[c] = start ? own[c] + sum : sum;
           if (team.leads() && c == 0) own[CHANNELS] = start ? own[CHANNELS] + alternating : alternating;
