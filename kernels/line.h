@@ -281,7 +281,7 @@ struct Differences {
       return;
     }
     const reals spot = line.nodes[i], down = spot - line.nodes[i - 1], up = line.nodes[i + 1] - spot;
-    const reals span = spot / (down + up), inverse_down = 1 / down, inverse_up = 1 / up;
+    const reals span = spot * reciprocal(down + up), inverse_down = reciprocal(down), inverse_up = reciprocal(up);
     curve_down = span * (spot * inverse_down), curve_up = span * (spot * inverse_up);
     slope_down = -span * (up * inverse_down), slope_up = span * (down * inverse_up);
   }

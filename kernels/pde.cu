@@ -24,7 +24,9 @@ struct Generator {
       const Differences d(line, i);
       reals local = variance;
       if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
-      local = max(local, max(-carry * d.slope_down / (d.curve_down + TINY), -carry * d.slope_up / (d.curve_up + TINY)));
+      const mask rises = carry > 0;  // only the weight against the drift is at risk
+      const reals slope = select(rises, d.slope_down, d.slope_up), curve = select(rises, d.curve_down, d.curve_up);
+      local = max(local, -carry * slope * reciprocal(curve + TINY));
       down[i] = max(local * d.curve_down + carry * d.slope_down, 0);  // nor may rounding take them there
       up[i] = max(local * d.curve_up + carry * d.slope_up, 0);
     }
@@ -147,7 +149,9 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
                                  banded != 0, solver == PSOR};
     int64 frame = 0;
     auto record = [&]() LAMBDA {
-      if (style->recording) item.write_row(values + frame++ * size, either(style->knocks_in, pending, live), size);
+      if (style->recording) item.write_row(values + frame * size, either(style->knocks_in, pending, live), size);
+      else if (frame < size) item.foresee_write(nodes, size, frame), item.foresee_write(values, size, frame);
+      ++frame;
     };
 
     mask unsettled = all_lanes(false);

@@ -20,6 +20,8 @@ struct Window {
     low = centre - half > -1 ? centre - half : -1;
     high = centre + half < top ? centre + half : top;
   }
+  // The node that is `m` past the middle, or the nearer end of the window.
+  INLINE int place(int m) const { return centre + m < low ? low : centre + m > high ? high + 1 : centre + m; }
 };
 
 // The Black-Scholes value over the last step, which removes the payoff's kink (Broadie and Detemple, 1996).
@@ -51,6 +53,14 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
     if (exercise == BERMUDAN) item.read_row(dates, [&](int64 k) { return lateness + k * (steps + 1); }, steps + 1);
     crew_sync();
 
+    // From `idle` up to `busy` nodes past the middle, exercise pays at no step.
+    const reals best_scale = sign * spot * exp(sign * (max(sign * real(steps) * drift, 0) + spacing));
+    auto pays = [&](int m) LAMBDA { return exercise == AMERICAN && maybe(best_scale * powers[m] > sign * strike); };
+    int idle = -half;
+    while (idle <= half && pays(idle)) ++idle;
+    int busy = idle;
+    while (busy <= half && !pays(busy)) ++busy;
+
     const int final = smooth ? steps - 1 : steps;
     Window known = widest;
     ROLLED for (int step = final; step >= 0; --step) {
@@ -59,13 +69,12 @@ KERNEL void tree(WORK, const Lattice* lattices, int steps, int branches, real re
       const reals scale = scales[step], signed_scale = sign * scale, signed_strike = sign * strike;
       // One lane works in place. A crew cannot, since its threads run in any order.
       const Strip now = CREW == 1 ? later : spare;
+      const int from = window.place(idle), to = window.place(busy);
       auto fill = [&](auto value) LAMBDA {
-        if (exercise == AMERICAN) {
-          FOR_QUICK(j, window.low, window.high + 1)
-            now[j] = max(value(j), signed_scale * spots[j] - signed_strike);
-        } else {
-          FOR_QUICK(j, window.low, window.high + 1) now[j] = value(j);
-        }
+        auto best = [&](int j) LAMBDA { return max(value(j), signed_scale * spots[j] - signed_strike); };
+        FOR_QUICK(j, window.low, from) now[j] = best(j);
+        FOR_QUICK(j, from, to) now[j] = value(j);
+        FOR_QUICK(j, to, window.high + 1) now[j] = best(j);
       };
       if (step == final) {
         const reals forward = scale * exp(-yield), paid = strike * (1 + shrink);

@@ -31,6 +31,8 @@ INLINE reals select(mask m, reals a, reals b) { return m ? a : b; }
 INLINE mask all_lanes(bool value) { return value; }
 // The hardware skips a branch that no thread of a warp takes, so a thread need only speak for itself.
 INLINE bool some(mask m) { return m; }
+// For a skip that would put a warp's threads at different places in their strips, and so is not taken.
+INLINE bool maybe(mask) { return true; }
 
 // These keep a whole-number argument, as in max(x, 0), from widening single precision.
 INLINE reals real_max(reals a, reals b) { return MATH(fmax)(a, b); }
@@ -114,6 +116,7 @@ struct Item {
     for (int n = crew_rank(); n < length; n += CREW) strip[n] = values[n];
   }
   INLINE void foresee(const real*, int, int) const {}  // other warps run while one waits for memory
+  INLINE void foresee_write(real*, int, int) const {}
   INLINE void write_row(real* rows, Strip strip, int length) const {
     for (int n = crew_rank(); n < length; n += CREW) rows[index * length + n] = strip[n];
   }

@@ -14,6 +14,8 @@
 // Of a number that all lanes share.
 INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }
 
+INLINE bool maybe(const mask& m) { return some(m); }
+
 // How many blocks of random words to draw at once.
 constexpr int BLOCKS_AHEAD = 8;
 INLINE const reals& pick(const reals* values, int i) { return values[i]; }
@@ -28,6 +30,10 @@ struct Strip {
     return reals::from_lanes([&](int i) { return (*this)[int(position.lane(i))].lane(i); });
   }
 };
+
+INLINE void prefetch(const real* lanes) {
+  UNROLL for (int at = 0; at < int(sizeof(reals)); at += 64) __builtin_prefetch((const char*)lanes + at, 0, 2);
+}
 
 // Subnormal numbers are slow, and CuPy flushes them too.
 struct FlushToZero {
@@ -90,11 +96,10 @@ struct Item : FlushToZero {
         ROLLED for (int i = 0; i < VECTOR_LANES; ++i) strip[n].part[k][i] = rows[i][n];
     })
   }
-  // Starts to fetch the n-th of `length` parts of the next items' rows, if they follow `row`, the first lane's.
-  INLINE void foresee(const real* row, int length, int n) const {
-    const char* part = (const char*)(row + (int64(length) + n) * LANES);
-    UNROLL for (int at = 0; at < int(sizeof(reals)); at += 64) __builtin_prefetch(part + at, 0, 2);
-  }
+  // These start to fetch the n-th of `length` parts of the next items' rows, if they follow `row`, the first lane's,
+  // and of the rows that `write_row` will fill.
+  INLINE void foresee(const real* row, int length, int n) const { prefetch(row + (int64(length) + n) * LANES); }
+  INLINE void foresee_write(real* rows, int length, int n) const { prefetch(rows + index * length + n * LANES); }
   void write_row(real* rows, Strip strip, int length) const {
     const int whole = is_full() ? length - length % VECTOR_LANES : 0;
     rows += index * length;

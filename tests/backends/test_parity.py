@@ -102,6 +102,23 @@ def test_values_within_rounding_of_the_payoff_depend_on_no_neighbour(dtype, comp
     np.testing.assert_array_equal([prices(row) for row in range(200)], prices(slice(None)))
 
 
+@pytest.mark.parametrize("kind", ["crr", "jarrow_rudd", "jarrow_rudd_trinomial", "leisen_reimer"])
+def test_a_tree_skips_only_exercise_that_cannot_pay(kind, compiled_backend):
+    """The drift carries the strike across many nodes. The twin checks them all."""
+    random, method = np.random.default_rng(9), gp.Tree(kind, 201)
+    strike, expiry, vol = np.exp(random.uniform([4, -2, -3], [5.2, 2, -1], (60, 3))).T
+    right, (rate, dividend_yield) = random.choice(["call", "put"], 60), random.uniform(-0.02, 0.15, (2, 60))
+
+    def prices(rows, backend):
+        option = gp.Option(right[rows], strike[rows], expiry[rows], exercise="american")
+        market = gp.Market(100, rate[rows], dividend_yield[rows])
+        return gp.price(option, market, gp.BlackScholes(vol[rows]), method, backend=backend).price
+
+    whole = prices(slice(None), compiled_backend)
+    np.testing.assert_array_equal([prices(row, compiled_backend) for row in range(60)], whole)
+    np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("variance_steps", [4, 7, 8, 16, 33])
 def test_slabs_join_whatever_their_depth(variance_steps, compiled_backend):
     option, method = gp.Option("put", 100, 1, **KIKO), gp.PDE(20, 6, variance_steps)
