@@ -2,7 +2,7 @@
 // Early exercise is split off (Ikonen and Toivanen, 2004).
 #include "alternation.h"
 
-constexpr int ADI_LINES = 10;
+constexpr int ADI_LINES = 9;
 constexpr int ADI_COLUMNS = 10;
 constexpr int ADI_PLANES = 7;
 
@@ -35,21 +35,21 @@ struct Stepper {
     });
     crew_sync();
 
-    scheme.ascend(layer, layer.values, change, dt, dt, [&](int j) LAMBDA {
+    scheme.solve_spots(layer, layer.values, change, dt, dt, [&](int j) LAMBDA {
       return [=, saved = second.line(j), pushed = multiplier.line(j)](int i, const reals& generated) LAMBDA {
         return saved[i] = exercises ? generated + dt * pushed[i] : generated;
       };
     });
     if (corrects) {
-      scheme.descend(layer, change, [](int) LAMBDA { return [](int, const reals&) LAMBDA {}; });
-      scheme.ascend(layer, change, second, dt * correction.mixed, dt * correction.own, [&](int j) LAMBDA {
+      scheme.solve_levels(layer, change, [](int) LAMBDA { return [](int, const reals&) LAMBDA {}; });
+      scheme.solve_spots(layer, change, second, dt * correction.mixed, dt * correction.own, [&](int j) LAMBDA {
         return [=, saved = second.line(j), first = change.line(j)](int i, const reals& generated) LAMBDA {
           return generated + (saved[i] - kept * first[i]);
         };
       });
     }
     auto finish = [&](auto constrain) LAMBDA {
-      scheme.descend(layer, either(corrects, second, change), [&](int j) LAMBDA {
+      scheme.solve_levels(layer, either(corrects, second, change), [&](int j) LAMBDA {
         return [=, values = layer.values.line(j), first = change.line(j)](int i, const reals& solved) LAMBDA {
           const reals value = constrain(j, i, values[i] + (kept * first[i] + solved));
           values[i] = value + shrink * value;
@@ -82,8 +82,9 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
     auto column = [&] { return arena.take(depth); };
     auto plane = [&] { return Plane{arena.take(size * depth), size}; };
     Alternation scheme = {size, depth};
-    scheme.curve_down = strip(), scheme.curve_up = strip(), scheme.slope_down = strip(), scheme.slope_up = strip();
-    scheme.under = strip(), scheme.over = strip(), scheme.outflow = strip();
+    scheme.curve_down = common(strip()), scheme.curve_up = common(strip());
+    scheme.slope_down = common(strip()), scheme.slope_up = common(strip());
+    scheme.under = strip(), scheme.over = strip();
     scheme.variance = column(), scheme.down = column(), scheme.up = column();
     scheme.mixed_down = column(), scheme.mixed_up = column(), scheme.from_under = column(), scheme.to_first = column();
     scheme.level_lower = column(), scheme.level_upper = column(), scheme.level_inverse = column();
@@ -116,7 +117,7 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       ROLLED for (int j = 0; j < depth; ++j) date.undo(line, live.line(j), pending.line(j), work);
       if (style->american) FOR_SHARE(k, 0, size * depth) stepper.multiplier.start[k] = 0;
       if (style->recording) record();
-      scheme.set_spots(line, read(&Period::carry));
+      scheme.set_spots(item, line, read(&Period::carry));
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
         scheme.weight = step.implicitness * step.dt;

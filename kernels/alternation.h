@@ -33,12 +33,12 @@ INLINE reals inflow(const reals& own, const reals& share) {
 
 struct Alternation {
   int size, depth;
-  Strip curve_down, curve_up, slope_down, slope_up;
+  Common curve_down, curve_up, slope_down, slope_up;
   Strip under, over;  // the lines next to each slab
-  Strip outflow;      // a slab's first line as it would be if the slab were alone
   Strip variance, down, up, mixed_down, mixed_up;
   Strip level_lower, level_upper, level_inverse;
   Strip from_under, to_first;  // the share of `under` in an eliminated line, and of that line in the slab's first
+  reals through, echo, back;   // the shares of `under` in a slab's last line and its first, and of `over` in its first
   reals carry, weight;
 
   // The generator along one line, with the mixed term and the others each by its weight.
@@ -74,7 +74,7 @@ struct Alternation {
 
   // Near variance 0 only drift acts, and nothing damps a sawtooth. The usual slope on uneven nodes would make one
   // grow, so the slope is a chord's. An end that the spot drifts away from would feed one, so the chord avoids it.
-  DEVICE void set_spots(const Line& line, const reals& period_carry) {
+  DEVICE void set_spots(const Slabs& item, const Line& line, const reals& period_carry) {
     carry = period_carry;
     FOR_SHARE(i, 1, size - 1) {
       const Differences d(line, i);
@@ -82,8 +82,8 @@ struct Alternation {
       const mask avoids_upper = (carry < 0) & (all_lanes(i == size - 2) | (line.upper_node == real(i + 1)));
       const reals spot = line.nodes[i], low = select(avoids_lower, spot, line.nodes[i - 1]);
       const reals slope = spot / (select(avoids_upper, spot, line.nodes[i + 1]) - low);
-      curve_down[i] = d.curve_down, slope_down[i] = select(avoids_lower, 0, -slope);
-      curve_up[i] = d.curve_up, slope_up[i] = select(avoids_upper, 0, slope);
+      curve_down[i] = item.first(d.curve_down), slope_down[i] = item.first(select(avoids_lower, 0, -slope));
+      curve_up[i] = item.first(d.curve_up), slope_up[i] = item.first(select(avoids_upper, 0, slope));
     }
     crew_sync();
   }
@@ -100,7 +100,7 @@ struct Alternation {
   }
 
   // Each round settles one more slab.
-  DEVICE void factor_levels() const {
+  DEVICE void factor_levels() {
     crew_sync();
     reals upper = 0;
     if (crew_rank() == 0) ROLLED for (int round = 0; round < SLABS; ++round) {
@@ -114,42 +114,31 @@ struct Alternation {
       }
     }
     crew_sync();
+    through = from_under[depth - 1], echo = 0, back = to_first[depth - 1] * level_upper[depth - 1];
+    ROLLED for (int j = 0; j < depth; ++j) echo += from_under[j] * to_first[j];
   }
 
-  // Thomas's algorithm on line j of `x`, whose fixed nodes are set. `take(i, value)` gets the solution.
-  template <class Source, class Take>
-  INLINE void solve_spots(const Layer& layer, const Plane& x, int j, Source source, Take take) const {
+  // Thomas's algorithm on line j of `x`, whose fixed nodes are set. `side(i)` gives the right-hand side.
+  template <class Side>
+  INLINE void solve_line(const Layer& layer, const Plane& x, int j, Side side) const {
     const Strip work = x.line(j), inverse = layer.inverse.line(j);
     const reals v = weight * variance[j], drift = weight * carry;
     reals carried = work[layer.first];
     ROLLED for (int i = layer.first + 1; i < layer.final; ++i) {
-      const reals side = source(i), inherited = (v * curve_down[i] + drift * slope_down[i]) * inverse[i] * carried;
-      work[i] = carried = inherited + side * inverse[i];
+      const reals own = side(i), inherited = (v * curve_down[i] + drift * slope_down[i]) * inverse[i] * carried;
+      work[i] = carried = inherited + own * inverse[i];
     }
     carried = work[layer.final];
     ROLLED for (int i = layer.final - 1; i > layer.first; --i)
-      take(i, carried = work[i] + (v * curve_up[i] + drift * slope_up[i]) * inverse[i] * carried);
+      work[i] = carried = work[i] + (v * curve_up[i] + drift * slope_up[i]) * inverse[i] * carried;
   }
 
-  // Takes line j's solutions along the spots, and eliminates them along the variances within each slab.
-  INLINE auto eliminator(const Plane& x, int j) const {
-    const Strip here = x.line(j), before = either(j > 0, x.line(j - 1), under), sum = outflow;
-    const reals scale = level_inverse[j], share = j > 0 ? level_lower[j] : 0, onward = to_first[j];
-    return [=](int i, const reals& solved) LAMBDA {
-      const reals value = scale * solved + share * before[i];
-      here[i] = value;
-      if (SLABS > 1) sum[i] += onward * value;
-    };
-  }
-
-  // The way up through the variances. `complete(j)` gives a function from a node's generator to its right-hand side.
+  // Solves into `x`. `complete(j)` gives a function from a node's generator, on `source`, to its right-hand side.
   template <class Complete>
-  INLINE void ascend(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
-                     Complete complete) const {
-    FOR_SHARE(i, 0, size) {
+  INLINE void solve_spots(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
+                          Complete complete) const {
+    FOR_SHARE(i, 0, size)
       under[i] = from_slab<1>(source.line(depth - 1)[i]), over[i] = from_slab<-1>(source.line(0)[i]);
-      if (SLABS > 1) outflow[i] = 0;
-    }
     crew_sync();
     ROLLED for (int j = 0; j < depth; ++j) {
       Stencil stencil(*this, source, j, mixed, own);
@@ -158,43 +147,47 @@ struct Alternation {
         FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), x.line(j)[i] = side(i);
       } else {  // all in one go, which hides the latency of the solve
         stencil.start_at(layer.first + 1);
-        solve_spots(layer, x, j, side, eliminator(x, j));
+        solve_line(layer, x, j, side);
       }
     }
     if (CREW == 1) return;
     crew_sync();
-    FOR_SHARE(j, 0, depth) {
-      const Strip line = x.line(j);
-      solve_spots(layer, x, j, [&](int i) { return line[i]; }, [&](int i, const reals& value) { line[i] = value; });
-    }
+    FOR_SHARE(j, 0, depth) solve_line(layer, x, j, [line = x.line(j)](int i) { return line[i]; });
     crew_sync();
-    ROLLED for (int j = 0; j < depth; ++j) FOR_SHARE(i, layer.first + 1, layer.final) eliminator(x, j)(i, x.line(j)[i]);
   }
 
-  // Joins the slabs: finds the eliminated line under each, and the solved line over it.
-  INLINE void join(const Layer& layer, const Plane& x) const {
-    const reals through = from_under[depth - 1], back = to_first[depth - 1] * level_upper[depth - 1];
-    reals echo = 0;
-    ROLLED for (int j = 0; j < depth; ++j) echo += from_under[j] * to_first[j];
-    FOR_SHARE(i, layer.first + 1, layer.final) {
-      const reals entering = inflow<1>(x.line(depth - 1)[i], through);
-      under[i] = entering, over[i] = inflow<-1>(outflow[i] + echo * entering, back);
+  // Thomas's algorithm on N neighbouring columns of `x`. Each slab eliminates as if it were alone, and then learns
+  // the eliminated line under it and the solved line over it.
+  template <int N, class Finish>
+  INLINE void solve_columns(const Plane& x, int start, Finish finish) const {
+    reals carried[N], outflow[N], entering[N];  // `outflow` is the first line of a slab that is alone
+    UNROLL for (int k = 0; k < N; ++k) carried[k] = outflow[k] = 0;
+    ROLLED for (int j = 0; j < depth; ++j) {
+      const Strip here = x.line(j).from(start);
+      const reals scale = level_inverse[j], share = level_lower[j], onward = to_first[j];
+      UNROLL for (int k = 0; k < N; ++k)
+        here[k] = carried[k] = scale * here[k] + share * carried[k], outflow[k] += onward * carried[k];
     }
-  }
-
-  // The way down, which leaves the solution in `x`. `finish(j)` gives a function that takes each node's.
-  template <class Finish>
-  INLINE void descend(const Layer& layer, const Plane& x, Finish finish) const {
-    if (SLABS > 1) join(layer, x);
+    UNROLL for (int k = 0; k < N; ++k)
+      entering[k] = inflow<1>(carried[k], through), carried[k] = inflow<-1>(outflow[k] + echo * entering[k], back);
     ROLLED for (int j = depth - 1; j >= 0; --j) {
-      const Strip here = x.line(j), after = either(j + 1 < depth, x.line(j + 1), over);
+      const Strip here = x.line(j).from(start);
       const reals share = level_upper[j], inherited = from_under[j];
       const auto take = finish(j);
-      FOR_QUICK(i, layer.first + 1, layer.final) {
-        const reals value = (SLABS > 1 ? here[i] + inherited * under[i] : here[i]) + share * after[i];
-        here[i] = value, take(i, value);
+      UNROLL for (int k = 0; k < N; ++k) {
+        here[k] = carried[k] = (SLABS > 1 ? here[k] + inherited * entering[k] : here[k]) + share * carried[k];
+        take(start + k, carried[k]);
       }
     }
+  }
+
+  // Leaves the solution in `x`. `finish(j)` gives a function that takes each node's.
+  template <class Finish>
+  INLINE void solve_levels(const Layer& layer, const Plane& x, Finish finish) const {
+    constexpr int ABREAST = SLABS < 8 ? SLABS : 8;  // enough to hide latency, and few enough for the registers
+    const int start = layer.first + 1, runs = (layer.final - start) / ABREAST;
+    FOR_SHARE(run, 0, runs) solve_columns<ABREAST>(x, start + run * ABREAST, finish);
+    if (ABREAST > 1) FOR_SHARE(i, start + runs * ABREAST, layer.final) solve_columns<1>(x, i, finish);
     crew_sync();
   }
 };

@@ -133,6 +133,8 @@ struct Slabs : Item {
     for (int n = crew_rank(); n < count; n += CREW) values[n] = strip[n];
   }
 };
+typedef Strip Common;
+INLINE Common common(Strip strip) { return strip; }
 template <int DISTANCE>
 INLINE reals from_slab(reals) { return 0; }
 

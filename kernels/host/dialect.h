@@ -160,6 +160,10 @@ struct Slabs : Team {
   }
 };
 
+// A strip whose values are the same in every slab. Stored once, they leave the cache to the grid.
+typedef real* Common;
+INLINE Common common(Strip strip) { return (real*)strip.start; }
+
 // Each lane gets the value of the one DISTANCE before it, or 0 if there is none.
 template <int DISTANCE>
 INLINE reals from_slab(const reals& value) {

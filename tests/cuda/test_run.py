@@ -33,7 +33,7 @@ def test_the_workloads_reach_every_variant(monkeypatch):
 
 PLANTED = {
     "warp barrier": ("tree-float64", "crew_sync();\n      if (CREW > 1) spare", "if (CREW > 1) spare", "race"),
-    "block barrier": ("adi-float64", "= value; });\n    }\n    crew_sync();", "= value; });\n    }", "race"),
+    "block barrier": ("adi-float64", "return line[i]; });\n    crew_sync();", "return line[i]; });", "race"),
     "barrier in a branch": ("tree-float64", "= later[known.high];", "= later[known.high];\ncrew_sync();", "deadlock"),
     "index": ("closed_form-plain", "return index < last;", "return index <= last;", "heap-buffer-overflow"),
     "overflow": ("paths-exact-float64", "int step = 0;", "int step = 2147483647;", "signed integer overflow"),
