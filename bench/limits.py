@@ -86,9 +86,9 @@ def cpu_shares(folder: Path) -> Iterator[tuple[str, ...]]:
         ("CRR tree", "node", 3.4, 64, 1024 * tree_nodes, grids.american_puts(grids.CRR, 1024)),
         ("ADI", "node", 68, 64, 16 * 201 * 51 * 100, grids.heston_barriers(grids.ADI, 16)),
         ("closed-form barrier", "trade", 490, 64, 10**5, formulas.barriers(10**5)),
-        ("integral equation", "trade", 20_500, 64, 10**4, grids.american_puts(None, 10**4, tol=1e-6)),
-        ("Fourier", "trade", 3150, 64, 1000, formulas.heston_surface(1000)),
-        ("implied volatility", "quote", 350, 64, 10**5, formulas.implied(10**5)),
+        ("integral equation", "trade", 21_200, 64, 10**4, grids.american_puts(None, 10**4, tol=1e-6)),
+        ("Fourier", "trade", 2950, 64, 10**4, formulas.heston_surface(10**4)),
+        ("implied volatility", "quote", 370, 64, 10**5, formulas.implied(10**5)),
     )
     *seconds, solving, spinning, copying = _kernel_seconds(
         [*(kernel[-1] for kernel in kernels), partial(solve_tridiagonal, *system)],

@@ -28,7 +28,7 @@ INLINE Complex multiply_add(const Complex& a, const Complex& b, const Complex& c
   return {a.re * b.re + (c.re - a.im * b.im), a.re * b.im + (c.im + a.im * b.re)};
 }
 INLINE Complex operator/(const Complex& a, const Complex& b) {
-  return (1 / (b.re * b.re + b.im * b.im)) * (a * Complex{b.re, -b.im});
+  return reciprocal(b.re * b.re + b.im * b.im) * (a * Complex{b.re, -b.im});
 }
 
 INLINE Complex turned(const reals& angle) {
@@ -40,7 +40,7 @@ INLINE Complex turned(const reals& angle) {
 // For z.re > 0.
 INLINE Complex root_of(const Complex& z) {
   const reals re = sqrt(real(0.5) * (sqrt(z.re * z.re + z.im * z.im) + z.re));
-  return {re, z.im / (2 * re)};
+  return {re, z.im * reciprocal(2 * re)};
 }
 
 // 1 - exp(-z), without cancellation.
@@ -53,8 +53,8 @@ INLINE Complex decayed(const Complex& z) {
 // log(1 + y) / y
 INLINE Complex log_slope(const Complex& y) {
   Complex series = {0, 0};
-  ROLLED for (int n = 8; n > 0; --n) series = Complex{1 / real(n), 0} - y * series;
   const mask is_large = y.size() > real(0.01);
+  if (some(!is_large)) ROLLED for (int n = 8; n > 0; --n) series = Complex{1 / real(n), 0} - y * series;
   if (!some(is_large)) return series;
   const reals re = 1 + y.re;
   const Complex full = Complex{real(0.5) * log(re * re + y.im * y.im), atan2(y.im, re)} / y;
@@ -72,7 +72,7 @@ DEVICE void integrands(const Expiry& e, const reals& u, bool digital, Complex* c
   const Complex level = (-e.kappa * e.theta * a) * (inverse_sum * (Complex{e.time, 0} - lived * log_slope(y)));
   const Complex exponent = level + reals(e.v0) * loading, heston = exp(exponent.re) * turned(exponent.im);
 
-  const Complex weight = (1 / a) * (digital ? Complex{real(-0.5), u} : Complex{1, 0});
+  const Complex weight = reciprocal(a) * (digital ? Complex{real(-0.5), u} : Complex{1, 0});
   channels[0] = weight * (Complex{exp(real(-0.5) * e.control * a), 0} - heston);
   if (CHANNELS == 1) return;
   const Complex riccati = loading * (reals(real(0.5) * e.xi * e.xi) * loading - beta) - Complex{real(0.5) * a, 0};

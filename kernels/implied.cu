@@ -23,8 +23,8 @@ INLINE reals narrow_difference(const reals& h, const reals& t) {
 INLINE reals low_guess(const reals& distance, const reals& value, const reals& log_value) {
   const reals x = max(distance, 1e-6 * value), depth = log(x + value) - log_value;
   const reals fit = 6.2831853 + depth * (0.9227631 + depth * (0.13134815 + depth * 0.0060206));
-  const reals h = depth * sqrt((1 + depth * (0.1489268 + depth * 0.0119844)) / fit), s = x / h;
-  return s + s * s * s / (24 + 8 * h * h);
+  const reals h = depth * sqrt((1 + depth * (0.1489268 + depth * 0.0119844)) * reciprocal(fit)), s = x * reciprocal(h);
+  return s + s * s * s * reciprocal(24 + 8 * h * h);
 }
 
 // `distance` is |log(forward / strike)|. The time value and the gap are undiscounted, over sqrt(forward × strike).
@@ -44,8 +44,8 @@ KERNEL void implied(WORK, const real* distance, const real* time_value, const re
       const mask is_narrow = is_low & (t < real(0.03));
       if (some(is_narrow)) ratio = select(is_narrow, narrow_difference(h, t), ratio);
       const reals miss = log(DENSITY_AT_0 * ratio) - real(0.5) * (h * h + t * t) - target;
-      const reals newton = -side * miss * ratio, bend = (h * h - t * t) * inverse - side / ratio;
-      const reals change = max(newton / max(1 + real(0.5) * newton * bend, real(0.5)), real(-0.5) * s);
+      const reals newton = -side * miss * ratio, bend = (h * h - t * t) * inverse - side * reciprocal(ratio);
+      const reals change = max(newton * reciprocal(max(1 + real(0.5) * newton * bend, real(0.5))), real(-0.5) * s);
       s = select(active, s + change, s);
       active &= abs(change) > real(1e-6) * s;  // the error is now about the cube of that
     }

@@ -14,7 +14,7 @@ TRIDIAGONAL = Kernel("tridiagonal", dtypes=_BOTH, crews=(1, WARP))
 PDE = Kernel("pde", dtypes=_BOTH, crews=(1, WARP), most_bytes=64)
 ADI = Kernel("adi", dtypes=_BOTH, slabs=True, crews=(4 * WARP,), vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, crews=(1, WARP), vectors=1)
-AMERICAN = Kernel("american")
+AMERICAN = Kernel("american", vectors=4)
 IMPLIED = Kernel("implied", vectors=4)
 FOURIER = Kernel("fourier", {"CHANNELS": (1, 5)}, team=True)
 
