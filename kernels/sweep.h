@@ -29,8 +29,7 @@ struct Sweep {
     UNROLL for (int k = 0; k < RUN; ++k) {
       const reals next = value[k + 1], rise = next - here;
       lead = rise + memories[k] * lead;
-      const reals mean = next - lead;  // sums, where they will do, leave the multipliers free for the chain of leads
-      value[k] = GAIN == 1 ? holds[k] * mean : holds[k] * (mean - lead) + rise;
+      value[k] = GAIN == 1 ? holds[k] * (next - lead) : holds[k] * less_twice(next, lead) + rise;
       here = next;
     }
   }

@@ -16,6 +16,12 @@ INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin
 
 INLINE bool maybe(const mask& m) { return some(m); }
 
+#ifdef __SSE4A__  // AMD's cores add on pipes of their own, so two sums cost less than one multiplication
+INLINE reals less_twice(const reals& a, const reals& b) { return (a - b) - b; }
+#else
+INLINE reals less_twice(const reals& a, const reals& b) { return a - 2 * b; }
+#endif
+
 // How many blocks of random words to draw at once.
 constexpr int BLOCKS_AHEAD = 8;
 INLINE const reals& pick(const reals* values, int i) { return values[i]; }
