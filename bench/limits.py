@@ -82,7 +82,7 @@ def cpu_shares(folder: Path) -> Iterator[tuple[str, ...]]:
         ("the same in float32", "step", 64, 32, steps, simulated("Black-Scholes", "float32", paths)),
         ("Heston QE paths", "step", 143, 64, steps, simulated("Heston QE", "float64", paths)),
         ("the same in float32", "step", 168, 32, steps, simulated("Heston QE", "float32", paths)),
-        ("Crank-Nicolson", "node", 6.3, 64, 1024 * 256 * 256, grids.american_puts(grids.CRANK_NICOLSON, 1024)),
+        ("Crank-Nicolson", "node", 5.7, 64, 1024 * 256 * 256, grids.american_puts(grids.CRANK_NICOLSON, 1024)),
         ("CRR tree", "node", 3.4, 64, 1024 * tree_nodes, grids.american_puts(grids.CRR, 1024)),
         ("ADI", "node", 68, 64, 16 * 201 * 51 * 100, grids.heston_barriers(grids.ADI, 16)),
         ("closed-form barrier", "trade", 490, 64, 10**5, formulas.barriers(10**5)),
