@@ -60,9 +60,10 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
         **lattice._asdict(),
     )
     nodes, is_bermudan = np.empty((trades.size, 3)), kind.exercise == Exercise.BERMUDAN
-    # The kernel skips the nodes where no lane's exercise pays, so neighbours should have their strikes alike.
-    order = np.argsort(trades.sign * (2 + np.arctan(np.log(trades.strike) / lattice.spacing)))
-    for alike in (order[places] for places in groups(reach[order])):
+    for alike in groups(reach):
+        if kind.exercise == Exercise.AMERICAN:  # exercise is skipped where it pays in no lane, so strikes go in order
+            strike_node = np.log(trades.strike[alike]) / lattice.spacing[alike]
+            alike = alike[np.argsort(trades.sign[alike] * (2 + np.arctan(strike_node)))]  # puts, and then calls
         width = 2 * int(reach[alike[0]] * steps**0.5) + 8
         for rows in chunks(alike, job.room / (16 * steps) if is_bermudan else alike.size):
             values = job.empty((rows.size, 3), job.dtype)
