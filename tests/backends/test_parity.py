@@ -73,6 +73,13 @@ def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, mark
         np.testing.assert_array_equal(prices(row, 1), whole[:, row])
 
 
+def assert_skips_change_nothing(prices, backend):
+    """Each trade alone has the batch's bits, and the batch has the twin's values."""
+    whole = prices(slice(None), backend)
+    np.testing.assert_array_equal([prices(row, backend) for row in range(len(whole))], whole)
+    np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("space_steps", [23, 64, 65, 147])
 def test_what_a_sweep_skips_depends_on_no_neighbour(space_steps, compiled_backend):
     """With drift this strong, some of the generator's weights are 0, and much of the line is worthless."""
@@ -83,9 +90,7 @@ def test_what_a_sweep_skips_depends_on_no_neighbour(space_steps, compiled_backen
         option = gp.Option("put", strike[rows], expiry[rows], exercise="american")
         return gp.price(option, gp.Market(100, 0.1), gp.BlackScholes(vol[rows]), method, backend=backend).price
 
-    whole = prices(slice(None), compiled_backend)
-    np.testing.assert_array_equal([prices(row, compiled_backend) for row in range(60)], whole)
-    np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
+    assert_skips_change_nothing(prices, compiled_backend)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -114,9 +119,7 @@ def test_a_tree_skips_only_exercise_that_cannot_pay(kind, compiled_backend):
         market = gp.Market(100, rate[rows], dividend_yield[rows])
         return gp.price(option, market, gp.BlackScholes(vol[rows]), method, backend=backend).price
 
-    whole = prices(slice(None), compiled_backend)
-    np.testing.assert_array_equal([prices(row, compiled_backend) for row in range(60)], whole)
-    np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
+    assert_skips_change_nothing(prices, compiled_backend)
 
 
 @pytest.mark.parametrize("variance_steps", [4, 7, 8, 16, 33])
