@@ -37,8 +37,9 @@ struct Alternation {
   Strip under, over;  // the lines next to each slab
   Strip variance, down, up, mixed_down, mixed_up;
   Strip level_lower, level_upper, level_inverse;
-  Strip from_under, to_first;  // the share of `under` in an eliminated line, and of that line in the slab's first
-  reals through, echo, back;   // the shares of `under` in a slab's last line and its first, and of `over` in its first
+  Strip from_under, to_first;  // the share in an eliminated line of the one under the slab, and its own in the first
+  reals through, echo;         // the shares of the line under a slab in its last line and in its first
+  reals back;                  // the share of the line over a slab in its first
   reals carry, weight;
 
   // The generator along one line, with the mixed term and the others each by its weight.
