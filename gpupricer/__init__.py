@@ -1,6 +1,6 @@
 """Reprice large batches of options on GPUs and CPUs."""
 
-from gpupricer.book import price_book
+from gpupricer.book import price_book, read_chain, scenario_book
 from gpupricer.calibration import calibrate
 from gpupricer.contracts import Asian, Digital, KnockIn, KnockOut, Lookback, Option
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
@@ -13,9 +13,10 @@ from gpupricer.result import Result
 from gpupricer.solution import solve
 from gpupricer.tridiagonal import solve_tridiagonal
 
+__version__ = "0.2.0"
 __all__ = [
     "CEV", "PDE", "Analytic", "Asian", "BackendError", "BlackScholes", "CashDividend", "Curve", "Digital", "Heston",
     "InvalidInput", "KnockIn", "KnockOut", "Lookback", "Market", "MonteCarlo", "Option", "ProportionalDividend",
-    "Result", "Tree", "UncertainVol", "Unsupported", "calibrate", "implied_vol", "price", "price_book", "solve",
-    "solve_tridiagonal",
+    "Result", "Tree", "UncertainVol", "Unsupported", "calibrate", "implied_vol", "price", "price_book", "read_chain",
+    "scenario_book", "solve", "solve_tridiagonal",
 ]  # fmt: skip

@@ -82,7 +82,9 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
             else:
                 columns[name], columns[curve_name] = 0, 1
                 lists[curve_name] = Lists.of([np.stack([curve.times, curve.values], axis=1)])
-    if not isinstance(option.exercise, str):
+    if "_style" in vars(option):
+        columns["exercise"] = vars(option)["_style"]
+    elif not isinstance(option.exercise, str):
         columns |= {"exercise": Exercise.BERMUDAN, "exercise_times": 1}
         lists["exercise_times"] = Lists.of([np.array(option.exercise).reshape(-1, 1)])
     elif option.exercise == "american":

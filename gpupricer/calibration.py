@@ -10,32 +10,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, Numbers
+from gpupricer import checks, quotes
+from gpupricer.arrays import Array, Numbers, to_host
 from gpupricer.batch import MODEL_CODES
-from gpupricer.checks import subscript
 from gpupricer.contracts import Option
 from gpupricer.engines import curves
+from gpupricer.engines.analytic import cev
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput, Unsupported
-from gpupricer.implied import OUTCOME_NAMES, invert, invert_european, quoted_trades
+from gpupricer.implied import NOT_MONOTONE, Outcome, invert_european, quoted_trades
 from gpupricer.market import Market
 from gpupricer.methods import Analytic
 from gpupricer.models import CEV, Heston
 from gpupricer.pricing import price_trades
+from gpupricer.quotes import Quotes
 from gpupricer.trades import Trades
 
-ONLY_EUROPEANS = "calibration takes European calls and puts, with no barrier and no discrete dividend"
 TOL = 1e-10
 MOST_EVALUATIONS = 100
 GOOD_FIT = 1e-5
 """A root-mean-square miss in volatility that no other start could improve on."""
+POOR_FIT = 0.06
+"""A root-mean-square miss of this share of the volatility is poor, if the spreads do not explain it."""
 NOISE = 1e-8
 """A time value below this share of the spot says too little about the volatility to weigh in a fit."""
+FIRST_QUOTES = 150
+"""So many quotes, spread over the smiles, choose among the starts."""
+FIRST_MISS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The arrays have the quotes' shape."""
+    """The arrays have the quotes' shape, with NaN for a quote that has no implied volatility."""
 
     model: Heston | CEV
     errors: Array
@@ -44,10 +50,27 @@ class Calibration:
     strike: Array
     expiry: Array
     market_vol: Array
+    used: Any = True
+    """Which quotes the model was fitted to."""
+    at_bounds: tuple[str, ...] = ()
+    """The parameters that the search's bounds held back."""
+    is_poor: bool = False
 
     @property
     def rmse(self) -> float:
-        return float(np.sqrt(np.mean(self.errors**2)))
+        """Over the quotes that were used."""
+        return float(np.sqrt(np.mean(self.errors**2, where=self.used)))
+
+    def _doubts(self) -> list[str]:
+        found = {
+            f"the calibration did not converge in {MOST_EVALUATIONS} steps: its model is the best found": (
+                not self.converged
+            ),
+            f"the fit is poor, {self.rmse:.2g} volatility points off: check the spot, the rates and the quotes' date, "
+            "or else the model cannot make this smile": self.is_poor,
+        }
+        held = (f"{name} sits on a bound of the search, at {getattr(self.model, name):.4g}" for name in self.at_bounds)
+        return [*(doubt for doubt, holds in found.items() if holds), *held]
 
 
 class _Search(NamedTuple):
@@ -59,8 +82,8 @@ class _Search(NamedTuple):
 
 def _search(model: type, trades: Trades, vols: Array) -> _Search:
     """Starts from the volatility nearest the money, at the shortest and the longest expiry."""
-    distance = np.abs(np.log(trades.strike / trades.spot))
-    short, long = (max(vols[np.lexsort((distance, way * trades.expiry))[0]], 0.01) for way in (1, -1))
+    distance, smiles = np.abs(np.log(trades.strike / trades.spot)), quotes.smiles(trades)
+    short, long = (max(np.median(vols[rows[np.argsort(distance[rows])[:3]]]), 0.01) for rows in (smiles[0], smiles[-1]))
     if model is CEV:  # the unknown is the volatility at the spot, which moves little with beta
         spot = float(np.median(trades.spot))
         starts = [[short, beta] for beta in (0.5, -1.0, 1.5)]
@@ -73,46 +96,115 @@ def _search(model: type, trades: Trades, vols: Array) -> _Search:
     return _Search(lambda x: dict(zip(names, x, strict=True)), np.array(starts), bounds)
 
 
-def fit(model: type, trades: Trades, vols: Array, job: Job) -> Calibration:
-    """The trades are plain Europeans, and `vols` their implied volatilities."""
-    from scipy.optimize import least_squares
+@dataclass(frozen=True)
+class _Problem:
+    """Out-of-the-money Europeans, with the market's volatilities and their half-spreads."""
 
-    trades = curves.flattened(trades).renumbered()
-    forward = trades.spot * np.exp((trades.rate - trades.dividend_yield) * trades.expiry)
-    trades = trades.replace(sign=np.where(trades.strike > forward, 1.0, -1.0), foreign=0.0, vol=0.0)
-    if trades.size < (unknowns := len(dataclasses.fields(model))):
-        raise InvalidInput(f"there are {trades.size} usable quotes, but {model.__name__} needs {unknowns} or more")
-    search = _search(model, trades, vols)
-    time_value = price_trades(trades.replace(vol=vols), None, job).values.price
-    weights = np.minimum(time_value / (NOISE * trades.spot), 1)
+    model: type
+    search: _Search
+    trades: Trades
+    vols: Array
+    spreads: Array
+    job: Job
 
-    def misses(points: Array) -> Array:
-        """A row for each point, all priced in one batch."""
-        copies = trades.take(np.tile(np.arange(trades.size), len(points))).renumbered()
-        fields = search.columns(np.repeat(points, trades.size, axis=0).T.copy())
-        prices = price_trades(copies.replace(model=float(MODEL_CODES[model]), **fields), Analytic(), job).values.price
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(invert_european(copies, prices, job)[0], nan=10).reshape(len(points), -1) - vols
+    def take(self, rows: Array) -> _Problem:
+        trades = self.trades.take(rows).renumbered()
+        return dataclasses.replace(self, trades=trades, vols=self.vols[rows], spreads=self.spreads[rows])
 
-    def jacobian(x: Array) -> Array:
-        steps = 1e-6 * (np.abs(x) + 0.01)
-        rows = misses(np.vstack([x, x + np.diag(steps)])) * weights
-        return ((rows[1:] - rows[0]) / steps[:, None]).T
+    def misses(self, points: Array, least_price: float = NOISE / 10) -> Array:
+        """A row for each point, all priced in one batch. Prices are held above their own noise, or it would steer."""
+        size = self.trades.size
+        copies = self.trades.take(np.tile(np.arange(size), len(points))).renumbered()
+        fields = self.search.columns(np.repeat(points, size, axis=0).T.copy())
+        copies = copies.replace(model=float(MODEL_CODES[self.model]), **fields)
+        copies = cev.flattened(copies) if self.model is CEV else curves.flattened(copies)
+        prices = np.maximum(price_trades(copies, Analytic(), self.job).values.price, least_price * copies.spot)
+        return invert_european(copies, prices, self.job).vol.reshape(len(points), -1) - self.vols
 
-    starts, results = np.clip(search.starts, *search.bounds), []
-    for start in starts[np.argsort(((misses(starts) * weights) ** 2).sum(axis=1))[:3]]:
-        options = {"x_scale": "jac", "max_nfev": MOST_EVALUATIONS, "gtol": 1e-12}
-        results.append(least_squares(lambda x: misses(x[None])[0] * weights, start, jacobian, search.bounds, **options))
+    def weights(self, usual_miss: float) -> Array:
+        """One over each quote's doubt, which its spread and the model's own error make up."""
+        time_value = price_trades(self.trades.replace(vol=self.vols), None, self.job).values.price
+        return np.minimum(time_value / (NOISE * self.trades.spot), 1) / np.hypot(self.spreads, usual_miss)
+
+    def solve(self, start: Array, usual_miss: float, loss: str, reach: float) -> Any:
+        """Past `reach` times its doubt, a miss counts by its size and not its square."""
+        from scipy.optimize import least_squares
+
+        weights = self.weights(usual_miss)
+
+        def residuals(points: Array) -> Array:
+            return np.nan_to_num(self.misses(points), nan=10) * weights
+
+        def jacobian(x: Array) -> Array:
+            steps = 1e-5 * (np.abs(x) + 0.01)
+            rows = residuals(np.vstack([x, x + np.diag(steps)]))
+            return ((rows[1:] - rows[0]) / steps[:, None]).T
+
+        options = {"x_scale": "jac", "max_nfev": MOST_EVALUATIONS, "ftol": 1e-5, "gtol": 1e-12, "f_scale": reach}
+        return least_squares(lambda x: residuals(x[None])[0], start, jacobian, self.search.bounds, loss=loss, **options)
+
+
+def _first_fit(problem: _Problem) -> Array:
+    """The best of the likeliest starts, on a few quotes, by a loss that no stale one can pull far."""
+    order = np.concatenate(quotes.smiles(problem.trades))
+    few = problem.take(order[np.linspace(0, order.size - 1, min(order.size, FIRST_QUOTES)).astype(np.int64)])
+    starts, results = np.clip(problem.search.starts, *problem.search.bounds), []
+    for start in starts[np.argsort(np.abs(few.misses(starts) * few.weights(FIRST_MISS)).sum(axis=1))[:3]]:
+        results.append(few.solve(start, FIRST_MISS, "soft_l1", 1))
         costs = sorted(result.cost for result in results)
-        if 2 * costs[0] < trades.size * GOOD_FIT**2 or (len(costs) > 1 and costs[1] < costs[0] * (1 + 1e-4)):
+        is_exact = 2 * costs[0] < few.trades.size * (GOOD_FIT / FIRST_MISS) ** 2
+        if is_exact or (len(costs) > 1 and costs[1] < costs[0] * 1.01):
             break
-    best = min(results, key=lambda result: result.cost)
-    if not best.success:
-        warnings.warn(
-            f"the calibration did not converge in {MOST_EVALUATIONS} steps: its model is the best found", stacklevel=3
-        )
-    fitted = model(**{name: float(value) for name, value in search.columns(best.x).items()})
-    return Calibration(fitted, 100 * misses(best.x[None])[0], bool(best.success), trades.strike, trades.expiry, vols)
+    return min(results, key=lambda result: result.cost).x
+
+
+def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
+    """Refits while the misses keep shrinking, with the weights and outliers that they show. Also gives the rest."""
+    before = np.inf
+    for _ in range(4):
+        misses = np.nan_to_num(problem.misses(x[None])[0], nan=10)
+        is_tight = problem.spreads <= np.median(problem.spreads)
+        usual_miss = max(3 * float(np.median(np.abs(misses[is_tight]))), GOOD_FIT)
+        if usual_miss > before / 2:
+            break
+        kept = np.flatnonzero(~quotes.outliers(problem.trades, misses, problem.spreads, usual_miss))
+        result = problem.take(kept).solve(x, usual_miss, "huber", 2)
+        x, before = result.x, usual_miss
+    return result, kept
+
+
+def fit(model: type, trades: Trades, given: Quotes, vols: Array, job: Job) -> Calibration:
+    """The trades are calls and puts, and `vols` their implied volatilities or NaN."""
+    unknowns, rows = len(dataclasses.fields(model)), np.flatnonzero(vols > 0)
+    if rows.size < unknowns:
+        raise InvalidInput(f"there are {rows.size} usable quotes, but {model.__name__} needs {unknowns} or more")
+    usable, errors, used = trades.take(rows), np.full(trades.size, np.nan), np.zeros(trades.size, bool)
+    with np.errstate(all="ignore"):
+        europeans, european_vols = quotes.as_europeans(usable, vols[rows], job)
+        spreads = quotes.vol_spreads(usable, given.take(rows), vols[rows])
+        chosen = np.flatnonzero(quotes.chosen(usable, vols[rows], 2 * unknowns) & (european_vols > 0))
+        search = _search(model, europeans.take(chosen), european_vols[chosen])
+        whole = _Problem(model, search, europeans, european_vols, spreads, job)
+        best, kept = _refined(whole.take(chosen), _first_fit(whole.take(chosen)))
+        errors[rows] = 100 * whole.misses(best.x[None], least_price=1e-300)[0]
+    used[rows[chosen[kept]]] = True
+    used &= np.isfinite(errors)
+    fields = {name: float(value) for name, value in search.columns(best.x).items()}
+    is_held = np.isclose(best.x, np.array(search.bounds), rtol=1e-3, atol=1e-4).any(axis=0)
+    unexplained = np.maximum(np.abs(errors[rows]) / 100 - spreads, 0)[used[rows]]
+    is_poor = not np.sqrt(np.mean(unexplained**2)) < POOR_FIT * np.median(vols[used])
+    held = tuple(name for name, holds in zip(fields, is_held, strict=True) if holds)
+    return Calibration(
+        model(**fields), errors, bool(best.success), trades.strike, trades.expiry, vols, used, held, bool(is_poor)
+    )
+
+
+def _side(name: str, values: Numbers, shape: tuple[int, ...]) -> Array:
+    """Bids or asks, with NaN for none."""
+    try:
+        return np.broadcast_to(np.asarray(np.nan if values is None else to_host(values), float), shape).ravel()
+    except (TypeError, ValueError):
+        raise InvalidInput(f"{name} must be numbers in the quotes' shape, {shape}") from None
 
 
 def calibrate(
@@ -121,22 +213,35 @@ def calibrate(
     market: Market,
     prices: Numbers,
     *,
+    bid: Numbers = None,
+    ask: Numbers = None,
     backend: str | None = None,
     threads: int | None = None,
 ) -> Calibration:
-    """Fit `gp.Heston` or `gp.CEV` to the prices of European calls and puts, by least squares. It needs no guess."""
+    """Fit `gp.Heston` or `gp.CEV` to the prices of one underlying's calls and puts. It needs no guess.
+
+    With `bid` and `ask`, a quote weighs less the wider its spread. It warns of quotes that have no implied
+    volatility, which it leaves out, and of a fit that is poor, sits on a bound or has not converged.
+    """
     if model not in (Heston, CEV):
         raise InvalidInput(f"model is {model!r}, but must be the class Heston or CEV")
-    trades, quotes, shape, _ = quoted_trades(prices, option, market)
-    if any(not kind.plain or kind.payoff for kind, _ in trades.by_kind()):
-        raise Unsupported(ONLY_EUROPEANS)
-    job = Job.of(TOL, False, "float64", backend, threads)
-    vols, outcomes = invert(trades, quotes, job)
-    for place in np.flatnonzero(outcomes)[:1]:
-        reason = OUTCOME_NAMES[outcomes[place]].replace("_", " ")
-        raise InvalidInput(
-            f"prices{subscript(place, shape)} is {float(quotes[place])!r}, which has no implied volatility: {reason}"
-        )
-    flat = fit(model, trades, vols, job)
-    strike, expiry, market_vol = (column.reshape(shape) for column in (flat.strike, flat.expiry, flat.market_vol))
-    return Calibration(flat.model, flat.errors.reshape(shape), flat.converged, strike, expiry, market_vol)
+    trades, price, shape, _ = quoted_trades(prices, option, market)
+    bid, ask = _side("bid", bid, shape), _side("ask", ask, shape)
+    given, job = Quotes(price, bid, ask, price * np.nan), Job.of(TOL, False, "float64", backend, threads)
+    inverse = quotes.inverted(trades, given, job)
+    if (inverse.outcomes == Outcome.UNSUPPORTED).any():
+        raise Unsupported(NOT_MONOTONE)
+    faults = inverse.faults(trades, price) | dict.fromkeys(
+        np.flatnonzero(bid > ask).tolist(), "has its bid over its ask"
+    )
+    inverse.vol[list(faults)] = np.nan
+    if faults:
+        first = f"prices{checks.subscript(min(faults), shape)} {faults[min(faults)]}"
+        if trades.size - len(faults) < len(dataclasses.fields(model)):
+            raise InvalidInput(f"too few quotes have an implied volatility: {first}")
+        warnings.warn(f"{len(faults):,} of {trades.size:,} quotes are left out of the fit: {first}", stacklevel=2)
+    flat = fit(model, trades, given, inverse.vol, job)
+    for doubt in flat._doubts():
+        warnings.warn(doubt, stacklevel=2)
+    arrays = ("errors", "strike", "expiry", "market_vol", "used")
+    return dataclasses.replace(flat, **{name: getattr(flat, name).reshape(shape) for name in arrays})

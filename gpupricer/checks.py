@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import numbers
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ class Range:
     low: float = -1e300
     high: float = 1e300
     whole: bool = False
+    is_time: bool = False
+    """Whether it is in years, and so takes a duration too."""
 
     def rejects(self, values: Any) -> Any:
         inside = (values >= self.low) & (values <= self.high)
@@ -41,6 +44,9 @@ class Range:
 FINITE = Range("a finite number")
 POSITIVE = Range("a finite number above 0", low=1e-300)
 NON_NEGATIVE = Range("a finite number, 0 or more", low=0)
+TIME = replace(FINITE, is_time=True)
+TIME_AHEAD = replace(NON_NEGATIVE, is_time=True)
+LATER_TIME = replace(POSITIVE, is_time=True)
 CORRELATION = Range("between -1 and 1", -1, 1)
 FRACTION = Range("between 0 and 1", 0, 1)
 DATE_COUNT = Range(f"a whole number from 1 to {MAX_DATES:,}", 1, MAX_DATES, whole=True)
@@ -50,7 +56,7 @@ FLAG = Range("True or False", 0, 1, whole=True)
 RANGES = {
     "spot": POSITIVE,
     "strike": NON_NEGATIVE,
-    "expiry": NON_NEGATIVE,
+    "expiry": TIME_AHEAD,
     "rate": FINITE,
     "dividend_yield": FINITE,
     "vol": NON_NEGATIVE,
@@ -89,17 +95,48 @@ def reject(field: str, bad: Any, values: Any, demand: str, other: Any = None) ->
     raise InvalidInput(f"{field}{subscript(place, bad.shape)} is {value!r}, but must be {demand}")
 
 
-def _floats(field: str, values: Numbers) -> Any:
+def _years(durations: Any) -> Any:
+    """By ACT/365F, and with a month as a twelfth of a year."""
+    unit, _ = np.datetime_data(durations.dtype)
+    return durations / (np.timedelta64(12, "M") if unit in ("Y", "M") else np.timedelta64(365 * 24, "h"))
+
+
+def _is_duration(value: Any) -> bool:
+    if isinstance(value, np.timedelta64):
+        return np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D", "h", "m", "s", "ms", "us", "ns")
+    return isinstance(value, datetime.timedelta)
+
+
+def _objects(values: Any) -> Any:
+    """Each value as itself. NumPy would turn a date or a duration into its count of ticks."""
+    if isinstance(values, list | tuple):
+        return np.stack([_objects(value) for value in values]) if values else np.empty(0, object)
+    array = np.asarray(to_host(values))
+    return np.fromiter(array.flat if array.dtype.kind in "mM" else array.ravel().tolist(), object).reshape(array.shape)
+
+
+def _floats(field: str, values: Numbers, is_time: bool) -> Any:
     """A private float64 copy."""
     try:
         array = values if on_device(values) else np.asarray(values)
     except ValueError as error:
         raise InvalidInput(f"{field} is not a rectangular array of numbers") from error
-    if array.dtype.kind not in "fiub":
-        array = np.asarray(to_host(values), dtype=object)
-        is_number = np.frompyfunc(lambda x: isinstance(x, numbers.Number) and not isinstance(x, complex), 1, 1)
-        reject(field, ~np.asarray(is_number(array), bool), array, "a real number")
-    return array.astype(np.float64, order="C")
+    if array.dtype.kind in "fiub":
+        return array.astype(np.float64, order="C")
+    is_list = isinstance(values, list | tuple)  # in which NumPy takes a number beside a duration for one too
+    if is_time and not is_list and _is_duration(np.zeros((), array.dtype)[()]):
+        return np.array(_years(array), order="C")
+    array = _objects(values)
+    floats = np.empty(array.shape)
+    for place, value in enumerate(array.flat):
+        if is_time and _is_duration(value):
+            value = _years(value) if isinstance(value, np.timedelta64) else value / datetime.timedelta(365)
+        elif not isinstance(value, numbers.Number) or isinstance(value, complex | np.timedelta64):
+            is_date = isinstance(value, datetime.date | np.datetime64)
+            demand = "years or a duration" + ": subtract the valuation date" * is_date if is_time else "a real number"
+            raise InvalidInput(f"{field}{subscript(place, array.shape)} is {value!r}, but must be {demand}")
+        floats.flat[place] = value
+    return floats
 
 
 def checked(field: str, values: Numbers, allowed: Range | None = None) -> Any:
@@ -108,13 +145,18 @@ def checked(field: str, values: Numbers, allowed: Range | None = None) -> Any:
     if type(values) in (float, int):
         values = float(values) if abs(values) < 1e308 or values != values else math.inf * (1 if values > 0 else -1)
     else:
-        values = _floats(field, values)
+        values = _floats(field, values, allowed.is_time)
         if isinstance(values, np.ndarray):
             values.flags.writeable = False
             values = values if values.ndim else float(values)
     if not allowed.admits_all(values):
         reject(field, allowed.rejects(values), values, allowed.demand)
     return values
+
+
+def holds_words(values: Any) -> bool:
+    """Whether the first of these values is text."""
+    return not on_device(values) and isinstance(next(iter(np.asarray(values, object).flat), None), str)
 
 
 def coded(field: str, words: Any, codes: Mapping[str, float]) -> Any:
@@ -136,7 +178,7 @@ def whole(field: str, value: Any, low: int, high: int) -> int:
         number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
         number = None
-    if number is None or isinstance(value, bool) or not low <= number <= high:
+    if number is None or isinstance(value, bool | np.timedelta64) or not low <= number <= high:
         raise InvalidInput(f"{field} is {value!r}, but must be a whole number from {low:,} to the limit of {high:,}")
     return number
 

@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer import checks
 from gpupricer.arrays import chunks
 from gpupricer.backends.threads import thread_count
 from gpupricer.engines.job import Job
 from gpupricer.errors import BackendError
 from gpupricer.methods import Method
-from gpupricer.pricing import Priced, price_trades
+from gpupricer.pricing import Priced, Pricer, price_trades
 from gpupricer.trades import Payoff, Trades
 
 CONNECT_SECONDS = 4
@@ -68,26 +69,7 @@ class Cluster:
         """`backend` and `threads` are as the user gave them: left out, each worker chooses its own."""
         self._client, self._backend, self._threads = client, backend, threads
 
-    @classmethod
-    @contextlib.contextmanager
-    def connect(cls, address: str, backend: str | None, threads: int | None) -> Iterator[Cluster]:
-        try:
-            import distributed
-        except ImportError as error:
-            raise BackendError("--cluster needs dask.distributed: install the extra `cluster`") from error
-        with contextlib.ExitStack() as stack:
-            target = stack.enter_context(_local_cluster(distributed)) if address == "local" else address
-            try:
-                client = stack.enter_context(distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise BackendError(
-                    f"no scheduler answers at {address} ({error}). Check the address, or use `local`"
-                ) from error
-            cluster = cls(client, backend, threads)
-            cluster._wait_for_a_worker()
-            yield cluster
-
-    def _wait_for_a_worker(self) -> None:
+    def wait_for_a_worker(self) -> None:
         try:
             self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError as error:
@@ -99,7 +81,7 @@ class Cluster:
             try:
                 return future.result(timeout=2)
             except TimeoutError:
-                self._wait_for_a_worker()
+                self.wait_for_a_worker()
             except BackendError:
                 raise
             except Exception as error:
@@ -135,3 +117,29 @@ class Cluster:
                 job.progress.begin(rows.size)
                 job.progress.advance(np.inf)
         return priced
+
+
+@contextlib.contextmanager
+def pricer_on(cluster: Any, backend: str | None, threads: int | None) -> Iterator[Pricer]:
+    """What prices each chunk: this process for None, or else a scheduler at an address, a `Client`, or "local"."""
+    if cluster is None:
+        yield price_trades
+        return
+    try:
+        import distributed
+    except ImportError as error:
+        raise BackendError("a cluster needs dask.distributed: install the extra `cluster`") from error
+    checks.instance("cluster", cluster, str, distributed.Client)
+    with contextlib.ExitStack() as stack:
+        client = cluster
+        if isinstance(cluster, str):
+            target = stack.enter_context(_local_cluster(distributed)) if cluster == "local" else cluster
+            try:
+                client = stack.enter_context(distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise BackendError(
+                    f"no scheduler answers at {cluster} ({error}). Check the address, or use `local`"
+                ) from error
+        workers = Cluster(client, backend, threads)
+        workers.wait_for_a_worker()
+        yield workers.price_trades

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from gpupricer.checks import Value
 from gpupricer.errors import InvalidInput
 
 SIGNS = {"call": 1.0, "put": -1.0}
+STYLES = {"european": 0.0, "american": 1.0}
 REBATE_AT_HIT = {"hit": 1.0, "expiry": 0.0}
 FOREIGN = {"domestic": 0.0, "foreign": 1.0}
 
@@ -90,15 +90,15 @@ class Lookback(Value):
 class Option(Value):
     """One option, or an array of them: `right` and every number broadcast.
 
-    `exercise` is "european", "american" or a sequence of times (Bermudan). `monitoring` is a count of
-    equally spaced dates, or None for continuous. docs/conventions.md defines each term.
+    `exercise` is "european", "american", an array of those words, or a sequence of times (Bermudan). `monitoring`
+    is a count of equally spaced dates, or None for continuous. docs/conventions.md defines each term.
     """
 
     right: Any
     strike: Numbers
     expiry: Numbers
     _: KW_ONLY
-    exercise: str | Sequence[float] = "european"
+    exercise: Any = "european"
     lower: KnockOut | KnockIn | None = None
     upper: KnockOut | KnockIn | None = None
     rebate: Numbers = 0.0
@@ -124,12 +124,17 @@ class Option(Value):
 
     def _check_exercise(self) -> None:
         if isinstance(self.exercise, str):
-            if self.exercise not in ("european", "american"):
+            if self.exercise not in STYLES:
                 raise InvalidInput(
                     f"exercise is {self.exercise!r}, but must be 'european', 'american' or a sequence of times"
                 )
             return
-        times = to_host(checks.checked("exercise", self.exercise, checks.NON_NEGATIVE))
+        if checks.holds_words(self.exercise):
+            self._keep("_style", checks.coded("exercise", self.exercise, STYLES))
+            self._keep("exercise", np.array(self.exercise))
+            self.exercise.flags.writeable = False
+            return
+        times = to_host(checks.checked("exercise", self.exercise, checks.TIME_AHEAD))
         if np.ndim(times) != 1 or len(times) > checks.MAX_DATES:
             raise InvalidInput(
                 f"exercise has shape {np.shape(times)}, but must be a sequence of at most {checks.MAX_DATES:,} times"

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gpupricer import checks
 from gpupricer.arrays import Array, Numbers, to_host
 from gpupricer.backends.catalogue import IMPLIED
 from gpupricer.batch import broadcast
+from gpupricer.bounds import likely_causes, present_values
 from gpupricer.contracts import Option
 from gpupricer.engines import curves
 from gpupricer.engines.job import Job
@@ -25,6 +27,8 @@ from gpupricer.trades import Trades
 NOT_MONOTONE = "a barrier or an exotic payoff has no single implied volatility: only calls and puts do"
 LARGEST_DEVIATION = 12
 MOST_SEARCH_STEPS = 60
+VOL_RESOLUTION = 1e-6
+"""A volatility is not unique if the last bits of its price move it by more than this."""
 SEARCH_TOLS = {False: 1e-8, True: 1e-6}
 """Of the prices in a search: by the integral equation, and on a grid."""
 
@@ -35,9 +39,34 @@ class Outcome(IntEnum):
     ABOVE_UPPER_BOUND = 2
     NOT_UNIQUE = 3
     UNSUPPORTED = 4
+    NO_QUOTE = 5
 
 
 OUTCOME_NAMES = tuple(outcome.name.lower() for outcome in Outcome)
+_FAULTS = {
+    Outcome.BELOW_LOWER_BOUND: "is {quote!r}, below {bound:.10g}, the option's worth with no volatility: {cause}",
+    Outcome.ABOVE_UPPER_BOUND: "is {quote!r}, above {bound:.10g}, the most that any volatility gives: {cause}",
+    Outcome.NOT_UNIQUE: "is {quote!r}, which many volatilities give",
+}
+
+
+class Inverse(NamedTuple):
+    """For each quote."""
+
+    vol: Array
+    outcomes: Array
+    bound: Array
+    """The lower bound, or the upper one for a quote that is above it."""
+
+    def faults(self, trades: Trades, quotes: Array) -> dict[int, str]:
+        """Why each quote that has no one volatility has none, worded to follow the quote's name."""
+        rows = np.flatnonzero(np.isin(self.outcomes, list(_FAULTS)))
+        with np.errstate(all="ignore"):
+            causes = likely_causes(trades.take(rows), quotes[rows], self.bound[rows])
+        return {
+            row: _FAULTS[self.outcomes[row]].format(quote=float(quotes[row]), bound=self.bound[row], cause=cause)
+            for row, cause in zip(rows.tolist(), causes.tolist(), strict=True)
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +75,20 @@ class ImpliedVol:
 
     vol: Any
     _outcomes: Array
+    _faults: Callable[[], dict[int, str]] = dict
 
     @cached_property
     def status(self) -> Any:
         """For each quote: ok, below_lower_bound, above_upper_bound, or not_unique where many volatilities fit."""
         return np.array(OUTCOME_NAMES)[self._outcomes]
+
+    @cached_property
+    def message(self) -> Any:
+        """For each quote that is not ok: the bound that it breaks, and the likely cause."""
+        messages = np.full(np.shape(self._outcomes), "", object)
+        for place, fault in self._faults().items():
+            messages.flat[place] = f"the price {fault}"
+        return messages[()]
 
     def __repr__(self) -> str:
         return f"ImpliedVol(vol={self.vol}, status={self.status})"
@@ -64,10 +102,11 @@ def implied_vol(
     A price outside its no-arbitrage bounds gives NaN and a status that names the bound, for that quote alone.
     """
     trades, quotes, shape, xp = quoted_trades(price, option, market)
-    vol, outcomes = invert(trades, quotes, Job.of(None, False, "float64", backend, threads))
-    if (outcomes == Outcome.UNSUPPORTED).any():
+    inverse = invert(trades, quotes, Job.of(None, False, "float64", backend, threads))
+    if (inverse.outcomes == Outcome.UNSUPPORTED).any():
         raise Unsupported(NOT_MONOTONE)
-    return ImpliedVol(*(column.reshape(shape) if shape else column[0] for column in (xp.asarray(vol), outcomes)))
+    vol, outcomes = (column.reshape(shape)[()] for column in (xp.asarray(inverse.vol), inverse.outcomes))
+    return ImpliedVol(vol, outcomes, partial(inverse.faults, trades, quotes))
 
 
 def quoted_trades(price: Numbers, option: Option, market: Market) -> tuple[Trades, Array, tuple[int, ...], Any]:
@@ -78,52 +117,60 @@ def quoted_trades(price: Numbers, option: Option, market: Market) -> tuple[Trade
 
 
 def _outcomes(above_lower: Array, below_upper: Array, slack: Array, is_flat: Array) -> Array:
+    """Within `slack` of its lower bound, a price is the same for a whole range of volatilities."""
     outcomes = np.zeros(len(slack), np.int8)
-    outcomes[below_upper <= 0] = Outcome.ABOVE_UPPER_BOUND
-    outcomes[is_flat] = np.where(above_lower > slack, Outcome.ABOVE_UPPER_BOUND, Outcome.NOT_UNIQUE)[is_flat]
+    outcomes[(below_upper <= 0) | is_flat] = Outcome.ABOVE_UPPER_BOUND
+    outcomes[above_lower <= slack] = Outcome.NOT_UNIQUE
     outcomes[above_lower < -slack] = Outcome.BELOW_LOWER_BOUND
     return outcomes
 
 
-def invert_european(trades: Trades, quotes: Array, job: Job) -> tuple[Array, Array]:
+def invert_european(trades: Trades, quotes: Array, job: Job) -> Inverse:
     """Dividends and early exercise are not allowed for."""
     trades = curves.flattened(trades)
-    asset = trades.spot * np.exp(-trades.dividend_yield * trades.expiry)
-    cash = trades.strike * np.exp(-trades.rate * trades.expiry)
+    asset, cash = present_values(trades)
     intrinsic, scale = np.maximum(trades.sign * (asset - cash), 0), np.sqrt(asset * cash)
-    time_value, gap = quotes - intrinsic, np.where(trades.sign > 0, asset, cash) - quotes
-    outcomes = _outcomes(time_value, gap, 1e-15 * (asset + cash) * (intrinsic > 0), trades.expiry * cash == 0)
-    solves = (outcomes == Outcome.OK) & (time_value > 0)
+    most = np.where(trades.sign > 0, asset, cash)
+    time_value, gap, slack = quotes - intrinsic, most - quotes, 1e-15 * (asset + cash) * (intrinsic > 0)
+    is_flat = trades.expiry * cash == 0
+    outcomes = _outcomes(time_value, gap, slack, is_flat)
+    solves = outcomes == Outcome.OK
     distance = np.abs(np.log(trades.spot / trades.strike) + (trades.rate - trades.dividend_yield) * trades.expiry)
     given = {"distance": distance, "time_value": time_value / scale, "gap": gap / scale}
     if not solves.all():
         given = {name: np.where(solves, column, 0.3) for name, column in given.items()}
     deviation = job.empty(trades.size)
     job.run(IMPLIED.variant(), trades.size, cost=60, deviation=deviation, **given)
-    return np.where(outcomes == Outcome.OK, solves * job.fetch(deviation) / np.sqrt(trades.expiry), np.nan), outcomes
+    deviation, root = job.fetch(deviation), np.sqrt(trades.expiry)
+
+    # Close to a bound, vega is so small that the price's own rounding moves the volatility.
+    near = np.flatnonzero(solves & ((time_value < 1e9 * slack) | (gap < 1e-6 * most)))
+    s, rounding = deviation[near], 2e-16 * (asset + cash)[near]
+    vega = (scale * root)[near] * np.exp(-((distance[near] / s) ** 2) / 2 - s * s / 8) / np.sqrt(2 * np.pi)
+    outcomes[near[rounding > VOL_RESOLUTION * vega]] = Outcome.NOT_UNIQUE
+    vol = np.where(outcomes == Outcome.OK, deviation / root, np.nan)
+    return Inverse(vol, outcomes, np.where((gap <= 0) & ~is_flat, most, intrinsic))
 
 
-def _search(trades: Trades, quotes: Array, job: Job) -> tuple[Array, Array]:
+def _search(trades: Trades, quotes: Array, job: Job) -> Inverse:
     """Brackets each volatility, and closes in by false position with the Illinois rule."""
 
     def miss(rows: Array, vol: Array) -> Array:
         return price_trades(trades.take(rows).renumbered().replace(vol=vol), None, job).values.price - quotes[rows]
 
-    rows, slack = np.arange(trades.size), 1e-13 * (trades.spot + trades.strike)
-    low = np.zeros(trades.size)
+    rows, low, vol = np.arange(trades.size), np.zeros(trades.size), np.full(trades.size, np.nan)
     low_miss = miss(rows, low)
-    is_flat = (trades.expiry * trades.strike == 0) | (
-        (np.abs(low_miss) <= slack) & (quotes > 0) & (trades.exercise > 0)
-    )
-    outcomes = _outcomes(-low_miss, np.ones(trades.size), slack, is_flat)
-    vol = np.where(outcomes == Outcome.OK, 0.0, np.nan)
-    high, high_miss = np.clip(np.nan_to_num(invert_european(trades, quotes, job)[0], nan=0.3), 0.01, 2), 0 * low
-    searched = rows = np.flatnonzero((outcomes == Outcome.OK) & (low_miss < -slack * (quotes > slack)))
+    bound = quotes + low_miss
+    # Above the bound, the slack is the prices' own error. Below it, it is rounding, since the bound is exact.
+    slack = np.where(low_miss < 0, (job.tol or 0) * trades.spot, 1e-13 * (trades.spot + trades.strike))
+    outcomes = _outcomes(-low_miss, np.ones(trades.size), slack, trades.expiry * trades.strike == 0)
+    high, high_miss = np.clip(np.nan_to_num(invert_european(trades, quotes, job).vol, nan=0.3), 0.01, 2), 0 * low
+    searched = rows = np.flatnonzero(outcomes == Outcome.OK)
     while rows.size:
         high_miss[rows] = miss(rows, high[rows])
         rows = rows[~(high_miss[rows] >= 0)]
         is_last = high[rows] * np.sqrt(trades.expiry[rows]) > LARGEST_DEVIATION / 2
-        outcomes[rows[is_last]], vol[rows[is_last]] = Outcome.ABOVE_UPPER_BOUND, np.nan
+        outcomes[rows[is_last]], bound[rows[is_last]] = Outcome.ABOVE_UPPER_BOUND, (quotes + high_miss)[rows[is_last]]
         rows = rows[~is_last]
         low[rows], low_miss[rows], high[rows] = high[rows], high_miss[rows], 2 * high[rows]
 
@@ -141,22 +188,28 @@ def _search(trades: Trades, quotes: Array, job: Job) -> tuple[Array, Array]:
         new, new_miss = trial, trial_miss
         goes_on = (np.abs(new_miss) > enough[rows]) & (np.abs(new - old) > 1e-8 * new)
         rows, old, old_miss, new, new_miss = (column[goes_on] for column in (rows, old, old_miss, new, new_miss))
-    return vol, outcomes
+    return Inverse(vol, outcomes, bound)
 
 
-def invert(trades: Trades, quotes: Array, job: Job) -> tuple[Array, Array]:
-    """Each trade's volatility and `Outcome`. Quotes are in the trades' own currency."""
-    if trades.uses("foreign"):
-        quotes, trades = quotes * np.where(trades.foreign > 0, trades.spot, 1), trades.replace(foreign=0.0)
-    vol, outcomes = np.full(trades.size, np.nan), np.full(trades.size, Outcome.UNSUPPORTED, np.int8)
+def invert(trades: Trades, quotes: Array, job: Job) -> Inverse:
+    """Quotes and bounds are in the trades' own currency. NaN is no quote."""
+    unit: Any = np.where(trades.foreign > 0, trades.spot, 1) if trades.uses("foreign") else 1
+    quotes, trades, is_missing = quotes * unit, trades.replace(foreign=0.0), np.isnan(quotes)
+    quotes[is_missing] = -1
+    vol, bound = np.full((2, trades.size), np.nan)
+    inverse = Inverse(vol, np.full(trades.size, Outcome.UNSUPPORTED, np.int8), bound)
     with np.errstate(all="ignore"):
         for kind, rows in trades.by_kind():
             part, own = (trades, slice(None)) if rows is None else (trades.take(rows), rows)
             if kind.barriers or kind.payoff:
                 continue
             if kind.plain:
-                vol[own], outcomes[own] = invert_european(part, quotes[own], job)
+                found = invert_european(part, quotes[own], job)
             else:
                 on_grid = kind.dividends or kind.curves or part.uses("exercise_times")
-                vol[own], outcomes[own] = _search(part, quotes[own], replace(job, tol=SEARCH_TOLS[on_grid]))
-    return vol, outcomes
+                found = _search(part, quotes[own], replace(job, tol=SEARCH_TOLS[on_grid]))
+            for column, values in zip(inverse, found, strict=True):
+                column[own] = values
+    inverse.outcomes[is_missing] = Outcome.NO_QUOTE
+    bound /= unit
+    return inverse

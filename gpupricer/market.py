@@ -24,7 +24,7 @@ class Curve(Value):
     values: Numbers
 
     def __post_init__(self) -> None:
-        times = to_host(checks.checked("times", self.times, checks.POSITIVE))
+        times = to_host(checks.checked("times", self.times, checks.LATER_TIME))
         values = to_host(checks.checked("values", self.values, checks.FINITE))
         if np.ndim(times) != 1 or np.shape(times) != np.shape(values) or not 0 < len(times) <= checks.MAX_DATES:
             raise InvalidInput(
@@ -55,7 +55,7 @@ class CashDividend(Value):
     amount: Numbers
 
     def __post_init__(self) -> None:
-        self._check("time", checks.FINITE)
+        self._check("time", checks.TIME)
         self._check("amount", checks.NON_NEGATIVE)
 
 
@@ -67,7 +67,7 @@ class ProportionalDividend(Value):
     fraction: Numbers
 
     def __post_init__(self) -> None:
-        self._check("time", checks.FINITE)
+        self._check("time", checks.TIME)
         self._check("fraction", checks.FRACTION)
 
 

@@ -66,7 +66,7 @@ class MonteCarlo(_Method):
 
 @dataclass(frozen=True)
 class PDE(_Method):
-    """Finite differences. With any size given, that one grid runs and the error is NaN.
+    """Finite differences. With any size given, that one grid runs, and its error is NaN unless `tol` is given.
 
     `scheme` is "crank_nicolson", "implicit" or "explicit", and for Heston "hundsdorfer_verwer",
     "craig_sneyd" or "douglas". `exercise_solver` is "direct" or "psor".
@@ -86,10 +86,14 @@ class PDE(_Method):
         checks.one_of("scheme", self.scheme, (*LINE_SCHEMES, *ADI_SCHEMES, None))
         checks.one_of("exercise_solver", self.exercise_solver, ("direct", "psor"))
 
+    @property
+    def has_size(self) -> bool:
+        return bool(self.space_steps or self.time_steps or self.variance_steps)
+
 
 @dataclass(frozen=True)
 class Tree(_Method):
-    """A lattice. With `steps` given, the value is the textbook lattice's and the error is NaN.
+    """A lattice. With `steps` given, the value is the textbook lattice's, and its error is NaN unless `tol` is.
 
     `kind` is "crr", "jarrow_rudd", "leisen_reimer", or a trinomial "kamrad_ritchken" or
     "jarrow_rudd_trinomial", whose `stretch` is √(3/2) by default.
@@ -110,6 +114,10 @@ class Tree(_Method):
                 raise InvalidInput(f"stretch is {self.stretch!r}, but a {self.kind} tree is binomial and has none")
             self._check("stretch", checks.Range("between 1 and 10", 1, 10))
             checks.instance("stretch", self.stretch, float)
+
+    @property
+    def has_size(self) -> bool:
+        return self.steps is not None
 
 
 Method: TypeAlias = Analytic | MonteCarlo | PDE | Tree

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpupricer import checks
 from gpupricer.arrays import Array, holds_anywhere, to_host
+from gpupricer.backends.kernel import FLOAT64
 from gpupricer.batch import broadcast
 from gpupricer.contracts import Option
 from gpupricer.engines import ENGINES, curves
@@ -21,13 +22,14 @@ from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
 from gpupricer.engines.settle import settle
 from gpupricer.errors import Refusal, Unsupported, refuse
 from gpupricer.market import Market
-from gpupricer.methods import METHODS, Method, MonteCarlo
+from gpupricer.methods import METHODS, PDE, Method, MonteCarlo, Tree
 from gpupricer.models import Model
 from gpupricer.result import METHOD_NAMES, Result, Status
 from gpupricer.trades import Dynamics, Kind, Trades
 
 MOST_THRIFT = 1 << 10
 BEST_OF_A_GRID = 1e-8
+FIRST_LOOK = 1e-4
 
 
 def price(
@@ -46,8 +48,8 @@ def price(
     """Price every trade that the arguments broadcast to.
 
     method: None picks, for each trade, the fastest engine that meets `tol`.
-    tol: the error allowed, as a fraction of the spot; 1e-5 by default. Monte Carlo without it runs a fixed
-        number of paths.
+    tol: the error allowed, as a fraction of the spot, or of a digital's cash; 1e-5 by default. Monte Carlo
+        without it runs a fixed number of paths.
     dtype: the arithmetic of paths, grids and trees. Results are always float64.
     backend: "cuda", "native" or "numpy". One that is named works or raises `BackendError`.
     progress: called with the trades' worth of work done so far, and the number of trades.
@@ -94,6 +96,9 @@ class Priced:
             raise refusal.error(refusal.messages[0] + place)
 
 
+Pricer = Callable[[Trades, Method | None, Job], Priced]
+
+
 def _flattens(kind: Kind) -> bool:
     """Whether the curves' means give exactly the curves' price."""
     return kind.curves and kind.plain and kind.model in (Dynamics.BLACK_SCHOLES, Dynamics.HESTON)
@@ -133,7 +138,22 @@ def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -
 
 def _improvable(trades: Trades, values: Values) -> Array:
     """The rows that miss their tolerance, by enough for a grid to do better."""
-    return np.flatnonzero(~(values.error <= np.maximum(trades.raw("tolerance"), BEST_OF_A_GRID * trades.raw("spot"))))
+    return np.flatnonzero(~(values.error <= np.maximum(trades.raw("tolerance"), BEST_OF_A_GRID * trades.notional())))
+
+
+def _error_of_size(trades: Trades, kind: Kind, method: PDE | Tree, price: Array, job: Job) -> Array:
+    """How far a grid or tree of given size is from a price that is refined until it can tell."""
+    error, rows = np.empty(trades.size), np.arange(trades.size)
+    tolerance = np.maximum(trades.tolerance, FIRST_LOOK * trades.notional())
+    job = replace(job, dtype=FLOAT64, greeks=False, progress=None)
+    while rows.size:
+        better = _price_kind(trades.take(rows).replace(tolerance=tolerance[rows]), kind, type(method)(), job)[0]
+        distance = np.abs(price[rows] - better.price)
+        error[rows] = distance + better.error
+        is_rough = better.error > np.maximum(distance / 4, trades.tolerance[rows] / 10)
+        rows = rows[is_rough & (better.error <= tolerance[rows])]
+        tolerance /= 10
+    return error
 
 
 def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
@@ -157,7 +177,9 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
         used = np.full(trades.size, used)
         used[rows[better]] = METHOD_NAMES.index(fallbacks[0].method.name)
     if not kind.european:
-        exercise_now(trades, kind, values)
+        exercise_now(trades, values)
+    if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
+        values.error[:] = np.fmax(values.error, _error_of_size(trades, kind, method, values.price, job))
     has_target = job.tol is not None or not isinstance(engine.method, MonteCarlo)
     return values, used, has_target and values.error > trades.raw("tolerance")
 
@@ -206,9 +228,9 @@ def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
     if trades.xp is not np:
         stays = trades.xp is job.backend.xp and not (trades.lists or trades.uses("model") or trades.uses("exercise"))
         trades = trades if stays else trades.moved_to(np)
-    xp, spot = trades.xp, trades.raw("spot")
-    # A foreign price is divided by the spot, and so is its error.
-    scale = spot * xp.where(trades.foreign > 0, xp.minimum(trades.spot, 1), 1.0) if trades.uses("foreign") else spot
+    xp, scale = trades.xp, trades.notional()
+    if trades.uses("foreign"):  # the price is divided by the spot, and so is its error
+        scale = scale * xp.where(trades.foreign > 0, xp.minimum(trades.spot, 1), 1.0)
     trades = trades.replace(tolerance=(job.tol or DEFAULT_TOL) * scale)
 
     with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused

@@ -57,6 +57,10 @@ class Result:
         """For each trade: analytic, mc, pde or tree."""
         return np.array(METHOD_NAMES)[self._method_codes]
 
-    def __repr__(self) -> str:
+    def to_dict(self) -> dict[str, Any]:
+        """The price, error, status, method and any Greeks, by name: `pandas.DataFrame` takes those of a flat batch."""
         names = ("price", "error", "status", "method", *(GREEKS if self.delta is not None else ()))
-        return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{name}={value}' for name, value in self.to_dict().items())})"

@@ -2,39 +2,79 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.arrays import Array, chunks
+from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import aged, shift_vol
-from gpupricer.engines.timeline import passed
-from gpupricer.trades import Dynamics, Payoff, Trades
+from gpupricer.engines.timeline import MOST_LEGS, passed
+from gpupricer.errors import InvalidInput
+from gpupricer.trades import NO_BARRIERS, SAME_DATE, Dynamics, Exercise, Payoff, Trades
+
+MAX_SCENARIOS = 10_000
+SPOT_LADDER = (-0.2, -0.1, -0.05, 0, 0.05, 0.1, 0.2)
 
 
 class Scenario(NamedTuple):
-    """The spot's shift is relative, and the others add."""
+    """The spot's shift is relative, and the others add. Each is a number, or one for each trade."""
 
-    spot_shift: float = 0.0
-    vol_shift: float = 0.0
-    rate_shift: float = 0.0
-    days: float = 0.0
+    spot_shift: Any = 0.0
+    vol_shift: Any = 0.0
+    rate_shift: Any = 0.0
+    days: Any = 0.0
 
 
-def _with_vol_shifted(trades: Trades, shift: float) -> Trades:
+def _shifts(axis: str, given: Any, prefix: str) -> list[float]:
+    """`given` is a number, a sequence, or text with commas between its numbers."""
+    name, values = prefix + axis, []
+    for word in given.split(",") if isinstance(given, str) else np.ravel(0 if given is None else given):
+        word = str(word).strip()
+        is_percent = word.endswith("%") and axis != "days"
+        try:
+            value = float(word[:-1] + "e-2" if is_percent else word)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InvalidInput(f"{name} has {word!r}, but must be numbers with commas between them")
+        if axis != "days" and not is_percent and abs(value) >= 1:
+            raise InvalidInput(f"{name} has {word}, which would be {100 * value:g}%: write {word}% or {value / 100:g}")
+        if (axis == "days" and value < 0) or (axis == "spot" and value <= -1):
+            raise InvalidInput(f"{name} has {word}, but must be {'0 or more' if axis == 'days' else 'above -100%'}")
+        values.append(value + 0.0)
+    if not values:
+        raise InvalidInput(f"{name} is empty, but must hold a shift or be left out")
+    return list(dict.fromkeys(values))
+
+
+def combinations(spot: Any, vol: Any, rate: Any, days: Any, prefix: str = "") -> list[Scenario]:
+    """Every combination. With no shift given, it is a ladder of spots. An error puts `prefix` before a name."""
+    given = {"spot": spot, "vol": vol, "rate": rate, "days": days}
+    if all(shifts is None for shifts in given.values()):
+        given["spot"] = SPOT_LADDER
+    axes = [_shifts(axis, shifts, prefix) for axis, shifts in given.items()]
+    if (count := math.prod(map(len, axes))) > MAX_SCENARIOS:
+        raise InvalidInput(f"the shifts make {count:,} scenarios, past the limit of {MAX_SCENARIOS:,}")
+    return [Scenario(*shifts) for shifts in itertools.product(*axes)]
+
+
+def _with_vol_shifted(trades: Trades, shift: Any) -> Trades:
     """No volatility goes below 0."""
     lowest = np.where(trades.model == Dynamics.HESTON, np.sqrt(trades.v0), trades.vol + trades.vol_max)
     if trades.uses("vol_curve"):
-        times, vols = trades.listed("vol_curve")
-        lowest = np.where(trades.vol_curve > 0, np.where(times < np.inf, vols, np.inf).min(axis=1), lowest)
-    trades = shift_vol(trades, np.maximum(shift, -lowest))
-    return trades.replace(vol_min=np.maximum(trades.vol_min, 0))
+        times, vols = trades.lists["vol_curve"].padded(np.arange(len(trades.lists["vol_curve"].counts)))
+        least = np.where(times < np.inf, vols, np.inf).min(axis=1)
+        lowest = np.where(trades.vol_curve > 0, least[trades.vol_curve.astype(np.int64)], lowest)
+    moved = shift_vol(trades, np.maximum(shift, -lowest))
+    if trades.uses("model"):
+        moved = moved.replace(vol_min=np.maximum(moved.vol_min, 0), v0=np.where(shift == 0, trades.v0, moved.v0))
+    return moved
 
 
-def _later(trades: Trades, years: float) -> Trades:
-    """The spot stays where it is: fixings on the way take it, and a trade that expires on the way pays on it."""
-    trades = aged(trades, np.minimum(years, trades.expiry))
-    if not trades.uses("fixings"):
-        return trades
+def _after_fixings(trades: Trades) -> Trades:
     gone = passed(trades, trades.fixings)
     share = gone / np.maximum(trades.past_fixings + gone, 1)
     geometric = trades.past_average ** (1 - share) * trades.spot**share
@@ -44,8 +84,56 @@ def _later(trades: Trades, years: float) -> Trades:
     return trades.replace(past_fixings=trades.past_fixings + gone, past_average=average)
 
 
+def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
+    """Whether a Bermudan has a date between these two times, which count from before the days passed."""
+    found, lengths = np.zeros(trades.size, bool), trades.list_lengths("exercise_times")
+    for rows in chunks(np.flatnonzero(lengths), MOST_LEGS / lengths.max(initial=1)):
+        times = trades.take(rows).listed("exercise_times")[0]
+        found[rows] = ((times >= start[rows, None]) & (times <= stop[rows, None])).any(axis=1)
+    return found
+
+
+def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
+    """The trades once their passed monitoring dates have seen the spot, and the time from which each is in."""
+    life, spot = trades.elapsed + trades.expiry, trades.spot
+    has_ended = (trades.monitoring > 0) & (trades.elapsed > 0) & (trades.expiry == 0)
+    seen = (passed(trades, trades.monitoring) > 0) | has_ended
+    first_date = life / np.maximum(trades.monitoring, 1) * (1 - SAME_DATE)
+
+    trades = trades.replace_where(seen & (trades.payoff == Payoff.LOOKBACK), past_extreme=spot)
+    is_best = (trades.strike == 0) | (trades.sign * (spot - trades.strike) < 0)
+    trades = trades.replace_where(seen & (trades.payoff == Payoff.FLOATING_LOOKBACK) & is_best, strike=spot)
+
+    was_in = trades.lower_in * trades.lower_touched + trades.upper_in * trades.upper_touched > 0
+    is_in = was_in | (trades.lower_in + trades.upper_in == 0)
+    was_out = (1 - trades.lower_in) * trades.lower_touched + (1 - trades.upper_in) * trades.upper_touched > 0
+    dies = np.zeros(trades.size, bool)
+    for side, is_hit in (("lower", seen & (spot <= trades.lower)), ("upper", seen & (spot >= trades.upper))):
+        knocks_in = getattr(trades, f"{side}_in") > 0
+        trades = trades.replace_where(is_hit & knocks_in, **{f"{side}_touched": 1.0})
+        dies |= is_hit & ~knocks_in & ~was_out
+    # A knock-out on the way is a hit now, so that its rebate counts. A holder who can exercise first takes the better.
+    trades = trades.replace_where(dies, monitoring=0.0)
+    may_leave = (trades.exercise == Exercise.AMERICAN) | _has_exercise_date(trades, 0 * life, first_date)
+    leaves = dies & is_in & may_leave & (payoff_at(trades, spot) > trades.rebate)
+    return trades.replace_where(leaves, expiry=0.0, **NO_BARRIERS), np.where(is_in | ~seen, 0, first_date)
+
+
+def _later(trades: Trades, years: Any) -> Trades:
+    """The spot stays where it is: each date on the way takes it, and a trade that expires on the way pays on it."""
+    trades, in_from = aged(trades, np.minimum(years, trades.expiry)), np.zeros(trades.size)
+    if trades.uses("fixings"):
+        trades = _after_fixings(trades)
+    if trades.uses("monitoring"):
+        trades, in_from = _after_monitoring(trades)
+    if trades.uses("exercise_times"):
+        until = trades.elapsed + SAME_DATE * trades.expiry
+        trades = trades.replace(was_exercisable=1.0 * _has_exercise_date(trades, in_from, until))
+    return trades
+
+
 def shifted(trades: Trades, scenario: Scenario, days_in_year: float) -> Trades:
     trades = trades.replace(spot=trades.spot * (1 + scenario.spot_shift), rate=trades.rate + scenario.rate_shift)
-    if scenario.vol_shift:
+    if np.any(scenario.vol_shift):
         trades = _with_vol_shifted(trades, scenario.vol_shift)
-    return _later(trades, scenario.days / days_in_year) if scenario.days else trades
+    return _later(trades, scenario.days / days_in_year) if np.any(scenario.days) else trades

@@ -62,6 +62,8 @@ DEFAULTS: dict[str, float] = {
     **dict.fromkeys(("beta", "bound", "cash", "past_average", "dividend_scale"), 1.0),
     **dict.fromkeys(("fixings", "past_fixings", *LISTS), 0.0),
     **NO_BARRIERS,
+    "past_extreme": 0.0,  # the best spot that a fixed-strike lookback has seen, if any
+    "was_exercisable": 0.0,  # whether one of a Bermudan's dates has passed, with the spot where it is
     "elapsed": 0.0,  # years since the dates and curves were set; `expiry` always counts from now
     **dict.fromkeys(("pinned_steps", "pinned_dates"), 0.0),  # a simulation's sizes, kept across scenarios
     "tolerance": math.inf,  # in price units
@@ -199,7 +201,7 @@ class Trades:
 
     def rescaled(self, unit: Array) -> Trades:
         """The same trades with all money measured in `unit`, so that alike trades become equal."""
-        money = ("spot", "strike", "lower", "upper", "rebate", "tolerance")
+        money = ("spot", "strike", "lower", "upper", "rebate", "past_extreme", "tolerance")
         columns = {name: self.raw(name) / unit for name in money if self.uses(name)}
         if self.uses("payoff"):
             columns["cash"] = np.where(self.payoff == Payoff.DIGITAL, self.cash / unit, 1.0)
@@ -209,6 +211,13 @@ class Trades:
         if self.uses("dividends"):
             columns["dividend_scale"] = self.dividend_scale / unit
         return self.replace(**columns)
+
+    def notional(self) -> Any:
+        """What `tol` is a share of: the spot, or the most that a digital pays."""
+        if not self.uses("payoff"):
+            return self.raw("spot")
+        paid = self.xp.maximum(abs(self.cash), abs(self.rebate))
+        return self.xp.where((self.payoff == Payoff.DIGITAL) & (paid > 0), paid, self.spot)
 
     def list_lengths(self, name: str) -> Array:
         numbers = to_host(getattr(self, name)).astype(np.int64)

@@ -67,6 +67,10 @@ def cache_directory() -> Path:
     return _temporary_directory()
 
 
+def _digest(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
+
+
 class Compiler:
     def __init__(self, command: list[str], target: tuple[str, ...] | None = None) -> None:
         """`target` holds the flags that choose the instruction set, by default this machine's."""
@@ -83,8 +87,10 @@ class Compiler:
         defines = variant.defines(MOST_VECTORS=variant.kernel.vectors, MOST_BYTES=variant.kernel.most_bytes)
         key = hashlib.sha256(f"{self._identity}{defines}{code}".encode()).hexdigest()[:24]
         library = cache_directory() / f"{variant.kernel.name}-{key}.so"
-        with contextlib.suppress(OSError):  # not built yet, or damaged
-            return ctypes.CDLL(str(library))
+        digest = library.with_suffix(".sha256")
+        with contextlib.suppress(OSError):  # not built yet
+            if digest.read_bytes() == _digest(library):  # loading a library that is cut short kills the process
+                return ctypes.CDLL(str(library))
         try:
             with tempfile.TemporaryDirectory(dir=library.parent) as folder:
                 built = Path(folder, library.name)
@@ -97,7 +103,9 @@ class Compiler:
                         f"{self.command[0]} could not build {variant} ({reason}). "
                         "Install g++ 9 or clang++ 10 or later, or name one in CXX"
                     )
+                Path(folder, digest.name).write_bytes(_digest(built))
                 built.replace(library)
+                Path(folder, digest.name).replace(digest)
             return ctypes.CDLL(str(library))
         except OSError as error:
             raise BackendError(

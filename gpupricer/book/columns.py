@@ -1,15 +1,12 @@
-"""The book's columns, and how a header's words map to them."""
+"""The book's fields, and the headers that they go by."""
 
 from __future__ import annotations
 
-import difflib
 import re
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from gpupricer.errors import InvalidInput
-from gpupricer.result import GREEKS
 
 MAX_COLUMNS = 2000
 REQUIRED = ("right", "spot", "strike", "expiry")
@@ -19,10 +16,10 @@ MODEL_COLUMNS = {
     "heston": ("heston_v0", "heston_kappa", "heston_theta", "heston_xi", "heston_rho"),
     "uncertain_vol": ("vol_min", "vol_max", "bound"),
 }
-FIELDS = (
+MODEL_FIELDS = ("model", *dict.fromkeys(name for names in MODEL_COLUMNS.values() for name in names))
+OWN_FIELDS = (
     *REQUIRED,
-    *("id", "quantity", "rate", "dividend_yield", "settle_in", "model"),
-    *dict.fromkeys(name for names in MODEL_COLUMNS.values() for name in names),
+    *("id", "quantity", "rate", "dividend_yield", "settle_in", *MODEL_FIELDS),
     *("exercise", "exercise_times", "rebate", "rebate_at", "monitoring", "dividends"),
     *(f"{side}_{part}" for side in ("lower", "upper") for part in ("barrier", "kind", "touched")),
     *("payoff", "cash", "fixings", "past_fixings", "past_average", "market_price"),
@@ -41,33 +38,100 @@ ALIASES = {
     "exercise": "exercise_style exercise_type",
     "exercise_times": "exercise_dates",
 }
-RESULTS = ("price", "error", "method", "status", "message")
-_WRITTEN = {*RESULTS, *GREEKS, "implied_vol", "model_vol", "vol_error"}
-_HINTS = {
-    "barrier": "lower_barrier or upper_barrier",
-    "dividend": "dividends or dividend_yield",
-    "style": "exercise",
-    "beta": "cev_beta",
+"""These and the fields' own names are the book format's headers, which always have their meaning."""
+LOOSE_DATES = "date timestamp creation_timestamp datetime trade_date trad_dt"
+"""These date a file of quotes, but in a book of trades they may say when each was made."""
+OTHER_HEADERS = {
+    "symbol": "symbol option_symbol contract_symbol occ_symbol osi_symbol instrument_name option_root local_symbol "
+    "contract contract_name identifier instrument option option_ticker ticker code financial_instrument security "
+    "description name",
+    "right": "right call_or_put put_or_call pc pc_flag callput_flag ce_pe opt_type option_typ optn_tp option_right "
+    "option_side contract_type kind flag option side",
+    "spot": "spot underlying_last underlying_last_price underlying_value underlying_spot underlying_close spot_px "
+    "spot_level active_underlying_price active_underlying_price_1545 und_price undrlyg_pric underlier_price "
+    "underlying_px underlying_mark stock_last stock_close stk_px index_price index_level index_value underlying",
+    "strike": "strike strike_pr strk_pric strike_px strike_level strikes",
+    "expiry": "expiry exp exp_date exdate expire_date expiry_dt xpry_dt expir_date expires expiry_time expiration_time "
+    "expiry_datetime option_expiration expiration_timestamp expire_unix years_to_expiry years_to_maturity",
+    "days_to_expiry": "days_to_expiry dte days_to_expiration days_to_maturity days_to_exp days_left expiry_days "
+    "maturity_days tenor_days days",
+    "quote_date": "quote_datetime quote_readtime quote_timestamp quote_date as_of as_of_date valuation_date "
+    f"pricing_date data_date snapshot_date quote_time quote_unixtime {LOOSE_DATES}",
+    "rate": "rate risk_free rf rf_rate int_rate",
+    "dividend_yield": "dividend_yield div_yld dividend_rate div_rate div dividend",
+    "dividends": "divs div dividend",
+    "exercise": "option_style style am_eu type option_type",
+    "side": "side buy_sell bs long_short ls direction position_side position action",
+    "quantity": "net_qty net_quantity pos num_contracts contracts",
+    "multiplier": "multiplier contract_multiplier mult contract_size shares_per_contract",
+    "barrier_type": "barrier_type barrier_kind barrier_style knock_type",
+    "barrier": "barrier barrier_level barrier_price",
+    "knock_out": "knock_out knock_out_level knock_out_barrier ko ko_level ko_barrier",
+    "knock_in": "knock_in knock_in_level knock_in_barrier ki ki_level ki_barrier",
+    "bid": "bid best_bid bid_price best_bid_price bid_px px_bid bid_1545 bid_eod",
+    "ask": "ask offer best_ask best_offer ask_price offer_price best_ask_price ask_px px_ask ask_1545 ask_eod",
+    "market_price": "market_price mid mid_price midpoint mark mark_price option_price settle settle_pr sttlm_pric "
+    "settlement settlement_price last last_price last_sale ltp px_last close close_price cls_pric premium input_price "
+    "price",
+    "vol": "vol implied_vol implied_volatility impl_volatility impl_vol imp_vol iv ivol mid_iv mark_iv "
+    "implied_volatility_1545",
+    "underlying": "underlying underlying_symbol underlying_ticker underlier root ticker act_symbol tckr_symb symbol "
+    "stock secid",
 }
+"""What vendors and desks write, the likeliest first. Such a column is read only if its values suit the field."""
+FIELDS = tuple(dict.fromkeys((*OTHER_HEADERS, *OWN_FIELDS)))
+_CALL, _PUT = "calls?|ce|c", "puts?|pe|p"
 
 
-def _key(name: str) -> str:
+@lru_cache(maxsize=1 << 14)
+def key(name: str) -> str:
+    """A header without its case, punctuation and unit."""
     return re.sub(r"\((%|years?)\)|[\W_]", "", name.lower())
 
 
-_FIELD_OF = {_key(word): field for field in FIELDS for word in (field, *ALIASES.get(field, "").split())}
+def vendor_key(name: str) -> str:
+    return key(re.sub(r"(?i)[(\[](usd|eur|gbp|chf|jpy|inr|rs\.?|btc|eth|yrs?|p\.?a\.?)[)\]]", "", name))
 
 
-def looks_like_header(cells: Sequence[str | None]) -> int:
-    """How many of the required fields these cells name."""
-    return len({_FIELD_OF.get(_key(cell)) for cell in cells if cell} & set(REQUIRED))
+OWN_KEYS = {key(word): field for field in OWN_FIELDS for word in (field, *ALIASES.get(field, "").split())}
+OTHER_KEYS = {field: [key(word) for word in words.split()] for field, words in OTHER_HEADERS.items()}
+_ANY_KEYS = {word: field for field, words in reversed(OTHER_KEYS.items()) for word in words} | OWN_KEYS
+_ANY_KEYS |= {key(field): field for field in FIELDS}
+
+
+def field_named(name: str) -> str | None:
+    """The likeliest field of a header, by its words alone."""
+    return _ANY_KEYS.get(vendor_key(name))
+
+
+def side_of(name: str) -> tuple[str, str] | None:
+    """For a header such as `C_BID` or `Ask (Put)`: the right, and the rest."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.strip("[] "))
+    for right, marks in (("call", _CALL), ("put", _PUT)):
+        if found := re.fullmatch(rf"(?i)(?:{marks})(?:[\s_.:-]+(.+))?|(.+?)[\s_.:(-]+(?:{marks})\)?", words):
+            return right, found[1] or found[2] or ""
+    return None
+
+
+def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int:
+    """How many fields these cells name, or 0 if they cannot be an option's. `headers` are the user's own."""
+    names = [cell for cell in cells if cell and len(cell) < 200]
+    if {OWN_KEYS.get(key(name)) for name in names} >= set(REQUIRED):
+        return len(FIELDS)
+    given = {key(header): field for field, header in headers.items()}
+    fields = {given.get(key(name)) or field_named(name) for name in names}
+    sides = set(filter(None, map(side_of, names)))
+    fields |= {
+        field_named(rest) if rest else "symbol" for right, rest in sides if right == "call" and ("put", rest) in sides
+    }
+    is_an_option = fields & {"strike", "symbol"} or len(fields & set(REQUIRED)) > 1
+    return len(fields - {None}) if is_an_option else 0
 
 
 def unique_names(cells: Sequence[str | None]) -> list[str]:
     """A table needs a different name for each column."""
     if len(cells) > MAX_COLUMNS:
         raise InvalidInput(f"the book has {len(cells):,} columns, past the limit of {MAX_COLUMNS:,}")
-    Header.match([cell or "" for cell in cells])
     names: dict[str, None] = {}
     for number, cell in enumerate(cells, 1):
         name = cell or f"column_{number}"
@@ -75,59 +139,3 @@ def unique_names(cells: Sequence[str | None]) -> list[str]:
             name += f"_{number}"
         names[name] = None
     return list(names)
-
-
-@dataclass(frozen=True)
-class Header:
-    names: Sequence[str]
-    fields: dict[str, str]
-    """The book's own name for each field that it has."""
-
-    @classmethod
-    def match(cls, names: Sequence[str]) -> Header:
-        fields: dict[str, str] = {}
-        for name in names:
-            if field := _FIELD_OF.get(_key(name)):
-                if field in fields:
-                    raise InvalidInput(
-                        f"the columns {fields[field]!r} and {name!r} both give {field}: remove or rename one"
-                    )
-                fields[field] = name
-        return cls(names, fields)
-
-    def _lookalikes(self) -> dict[str, str]:
-        absent = {key: field for key, field in _FIELD_OF.items() if field not in self.fields and len(key) > 2}
-        found = {}
-        for name in set(self.names) - set(self.fields.values()) - _WRITTEN:
-            key = _key(name)[:100]
-            anagrams = [other for other in absent if sorted(other) == sorted(key)]
-            close = anagrams or difflib.get_close_matches(key, absent, 1, 0.8)
-            if key in _HINTS or close:
-                found[name] = _HINTS.get(key) or absent[close[0]]
-        return dict(sorted(found.items()))
-
-    def check(self, required: Sequence[str]) -> None:
-        lookalikes = self._lookalikes()
-        if missing := [field for field in required if field not in self.fields]:
-            hints = "".join(
-                f". Is {name!r} meant as {field}?" for name, field in lookalikes.items() if field in missing
-            )
-            raise InvalidInput(f"the book has no column for {' or '.join(missing)}{hints}")
-        for name, field in lookalikes.items():
-            warnings.warn(f"the column {name!r} is passed through unread: if it is {field}, rename it", stacklevel=2)
-        if "rate" not in self.fields:
-            warnings.warn("the book has no rate column, so every rate is 0", stacklevel=2)
-
-    def make_room(self, added: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-        """The columns to drop, which are an earlier run's; and new names for the user's own that are in the way."""
-        names, stale = set(self.names), []
-        if names >= set(RESULTS) or names >= {"implied_vol", "status", "message"}:
-            stale = [name for name in added if name in names and name not in GREEKS]
-            stale += GREEKS if "price" in stale and names >= set(GREEKS) else ()
-        renamed = {}
-        for name in added:
-            if name in self.names and name not in stale:
-                renamed[name] = f"input_{name}"
-                while renamed[name] in self.names:
-                    renamed[name] = f"input_{renamed[name]}"
-        return stale, renamed

@@ -11,11 +11,13 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from gpupricer.book import encodings
 from gpupricer.book.columns import unique_names
-from gpupricer.book.source import MOST_TITLE_ROWS, Source, chunks_of_rows, find_header, require_header
+from gpupricer.book.reading import Reading
+from gpupricer.book.source import MOST_TITLE_ROWS, WIDTH, Source, chunks_of_rows, find_header, require_header
 from gpupricer.errors import InvalidInput
 
 BLOCK_BYTES = 1 << 22
@@ -29,6 +31,8 @@ class _Text:
 
     def __init__(self, path: Path, encoding: str) -> None:
         self.path, self.encoding, self.share = path, encoding, 0.0
+        self.ends_in_a_line = False
+        """Set on reaching a last line that has no end."""
 
     def _raw_blocks(self) -> Iterator[bytes]:
         decoder, size = codecs.getincrementaldecoder(self.encoding)(), self.path.stat().st_size
@@ -53,6 +57,7 @@ class _Text:
             if cut:
                 yield block[:cut]
         if rest := rest.rstrip(b"\x1a"):
+            self.ends_in_a_line = not rest.endswith(b"\r")
             yield rest + b"\n"
 
 
@@ -78,6 +83,14 @@ def _careful_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
         raise InvalidInput(f"a quote is never closed: the cell starts {row[-1][:40]!r}")
 
 
+def _widths(block: bytes, delimiter: str) -> pl.Series:
+    """The cells in each row of regular CSV."""
+    text = np.frombuffer(block, np.uint8)
+    is_bare = ~np.logical_xor.accumulate(text == ord('"')) if b'"' in block else True
+    marks, ends = (np.flatnonzero((text == ord(character)) & is_bare) for character in (delimiter, "\n"))
+    return pl.Series(WIDTH, np.diff(np.searchsorted(marks, ends), prepend=0) + 1)
+
+
 def _quick_chunk(block: bytes, names: list[str], delimiter: str) -> pl.DataFrame | None:
     """The block's rows if it is regular CSV, which Polars reads exactly as Python does."""
     if b"\r" in block and block.count(b"\r") != block.count(b"\r\n"):
@@ -92,11 +105,24 @@ def _quick_chunk(block: bytes, names: list[str], delimiter: str) -> pl.DataFrame
     except pl.exceptions.PolarsError:
         return None
     frame.columns = names
-    return frame
+    if not frame[names[-1]].has_nulls():
+        return frame
+    widths = _widths(block, delimiter)
+    if len(widths) != frame.height:
+        return None
+    is_whole = widths >= len(names)
+    return frame if is_whole.all() else frame.with_columns(widths.set(is_whole, None))
 
 
-def source(path: Path, encoding: str | None) -> Source:
-    text = _Text(path, encodings.detect(path, encoding))
+def _with_last_cell_in_doubt(frame: pl.DataFrame) -> pl.DataFrame:
+    """A file that stops in a short row may stop in the middle of a cell."""
+    if WIDTH not in frame.columns:
+        return frame
+    return frame.with_columns(pl.col(WIDTH) - (pl.int_range(pl.len()) == pl.len() - 1))
+
+
+def source(path: Path, reading: Reading) -> Source:
+    text = _Text(path, encodings.detect(path, reading.encoding))
     top = list(itertools.islice(_lines(text.blocks()), MOST_TITLE_ROWS))
     if not "".join(top).strip():
         raise InvalidInput("the book is empty")
@@ -105,23 +131,26 @@ def source(path: Path, encoding: str | None) -> Source:
     def rows(delimiter: str) -> Iterator[list[str]]:
         return (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in top)
 
-    delimiter = max(DELIMITERS, key=lambda mark: find_header(rows(mark))[1])
-    place, score = find_header(rows(delimiter))
-    require_header(score)
+    headers = {mark: find_header(rows(mark), reading) for mark in DELIMITERS}
+    delimiter = max(DELIMITERS, key=lambda mark: headers[mark][1])
+    place, score = headers[delimiter]
+    require_header(score, reading)
     reader = csv.reader(top[place:], delimiter=delimiter, skipinitialspace=True)
-    names = unique_names(next(reader))
-    skipped = len("".join(top[: place + reader.line_num]).encode())
+    header = next(reader)
+    names, skipped = unique_names(header), len("".join(top[: place + reader.line_num]).encode())
 
     def chunks() -> Iterator[tuple[pl.DataFrame, float]]:
         again, to_skip = _Text(path, text.encoding), skipped
         blocks = again.blocks()
         for whole in blocks:
             block, to_skip = whole[to_skip:], max(to_skip - len(whole), 0)
-            frame = _quick_chunk(block, names, delimiter)
-            if frame is None:
-                rest = _careful_rows(_lines(itertools.chain([block], blocks)), delimiter)
-                yield from ((chunk, again.share) for chunk in chunks_of_rows(rest, names))
-                return
-            yield frame, again.share
+            quick = _quick_chunk(block, names, delimiter)
+            rest = _careful_rows(_lines(itertools.chain([block], blocks)), delimiter)
+            for frame in chunks_of_rows(rest, names, may_be_short=True) if quick is None else [quick]:
+                yield _with_last_cell_in_doubt(frame) if again.ends_in_a_line else frame, again.share
 
-    return Source(names, chunks)
+    def may_hold_commas() -> bool:
+        return any((b'"' if delimiter == "," else b",") in block for block in _Text(path, text.encoding).blocks())
+
+    title = list(itertools.islice(rows(delimiter), place))
+    return Source(header, chunks, title, separator=delimiter, may_hold_commas=may_hold_commas)

@@ -66,7 +66,7 @@ def detect(path: Path, given: str | None) -> str:
         if high_bytes.count(0) > len(head) / 4:
             return name
     if b"\0" in head:
-        raise InvalidInput("the book is not text, Parquet or xlsx: save it as one of those")
+        raise InvalidInput("the book is not text, Parquet or a workbook: save it as one of those")
     block = _first_block_not_in_utf8(path)
     if block is None:
         return "utf-8"

@@ -94,15 +94,22 @@ def check_name(path: Path) -> None:
         raise InvalidInput(f"the output is {str(path)!r}, but its name must end in {' or '.join(SUFFIXES)}")
 
 
-def write(frames: Iterable[pl.DataFrame], path: Path) -> None:
+def is_the_book(path: Path, book: Path) -> bool:
+    try:
+        return path.is_file() and os.path.samestat(path.stat(), os.fstat(0) if str(book) == "-" else book.stat())
+    except OSError:
+        return False
+
+
+def write(frames: Iterable[pl.DataFrame], path: Path, sheet: str = "book") -> None:
     check_name(path)
     suffix = path.suffix.lower()
     with replacing(path) as file:
         if suffix == ".parquet":
             _write_parquet(frames, file, path.resolve().parent if path.is_file() or not path.exists() else None)
         elif suffix == ".xlsx":
-            from gpupricer.book import workbook
+            from gpupricer.book.sheets import writer
 
-            workbook.write(frames, file)
+            writer.write(frames, file, sheet)
         else:
             write_delimited(frames, file, SEPARATORS.get(suffix, ","))

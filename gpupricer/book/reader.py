@@ -2,101 +2,110 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
-from functools import cached_property
+from typing import Any
 
+import numpy as np
 import polars as pl
 
-from gpupricer import checks
-from gpupricer.book import dates, numbers, schedules
-from gpupricer.book.cells import NUMBER_FIELDS, Cells, Notation
-from gpupricer.book.columns import REQUIRED, Header
-from gpupricer.book.dates import Calendar
-from gpupricer.book.rows import Rows, rows_of
-from gpupricer.book.source import SURPLUS, Source
+from gpupricer import parity
+from gpupricer.arrays import Array, groups
+from gpupricer.book import files, frames, numbers
+from gpupricer.book.cells import Cells
+from gpupricer.book.dates import Moment
+from gpupricer.book.layout import Layout
+from gpupricer.book.notation import notation_of
+from gpupricer.book.reading import Reading
+from gpupricer.book.rows import IMPLIED, Rows, rows_of
+from gpupricer.engines.job import Job
+from gpupricer.errors import InvalidInput
 
-_LISTED = ("exercise_times", "dividends", "rate", "dividend_yield", "vol")
+ANOTHER_SPOT = 1.15
+"""With no column for the underlying, spots this many times apart are different ones."""
+QUOTES_AT_ONCE = 8
+"""With fewer to a timestamp, each quote has its own, and a day's quotes are one chain."""
 
 
-def _without_empty_rows(frame: pl.DataFrame, header: Header) -> pl.DataFrame:
-    if not numbers.tidy(frame[header.fields["right"]].unique()).has_nulls():
-        return frame
-    return frame.filter(pl.any_horizontal(numbers.tidy(column).is_not_null() for column in frame))
+def chains(rows: Rows) -> list[tuple[str, Array]]:
+    """The trades of each underlying and quote time, with a name that tells them from the others."""
+    spot, start = np.nan_to_num(rows.trades.spot), rows.start
+    if rows.underlying is not None:
+        names = rows.underlying.fill_null("no underlying")
+        keys = numbers.distinct(names)[1]
+    else:
+        levels = np.unique(spot)
+        firsts = levels[np.diff(levels, prepend=-1) > (1 - 1 / ANOTHER_SPOT) * levels]
+        keys = np.searchsorted(firsts, spot, side="right") - 1
+        names = pl.Series([f"spot {level:g}" for level in firsts], dtype=pl.String).gather(keys)
+    if QUOTES_AT_ONCE * len(np.unique(start.clock)) > rows.trades.size:
+        start = Moment(start.day, start.day * np.nan)
+    found, has_names, has_times = [], len(np.unique(keys)) > 1, len(np.unique(start.clock)) > 1
+    for own in groups(keys, start.clock):
+        moment = Moment(start.day[own[0]], start.time[own[0]])
+        found.append((" ".join([names[int(own[0])]] * has_names + [str(moment)] * has_times), own))
+    return found
 
 
 class Book:
-    def __init__(
-        self,
-        source: Source,
-        calendar: Calendar,
-        date_order: str | None = None,
-        decimal: str | None = None,
-        quoted: bool = False,
-    ) -> None:
-        checks.one_of("date_order", date_order, ("dmy", "mdy", None))
-        checks.one_of("decimal", decimal, ("point", "comma", None))
-        self.source, self.calendar, self.quoted = source, calendar, quoted
-        self._date_order, self._decimal, self._has_commas = date_order, decimal, decimal == "comma"
-        self.header = Header.match(source.names)
-        self.header.check([*REQUIRED, "market_price"] if quoted else REQUIRED)
+    def __init__(self, book: Any, reading: Reading, job: Job, quoted: bool = False) -> None:
+        """`book` is a path or a frame. A `quoted` one has market prices, and its model's columns are not read."""
+        frames.check_not_forked()
+        self.calendar, self._job = reading.calendar, job
+        source = files.source(book, reading) if isinstance(book, str | os.PathLike) else frames.source(book)
+        if reading.sheet is not None and source.sheet is None:
+            raise InvalidInput(f"sheet is {reading.sheet!r}, but the book is no workbook")
+        self.layout = Layout(source, reading, quoted)
+        self._notation = notation_of(self.layout)
+        self._starts: dict[float, Moment] = {}
+        self.term_names: list[str] = []
+        """The columns that the rows read so far add to the book's own."""
         self.share_read = (0.0, 0.0)
         """Of the whole book, before and after the chunk in hand."""
 
-    def _texts(self, frame: pl.DataFrame, fields: tuple[str, ...]) -> Iterator[pl.Series]:
-        columns = (frame[self.header.fields[field]] for field in fields if field in self.header.fields)
-        return (column for column in columns if column.dtype == pl.String)
+    @property
+    def valuation(self) -> str:
+        """What the rows read so far count from."""
+        starts = [self._starts[clock] for clock in sorted(self._starts)] or [self.calendar.as_of]
+        return " to ".join(dict.fromkeys(map(str, (starts[0], starts[-1]))))
 
-    def _words(self, fields: tuple[str, ...]) -> Iterator[pl.Series]:
-        """These fields' cells and the parts of every list, through the whole book."""
-        for frame, _ in self.source.chunks():
-            yield from self._texts(frame, fields)
-            for column in self._texts(frame, _LISTED):
-                are_lists = column.name == self.header.fields.get("exercise_times")
-                texts = column.filter(column.str.contains(r":|\S\s+\S") | are_lists)
-                entries = (entry for text in texts.drop_nulls().unique() for entry in schedules.entries_of(text))
-                yield pl.Series([part for entry in entries for part in entry.split(":")], dtype=pl.String)
+    def _checked(self, frame: pl.DataFrame) -> Rows:
+        rows = rows_of(Cells(frame, self.layout, self._notation))
+        self.term_names = [column.name for column in rows.terms]
+        if "quote_date" in self.layout.fields and rows.trades.size:
+            clock = rows.start.clock
+            self._starts |= {
+                clock[k]: Moment(*(part[k] for part in rows.start)) for k in (clock.argmin(), clock.argmax())
+            }
+        return rows
 
-    @cached_property
-    def _marks(self) -> set[str]:
-        return {self._decimal} if self._decimal else set().union(*map(numbers.marks_shown, self._words(NUMBER_FIELDS)))
-
-    @cached_property
-    def _orders(self) -> set[str]:
-        if self._date_order:
-            return {self._date_order}
-        texts = (numbers.tidy(column.unique()).drop_nulls() for column in self._words(("expiry",)))
-        return set().union(*map(dates.orders_shown, texts))
+    def _frame(self) -> pl.DataFrame:
+        """All of the book, with its forwards if they are to be implied."""
+        frame = pl.concat([frame for frame, _ in self.layout.chunks()], how="diagonal")
+        if not self.layout.reading.imply_forwards:
+            return frame
+        rows, implied = self._checked(frame), np.full((3, frame.height), np.nan)
+        if rows.trades.uses("foreign") and "spot" not in self.layout.fields:
+            raise InvalidInput("premiums in a foreign unit need a spot: give --column spot=HEADER or --set spot=VALUE")
+        maturity = np.round(rows.start.clock + rows.trades.expiry * self.calendar.days_in_year, 3)
+        for _, own in chains(rows):
+            trades, has_rate = rows.trades.take(own).renumbered(), "rate" in self.layout.fields
+            found = parity.implied(trades, rows.quotes.take(own), maturity[own], has_rate, self._job)
+            implied[:, rows.places[own]] = found
+        if rows.trades.size and np.isnan(implied[1]).all():
+            raise InvalidInput(f"{parity.NO_PAIRS}: in place of --imply-forwards, give a spot and a rate")
+        return frame.hstack(
+            [pl.Series(name, row, nan_to_null=True) for name, row in zip(IMPLIED, implied, strict=True)]
+        )
 
     def rows(self, most: int = 2**62) -> Iterator[Rows]:
         """Chunks of at `most` so many rows. There is at least one, which may be empty."""
-        is_empty = True
-        for frame, share in self.source.chunks():
-            frame = frame if self.source.keeps_empty_rows else _without_empty_rows(frame, self.header)
-            before, height, is_empty = self.share_read[1], max(frame.height, 1), False
+        for frame, share in [(self._frame(), 1.0)] if self.layout.reading.imply_forwards else self.layout.chunks():
+            before, height = self.share_read[1], max(frame.height, 1)
             for start in range(0, height, most):
                 self.share_read = (self.share_read[1], before + (share - before) * min((start + most) / height, 1))
                 yield self._checked(frame.slice(start, min(most, frame.height)))
-        if is_empty:
-            yield self._checked(pl.DataFrame(schema=dict.fromkeys(self.source.names, pl.String)))
-
-    def _checked(self, frame: pl.DataFrame) -> Rows:
-        floats = {}
-        for text in self._texts(frame, NUMBER_FIELDS):
-            if (column := numbers.plain(text)) is not None:
-                floats[text.name] = column
-            else:
-                self._has_commas |= text.str.contains(",", literal=True).any()
-        notation = Notation(self.calendar, lambda: self._marks, lambda: self._orders, self._has_commas)
-        cells = Cells(frame.drop(SURPLUS, strict=False), self.header, notation, {} if self._has_commas else floats)
-        if SURPLUS in frame.columns:
-            surplus, fix = frame[SURPLUS], "put quotes around any cell that holds the separator"
-            has_surplus = surplus.is_not_null().to_numpy()
-            cells.mark(has_surplus, lambda row: f"the row has more cells than the header ({surplus[row]}): {fix}")
-        return rows_of(cells, self.quoted)
 
     def whole(self) -> Rows:
         """The book as one chunk."""
-        frames = [frame for frame, _ in self.source.chunks()]
-        chunks = [(pl.concat(frames, how="diagonal"), 1.0)] if frames else []
-        self.source = Source(self.source.names, lambda: iter(chunks), self.source.keeps_empty_rows)
-        return next(self.rows())
+        return self._checked(self._frame())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,21 +9,14 @@ import numpy as np
 import polars as pl
 
 from gpupricer import checks
-from gpupricer.arrays import Array
+from gpupricer.arrays import Array, distinct_rows
 from gpupricer.book import numbers
-from gpupricer.book.cells import EITHER_MARK, Cells
+from gpupricer.book.cells import Cells
+from gpupricer.book.dates import Moment
+from gpupricer.book.notation import EITHER_MARK
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve, check_vol_curve
 from gpupricer.trades import Lists
-
-
-def entries_of(text: str) -> list[str]:
-    """Spaces or semicolons come between entries. So may a comma, where it cannot be a decimal mark."""
-    text = re.sub(r"\s*:\s*", ":", re.sub(r"\s+%", "%", text.strip("[] ")))
-    is_decimal = text.count(",") == 0 or not re.search(
-        r"(\d[./-]|[a-zA-Z%])\S*,|,\S*\.\d|\d,\d+,\d", re.sub(r"\S*:", "", text)
-    )
-    return re.split(r",?[\s;|]+" if is_decimal or ":" in text else r"[\s;|,]+", text.rstrip(",; "))
 
 
 class Entries(NamedTuple):
@@ -40,12 +32,17 @@ def _read(
     cells: Cells, field: str, rows: Array, form: str, build: Callable[[Entries], Array]
 ) -> tuple[Array, Lists | None]:
     """Each row's list number, and the lists. Each different cell is read once."""
-    texts = numbers.tidy(cells.column(field).gather(rows))
-    kinds = texts.rank("dense").to_numpy() - 1
-    split = [entries_of(text) for text in texts.gather(np.unique(kinds, return_index=True)[1])]
+    texts, notation = numbers.tidy(cells.column(field).gather(rows)), cells.notation(field)
+    starts = Moment(*(np.broadcast_to(part, cells.size)[rows] for part in cells.start))
+    examples, kinds = distinct_rows([starts.clock, numbers.distinct(texts)[1]])
+    split = [numbers.entries_of(text) for text in texts.gather(examples)]
     pairs = [entry.partition(":") for entries in split for entry in entries[: checks.MAX_DATES + 1]]
-    times, is_dated, reasons = cells.notation.times(pl.Series([pair[0] for pair in pairs], dtype=pl.String))
-    amounts = cells.notation.numbers(pl.Series([pair[2] or None for pair in pairs], dtype=pl.String))
+    owners = np.repeat(examples, [min(len(entries), checks.MAX_DATES + 1) for entries in split])
+    _, _, is_dated, reasons = found = notation.times(pl.Series([pair[0] for pair in pairs], dtype=pl.String))
+    times = found.years_from(Moment(*(part[owners] for part in starts)), notation.calendar)
+    amounts = notation.numbers(pl.Series([pair[2] or None for pair in pairs], dtype=pl.String))
+    if field in cells.layout.percent:
+        amounts = amounts._replace(values=amounts.as_percentages, is_percent=amounts.filled)
     is_wrong = ~np.isfinite(times) | (~np.isfinite(amounts.values) if ":" in form else amounts.filled)
 
     lists, numbering, faults, start = [], np.zeros(len(split)), {}, 0

@@ -3,46 +3,79 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import polars as pl
 
-from gpupricer.book.columns import looks_like_header
+from gpupricer.book.columns import header_score, unique_names
+from gpupricer.book.reading import Reading
 from gpupricer.errors import InvalidInput
 
 CHUNK_ROWS = 2**16
 MOST_TITLE_ROWS = 100
-SURPLUS = "\0surplus"
-"""A column for the cells of a row that lie past the header's last."""
-NO_HEADER = f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry"
+HIDDEN = "\0"
+"""Starts the name of a column that the reader adds for itself."""
+FAULT = HIDDEN + "fault"
+"""Says why a row cannot be read, such as for cells past the header's last."""
+WIDTH = HIDDEN + "width"
+"""Has the count of whole cells, for each row of text that has too few."""
+NO_HEADER = (
+    f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry, "
+    "or --column FIELD=HEADER for its own names of them"
+)
+Chunks = Callable[[], Iterator[tuple[pl.DataFrame, float]]]
+"""Starts again from the top, and gives each chunk with the share of the whole that is read by its end."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Source:
-    names: list[str]
-    chunks: Callable[[], Iterator[tuple[pl.DataFrame, float]]]
-    """Starts again from the top, and gives each chunk with the share of the whole that is read by its end."""
-    keeps_empty_rows: bool = False
+    header: Sequence[str | None]
+    chunks: Chunks
+    title: Sequence[Sequence[str]] = ()
+    """The rows above the header."""
+    is_frame: bool = False
     """A frame's result lines up with it, row for row."""
+    separator: str | None = None
+    may_hold_commas: Callable[[], bool] = lambda: True
+    """False if a quick look at the whole shows that no cell has a comma."""
+    sheet: str | None = None
+    file_name: str = ""
+    others: list[str] = field(default_factory=list)
+    """What else the file holds, which an output in its place would lose."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        return unique_names(self.header)
 
 
-def find_header(rows: Iterable[list[str]]) -> tuple[int, int]:
-    """The place of the row that names the most required fields, and how many it names."""
-    scores = [looks_like_header(row) for row in itertools.islice(rows, MOST_TITLE_ROWS)]
+def find_header(rows: Iterable[list[str]], reading: Reading) -> tuple[int, int]:
+    """The place of the row that names the most fields, and how many it names."""
+    scores = [header_score(row, reading.headers) for row in itertools.islice(rows, MOST_TITLE_ROWS)]
     return (scores.index(max(scores)), max(scores)) if scores else (0, 0)
 
 
-def require_header(score: int) -> None:
-    if score < 2:
+def require_header(score: int, reading: Reading) -> None:
+    if score < (1 if reading.cells else 2):
         raise InvalidInput(NO_HEADER)
 
 
-def chunks_of_rows(rows: Iterator[list[str]], names: list[str]) -> Iterator[pl.DataFrame]:
+def _surplus(cells: list[str]) -> str | None:
+    if not "".join(cells).strip():
+        return None
+    fix = "put quotes around any cell that holds the separator"
+    return f"the row has more cells than the header ({', '.join(map(repr, cells))}): {fix}"
+
+
+def chunks_of_rows(rows: Iterator[list[str]], names: list[str], may_be_short: bool) -> Iterator[pl.DataFrame]:
     width = len(names)
     while batch := list(itertools.islice(rows, CHUNK_ROWS // 4)):
-        columns = {name: [(row[k] or None) if k < len(row) else None for row in batch] for k, name in enumerate(names)}
-        columns[SURPLUS] = [
-            ", ".join(map(repr, row[width:])) if "".join(row[width:]).strip() else None for row in batch
-        ]
-        yield pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+        columns = itertools.zip_longest([None] * width, *(row[:width] for row in batch))
+        frame = pl.DataFrame([pl.Series(n, c[1:], pl.String) for n, c in zip(names, columns, strict=True)])
+        frame = frame.with_columns(pl.all().replace("", None))
+        if max(map(len, batch)) > width:
+            frame = frame.with_columns(pl.Series(FAULT, [_surplus(row[width:]) for row in batch], pl.String))
+        if may_be_short and min(map(len, batch)) < width:
+            frame = frame.with_columns(pl.Series(WIDTH, [len(row) if len(row) < width else None for row in batch]))
+        yield frame

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,28 +13,37 @@ import polars as pl
 from gpupricer.arrays import Array
 from gpupricer.book.reader import Book
 from gpupricer.book.rows import Rows
-from gpupricer.book.tables import Pricer, Summary, position_values, result_columns, spread
+from gpupricer.book.tables import Summary, position_values, result_columns, spread
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.montecarlo.ladders import pinned
 from gpupricer.methods import Method, MonteCarlo
-from gpupricer.pricing import Priced, price_trades
+from gpupricer.pricing import Priced, Pricer, price_trades
 from gpupricer.result import METHOD_NAMES, Status
 from gpupricer.scenarios import Scenario, shifted
 
-MOST_ROWS_AT_ONCE = 2**18
+MOST_ROWS_AT_ONCE = 2**17
 HALF_WIDTHS = 2
 """A simulation disagrees only beyond this many half-widths, which chance passes once in ten thousand."""
 LEAST_SQUARES_BIAS = 0.01
 
 
-def _labelled(book: Book, batches: Iterator[Rows]) -> Iterator[tuple[Rows, pl.DataFrame]]:
+def _labelled(batches: Iterator[Rows]) -> Iterator[tuple[Rows, pl.DataFrame]]:
     """Each chunk with its rows' numbers, from 1, and their ids."""
     done = 0
     for rows in batches:
-        height, name = rows.frame.height, book.header.fields.get("id")
-        ids = rows.frame[name].cast(pl.String) if name else pl.repeat(None, height, dtype=pl.String, eager=True)
-        yield rows, pl.DataFrame({"row": np.arange(done + 1, done + height + 1), "id": ids})
-        done += height
+        yield rows, pl.DataFrame({"row": np.arange(done + 1, done + len(rows.ids) + 1), "id": rows.ids.cast(pl.String)})
+        done += len(rows.ids)
+
+
+def _repeated(rows: Rows, times: int) -> Rows:
+    """Each row so many times over, as `result_columns` needs it."""
+
+    def copies(places: Any) -> Array:
+        return (times * np.array(places, np.int64)[:, None] + np.arange(times)).ravel()
+
+    texts = (text for text in rows.messages.values() for _ in range(times))
+    messages = dict(zip(copies(list(rows.messages)).tolist(), texts, strict=True))
+    return replace(rows, places=copies(rows.places), is_past=rows.is_past.repeat(times), messages=messages)
 
 
 def scenarios(
@@ -44,31 +54,38 @@ def scenarios(
     summary: Summary,
     pricer: Pricer = price_trades,
 ) -> Iterator[pl.DataFrame]:
-    """A row for each trade and scenario, and last the totals. A trade with no price in some scenario is in no total."""
-    totals = np.zeros(len(cases))
-    for rows, labels in _labelled(book, book.rows(max(MOST_ROWS_AT_ONCE // len(cases), 1))):
+    """A row for each trade and scenario, and last the totals. A trade with no price in some scenario is in no total.
+
+    A chunk's trades are priced under all scenarios in one batch, so a scenario costs no more for there being many.
+    """
+    totals, shifts, count = np.zeros(len(cases)), np.array(cases, float).T, len(cases)
+    unshifted = np.flatnonzero(~shifts.any(axis=0))
+    for rows, labels in _labelled(book.rows(max(MOST_ROWS_AT_ONCE // count, 1))):
         trades, simulation = rows.trades, method or MonteCarlo()
-        if isinstance(simulation, MonteCarlo) and (method or trades.uses("payoff")):
-            with np.errstate(all="ignore"):
+        copies = np.arange(trades.size).repeat(count)
+        with np.errstate(all="ignore"):
+            if isinstance(simulation, MonteCarlo) and (method or trades.uses("payoff")):
                 trades = pinned(trades, simulation, job)
-        base = pricer(trades, method, summary.watched(job, book, trades.size, 0, len(cases) + 1))
-        base_values, tables, changes = position_values(rows, trades, base.values.price), [], []
-        summary.value += float(np.nansum(base_values))
-        for number, case in enumerate(cases, 1):
-            moved = shifted(trades, case, book.calendar.days_in_year)
-            watched = summary.watched(job, book, trades.size, number, len(cases) + 1)
-            result = pricer(moved, method, watched) if any(case) else base
-            changes.append(position_values(rows, moved, result.values.price) - base_values + 0.0)
-            pnl = pl.Series("pnl", spread(rows, changes[-1], 0, np.nan), nan_to_null=True)
-            shifts = {name: pl.lit(value, pl.Float64) for name, value in case._asdict().items()}
-            tables.append(labels.with_columns(**shifts).hstack([pnl, *result_columns(rows, result, summary)]))
-        totals += np.array(changes)[:, np.isfinite(changes).all(axis=0)].sum(axis=1)
-        table = pl.concat(tables).sort("row", maintain_order=True).select(pl.lit("trade").alias("scope"), pl.all())
+            scenario = Scenario(*np.tile(shifts, trades.size))
+            moved = shifted(trades.take(copies).renumbered(), scenario, book.calendar.days_in_year)
+        result = pricer(moved, method, summary.watched(job, book, moved.size))
+        values = position_values(rows.units[copies], moved, result.values.price).reshape(-1, count)
+        if unshifted.size:
+            base = values[:, unshifted[0]]
+        else:
+            base = position_values(rows.units, trades, pricer(trades, method, job).values.price)
+        summary.value += float(np.nansum(base))
+        changes = values - base[:, None] + 0.0
+        totals += changes[np.isfinite(changes).all(axis=1)].sum(axis=0)
+
+        each = _repeated(rows, count)
+        columns = list(map(pl.Series, Scenario._fields, np.tile(shifts, labels.height)))
+        columns.append(pl.Series("pnl", spread(each, changes.ravel(), 0, np.nan), nan_to_null=True))
+        table = labels[np.arange(labels.height).repeat(count)].hstack(columns + result_columns(each, result, summary))
+        table = table.select(pl.repeat("trade", table.height, eager=True).alias("scope"), pl.all())
         yield table
-    shifts = dict(zip(Scenario._fields, np.array(cases, float).T, strict=True))
-    yield pl.concat(
-        [table.clear(), pl.DataFrame({"scope": ["total"] * len(cases), **shifts, "pnl": totals})], how="diagonal"
-    )
+    total = {"scope": ["total"] * count, **dict(zip(Scenario._fields, shifts, strict=True)), "pnl": totals}
+    yield pl.concat([table.clear(), pl.DataFrame(total)], how="diagonal")
 
 
 def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
@@ -97,7 +114,7 @@ def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
 
 def compare(book: Book, methods: Sequence[Method], job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
     """A row for each trade and each method that applies. A trade that needs no method, or has none, gets one."""
-    for rows, labels in _labelled(book, book.rows(MOST_ROWS_AT_ONCE // len(methods))):
+    for rows, labels in _labelled(book.rows(MOST_ROWS_AT_ONCE // len(methods))):
         jobs = (summary.watched(job, book, rows.trades.size, k, len(methods)) for k in range(len(methods)))
         # A simulation runs its usual paths: `tol` would ask far more of it than a comparison needs.
         timed = [

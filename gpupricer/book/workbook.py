@@ -1,129 +1,115 @@
-"""Reads and writes xlsx."""
+"""A workbook of any format as a source: finds the book among its sheets, and reads it as a person sees it."""
 
 from __future__ import annotations
 
 import contextlib
-import datetime
 import itertools
-import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import cache
+from importlib import import_module
 from pathlib import Path
-from typing import IO, Any
 
-import openpyxl
 import polars as pl
-from openpyxl.cell import WriteOnlyCell
 
-from gpupricer.book.columns import Header, unique_names
-from gpupricer.book.source import Source, chunks_of_rows, find_header, require_header
+from gpupricer.book.columns import MAX_COLUMNS, field_named, key, side_of, unique_names
+from gpupricer.book.reading import Reading
+from gpupricer.book.sheets import Percentage, Sheet, Workbook
+from gpupricer.book.source import MOST_TITLE_ROWS, Source, chunks_of_rows, find_header, require_header
 from gpupricer.errors import InvalidInput
 
 MAX_UNPACKED_BYTES = 1 << 30
-MAX_ROWS = 1_048_575
-MAX_CELL_LENGTH = 32_767
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{0,16}[1-9])?")
-_UNWRITABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-
-
-def _text(cell: Any, written: Any) -> str:
-    """A formula that was never calculated stays a formula, and is not taken for a blank."""
-    value = cell.value
-    if value is None:
-        return str(written.value) if written.data_type == "f" and cell.data_type != "str" else ""
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if type(value) is int and re.fullmatch("0+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))
-    return str(value)
+_NUMBER = re.compile(r"-?[\d.]+([eE][-+]?\d+)?")
 
 
 @contextlib.contextmanager
-def _sheets(path: Path) -> Iterator[dict[str, Iterator[list[str]]]]:
-    """Each visible sheet's rows."""
-
-    def rows(values: Any, formulas: Any) -> Iterator[list[str]]:
-        for sheet in (values, formulas):
-            sheet.reset_dimensions()  # the size that a sheet claims may be wrong
-        for cells, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-            row = list(map(_text, cells, written))
-            while row and not row[-1]:
-                row.pop()
-            yield row
-
+def _whole() -> Iterator[None]:
     try:
+        yield
+    except InvalidInput:
+        raise
+    except Exception as error:
+        raise InvalidInput(f"the workbook is damaged, has a password, or is no xlsx, xls or ods ({error!r})") from None
+
+
+def _open(path: Path, is_zip: bool) -> Workbook:
+    kind = "xls"
+    if is_zip:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
+            kind = "ods" if "content.xml" in archive.namelist() else "xlsx"
         if size > MAX_UNPACKED_BYTES:
             raise InvalidInput(
                 f"the workbook unpacks to {size:,} bytes, past the limit of {MAX_UNPACKED_BYTES:,}: use CSV or Parquet"
             )
-        with path.open("rb") as first, path.open("rb") as second:
-            with warnings.catch_warnings(action="ignore"):  # about styles
-                values = openpyxl.load_workbook(first, read_only=True, data_only=True)
-                formulas = openpyxl.load_workbook(second, read_only=True)
-            yield {s.title: rows(s, formulas[s.title]) for s in values.worksheets if s.sheet_state == "visible"}
-    except InvalidInput:
-        raise
-    except Exception as error:
-        raise InvalidInput(f"the workbook is damaged, or is no xlsx file ({error!r})") from None
+    return import_module(f"gpupricer.book.sheets.{kind}").read(path)
 
 
-def source(path: Path) -> Source:
-    with _sheets(path) as sheets:
-        tops = {title: list(itertools.islice(rows, 100)) for title, rows in sheets.items()}
-    found = {title: find_header(rows) for title, rows in tops.items()}
-    require_header(max((score for _, score in found.values()), default=0))
-    title = max(found, key=lambda title: found[title][1])
-    place, score = found.pop(title)
-    for other in (other for other in found if found[other][1] == score):
-        warnings.warn(f"only the sheet {title!r} is read, though {other!r} looks like a book too", stacklevel=2)
-    names = unique_names(tops[title][place])
+def _rows(sheet: Sheet, in_percent: Sequence[int] = ()) -> Iterator[list[str]]:
+    """A merged value holds for each row that it covers, and a number for each column. In the columns `in_percent`,
+    whose headers would make 0.32 mean 0.32%, a cell that shows 32% is read so."""
+    waiting = sorted(sheet.merges(), key=lambda merge: -merge.rows.start)
+    covered: list[tuple[range, range, str]] = []
+    for number, row in enumerate(sheet.rows()):
+        while row and not row[-1]:
+            row.pop()
+        while waiting and waiting[-1].rows.start <= number:
+            rows, columns = waiting.pop()
+            if text := row[columns.start] if columns.start < len(row) else "":
+                covered.append((rows, columns[: MAX_COLUMNS if _NUMBER.fullmatch(text) else 1], text))
+        if covered:
+            covered = [merge for merge in covered if number in merge[0]]
+            for _, columns, text in covered if row else ():  # a row with nothing of its own is part of the one above
+                row += [""] * (columns.stop - len(row))
+                row[columns.start : columns.stop] = [text] * len(columns)
+        for place in in_percent:
+            if place < len(row) and type(row[place]) is Percentage:
+                row[place] = f"{Decimal(row[place]).scaleb(2):f}%"
+        yield row
+
+
+def _candidates(book: Workbook, wanted: str | None) -> list[Sheet]:
+    if wanted is None:
+        return [sheet for sheet in book.sheets if sheet.is_visible]
+    named = [sheet for sheet in book.sheets if sheet.name.strip().lower() == str(wanted).strip().lower()]
+    if not named:
+        names = ", ".join(repr(sheet.name) for sheet in book.sheets)
+        raise InvalidInput(f"the workbook has no sheet {wanted!r}: its sheets are {names}")
+    return named
+
+
+def _is_read(name: str, reading: Reading) -> bool:
+    rest = (side_of(name) or ("", name))[1]
+    return bool(field_named(rest)) or key(name) in map(key, reading.headers.values())
+
+
+def source(path: Path, reading: Reading, is_zip: bool) -> Source:
+    with _whole():
+        book = _open(path, is_zip)
+        sheets = _candidates(book, reading.sheet)
+        tops = [list(itertools.islice(_rows(sheet), MOST_TITLE_ROWS)) for sheet in sheets]
+    found = [find_header(rows, reading) for rows in tops]
+    scores = [score for _, score in found]
+    require_header(max(scores, default=0), reading)
+    best = scores.index(max(scores))
+    sheet, top, place = sheets[best], tops[best], found[best][0]
+    for other in (other for other, score in zip(sheets, scores, strict=True) if score >= min(scores[best], 3)):
+        if other is not sheet:
+            message = f"only the sheet {sheet.name!r} is read, though {other.name!r} looks like a book too"
+            warnings.warn(f"{message}: --sheet picks another", stacklevel=2)
+    names = unique_names(top[place])
+    in_percent = [k for k, name in enumerate(names) if "%" in name and _is_read(name, reading)]
+
+    @cache
+    def frames() -> list[pl.DataFrame]:
+        with _whole():
+            return list(chunks_of_rows(itertools.islice(_rows(sheet, in_percent), place + 1, None), names, False))
 
     def chunks() -> Iterator[tuple[pl.DataFrame, float]]:
-        with _sheets(path) as sheets:
-            frames = list(chunks_of_rows(itertools.islice(sheets[title], place + 1, None), names))
-        yield from ((frame, number / len(frames)) for number, frame in enumerate(frames, 1))
+        return ((frame, number / len(frames())) for number, frame in enumerate(frames(), 1))
 
-    return Source(names, chunks)
-
-
-def write(frames: Iterable[pl.DataFrame], file: IO[bytes]) -> None:
-    """Text is stored as text, whatever it starts with. Only a number that reads back the same becomes one."""
-    book = openpyxl.Workbook(write_only=True)
-    sheet, count, ids = book.create_sheet("book"), None, None
-
-    def cell(value: Any, may_be_number: bool) -> Any:
-        if isinstance(value, str) and may_be_number and _PLAIN_NUMBER.fullmatch(value):
-            value = float(value) if "." in value else int(value)
-        if isinstance(value, float) and math.isfinite(value):  # openpyxl would keep only 16 digits
-            number = WriteOnlyCell(sheet, repr(value))
-            number.data_type = "n"
-            return number
-        is_naive = isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
-        if value is None or is_naive or (isinstance(value, int) and abs(value) < 1e15):
-            return value
-        if len(str(value)) > MAX_CELL_LENGTH:
-            raise InvalidInput(
-                f"a cell has more than xlsx's limit of {MAX_CELL_LENGTH:,} characters: write CSV or Parquet"
-            )
-        text = WriteOnlyCell(sheet, _UNWRITABLE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value)))
-        text.data_type = "s"
-        return text
-
-    try:
-        for frame in frames:
-            if count is None:
-                count, ids = 0, Header.match(frame.columns).fields.get("id")
-                sheet.append([cell(name, False) for name in frame.columns])
-            if (count := count + frame.height) > MAX_ROWS:
-                raise InvalidInput(f"the output has more than xlsx's limit of {MAX_ROWS:,} rows: write CSV or Parquet")
-            for row in frame.iter_rows(named=True):
-                sheet.append([cell(value, name != ids) for name, value in row.items()])
-    except BaseException:
-        with contextlib.suppress(Exception):
-            sheet.close()
-        raise
-    book.save(file)
+    others = ["other sheets"] * (len(book.sheets) > 1) + book.others + ["merged cells"] * bool(sheet.merges())
+    return Source(top[place], chunks, top[:place], sheet=sheet.name, others=others)

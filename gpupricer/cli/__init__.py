@@ -6,9 +6,11 @@ import os
 import signal
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from gpupricer import __version__
 from gpupricer.cli import books, doctor, plots
 from gpupricer.cli.terminal import complain
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
@@ -18,6 +20,7 @@ app = typer.Typer(
     "The exit code is 0 when every row is priced to tolerance, 1 when some are not, and 2 when nothing could run.",
     add_completion=False,
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
 )
 for command in (
@@ -30,6 +33,19 @@ for command in (
     doctor.doctor,
 ):
     app.command()(command)
+
+
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"gpupricer {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """The flags that come before a command."""
 
 
 def main() -> None:

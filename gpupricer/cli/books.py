@@ -1,24 +1,23 @@
 """The commands that turn a book into a table. Polars loads only once one of them runs."""
 
-import contextlib
+import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from gpupricer import calibration
+from gpupricer.book.reading import Reading
 from gpupricer.cli import options as o
 from gpupricer.cli import terminal
+from gpupricer.cluster import pricer_on
 from gpupricer.engines.job import Job
+from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Tree
 from gpupricer.models import CEV, Heston
-from gpupricer.pricing import price_trades
-
-if TYPE_CHECKING:
-    from gpupricer.book.tables import Pricer
 
 
 class FittedModel(StrEnum):
@@ -26,18 +25,33 @@ class FittedModel(StrEnum):
     cev = "cev"
 
 
-@contextlib.contextmanager
-def _pricer(address: str | None, job: Job, backend: str | None, threads: int | None) -> Iterator[tuple["Pricer", str]]:
-    """What prices each chunk, and its name for the summary."""
-    if address is None:
-        yield price_trades, job.backend.name
-        return
-    from gpupricer.cluster import Cluster
+class _Run:
+    """A command's book, from opening it to the closing summary."""
 
-    with Cluster.connect(address, backend, threads) as cluster:
-        yield cluster.price_trades, f"the cluster {address} ({backend or 'each worker its best backend'})"
+    def __init__(
+        self, path: Path, output: Path | None, reading: Reading, job: Job, quoted: bool = False, extends: bool = True
+    ) -> None:
+        """A command that `extends` the book writes all its rows and columns out again."""
+        from gpupricer.book.output import is_the_book
+        from gpupricer.book.reader import Book
+        from gpupricer.book.tables import Summary
+
+        self.started, self.summary, self.output, self.job = time.perf_counter(), Summary(), output, job
+        self.book, self.sheet = Book(path, reading, job, quoted), "book"
+        if output is not None and is_the_book(output, path):
+            if losses := " and ".join(self.book.layout.losses + ["columns"] * (not extends)):
+                raise InvalidInput(f"the output is the book itself, which would lose its {losses}: name another file")
+            self.sheet = self.book.layout.source.sheet or self.sheet
+
+    def deliver(self, frames: Iterable[Any], abridged: Callable[[Any], Any]) -> None:
+        terminal.deliver(frames, self.output, self.summary, abridged, self.sheet)
+
+    def close(self, cluster: str | None = None, backend: str | None = None, with_value: bool = False) -> None:
+        where = f"the cluster {cluster} ({backend or 'each worker its best backend'})"
+        terminal.close(self.summary, self.book, where if cluster else self.job.backend.name, self.started, with_value)
 
 
+@o.reads_a_book
 def price(
     book: o.BookPath,
     output: o.Output = None,
@@ -47,22 +61,21 @@ def price(
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "float64", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
-    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
-    decimal: o.Decimal = None, encoding: o.Encoding = None,
+    *, reading: Reading,
 ) -> None:  # fmt: skip
     """Add a price, its error and a status to every trade."""
     from gpupricer.book import tables
 
-    started, summary, chosen = time.perf_counter(), tables.Summary(), o.method_of(method, paths, steps, seed, sampler)
-    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
-    job = Job.of(tol, greeks, dtype, backend, threads)
-    with _pricer(cluster, job, backend, threads) as (pricer, where):
-        terminal.deliver(
-            tables.priced(opened, chosen, job, summary, pricer), output, summary, terminal.results_of(opened, "price")
+    chosen = o.method_of(method, paths, steps, seed, sampler)
+    run = _Run(book, output, reading, Job.of(tol, greeks, dtype, backend, threads))
+    with pricer_on(cluster, backend, threads) as pricer:
+        run.deliver(
+            tables.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
         )
-    terminal.close(summary, opened, where, started, with_value=True)
+    run.close(cluster, backend, with_value=True)
 
 
+@o.reads_a_book
 def scenarios(
     book: o.BookPath,
     output: o.Output = None,
@@ -71,86 +84,80 @@ def scenarios(
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "float64", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
-    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
-    decimal: o.Decimal = None, encoding: o.Encoding = None,
+    *, reading: Reading,
 ) -> None:  # fmt: skip
     """Give the profit and loss under every combination of shifts, by trade and in total."""
-    from gpupricer.book import studies, tables
+    from gpupricer.book import studies
 
-    started, summary, chosen = time.perf_counter(), tables.Summary(), o.method_of(method, paths, steps, seed, sampler)
-    cases, job = o.scenarios_of(spot, vol, rate, days), Job.of(tol, False, dtype, backend, threads)
-    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
+    chosen, cases = o.method_of(method, paths, steps, seed, sampler), o.scenarios_of(spot, vol, rate, days)
+    run = _Run(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
     shifts = [name for name in cases[0]._fields if any(getattr(case, name) for case in cases)]
 
     def totals(frame: Any) -> Any:
         return frame.filter(frame["scope"] == "total")[[*shifts, "pnl"]]
 
-    with _pricer(cluster, job, backend, threads) as (pricer, where):
-        terminal.deliver(studies.scenarios(opened, cases, chosen, job, summary, pricer), output, summary, totals)
-    terminal.close(summary, opened, where, started, with_value=True)
+    with pricer_on(cluster, backend, threads) as pricer:
+        run.deliver(studies.scenarios(run.book, cases, chosen, run.job, run.summary, pricer), totals)
+    run.close(cluster, backend, with_value=True)
 
 
+@o.reads_a_book
 def compare(
     book: o.BookPath,
     output: o.Output = None,
     tol: o.Tol = None, paths: o.Paths = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "float64", threads: o.Threads = None,
-    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
-    decimal: o.Decimal = None, encoding: o.Encoding = None,
+    *, reading: Reading,
 ) -> None:  # fmt: skip
     """Price each trade by every method that applies, and flag those that disagree beyond their errors."""
-    from gpupricer.book import studies, tables
+    from gpupricer.book import studies
 
-    started, summary, job = time.perf_counter(), tables.Summary(), Job.of(tol, False, dtype, backend, threads)
     methods = (Analytic(), PDE(), Tree(), o.simulation(paths, None, seed, sampler))
-    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
-    terminal.deliver(studies.compare(opened, methods, job, summary), output, summary, lambda frame: frame)
-    terminal.close(summary, opened, job.backend.name, started)
+    run = _Run(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
+    run.deliver(studies.compare(run.book, methods, run.job, run.summary), lambda frame: frame)
+    run.close()
 
 
+@o.reads_a_book
 def implied_vol(
     book: o.BookPath,
     output: o.Output = None,
     backend: o.BackendName = None, threads: o.Threads = None,
-    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
-    decimal: o.Decimal = None, encoding: o.Encoding = None,
+    *, reading: Reading,
 ) -> None:  # fmt: skip
-    """Add the Black-Scholes volatility that gives each row's market_price."""
-    from gpupricer.book import tables
+    """Add the Black-Scholes volatility of each quote: its market_price, or the mid of its bid and ask."""
+    from gpupricer.book import quoted
 
-    started, summary, job = time.perf_counter(), tables.Summary(), Job.of(None, False, "float64", backend, threads)
-    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding, quoted=True)
-    terminal.deliver(tables.implied(opened, job, summary), output, summary, terminal.results_of(opened, "implied_vol"))
-    terminal.close(summary, opened, job.backend.name, started)
+    run = _Run(book, output, reading, Job.of(None, False, "float64", backend, threads), quoted=True)
+    run.deliver(quoted.implied(run.book, run.job, run.summary), terminal.results_of(run.book, "implied_vol"))
+    run.close()
 
 
+@o.reads_a_book
 def calibrate(
     book: o.BookPath,
     output: o.Output = None,
     model: Annotated[FittedModel, typer.Option(case_sensitive=False, help="The model to fit.")] = FittedModel.heston,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the smiles to a .png, .svg or .pdf.")] = None,
     backend: o.BackendName = None, threads: o.Threads = None,
-    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
-    decimal: o.Decimal = None, encoding: o.Encoding = None,
+    *, reading: Reading,
 ) -> None:  # fmt: skip
-    """Fit a model to the market_price of European calls and puts, and add each row's error."""
-    from gpupricer.book import tables
+    """Fit a model to each underlying's calls and puts, and add each quote's error."""
+    from gpupricer.book import quoted
     from gpupricer.cli import plots
 
-    started = time.perf_counter()
-    summary = tables.Summary()
-    job = Job.of(calibration.TOL, False, "float64", backend, threads)
-    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding, quoted=True)
-    fit, table = tables.calibrated(opened, Heston if model == FittedModel.heston else CEV, job, summary)
+    run = _Run(book, output, reading, Job.of(calibration.TOL, False, "float64", backend, threads), quoted=True)
+    fits, table = quoted.calibrated(run.book, Heston if model == FittedModel.heston else CEV, run.job, run.summary)
     if plot is not None:
         from gpupricer.plot import smiles
 
-        plots.save(smiles(fit), plot)
-    terminal.deliver([table], output, summary, terminal.results_of(opened, "implied_vol"))
-    parameters = ", ".join(f"{name}={value:.8g}" for name, value in vars(fit.model).items())
-    terminal.complain(
-        f"{type(fit.model).__name__}({parameters}) misses by {fit.rmse:.3g} volatility points, root mean square."
-    )
-    if not fit.converged:
-        summary.counts["fit not converged"] += 1
-    terminal.close(summary, opened, job.backend.name, started)
+        for name, fit in fits.items():
+            plots.save(smiles(fit), plot.with_stem("-".join([plot.stem, *re.findall(r"\w+", name)])))
+    run.deliver([table], terminal.results_of(run.book, "implied_vol"))
+    for name, fit in fits.items():
+        parameters = ", ".join(f"{field}={value:.8g}" for field, value in vars(fit.model).items())
+        terminal.complain(
+            f"{f'{name}: ' * bool(name)}{type(fit.model).__name__}({parameters}) misses by {fit.rmse:.3g} "
+            f"volatility points, root mean square, on {fit.used.sum():,} of {fit.used.size:,} quotes."
+        )
+    run.close()

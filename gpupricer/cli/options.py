@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
-import math
+import functools
+import inspect
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
+from gpupricer.book.reading import Reading
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Method, MonteCarlo, Tree
-from gpupricer.scenarios import Scenario
+from gpupricer.scenarios import Scenario, combinations
 
-if TYPE_CHECKING:
-    from gpupricer.book.reader import Book
-
-MAX_SCENARIOS = 10_000
 _READING, _RUNNING, _SHIFTS = "Reading the book", "Running", "Scenarios"
 
 
@@ -29,7 +27,7 @@ class MethodName(StrEnum):
     tree = "tree"
 
 
-BookPath = Annotated[Path, typer.Argument(metavar="BOOK", help="CSV, TSV, Parquet or xlsx, or - for standard input.")]
+BookPath = Annotated[Path, typer.Argument(metavar="BOOK", help="Text, Parquet or a workbook; - for standard input.")]
 Output = Annotated[
     Path | None,
     typer.Option(
@@ -41,7 +39,9 @@ Output = Annotated[
 ChosenMethod = Annotated[
     MethodName, typer.Option("--method", case_sensitive=False, help="auto takes the fastest that meets --tol.")
 ]
-Tol = Annotated[float | None, typer.Option(help="The error allowed, as a fraction of the spot: 1e-5 by default.")]
+Tol = Annotated[
+    float | None, typer.Option(help="The error allowed, as a share of the spot or a digital's cash: 1e-5 by default.")
+]
 Paths = Annotated[float | None, typer.Option(metavar="N", help="Monte Carlo paths.")]
 Steps = Annotated[int | None, typer.Option(metavar="N", help="Time steps of mc or tree; space and time steps of pde.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="Monte Carlo's seed: 0 by default.")]
@@ -65,20 +65,6 @@ ClusterAddress = Annotated[
         "--cluster", metavar="ADDRESS|local", help="Run on a dask.distributed scheduler.", rich_help_panel=_RUNNING
     ),
 ]
-AsOf = Annotated[
-    str | None,
-    typer.Option(metavar="DATE", help="The date that dates count from: today by default.", rich_help_panel=_READING),
-]
-DayCount = Annotated[str, typer.Option(metavar="NAME", help="ACT/365F, ACT/360 or 30/360.", rich_help_panel=_READING)]
-DateOrder = Annotated[
-    str | None, typer.Option(metavar="dmy|mdy", help="Settles a date such as 03/04/2027.", rich_help_panel=_READING)
-]
-Decimal = Annotated[
-    str | None, typer.Option(metavar="point|comma", help="Settles a number such as 1,234.", rich_help_panel=_READING)
-]
-Encoding = Annotated[
-    str | None, typer.Option(metavar="NAME", help="A text book's encoding, such as cp1250.", rich_help_panel=_READING)
-]
 SpotShifts = Annotated[
     str | None, typer.Option(metavar="LIST", help="Relative, such as -10%,0,10%.", rich_help_panel=_SHIFTS)
 ]
@@ -93,21 +79,52 @@ Days = Annotated[
 ]
 
 
-def open_book(
-    path: Path,
-    as_of: str | None,
-    day_count: str,
-    date_order: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    quoted: bool = False,
-) -> Book:
-    from gpupricer.book.dates import Calendar
-    from gpupricer.book.frames import source_of
-    from gpupricer.book.reader import Book
+def _flag(kind: Any, text: str, *names: str, metavar: str | None = None) -> Any:
+    return Annotated[kind, typer.Option(*names, metavar=metavar, help=text, rich_help_panel=_READING)]
 
-    calendar = Calendar.of(as_of, day_count)
-    return Book(source_of(path, encoding), calendar, date_order, decimal, quoted)
+
+_READING_FLAGS = {
+    "as_of": _flag(
+        str | None, "What dates count from: else the book's quote date, else today.", metavar="DATE[THH:MM]"
+    ),
+    "set": _flag(list[str] | None, "Gives a field to every row. May be repeated.", "--set", metavar="FIELD=VALUE"),
+    "column": _flag(list[str] | None, "Reads a field from this column. May be repeated.", metavar="FIELD=HEADER"),
+    "sheet": _flag(str | None, "A workbook's sheet: the one that is a book, by default.", metavar="NAME"),
+    "imply_forwards": _flag(bool, "Take forwards and discount factors from put-call parity.", "--imply-forwards"),
+    "expiry_time": _flag(str, "Of an expiry with no time of day, when --as-of has one.", metavar="HH:MM"),
+    "day_count": _flag(str, "ACT/365F, ACT/360 or 30/360.", metavar="NAME"),
+    "date_order": _flag(str | None, "Settles a date such as 03/04/2027.", metavar="dmy|mdy"),
+    "decimal": _flag(str | None, "Settles a number such as 1,234.", metavar="point|comma"),
+    "encoding": _flag(str | None, "A text book's encoding, such as cp1250.", metavar="NAME"),
+}
+
+
+def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for field, mark, value in (text.partition("=") for text in texts or ()):
+        if not mark or field in pairs:
+            raise InvalidInput(f"--{flag} has {field + mark + value!r}, but must be FIELD=..., once for each field")
+        pairs[field] = value
+    return pairs
+
+
+def reads_a_book(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the flags for reading, which reach it as its argument `reading`."""
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        flags = {name: given.pop(name) for name in _READING_FLAGS}
+        flags |= {name: _pairs(name, flags[name]) for name in ("set", "column")}
+        command(**given, reading=Reading(**flags))
+
+    own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
+    shared = (
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Reading, name), annotation=flag)
+        for name, flag in _READING_FLAGS.items()
+    )
+    run.__signature__ = signature = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    run.__annotations__ = {name: each.annotation for name, each in signature.parameters.items()}
+    return run
 
 
 def simulation(paths: float | None, steps: int | None, seed: int | None, sampler: str | None) -> MonteCarlo:
@@ -132,28 +149,5 @@ def method_of(
     return Analytic() if name == MethodName.analytic else None
 
 
-def _shifts(flag: str, text: str | None) -> list[float]:
-    values = []
-    for word in (word.strip() for word in (text or "0").split(",")):
-        is_percent = word.endswith("%") and flag != "--days"
-        try:
-            value = float(word[:-1] + "e-2" if is_percent else word)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise InvalidInput(f"{flag} has {word!r}, but must be numbers with commas between them")
-        if flag != "--days" and not is_percent and abs(value) >= 1:
-            raise InvalidInput(f"{flag} has {word}, which would be {100 * value:g}%: write {word}% or {value / 100:g}")
-        if (flag == "--days" and value < 0) or (flag == "--spot" and value <= -1):
-            raise InvalidInput(f"{flag} has {word}, but must be {'0 or more' if flag == '--days' else 'above -100%'}")
-        values.append(value + 0.0)
-    return list(dict.fromkeys(values))
-
-
 def scenarios_of(spot: str | None, vol: str | None, rate: str | None, days: str | None) -> list[Scenario]:
-    """Every combination. With no shift given, it is a ladder of spots."""
-    spot = spot if any((spot, vol, rate, days)) else "-20%,-10%,-5%,0,5%,10%,20%"
-    axes = [_shifts(*pair) for pair in (("--spot", spot), ("--vol", vol), ("--rate", rate), ("--days", days))]
-    if (count := math.prod(map(len, axes))) > MAX_SCENARIOS:
-        raise InvalidInput(f"the shifts make {count:,} scenarios, past the limit of {MAX_SCENARIOS:,}")
-    return [Scenario(*shifts) for shifts in itertools.product(*axes)]
+    return combinations(spot or None, vol or None, rate or None, days or None, prefix="--")

@@ -8,6 +8,7 @@ import numpy as np
 import typer
 
 from gpupricer.batch import values_of
+from gpupricer.book.reading import Reading
 from gpupricer.cli import options as o
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
@@ -45,9 +46,9 @@ def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[
 
     if wanted_id is not None and wanted_row is not None:
         raise InvalidInput("give --id or --row, not both")
-    name, row = book.header.fields.get("id"), (wanted_row or 1) - 1
+    row = (wanted_row or 1) - 1
     for rows in book.rows():
-        ids = tidy(rows.frame[name]).to_list() if name else [None] * rows.frame.height
+        ids = tidy(rows.ids).to_list()
         if wanted_id is not None:
             row = ids.index(wanted_id) if wanted_id in ids else len(ids)
         if row < len(ids):
@@ -60,6 +61,7 @@ def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[
     )
 
 
+@o.reads_a_book
 def plot(
     kind: Annotated[Picture, typer.Argument(case_sensitive=False, help="All but the ladder show one trade.")],
     book: o.BookPath,
@@ -69,24 +71,23 @@ def plot(
     against: Annotated[str | None, typer.Option(metavar="INPUT", help="What a profile varies: spot, vol...")] = None,
     show: Annotated[str | None, typer.Option(metavar="LIST", help="What it shows: price,delta or all.")] = None,
     spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
-    as_of: o.AsOf = None, day_count: o.DayCount = "ACT/365F", date_order: o.DateOrder = None,
-    decimal: o.Decimal = None, encoding: o.Encoding = None,
+    *, reading: Reading,
 ) -> None:  # fmt: skip
     """Draw a trade's value, Greeks, convergence or paths, or the book's scenario ladder."""
     from gpupricer import plot as pictures
     from gpupricer.book import studies, tables
+    from gpupricer.book.reader import Book
     from gpupricer.plot.canvas import describe
 
     if (against or show) and kind != Picture.profile:
         raise InvalidInput("--against and --show belong to the profile")
     if any((trade_id, row) if kind == Picture.ladder else (spot, vol, rate, days)):
         raise InvalidInput("the ladder takes the whole book and the shifts, and the other pictures one trade")
-    opened = o.open_book(book, as_of, day_count, date_order, decimal, encoding)
+    job = Job.of(None, False, "float64", None, None)
+    opened = Book(book, reading, job)
     if kind == Picture.ladder:
         summary = tables.Summary()
-        for table in studies.scenarios(
-            opened, o.scenarios_of(spot, vol, rate, days), None, Job.of(None, False, "float64", None, None), summary
-        ):
+        for table in studies.scenarios(opened, o.scenarios_of(spot, vol, rate, days), None, job, summary):
             totals = table
         save(pictures.ladder(totals), output)
         if not summary.is_sound:

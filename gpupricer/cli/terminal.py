@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from gpupricer.book.tables import Summary
 
 MOST_SHOWN = 200
+GAP, FOLD_AT = 2, 26
 QUIET_SECONDS = 0.7
 """Work that ends sooner shows no progress bar."""
 _FORMATS = {"price": ",.6f", "error": ".1e", "pnl": "+,.2f", "seconds": ".2g", "implied_vol": ".4%", "model_vol": ".4%"}
@@ -33,7 +35,18 @@ def complain(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
+def _panels(least: Sequence[int], room: int) -> list[list[int]]:
+    """The columns in groups that each fit the terminal. The first column stands in all of them."""
+    panels = [[0]]
+    for place in range(1, len(least)):
+        if len(panels[-1]) > 1 and sum(least[k] + GAP for k in (*panels[-1], place)) > room:
+            panels.append([0])
+        panels[-1].append(place)
+    return panels
+
+
 def show_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """No number is folded or cut: a table that is too wide goes on below."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -41,17 +54,36 @@ def show_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
     def cell(name: str, value: Any) -> Text:
         if isinstance(value, bool):
-            return Text("yes" * value, style="bold red")
+            return Text("yes" * value, style="bold red" if name == "disagrees" else "")
         if isinstance(value, int | float):
             return Text(format(value, _FORMATS.get(name, ".6g" if isinstance(value, float) else "d")), justify="right")
         return Text("" if value is None else printable(str(value)))
 
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
-    for name in names:
-        table.add_column(Text(printable(name)), overflow="fold")
-    for row in rows:
-        table.add_row(*map(cell, names, row))
-    Console().print(table)
+    def narrowest(text: Text) -> int:
+        """Text wraps between its words, and a long word with no digit in it anywhere."""
+        words = text.split(" ")
+        return max(word.cell_len if re.search(r"\d", word.plain) else min(word.cell_len, FOLD_AT) for word in words)
+
+    console = Console()
+    columns = list(
+        zip([Text(printable(name)) for name in names], *(map(cell, names, row) for row in rows), strict=True)
+    )
+    widest = [max(text.cell_len for text in column) for column in columns]
+    least = [
+        min(max(*map(narrowest, column), min(width, FOLD_AT)), console.width // 2 - GAP)
+        for column, width in zip(columns, widest, strict=True)
+    ]
+    for panel in _panels(least, console.width):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
+        spare = console.width - sum(least[k] + GAP for k in panel)
+        for k in panel:
+            more = max(min(widest[k] - least[k], spare), 0)
+            spare -= more
+            table.add_column(columns[k][0], width=least[k] + more + GAP - 1, overflow="fold")
+        for row in zip(*(columns[k][1:] for k in panel), strict=True):
+            table.add_row(*row)
+        console.print()
+        console.print(table)
 
 
 @contextlib.contextmanager
@@ -83,6 +115,7 @@ def deliver(
     path: Path | None,
     summary: Summary,
     abridged: Callable[[pl.DataFrame], pl.DataFrame],
+    sheet: str = "book",
 ) -> None:
     """To the file; or to a pipe as CSV; or to a terminal as the first rows of the `abridged` frames."""
     import polars as pl
@@ -92,7 +125,7 @@ def deliver(
     kept, count = [], 0
     with progress_bar(summary):
         if path is not None and str(path) != "-":
-            output.write(frames, path)
+            output.write(frames, path, sheet)
         elif not sys.stdout.isatty():
             output.write_delimited(frames, sys.stdout.buffer)
             sys.stdout.buffer.flush()
@@ -110,13 +143,34 @@ def deliver(
 
 def results_of(book: Book, first: str) -> Callable[[pl.DataFrame], pl.DataFrame]:
     """Keeps the columns that name each trade, and those from `first` on."""
-    fields = book.header.fields
-    naming = [fields[name] for name in (("id",) if "id" in fields else ("right", "strike", "expiry"))]
-    return lambda frame: frame[[*naming, *frame.columns[frame.columns.index(first) :]]]
+    fields = book.layout.fields
+
+    def abridged(frame: pl.DataFrame) -> pl.DataFrame:
+        naming = (
+            ("id",) if "id" in fields else ("right", "strike", "expiry" if "expiry" in fields else "days_to_expiry")
+        )
+        names = (field if field in book.term_names else fields[field] for field in naming)
+        return frame[[*names, *frame.columns[frame.columns.index(first) :]]]
+
+    return abridged
+
+
+def _describe(book: Book) -> None:
+    """What was read from where, unless all was under the book's own names."""
+    layout = book.layout
+    origins = [f"{field} {origin}" for field, origin in layout.origins.items()]
+    origins += ["forwards and discount factors from put-call parity"] * layout.reading.imply_forwards
+    if origins and not layout.is_own and "exercise" not in layout.fields:
+        origins.append("no exercise style, so european (else give --set exercise=american)")
+    if layout.source.sheet and "other sheets" in layout.losses:
+        origins.insert(0, f"the sheet {layout.source.sheet!r}")
+    if origins:
+        complain(f"Read {'; '.join(origins)}.")
 
 
 def close(summary: Summary, book: Book, backend: str, started: float, with_value: bool = False) -> None:
+    _describe(book)
     counts = ", ".join(f"{count:,} {status}" for status, count in summary.counts.most_common()) or "no rows"
     value = f"Book value {summary.value:,.2f}. " if with_value else ""
-    complain(f"{counts}. {value}As of {book.calendar.as_of}, on {backend}, in {time.perf_counter() - started:.2f} s.")
+    complain(f"{counts}. {value}As of {book.valuation}, on {backend}, in {time.perf_counter() - started:.2f} s.")
     raise typer.Exit(0 if summary.is_sound else 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.engines import curves
-from gpupricer.engines.exercise import payoff_at
+from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Values
 from gpupricer.engines.timeline import Timeline, plannable, timeline
@@ -25,8 +25,8 @@ class _Walk:
         self.best_exercise = np.full(trades.size, -np.inf)
         self.continuous = trades.monitoring == 0
         self.american = trades.exercise == Exercise.AMERICAN
-        self.lowest = np.where(self.continuous, self.spot, np.inf)
-        self.highest = np.where(self.continuous, self.spot, 0)
+        self.lowest, self.highest = np.where(trades.past_extreme > 0, trades.past_extreme, np.inf), trades.past_extreme
+        self._follow(self.continuous)
         self.sum = trades.past_fixings * trades.past_average
         self.log_sum = trades.past_fixings * np.log(trades.past_average)
         self.count = trades.past_fixings
@@ -115,4 +115,5 @@ def price(trades: Trades, with_greeks: bool) -> Values:
             theta = np.where(lives, bumps.theta(timeline(part).ends[:, 0] * 1e-3), 0)
             greeks = np.stack([bumps.delta_and_gamma()[0], zero, zero, theta, np.where(lives, bumps.rho(), 0)])
         values.put(rows, Values(value, part.spot * curves.deviation(part), greeks))
+    exercise_now(trades, values)
     return values

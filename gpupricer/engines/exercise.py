@@ -6,7 +6,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.engines.job import Values
-from gpupricer.trades import Exercise, Kind, Payoff, Trades
+from gpupricer.trades import Exercise, Payoff, Trades
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:
@@ -14,12 +14,11 @@ def payoff_at(trades: Trades, spot: Array) -> Array:
     return np.where(trades.payoff == Payoff.DIGITAL, trades.cash * (amount > 0), amount)
 
 
-def _exercisable_now(trades: Trades, kind: Kind) -> Array:
-    if kind.european or kind.knock_ins:
-        return np.zeros(trades.size, bool)
-    if kind.exercise == Exercise.AMERICAN:
-        return np.ones(trades.size, bool)
-    return (trades.listed("exercise_times")[0] == trades.elapsed[:, None]).any(axis=1)
+def _exercisable_now(trades: Trades) -> Array:
+    allowed = (trades.exercise == Exercise.AMERICAN) | (trades.was_exercisable > 0)
+    if trades.uses("exercise_times"):
+        allowed |= (trades.listed("exercise_times")[0] == trades.elapsed[:, None]).any(axis=1)
+    return allowed & (trades.lower_in + trades.upper_in == 0)
 
 
 def exercise_rates(trades: Trades) -> tuple[Array, Array]:
@@ -28,11 +27,11 @@ def exercise_rates(trades: Trades) -> tuple[Array, Array]:
     return np.where(is_call, trades.dividend_yield, trades.rate), np.where(is_call, trades.rate, trades.dividend_yield)
 
 
-def exercise_now(trades: Trades, kind: Kind, values: Values) -> None:
+def exercise_now(trades: Trades, values: Values) -> None:
     """No price is below what exercise pays today."""
     payoff = payoff_at(trades, trades.spot)
-    now = _exercisable_now(trades, kind) & (values.price <= payoff * (1 + 1e-13))
+    now = _exercisable_now(trades) & (values.price <= payoff * (1 + 1e-13))
     values.price[now] = payoff[now]
     if values.greeks is not None:
         values.greeks[:, now] = 0
-        values.greeks[0, now] = (trades.sign * (payoff > 0) * (kind.payoff == Payoff.VANILLA))[now]
+        values.greeks[0, now] = (trades.sign * (payoff > 0) * (trades.payoff == Payoff.VANILLA))[now]

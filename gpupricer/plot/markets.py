@@ -47,15 +47,14 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
 
 
 def smiles(calibration: Calibration, *, title: str | None = None) -> Figure:
-    """The market's implied volatilities as dots and the fitted model's as lines, for each expiry."""
-    strike, expiry, errors = (
-        np.ravel(column) for column in (calibration.strike, calibration.expiry, calibration.errors)
-    )
-    market = 100 * np.ravel(calibration.market_vol)
+    """The implied volatilities of the fitted quotes as dots and the model's as lines, for each expiry."""
+    used = np.broadcast_to(calibration.used, np.shape(calibration.errors))
+    strike, expiry, errors = (column[used] for column in (calibration.strike, calibration.expiry, calibration.errors))
+    market = 100 * calibration.market_vol[used]
     figure, axes = canvas.new_figure(
         title or f"{type(calibration.model).__name__} fit, {calibration.rmse:.2g} volatility points off"
     )
-    expiries = list(groups(expiry))
+    expiries = list(groups(np.round(expiry, 4)))
     for number, (rows, colour) in enumerate(zip(expiries, canvas.shades(len(expiries)), strict=True)):
         rows, is_named = rows[np.argsort(strike[rows])], number % (1 + len(expiries) // MOST_LABELS) == 0
         axes.plot(strike[rows], market[rows], "o", color=colour, markersize=3.5)

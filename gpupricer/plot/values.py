@@ -38,7 +38,7 @@ def heatmap(
         solution.time, solution.spot[shown], solution.value[:, shown].T, shading="gouraud", rasterized=True
     )
     figure.colorbar(mesh, label="value")
-    if option.exercise == "american" and solution.exercised.any():
+    if np.array_equal(np.ravel(option.exercise), ["american"]) and solution.exercised.any():
         axes.contour(
             solution.time, solution.spot, solution.exercised.T * 1.0, [0.5], colors="darkorange", linewidths=1.8
         )

@@ -16,7 +16,9 @@ import pytest
 import gpupricer as gp
 from gpupricer.batch import values_of
 from gpupricer.book import delimited, tables
-from gpupricer.cli.options import open_book
+from gpupricer.book.reader import Book
+from gpupricer.book.reading import Reading
+from gpupricer.engines.job import Job
 
 BOOK = (
     "id,right,spot,strike,expiry,rate,vol,note\n007,call,100,100,1,-0.01,0.2,=1+2\n@x,put,100,95,1,0.03,oops,-1 day\n"
@@ -65,7 +67,7 @@ def test_a_pandas_index_survives():
 def test_a_mixed_book_equals_its_trades_priced_alone():
     path, as_of = Path(__file__).parents[2] / "examples/book.csv", "2027-01-04"
     table = gp.price_book(path, as_of=as_of, tol=2e-3)
-    rows = open_book(path, as_of, "ACT/365F", None, None, None).whole()
+    rows = Book(path, Reading(as_of), Job.of(None, False, "float64", None, 1)).whole()
     alone = [gp.price(*values_of(rows.trades.take(np.array([k]))), tol=2e-3).price for k in range(rows.trades.size)]
     assert table["price"].gather(rows.places).to_list() == alone
 

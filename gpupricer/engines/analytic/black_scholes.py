@@ -87,7 +87,8 @@ def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array
 
 
 def rounding_error(trades: Trades, value: Array, share: float) -> Any:
-    return share * (abs(value) + (trades.raw("spot") + trades.raw("strike")))
+    moneyness = trades.raw("strike") / trades.raw("spot")
+    return share * (abs(value) + trades.notional() * (1 + moneyness))
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:

@@ -13,6 +13,7 @@ from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
+from gpupricer.engines.timeline import plannable, timeline
 from gpupricer.methods import Analytic
 from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
@@ -26,6 +27,22 @@ def _skew(trades: Trades) -> tuple[Array, Array]:
     growth, power = trades.rate - trades.dividend_yield, 1 - trades.beta
     forward = trades.spot * np.exp(growth * trades.expiry)
     return forward, trades.vol * np.sqrt(curves.decayed_time(-2 * growth * power, trades.expiry)) / forward**power
+
+
+def flattened(trades: Trades) -> Trades:
+    """The same Europeans with no curves. The forward's variance runs on the clock ∫ exp(2 (1 − beta) G(t)) dt, where
+    G is the growth from t to expiry, so the curves' means need the volatility that keeps that clock."""
+    flat = curves.flattened(trades)
+    if flat is trades:
+        return trades
+    power, clock = 2 * (1 - trades.beta), np.empty(trades.size)
+    for rows in plannable(trades):
+        dates = timeline(trades.take(rows))
+        speed = power[rows, None] * (dates.rate - dates.dividend_yield)
+        later = np.cumsum((speed * dates.lengths)[:, ::-1], axis=1)[:, ::-1] - speed * dates.lengths
+        clock[rows] = (np.exp(later) * curves.decayed_time(-speed, dates.lengths)).sum(axis=1)
+    flat_clock = curves.decayed_time(-power * (flat.rate - flat.dividend_yield), flat.expiry)
+    return flat.replace(vol=flat.vol * np.sqrt(clock / flat_clock))
 
 
 def _exact(trades: Trades, digital: bool) -> Array:

@@ -52,6 +52,15 @@ def _greeks(sampler: Sampler, trades: Trades, samples: Array) -> Array:
     return np.stack([*bumps.delta_and_gamma(), bumps.vega(), bumps.theta(sampler.ladders.next_date), bumps.rho()])
 
 
+def _again(ladders: Ladders, trades: Trades, first: Tally, method: MonteCarlo, job: Job) -> Tally:
+    """As many samples as the `first` tally has, of another plan."""
+    sampler = Sampler(ladders, method, job)
+    tally = sampler.new_tally(trades.size)
+    for rows in groups(first.samples):
+        sampler.add(tally, trades, rows, 0, int(first.samples[rows[0]]), worth=0)
+    return tally
+
+
 def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Job) -> Values:
     sampler, everything = Sampler(ladders, method, job), np.arange(trades.size)
     if method.paths is None and job.tol is not None:
@@ -62,12 +71,14 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
         sampler.add(tally, trades, everything, 0, sampler.rounded(samples))
     error = tally.half_width() + ladders.rounding_error(trades, tally.mean(), job)
 
-    if method.sampler == "sobol" and method.steps is None and ladders.is_biased:
+    if ladders.is_biased and method.sampler == "sobol" and method.steps is None:
         # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
-        coarse, coarse_tally = Sampler(ladders.coarsened(), method, job), sampler.new_tally(trades.size)
-        for rows in groups(tally.samples):
-            coarse.add(coarse_tally, trades, rows, 0, int(tally.samples[rows[0]]), worth=0)
-        error = error + np.abs(coarse_tally.mean() - tally.mean())
+        error = error + np.abs(_again(ladders.with_steps(0.5), trades, tally, method, job).mean() - tally.mean())
+    elif ladders.is_biased and method.steps is not None and job.tol is not None:
+        # The user's steps are judged too. Twice as many halve the bias, which shows where noise cannot explain it.
+        finer = _again(ladders.with_steps(2), trades, tally, method, job)
+        change, noise = np.abs(finer.mean() - tally.mean()), np.hypot(finer.half_width(), tally.half_width())
+        error = error + np.where(change > 1.5 * noise, 2 * change, 0)
 
     price = tally.mean() + ladders.control_value(trades, job)
     price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)

@@ -52,8 +52,8 @@ class Ladders:
     def is_biased(self) -> bool:
         return self.scheme != "EXACT"
 
-    def coarsened(self) -> Ladders:
-        return replace(self, steps=(self.steps + 1) // 2)
+    def with_steps(self, factor: float) -> Ladders:
+        return replace(self, steps=np.ceil(factor * self.steps).astype(np.int64))
 
     def control_value(self, trades: Trades, job: Job) -> Array:
         value, rows = np.zeros(trades.size), np.flatnonzero(self.controlled)
@@ -65,7 +65,7 @@ class Ladders:
         """Single precision's bias, which no number of paths removes."""
         if job.dtype != FLOAT32:
             return np.zeros(trades.size)
-        return 1e-7 * (trades.spot + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
+        return 1e-7 * (trades.notional() + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
 
     def payoff_records(self, trades: Trades, dtype: np.dtype[Any]) -> Array:
         fields = {"sign": trades.sign, "strike": trades.strike / trades.spot, "rebate": trades.rebate / trades.spot}
@@ -97,7 +97,7 @@ class Ladders:
         elif kind.payoff == Payoff.GEOMETRIC_ASIAN:
             summary = trades.past_fixings * np.log(trades.past_average)
         elif kind.payoff >= Payoff.LOOKBACK:
-            summary = side * -np.inf
+            summary = np.where(trades.past_extreme > 0, level(trades.past_extreme), side * -np.inf)
             if kind.payoff == Payoff.FLOATING_LOOKBACK:
                 side, summary = -side, np.where(trades.strike > 0, level(trades.strike), -summary)
         fixings = np.maximum((dates.fixings > 0).sum(axis=1), 1)

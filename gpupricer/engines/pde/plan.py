@@ -48,7 +48,7 @@ class Plan:
         has_jumps = kind.barriers > 0 and kind.dividends
         is_erratic = has_jumps and kind.model == Dynamics.UNCERTAIN_VOL
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
-        self.is_given = bool(method.space_steps or method.time_steps or method.variance_steps)
+        self.is_given = method.has_size
         self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
         focus = scaled.spot
@@ -240,4 +240,5 @@ class Plan:
         own = self.place[rows]
         steps = self.time[own] * self.time_growth**level * self.periods[own]
         noise = np.where(self.is_single[own], 1.2e-7, 1e-15) * np.sqrt(steps * 2.0**level)
-        return self.tail * self.trades.spot[rows] / 10 + noise * (np.abs(price) + 0.02)
+        notional = np.broadcast_to(self.trades.notional(), self.trades.size)[rows]
+        return self.tail * notional / 10 + noise * (np.abs(price) + 0.02 * notional / self.trades.spot[rows])

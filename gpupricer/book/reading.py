@@ -1,0 +1,73 @@
+"""What a user may say about how to read a book."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpupricer import checks
+from gpupricer.book.columns import FIELDS, field_named
+from gpupricer.book.dates import Calendar
+from gpupricer.errors import InvalidInput
+from gpupricer.market import Curve
+
+
+def _by_field(name: str, given: Any) -> dict[str, Any]:
+    checks.instance(name, given, Mapping, type(None))
+    found = {}
+    for word, value in (given or {}).items():
+        if (field := field_named(str(word))) is None:
+            hints = "".join(f": is {close} meant?" for close in difflib.get_close_matches(str(word), FIELDS, 1))
+            raise InvalidInput(f"{name} has {word!r}, which is no field of a book{hints}")
+        if field in found:
+            raise InvalidInput(f"{name} gives {field} twice")
+        found[field] = value
+    return found
+
+
+def _as_cell(value: Any) -> str:
+    if isinstance(value, Curve):
+        return " ".join(f"{time}:{100 * level:.15g}%" for time, level in zip(value.times, value.values, strict=True))
+    return " ".join(map(str, value)) if np.ndim(value) else "" if value is None else str(value)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """docs/books.md describes each of these."""
+
+    as_of: Any = None
+    day_count: str = "ACT/365F"
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    expiry_time: Any = "16:00"
+    set: Mapping[str, Any] | None = None
+    column: Mapping[str, str] | None = None
+    sheet: str | None = None
+    imply_forwards: bool = False
+
+    def __post_init__(self) -> None:
+        checks.one_of("date_order", self.date_order, ("dmy", "mdy", None))
+        checks.one_of("decimal", self.decimal, ("point", "comma", None))
+        checks.one_of("imply_forwards", self.imply_forwards, (False, True))
+        for field in self.cells.keys() & self.headers.keys():
+            raise InvalidInput(f"{field} is both set and given a column: choose one")
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.of(self.as_of, self.day_count, self.expiry_time)
+
+    @cached_property
+    def cells(self) -> dict[str, str]:
+        """The text of each field that is set."""
+        return {field: _as_cell(value) for field, value in _by_field("set", self.set).items()}
+
+    @cached_property
+    def headers(self) -> dict[str, str]:
+        """The header of each field that is given a column."""
+        return {field: str(header) for field, header in _by_field("column", self.column).items()}

@@ -1,0 +1,29 @@
+"""The columns that the commands add to a book, and how they make room among its own."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from gpupricer.result import GREEKS
+
+RESULTS = ("price", "error", "method", "status", "message")
+WRITTEN = {*RESULTS, *GREEKS, "implied_vol", "model_vol", "vol_error", "in_fit", "forward", "discount"}
+
+
+def is_an_output(names: Collection[str]) -> bool:
+    return set(names) >= set(RESULTS) or set(names) >= {"implied_vol", "status", "message"}
+
+
+def make_room(names: Collection[str], added: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """The columns to drop, which are an earlier run's; and new names for the user's own that are in the way."""
+    stale: list[str] = []
+    if is_an_output(names):
+        stale = [name for name in added if name in names and name in WRITTEN and name not in GREEKS]
+        stale += GREEKS if "price" in stale and set(names) >= set(GREEKS) else ()
+    renamed = {}
+    for name in added:
+        if name in names and name not in stale:
+            renamed[name] = f"input_{name}"
+            while renamed[name] in names:
+                renamed[name] = f"input_{renamed[name]}"
+    return stale, renamed

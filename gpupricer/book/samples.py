@@ -1,0 +1,91 @@
+"""A look at a column's values, to tell whether they suit a field."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from gpupricer.arrays import Array
+from gpupricer.book import dates, numbers, symbols, words
+from gpupricer.book.source import Chunks
+
+MOST_VALUES = 2000
+
+
+class Sample:
+    """Some of a column's filled cells, as text."""
+
+    def __init__(self, texts: pl.Series) -> None:
+        self.texts = texts
+
+    @cached_property
+    def _parsed(self) -> numbers.Parsed:
+        return numbers.parse(self.texts, lambda: {"point"}, False)
+
+    @cached_property
+    def numbers(self) -> Array:
+        """None at all, unless most of the cells are numbers."""
+        values = self._parsed.values[np.isfinite(self._parsed.values)]
+        return values if 2 * len(values) > len(self.texts) else values[:0]
+
+    @property
+    def has_percents(self) -> bool:
+        return bool(self._parsed.is_percent.any())
+
+    @property
+    def middle(self) -> float:
+        """The median of the numbers above 0, or NaN."""
+        return float(np.median(self.numbers[self.numbers > 0])) if (self.numbers > 0).any() else np.nan
+
+    @cached_property
+    def symbols(self) -> pl.DataFrame:
+        return symbols.parse(self.texts).drop_nulls("right")
+
+    @cached_property
+    def days(self) -> set[float]:
+        """The dates, or none at all unless most of the cells are dates."""
+        found, texts = [], self.texts.unique(maintain_order=True).head(100)
+        for text, number in zip(texts, Sample(texts)._parsed.values, strict=True):
+            with contextlib.suppress(ValueError):
+                moment = dates.moment_of_number(number) if number > 0 else dates.parse_moment(text, lambda: {"dmy"})
+                found += [moment.day] if moment else []
+        return set(found) if 2 * len(found) > len(texts) else set()
+
+    def matches(self, pattern: str) -> bool:
+        return 2 * self.texts.str.contains(pattern).sum() > len(self.texts)
+
+    def holds(self, codes: Mapping[str, float]) -> bool:
+        """Whether most of its words, or nearly all of its cells, are known."""
+        counts = self.texts.alias("text").value_counts()
+        is_known = np.isfinite(words.meanings(counts["text"], codes))
+        return bool(2 * is_known.sum() > len(counts) or counts["count"].filter(is_known).sum() > 0.9 * len(self.texts))
+
+
+class Samples:
+    def __init__(self, chunks: Chunks) -> None:
+        self._chunks = chunks
+        self._found: dict[str, Sample] = {}
+
+    @cached_property
+    def head(self) -> pl.DataFrame:
+        """The first chunk that has rows, or else a frame with no columns."""
+        return next((frame for frame, _ in self._chunks() if frame.height), pl.DataFrame())
+
+    def __getitem__(self, name: str) -> Sample:
+        """From the first chunk in which the column is filled."""
+        if name not in self._found:
+            texts = pl.Series(dtype=pl.String)
+            for frame in (
+                itertools.chain([self.head], (frame for frame, _ in self._chunks())) if self.head.height else ()
+            ):
+                cells = frame[name].drop_nulls()
+                texts = numbers.tidy(cells.gather_every(2 * (len(cells) // MOST_VALUES // 2) + 1)).drop_nulls()
+                if len(texts := texts.filter(~numbers.is_placeholder(texts))):
+                    break
+            self._found[name] = Sample(texts)
+        return self._found[name]

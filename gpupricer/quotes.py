@@ -1,0 +1,117 @@
+"""Market quotes, as the volatilities that a model is fitted to: which to use, and how far to trust each."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, groups
+from gpupricer.bounds import present_values
+from gpupricer.engines.job import Job
+from gpupricer.implied import Inverse, Outcome, invert, invert_european
+from gpupricer.pricing import price_trades
+from gpupricer.trades import Trades
+
+SHORTEST_EXPIRY = 14.5 / 365
+"""Shorter smiles are made by jumps and events, which no diffusion follows."""
+NEAR_THE_FORWARD, FARTHEST_DEVIATIONS = 0.2, 4
+NEIGHBOURS = 5
+
+
+class Quotes(NamedTuple):
+    """A number for each trade, or NaN where it has none."""
+
+    price: Array
+    bid: Array
+    ask: Array
+    vol: Array
+    """A quoted volatility, for a trade with no price."""
+
+    def take(self, rows: Array | slice) -> Quotes:
+        return Quotes(*(column[rows] for column in self))
+
+
+def is_vanilla(trades: Trades) -> Array:
+    return (trades.lower == 0) & (trades.upper == np.inf) & (trades.payoff == 0)
+
+
+def inverted(trades: Trades, quotes: Quotes, job: Job) -> Inverse:
+    """Each quote's volatility: its price's, or else the quoted one."""
+    inverse = invert(trades, quotes.price, job)
+    is_quoted = (inverse.outcomes == Outcome.NO_QUOTE) & np.isfinite(quotes.vol)
+    inverse.outcomes[is_quoted & ~is_vanilla(trades)] = Outcome.UNSUPPORTED
+    is_quoted &= is_vanilla(trades) & (trades.expiry * trades.strike > 0)
+    inverse.outcomes[is_quoted], inverse.vol[is_quoted] = Outcome.OK, quotes.vol[is_quoted]
+    return inverse
+
+
+def as_europeans(trades: Trades, vols: Array, job: Job) -> tuple[Trades, Array]:
+    """Out-of-the-money Europeans with no discrete dividends, and their volatilities.
+
+    Early exercise is taken out by keeping the volatility, and dividends by keeping the price and the forward.
+    """
+    trades, vols = trades.renumbered().replace(foreign=0.0, exercise=0.0, exercise_times=0.0, vol=0.0), vols.copy()
+    paying, rows = trades, np.flatnonzero(trades.dividends)
+    if rows.size:
+        asset = price_trades(trades.take(rows).renumbered().replace(sign=1.0, strike=0.0), None, job).values.price
+        extra = np.zeros(trades.size)
+        extra[rows] = np.log(present_values(trades)[0][rows] / asset) / trades.expiry[rows]
+        trades = trades.replace(dividends=0.0, dividend_yield=trades.dividend_yield + extra)
+    asset, cash = present_values(trades)
+    trades = trades.replace(sign=np.where(cash > asset, 1.0, -1.0))
+    if rows.size:
+        given = paying.replace(sign=trades.sign, vol=vols).take(rows).renumbered()
+        prices = price_trades(given, None, Job(job.backend, job.threads, tol=1e-6)).values.price
+        vols[rows] = invert_european(trades.take(rows), prices, job).vol
+    return trades, vols
+
+
+def vol_spreads(trades: Trades, quotes: Quotes, vols: Array) -> Array:
+    """Half of each spread, in volatility. A quote with no spread takes the usual one."""
+    asset, cash = present_values(trades)
+    deviation = vols * np.sqrt(trades.expiry)
+    d1 = np.log(asset / cash) / deviation + deviation / 2
+    vega = asset * np.exp(-d1 * d1 / 2) * np.sqrt(trades.expiry / (2 * np.pi))
+    spreads = np.minimum((quotes.ask - quotes.bid) / 2 * np.where(trades.foreign > 0, trades.spot, 1) / vega, 10)
+    is_known = spreads >= 0
+    return np.where(is_known, spreads, np.median(spreads[is_known]) if is_known.any() else 0)
+
+
+def smiles(trades: Trades) -> list[Array]:
+    """The rows of each expiry, by rising strike. Expiries within an hour or so are one."""
+    alike = groups(np.round(trades.expiry * 365 * 12))
+    return [rows[np.argsort(trades.strike[rows], kind="stable")] for rows in alike]
+
+
+def chosen(trades: Trades, vols: Array, enough: int) -> Array:
+    """A mask of the quotes to fit: out of the money, near the forward and not about to expire.
+
+    Each demand is dropped if it would leave under `enough` of them, or a single expiry of several.
+    """
+    asset, cash = present_values(trades)
+    distance, is_outside = np.log(cash / asset), trades.sign * (cash - asset) >= 0
+    deviations, expiry = np.empty(trades.size), np.empty(trades.size)
+    for number, rows in enumerate(smiles(trades)):
+        at_the_money = np.median(vols[rows[np.argsort(np.abs(distance[rows]))[:3]]])
+        deviations[rows], expiry[rows] = np.abs(distance[rows]) / (at_the_money * np.sqrt(trades.expiry[rows])), number
+        if np.ptp(trades.sign[rows]) == 0:  # with calls alone, or puts, those in the money are half of the smile
+            is_outside[rows] = True
+    is_near = (np.abs(cash / asset - 1) <= NEAR_THE_FORWARD) | (deviations <= 1)
+    kept = np.ones(trades.size, bool)
+    for demand in (is_outside, is_near & (deviations <= FARTHEST_DEVIATIONS), trades.expiry >= SHORTEST_EXPIRY):
+        left = kept & demand
+        if left.sum() >= enough and (np.ptp(expiry[left]) > 0 or np.ptp(expiry[kept]) == 0):
+            kept = left
+    return kept
+
+
+def outliers(trades: Trades, misses: Array, spreads: Array, usual_miss: float) -> Array:
+    """A mask of the quotes that contradict their neighbours. A model's own misses change slowly with the strike."""
+    found = np.zeros(trades.size, bool)
+    for rows in smiles(trades):
+        if rows.size >= NEIGHBOURS:
+            around = np.median(np.lib.stride_tricks.sliding_window_view(misses[rows], NEIGHBOURS), axis=1)
+            apart = np.abs(misses[rows] - np.pad(around, NEIGHBOURS // 2, mode="edge"))
+            found[rows] = np.minimum(apart, np.abs(misses[rows])) > 2 * spreads[rows] + 1.5 * usual_miss + 0.002
+    return found
