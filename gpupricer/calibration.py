@@ -231,9 +231,9 @@ def calibrate(
     inverse = quotes.inverted(trades, given, job)
     if (inverse.outcomes == Outcome.UNSUPPORTED).any():
         raise Unsupported(NOT_MONOTONE)
-    faults = inverse.faults(trades, price) | dict.fromkeys(
-        np.flatnonzero(bid > ask).tolist(), "has its bid over its ask"
-    )
+    faults = inverse.faults(trades, price)
+    faults |= dict.fromkeys(np.flatnonzero(bid <= 0).tolist(), "has no bid")
+    faults |= dict.fromkeys(np.flatnonzero(bid > ask).tolist(), "has its bid over its ask")
     inverse.vol[list(faults)] = np.nan
     if faults:
         first = f"prices{checks.subscript(min(faults), shape)} {faults[min(faults)]}"

@@ -145,7 +145,7 @@ def invert_european(trades: Trades, quotes: Array, job: Job) -> Inverse:
 
     # Close to a bound, vega is so small that the price's own rounding moves the volatility.
     near = np.flatnonzero(solves & ((time_value < 1e9 * slack) | (gap < 1e-6 * most)))
-    s, rounding = deviation[near], 2e-16 * (asset + cash)[near]
+    s, rounding = deviation[near], 1e-15 * (asset + cash)[near]
     vega = (scale * root)[near] * np.exp(-((distance[near] / s) ** 2) / 2 - s * s / 8) / np.sqrt(2 * np.pi)
     outcomes[near[rounding > VOL_RESOLUTION * vega]] = Outcome.NOT_UNIQUE
     vol = np.where(outcomes == Outcome.OK, deviation / root, np.nan)

@@ -90,7 +90,7 @@ def _solve(trades: Trades, expiries: list[Array], pairs: list[_Pairs], has_rate:
     is_open, rate = np.isnan(discount) | is_american, curves.flattened(trades).rate[first]
     if (is_known := ~is_open & (years > 0.02)).any() and not has_rate:
         rate = np.interp(years, years[is_known], (-np.log(discount) / years)[is_known])
-    elif (is_open & (years > 0.02)).any() and not has_rate:
+    elif (is_open & (years > 0.02)).any() and not has_rate and any(each.rows.size for each in pairs):
         cause = (
             "early exercise hides the discount factors" if is_american.any() else "the quotes settle no discount factor"
         )

@@ -50,3 +50,38 @@ def test_a_price_that_many_volatilities_give_is_not_unique():
 def test_a_barrier_has_no_implied_volatility():
     with pytest.raises(gp.Unsupported, match="barrier"):
         gp.implied_vol(1, gp.Option("call", 100, 1, upper=gp.KnockOut(120)), MARKET)
+
+
+@pytest.mark.parametrize("exercise", ["european", "american"])
+@pytest.mark.parametrize("bits", [-1, 0, 1, 3])
+def test_the_last_bits_of_a_price_give_no_volatility(exercise, bits):
+    option, market = gp.Option("call", 20, 0.02, exercise=exercise), gp.Market(100, 0.05)
+    price = black_scholes("call", 100, 20, 0.02, 0.05, 0, 0.2)
+    result = gp.implied_vol(price + bits * np.spacing(price), option, market)
+    assert (result.status, np.isnan(result.vol)) == ("not_unique", True)
+
+
+def test_every_volatility_marked_ok_is_right():
+    random = np.random.default_rng(1)
+    strike, expiry, vol = np.exp(random.uniform([2, -6, -3], [7, 3.5, 1.5], (20_000, 3))).T
+    right = random.choice(["call", "put"], 20_000)
+    price = gp.price(gp.Option(right, strike, expiry), MARKET, gp.BlackScholes(vol)).price
+    result = gp.implied_vol(np.where(price < 1e-290, 0, price), gp.Option(right, strike, expiry), MARKET)
+    is_ok = result.status == "ok"
+    assert np.abs(result.vol - vol)[is_ok].max() < 1e-5
+    assert 0.4 < is_ok.mean() < 0.9
+
+
+@pytest.mark.parametrize(
+    ("price", "option", "market", "words"),
+    [
+        (0.21, gp.Option("call", 50_000, 0.1), gp.Market(62_000), ["below 12000,", "in coins"]),
+        (14_000, gp.Option("call", 50_000, 0.1, settle_in="foreign"), gp.Market(62_000), ["above 1,", "domestic"]),
+        (10, gp.Option("call", 100, 1), gp.Market(100, 5), ["below 99.3262053,", "in percent"]),
+        (450, gp.Option("put", 100, 1), gp.Market(100), ["above 100,", "contract of 100"]),
+        (19.9, gp.Option("put", 120, 1, exercise="american"), gp.Market(100, 0.05), ["below 20,", "stale"]),
+    ],
+)
+def test_a_price_outside_its_bounds_is_told_the_bound_and_a_cause(price, option, market, words):
+    message = gp.implied_vol(price, option, market).message
+    assert [word for word in words if word not in message] == []

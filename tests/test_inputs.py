@@ -1,5 +1,6 @@
 """What the public calls accept, and how they refuse the rest."""
 
+import datetime
 import re
 
 import numpy as np
@@ -92,3 +93,67 @@ def test_any_sound_trade_gets_a_price_within_its_bounds(right, spot, moneyness, 
     cash, slack = strike * np.exp(-rate * expiry), result.error + 1e-12 * (spot + strike)
     low, high = (spot - cash, spot) if right == "call" else (cash - spot, max(cash, strike))
     assert max(low, 0) - slack <= result.price <= high + slack
+
+
+DAYS = np.timedelta64(73, "D")
+DURATIONS = {
+    "NumPy days": DAYS,
+    "NumPy nanoseconds": np.array([DAYS], "timedelta64[ns]"),
+    "a list with a number in it": [DAYS, 0.2],
+    "Python": datetime.timedelta(73),
+    "pandas": pd.Timedelta(days=73),
+    "a pandas column": pd.Series(pd.to_datetime(["2027-03-18"])) - pd.Timestamp("2027-01-04"),
+    "a Polars column": pl.Series([datetime.timedelta(73)]),
+}
+
+
+@pytest.mark.parametrize("duration", DURATIONS.values(), ids=DURATIONS)
+def test_a_duration_is_years_of_365_days(duration):
+    times = gp.Option("call", 100, duration).expiry, gp.CashDividend(duration, 1).time
+    np.testing.assert_allclose(np.concatenate([np.ravel(time) for time in times]), 0.2, rtol=1e-15)
+
+
+def test_schedules_take_durations_and_a_number_beside_one_is_still_years():
+    assert gp.Option("put", 100, 2, exercise=[DAYS, 1]).exercise == (0.2, 1)
+    assert gp.Curve(np.array([3, 18], "timedelta64[M]"), [0.01, 0.02]).times.tolist() == [0.25, 1.5]
+
+
+@pytest.mark.parametrize(
+    "date",
+    [np.datetime64("2027-03-18", "ns"), pd.Timestamp("2027-03-18"), pd.to_datetime(pd.Series(["2027-03-18"]))],
+)
+def test_a_date_is_no_expiry(date):
+    with pytest.raises(gp.InvalidInput, match="subtract the valuation date"):
+        gp.Option("call", 100, date)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: gp.Option("call", DAYS, 1),
+        lambda: gp.Market(100, np.array([DAYS], "timedelta64[ns]")),
+        lambda: gp.Option("call", 100, np.timedelta64(73)),
+        lambda: gp.Option("call", 100, np.timedelta64("NaT", "D")),
+        lambda: gp.Asian(DAYS),
+        lambda: gp.Tree(steps=DAYS),
+    ],
+)
+def test_a_duration_is_no_other_number(build):
+    with pytest.raises(gp.InvalidInput):
+        build()
+
+
+@pytest.mark.parametrize("column", [list, np.array, pd.Series, pl.Series])
+def test_europeans_and_americans_mix(column):
+    styles, strikes = ["european", "american"], [[90], [110]]
+    mixed = gp.price(gp.Option("put", strikes, 1, exercise=column(styles)), MARKET, FLAT).price
+    apart = [gp.price(gp.Option("put", strikes, 1, exercise=style), MARKET, FLAT).price for style in styles]
+    np.testing.assert_array_equal(mixed, np.hstack(apart))
+    with pytest.raises(gp.InvalidInput, match=r"exercise\[1\] is 'asian'"):
+        gp.Option("put", 1, 1, exercise=column(["american", "asian"]))
+
+
+def test_a_result_becomes_a_frame():
+    table = pd.DataFrame(gp.price(gp.Option("call", [100, 0], 1), MARKET, FLAT, greeks=True).to_dict())
+    assert list(table.columns) == ["price", "error", "status", "method", "delta", "gamma", "vega", "theta", "rho"]
+    assert table.price.tolist() == pytest.approx([10.450583572, 100])

@@ -39,6 +39,7 @@ class Parsed(NamedTuple):
 
 def tidy(cells: pl.Series) -> pl.Series:
     """As text, without the spaces around it or a spreadsheet's leading apostrophe, and null if blank."""
+    cells = cells.alias("")  # Polars takes a name such as * for a pattern
     if cells.dtype == pl.List or cells.dtype == pl.Array:
         cells = cells.cast(pl.List(pl.String)).list.join(" ")
     elif cells.dtype == pl.Duration:

@@ -71,7 +71,8 @@ def write_delimited(frames: Iterable[pl.DataFrame], file: IO[bytes], separator: 
         if not number:
             header = pl.DataFrame([_defused(pl.Series(frame.columns)).to_list()], orient="row")
             header.write_csv(buffer, separator=separator, include_header=False)
-        pl.DataFrame(list(map(_as_text, frame))).write_csv(buffer, separator=separator, include_header=False)
+        texts = pl.DataFrame([_as_text(column.alias(str(place))) for place, column in enumerate(frame)])
+        texts.write_csv(buffer, separator=separator, include_header=False)
         file.write(buffer.getbuffer())
 
 

@@ -131,7 +131,7 @@ def rows_of(cells: Cells) -> Rows:
     units, *start = (np.broadcast_to(column, cells.size)[own] for column in (units, *cells.start))
     name = cells.fields.get("id") or cells.fields.get("symbol")
     return Rows(
-        frame[layout.names],
+        pl.DataFrame([frame[name] for name in layout.names]),
         _shown_terms(cells, terms, quotes),
         frame[name] if name else pl.repeat(None, cells.size, dtype=pl.String, eager=True),
         trades,

@@ -50,12 +50,12 @@ class Sections:
         return {HEADING[field]: text for field, text in headings.items()} if headings or is_note else None
 
     def _cleaned(self, frame: pl.DataFrame, state: dict[str, str | None], is_last: bool) -> pl.DataFrame:
-        cells, probe = frame[self.source.names], frame[self._probe]
+        cells, probe = [frame[name].alias("") for name in self.source.names], frame[self._probe]
         is_odd = ~probe.str.contains("[0-9]").fill_null(False) if probe.dtype == pl.String else probe.is_null()
         if self._may_have_headings:
             is_odd |= sum(column.is_not_null().cast(pl.Int32) for column in cells) <= 2
         places, kept = is_odd.arg_true().to_numpy(), np.ones(frame.height, bool)
-        texts = pl.DataFrame([numbers.tidy(column).alias(column.name) for column in cells[places]])
+        texts = pl.DataFrame({str(k): numbers.tidy(column.gather(places)) for k, column in enumerate(cells)})
         is_empty = texts.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
         kept[places[is_empty]] = False
         starts, states = [0], [dict(state)]

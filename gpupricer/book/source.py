@@ -72,8 +72,8 @@ def chunks_of_rows(rows: Iterator[list[str]], names: list[str], may_be_short: bo
     width = len(names)
     while batch := list(itertools.islice(rows, CHUNK_ROWS // 4)):
         columns = itertools.zip_longest([None] * width, *(row[:width] for row in batch))
-        frame = pl.DataFrame([pl.Series(n, c[1:], pl.String) for n, c in zip(names, columns, strict=True)])
-        frame = frame.with_columns(pl.all().replace("", None))
+        texts = (pl.Series(cells[1:], dtype=pl.String).replace("", None) for cells in columns)
+        frame = pl.DataFrame(dict(zip(names, texts, strict=True)))
         if max(map(len, batch)) > width:
             frame = frame.with_columns(pl.Series(FAULT, [_surplus(row[width:]) for row in batch], pl.String))
         if may_be_short and min(map(len, batch)) < width:

@@ -27,6 +27,16 @@ def exercise_rates(trades: Trades) -> tuple[Array, Array]:
     return np.where(is_call, trades.dividend_yield, trades.rate), np.where(is_call, trades.rate, trades.dividend_yield)
 
 
+def one_touches(trades: Trades) -> tuple[Array, Trades]:
+    """The rows of American digitals with no barrier that are best exercised on touching the strike, and the
+    knock-outs with a rebate that they then are."""
+    is_waiting = (trades.sign * (trades.strike - trades.spot) > 0) & (trades.strike > 0) & (trades.cash > 0)
+    rows = np.flatnonzero(is_waiting & (trades.rate >= 0) & (trades.rate_curve == 0))
+    part = trades.take(rows)
+    levels = {"lower": np.where(part.sign < 0, part.strike, 0), "upper": np.where(part.sign > 0, part.strike, np.inf)}
+    return rows, part.replace(**levels, exercise=0.0, rebate=part.cash, rebate_at_hit=1.0, cash=0.0, strike=0.0)
+
+
 def exercise_now(trades: Trades, values: Values) -> None:
     """No price is below what exercise pays today."""
     payoff = payoff_at(trades, trades.spot)

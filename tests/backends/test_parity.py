@@ -1,6 +1,9 @@
 """Every backend, and every instruction set, gives the same results."""
 
+import os
 import platform
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -135,7 +138,20 @@ def test_a_batch_in_pieces_is_bit_identical():
     np.testing.assert_array_equal(one.price, two.price)
 
 
-def test_a_damaged_or_shared_cache_is_not_trusted(tmp_path, monkeypatch):
+def test_a_damaged_library_is_built_again(tmp_path):
+    program = (
+        "import gpupricer as gp; print(gp.price(gp.Option('call', 100, 1), gp.Market(100), gp.BlackScholes(0.2)).price)"
+    )
+    environment = os.environ | {"GPUPRICER_CACHE_DIR": str(tmp_path), "GPUPRICER_BACKEND": "native"}
+    first = subprocess.check_output([sys.executable, "-c", program], env=environment)
+    (library,) = tmp_path.rglob("*.so")
+    whole = library.read_bytes()
+    library.write_bytes(whole[: len(whole) // 3])
+    assert subprocess.check_output([sys.executable, "-c", program], env=environment) == first
+    assert library.stat().st_size == len(whole)
+
+
+def test_a_shared_cache_is_not_trusted(tmp_path, monkeypatch):
     monkeypatch.setenv("GPUPRICER_CACHE_DIR", str(tmp_path))
     assert compiler.cache_directory().stat().st_mode & 0o077 == 0
     (tmp_path / "kernels").chmod(0o777)

@@ -65,3 +65,25 @@ def test_the_wheel_prices_a_book_from_any_folder(tmp_path):
     )
     assert done.stdout.startswith(str(tmp_path / "site/gpupricer/kernels"))
     assert ",10.45058357" in done.stdout
+
+
+def test_a_book_in_a_forked_child_is_priced_or_told_why_not():
+    program = """
+import os, signal, gpupricer as gp
+from gpupricer.book import frames
+frames.FORK_SECONDS = 0.5
+book = lambda: gp.price_book('examples/quotes.csv', as_of='2027-01-04', set={'vol': 0.2})['status'][0]
+for _ in range(2):
+    if not os.fork():
+        signal.alarm(60)
+        try:
+            print(book(), flush=True)
+        except gp.BackendError as error:
+            print(error, flush=True)
+        os._exit(0)
+    os.wait()
+    book()
+"""
+    before, after = python("-c", program, cwd=ROOT).stdout.splitlines()
+    assert before == "ok"
+    assert after == "ok" or "get_context('spawn')" in after

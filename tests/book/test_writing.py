@@ -120,3 +120,9 @@ def test_a_book_is_written_while_it_is_still_being_read(price, monkeypatch):
     price(BOOK + "1,call,100,100,1,0,0.2,\n" * 2000, "-o", "out.csv")
     assert max(height for height, _ in written) < 200
     assert written[-1][1] > Path("out.csv").stat().st_size / 2
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_header_is_never_a_pattern(suffix, price, run):
+    price("right,spot,strike,expiry,rate,vol,*,^r.*$\ncall,100,100,1,0,0.2,a,\n,,,,,,,\n", "-o", f"out.{suffix}")
+    assert [(row["*"], row["^r.*$"], row["status"]) for row in run("price", f"out.{suffix}").rows] == [("a", "", "ok")]

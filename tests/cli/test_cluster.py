@@ -8,8 +8,10 @@ import time
 from pathlib import Path
 
 import distributed
+import polars as pl
 import pytest
 
+import gpupricer as gp
 from gpupricer import cluster
 from gpupricer.engines.montecarlo import sampling
 
@@ -69,6 +71,13 @@ def test_a_killed_worker_changes_nothing(client, price):
     killer.join()
     assert killed
     assert done[:2] == price(book, *flags)[:2]
+
+
+def test_python_takes_a_client_or_an_address(client, tasks):
+    book = pl.read_csv(BOOK.encode(), infer_schema=False)
+    assert gp.price_book(book, cluster=client).equals(gp.price_book(book))
+    assert gp.scenario_book(book, vol=0.01, cluster=client.scheduler.address).equals(gp.scenario_book(book, vol=0.01))
+    assert len(tasks) > 8
 
 
 def test_local_starts_its_own_workers(price):

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -109,13 +110,37 @@ def test_pictures_show_the_trades_terms_and_its_values():
     np.testing.assert_allclose(prices, black_scholes("call", 100, 90, 1, 0, 0, vols))
 
 
+def on_a_terminal(*arguments):
+    ours, theirs = pty.openpty()
+    command, environment = [sys.executable, "-m", "gpupricer", *arguments], os.environ | {"COLUMNS": "80"}
+    subprocess.run(command, stdout=theirs, stderr=theirs, env=environment)
+    shown = os.read(ours, 1 << 16).decode()
+    os.close(ours), os.close(theirs)
+    return shown
+
+
+def test_a_table_of_80_columns_folds_no_number(tmp_path):
+    book = tmp_path / "book.csv"
+    book.write_text(
+        BOOK.replace("b,-3,put,100,95", f"{'long-name-' * 5},1,put,5e6,6e6") + "c,1,put,100,-12345.678,1,0,0.2,,,,"
+    )
+    *table, _ = re.sub("\x1b\\[[0-9;]*m", "", on_a_terminal("price", book, "--greeks")).splitlines()
+    row = gp.price_book(book, greeks=True).row(1, named=True)
+    numbers = {f"{row['price']:,.6f}", *(f"{row[name]:.6g}" for name in ("delta", "gamma", "vega", "theta", "rho"))}
+    assert numbers | {"'-12345.678',"} <= set(" ".join(table).split())
+    assert max(map(len, table)) <= 80
+
+
+def test_the_version_and_short_help(run):
+    assert run("--version").out == f"gpupricer {gp.__version__}\n"
+    assert run("-h").out == run("--help").out
+    assert "--imply-forwards" in run("calibrate", "-h").out
+
+
 def test_a_terminal_gets_a_table_with_no_markup_or_escapes_from_the_book(tmp_path):
     book = tmp_path / "book.csv"
     book.write_text(BOOK.replace("\nb,", "\n\x1b[2J,"))
-    ours, theirs = pty.openpty()
-    subprocess.run([sys.executable, "-m", "gpupricer", "price", book], stdout=theirs, stderr=theirs, check=True)
-    shown = os.read(ours, 1 << 16).decode()
-    os.close(ours), os.close(theirs)
+    shown = on_a_terminal("price", book)
     assert all(text in shown for text in ("[bold]$\\frac{$", "\\x1b[2J", "10.450584", "2 ok"))
 
 

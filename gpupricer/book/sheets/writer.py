@@ -91,7 +91,7 @@ def _rows(frame: pl.DataFrame, first: int, texts: set[str]) -> bytes:
     number = pl.int_range(first, first + frame.height, eager=True).cast(pl.String)
     parts = ['<row r="' + number + '">']
     for place, column in enumerate(frame):
-        parts.append(f'<c r="{_letters(place)}' + number + '"' + _cells(column, column.name not in texts))
+        parts.append(f'<c r="{_letters(place)}' + number + '"' + _cells(column.alias(""), column.name not in texts))
     table = pl.DataFrame({str(place): part for place, part in enumerate(parts)})
     return table.select(pl.concat_str(pl.all(), pl.lit("</row>"), ignore_nulls=True).str.join()).item().encode()
 

@@ -75,10 +75,11 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
         # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
         error = error + np.abs(_again(ladders.with_steps(0.5), trades, tally, method, job).mean() - tally.mean())
     elif ladders.is_biased and method.steps is not None and job.tol is not None:
-        # The user's steps are judged too. Twice as many halve the bias, which shows where noise cannot explain it.
-        finer = _again(ladders.with_steps(2), trades, tally, method, job)
+        # The user's steps are judged too. The bias falls as they grow, and shows where noise cannot explain the change.
+        factor = 8 if method.steps < 32 else 2
+        finer = _again(ladders.with_steps(factor), trades, tally, method, job)
         change, noise = np.abs(finer.mean() - tally.mean()), np.hypot(finer.half_width(), tally.half_width())
-        error = error + np.where(change > 1.5 * noise, 2 * change, 0)
+        error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
     price = tally.mean() + ladders.control_value(trades, job)
     price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)

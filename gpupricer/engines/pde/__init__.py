@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.engines.engine import Engine
+from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.pde import two_factor
@@ -15,7 +16,7 @@ from gpupricer.engines.pde.plan import Plan
 from gpupricer.engines.pieces import in_pieces
 from gpupricer.engines.refinement import Refined, refine, repriced
 from gpupricer.methods import PDE
-from gpupricer.trades import Kind, Trades
+from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 
 def _greeks(plan: Plan, refined: Refined) -> Array:
@@ -58,7 +59,19 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
 
 
 def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
-    return in_pieces(lambda part, own: _solve(part, kind, method, own), trades, job)
+    def solved(part: Trades, part_kind: Kind) -> Values:
+        return in_pieces(lambda piece, own: _solve(piece, part_kind, method, own), part, job)
+
+    is_american_digital = kind.exercise == Exercise.AMERICAN and kind.payoff == Payoff.DIGITAL and not kind.barriers
+    if not (is_american_digital and kind.model == Dynamics.HESTON) or method.has_size:
+        return solved(trades, kind)
+    # Splitting finds the kink at the strike only to first order, where a barrier there is second order.
+    (rows, touches), values = one_touches(trades), Values.zeros(trades.size, job.greeks)
+    if rows.size:
+        values.put(rows, solved(touches, kind._replace(exercise=Exercise.EUROPEAN, barriers=1)))
+    if (rest := np.setdiff1d(np.arange(trades.size), rows)).size:
+        values.put(rest, solved(trades.take(rest), kind))
+    return values
 
 
 ENGINE = Engine(PDE(), lambda kind: not kind.path_dependent_payoff, _price)
