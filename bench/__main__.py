@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from unittest.mock import patch
 
-from bench import accuracy, formulas, grids, limits, parallel, processes, report, simulations
+from bench import accuracy, formulas, grids, parallel, processes, registers, report, simulations
 from bench.contest import Contest, cost, race, score
 from bench.report import duration, megabytes, times
 from gpupricer import backends
@@ -79,10 +79,10 @@ def main(wanted: list[str]) -> None:
             "ratios": partial(_ratios, folder),
             "scaling": _scaling,
             "books": partial(processes.book_costs, folder),
+            "scenarios": partial(processes.scenario_costs, folder),
             "fixed": partial(processes.fixed_costs, folder),
             "greeks": accuracy.greeks_costs,
-            "limits": partial(limits.cpu_shares, folder),
-            "gpu": limits.gpu_costs,
+            "gpu": registers.gpu_costs,
             "float32": accuracy.float32_errors,
             "bias": accuracy.biases,
         }

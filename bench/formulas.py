@@ -10,7 +10,7 @@ import numpy as np
 import QuantLib as ql
 
 import gpupricer as gp
-from bench import grids
+from bench import grids, references
 from bench import quantlib as q
 from bench.contest import Contest, Run
 from bench.trades import HESTON, SPOT, drawn, pricing
@@ -24,6 +24,11 @@ def barriers(count: int) -> Run:
     return pricing(
         gp.Option("call", t.strike, t.expiry, lower=gp.KnockOut(t.barrier)), t.market, gp.BlackScholes(t.vol)
     )
+
+
+def _true_barriers(count: int) -> Any:
+    t = drawn(count)
+    return references.down_and_out_call(SPOT, t.strike, t.barrier, t.expiry, t.rate, t.rate - t.dividend_yield, t.vol)
 
 
 def _quantlib_barriers(count: int) -> Run:
@@ -128,7 +133,7 @@ def contests() -> Iterator[Contest]:
         size=200_000,
         theirs=_quantlib_barriers,
         peer_size=5000,
-        reference=lambda: barriers(5000)(backend="numpy"),
+        reference=partial(_true_barriers, 5000),
     )
     yield Contest(
         "European implied volatility",

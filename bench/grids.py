@@ -56,14 +56,21 @@ def heston_barriers(method: gp.PDE, count: int, **settings: Any) -> Run:
     return pricing(option, t.market, gp.Heston(*t.heston), method, **settings)
 
 
-def _quantlib_heston_barriers(count: int) -> Run:
+def _quantlib_heston_barriers(count: int, finer: int = 1) -> Run:
     t = drawn(count)
     models = (q.heston(SPOT, *row) for row in zip(t.rate, t.dividend_yield, *t.heston, strict=True))
     options = (
         ql.BarrierOption(ql.Barrier.DownOut, barrier, 0.0, q.payoff("call", strike), q.european(expiry))
         for barrier, strike, expiry in zip(t.barrier, t.strike, t.expiry, strict=True)
     )
-    return q.repricer(list(map(q.priced_by, options, (ql.FdHestonBarrierEngine(m, 100, 200, 50) for m in models))))
+    engines = (ql.FdHestonBarrierEngine(model, 100 * finer, 200 * finer, 50 * finer) for model in models)
+    return q.repricer(list(map(q.priced_by, options, engines)))
+
+
+def _true_heston_barriers(count: int) -> Any:
+    """QuantLib's error has terms of first and second order, which three grids take out."""
+    coarse, middle, fine = (_quantlib_heston_barriers(count, finer)() for finer in (1, 2, 4))
+    return (8 * fine - 6 * middle + coarse) / 3
 
 
 CRANK_NICOLSON, CRR, ADI = gp.PDE(256, 256), gp.Tree("crr", 1024), gp.PDE(200, 100, 50)
@@ -109,5 +116,5 @@ def contests() -> Iterator[Contest]:
         size=32,
         theirs=_quantlib_heston_barriers,
         peer_size=4,
-        reference=heston_barriers(gp.PDE(), 4, tol=2e-6),
+        reference=partial(_true_heston_barriers, 4),
     )

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,14 @@ from bench.trades import SPOT, drawn
 ROWS = 10**6
 ONE_THREAD = {"POLARS_MAX_THREADS": "1", "GPUPRICER_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 REWRITE = "import sys, polars as pl; pl.read_csv(sys.argv[1]).write_csv(sys.argv[2])"
+COPY = """
+import sys, fastexcel, xlsxwriter
+frame = fastexcel.read_excel(sys.argv[1]).load_sheet(0).to_polars()
+with xlsxwriter.Workbook(sys.argv[2], {"constant_memory": True}) as book:
+    sheet = book.add_worksheet()
+    for number, row in enumerate([frame.columns, *frame.iter_rows()]):
+        sheet.write_row(number, 0, row)
+"""
 # A child's peak memory counts from its parent's, so a small process starts the one that is measured.
 MEASURE = (
     "import resource as r, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
@@ -41,7 +50,7 @@ def _book(folder: Path, rows: int, suffix: str = ".csv") -> Path:
         numbers = {name: getattr(t, name).round(4) for name in ("strike", "expiry", "rate", "dividend_yield", "vol")}
         right = pl.Series(["call", "put"]).gather(np.arange(rows) % 2)
         frame = pl.DataFrame({"id": np.arange(rows), "right": right, "spot": SPOT, **numbers})
-        (frame.write_csv if suffix == ".csv" else frame.write_parquet)(path)
+        {".csv": frame.write_csv, ".parquet": frame.write_parquet, ".xlsx": frame.write_excel}[suffix](path)
     return path
 
 
@@ -49,27 +58,39 @@ def contests(folder: Path) -> Iterator[Contest]:
     def command(*arguments: object) -> Run:
         return lambda **_: (_python(*arguments), np.nan)[1]
 
-    def ours(rows: int) -> Run:
-        return command("-m", "gpupricer", "price", _book(folder, rows), "-o", folder / "priced.csv")
+    def ours(suffix: str, rows: int) -> Run:
+        return command("-m", "gpupricer", "price", _book(folder, rows, suffix), "-o", folder / f"priced{suffix}")
 
-    def theirs(rows: int) -> Run:
-        return command("-c", REWRITE, _book(folder, rows), folder / "rewritten.csv")
+    def theirs(program: str, suffix: str, rows: int) -> Run:
+        return command("-c", program, _book(folder, rows, suffix), folder / f"rewritten{suffix}")
 
-    work, peer = "`gpupricer price` on a million rows of CSV", "Polars reading and rewriting it"
-    yield Contest(work, peer, 1 / 3, "row", ours, ROWS, theirs, ROWS, lambda: np.nan, scales=False)
+    for what, suffix, rows, peer, program, target in (
+        ("a million rows of CSV", ".csv", ROWS, "Polars reading and rewriting it", REWRITE, 1 / 3),
+        ("100,000 rows of xlsx", ".xlsx", ROWS // 10, "a copy by fastexcel and XlsxWriter", COPY, 1 / 1.3),
+    ):
+        sides = partial(ours, suffix), rows, partial(theirs, program, suffix), rows
+        yield Contest(f"`gpupricer price` on {what}", peer, target, "row", *sides, lambda: np.nan, scales=False)
+
+
+def _cost(*arguments: object) -> str:
+    """A command's time and peak memory."""
+    start = time.perf_counter()
+    peak = _python("-c", MEASURE, sys.executable, "-m", "gpupricer", *arguments)
+    return f"{duration(time.perf_counter() - start)}, {megabytes(1024 * int(peak))}"
 
 
 def book_costs(folder: Path) -> Iterator[tuple[str, ...]]:
     yield "book", "a million rows", "ten million"
     for suffix in (".csv", ".parquet"):
-        cells = []
-        for rows in (ROWS, 10 * ROWS):
-            book, start = _book(folder, rows, suffix), time.perf_counter()
-            peak = _python(
-                "-c", MEASURE, sys.executable, "-m", "gpupricer", "price", book, "-o", folder / f"out{suffix}"
-            )
-            cells.append(f"{duration(time.perf_counter() - start)}, {megabytes(1024 * int(peak))}")
-        yield f"{suffix[1:]} in and out", *cells
+        books = (_book(folder, rows, suffix) for rows in (ROWS, 10 * ROWS))
+        yield f"{suffix[1:]} in and out", *(_cost("price", book, "-o", folder / f"out{suffix}") for book in books)
+
+
+def scenario_costs(folder: Path) -> Iterator[tuple[str, ...]]:
+    ladders = (",".join(map(str, np.linspace(-0.2, 0.2, count))) for count in (100, 1000))
+    command = "scenarios", _book(folder, 10_000), "-o", folder / "out.parquet"
+    yield "book", "100 scenarios", "1,000"
+    yield "10,000 rows", *(_cost(*command, f"--spot={ladder}") for ladder in ladders)
 
 
 def fixed_costs(folder: Path) -> Iterator[tuple[str, ...]]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import numba
 import numpy as np
 
 import gpupricer as gp
+from bench import references
 from bench.contest import Contest, Run, on_one_thread
 from bench.trades import HESTON, SPOT, pricing
 
@@ -21,16 +23,6 @@ jit = numba.njit(fastmath=True, error_model="numpy")
 
 
 @jit
-def _normal(generator: Any) -> float:
-    return np.random.standard_normal() if generator is None else generator.standard_normal()  # noqa: NPY002
-
-
-@jit
-def _uniform(generator: Any) -> float:
-    return np.random.random() if generator is None else generator.random()  # noqa: NPY002
-
-
-@jit
 def _black_scholes_loop(paths: int, generator: Any) -> float:
     """It leaves a path at the barrier, as the next loop does."""
     drift, deviation, floor = (RATE - VOL**2 / 2) / DATES, VOL / math.sqrt(DATES), math.log(BARRIER / SPOT)
@@ -38,7 +30,7 @@ def _black_scholes_loop(paths: int, generator: Any) -> float:
     for _ in range(paths):
         x = 0.0
         for _ in range(DATES):
-            x += drift + deviation * _normal(generator)
+            x += drift + deviation * generator.standard_normal()
             if x <= floor:
                 break
         else:
@@ -63,14 +55,14 @@ def _heston_loop(paths: int, generator: Any) -> float:
             if psi <= 1.5:
                 b2 = 2 / psi - 1 + math.sqrt(2 / psi * (2 / psi - 1))
                 a = m / (1 + b2)
-                after = a * (math.sqrt(b2) + _normal(generator)) ** 2
+                after = a * (math.sqrt(b2) + generator.standard_normal()) ** 2
                 k0 = -loading * b2 * a / (1 - 2 * loading * a) + 0.5 * math.log(1 - 2 * loading * a)
             else:
-                p, u = (psi - 1) / (psi + 1), _uniform(generator)
+                p, u = (psi - 1) / (psi + 1), generator.random()
                 beta = (1 - p) / m
                 after = 0.0 if u <= p else math.log((1 - p) / (1 - u)) / beta
                 k0 = -math.log(p + beta * (1 - p) / (beta - loading))
-            x += RATE * dt + k0 - k3 / 2 * v + k2 * after + math.sqrt(k3 * (v + after)) * _normal(generator)
+            x += RATE * dt + k0 - k3 / 2 * v + k2 * after + math.sqrt(k3 * (v + after)) * generator.standard_normal()
             v = after
             if x <= floor:
                 break
@@ -88,33 +80,32 @@ def barrier_paths(model: str, dtype: str, paths: int, strike: Any = STRIKE) -> R
     return pricing(_option(strike), MARKET, MODELS[model], method, dtype=dtype)
 
 
+LOOPS = dict(zip(MODELS, (_black_scholes_loop, _heston_loop), strict=True))
+
+
 @cache
 def reference(model: str) -> Any:
-    return gp.price(_option(), MARKET, MODELS[model], gp.PDE(), tol=2e-5).price
+    """No other library prices Heston's dated barrier, so that is a long run of the Numba loop, good to 6e-5."""
+    if model == "Black-Scholes":
+        return references.monitored_call(SPOT, STRIKE, BARRIER, DATES, RATE, VOL)
+    return _heston_loop(2**24, np.random.default_rng(1))
 
 
-def _loop(loop: Callable[[int, Any], float], generator: Any, paths: int) -> Run:
-    return lambda: loop(paths, generator)
+def _loop(model: str, paths: int) -> Run:
+    generator = np.random.default_rng(0)
+    return lambda: LOOPS[model](paths, generator)
 
 
-def _asian(method: gp.MonteCarlo, tol: float) -> Run:
+def _asian(method: gp.MonteCarlo, _: int) -> Run:
     option = gp.Option("call", STRIKE, 1.0, payoff=gp.Asian(52))
-    return pricing(option, MARKET, MODELS["Black-Scholes"], method, tol=tol)
+    return pricing(option, MARKET, MODELS["Black-Scholes"], method, tol=7e-5)
 
 
 def contests() -> Iterator[Contest]:
-    for (model, loop), targets in zip(
-        zip(MODELS, (_black_scholes_loop, _heston_loop), strict=True), ((5, 12), (6, 14)), strict=True
-    ):
-        work, paths = f"{model} barrier, {DATES} dates", 2**16
-        plain, tuned = partial(_loop, loop, None), partial(_loop, loop, np.random.default_rng(0))
-        for suffix, dtype, peer, theirs, target in (
-            ("", "float64", "a plain Numba loop", plain, targets[0]),
-            (", float32", "float32", "a plain Numba loop", plain, targets[1]),
-            ("", "float64", "the loop with a ziggurat `Generator`", tuned, None),
-        ):
-            ours, true = partial(barrier_paths, model, dtype), partial(reference, model)
-            yield Contest(work + suffix, peer, target, "path", ours, paths, theirs, paths, true, scales=bool(target))
+    for model, (dtype, suffix) in itertools.product(MODELS, (("float64", ""), ("float32", ", float32"))):
+        work, ours, paths = f"{model} barrier, {DATES} dates{suffix}", partial(barrier_paths, model, dtype), 2**16
+        theirs, true = partial(_loop, model), partial(reference, model)
+        yield Contest(work, "a Numba loop on a `Generator`", None, "path", ours, paths, theirs, paths, true)
 
     for model in MODELS:
         ladder = np.append(STRIKE, np.linspace(85, 130, 999))
@@ -130,16 +121,20 @@ def contests() -> Iterator[Contest]:
             reference=partial(reference, model),
         )
 
-    sobol, plain_paths = gp.MonteCarlo(sampler="sobol"), gp.MonteCarlo(antithetic=False, control_variate=False)
-    yield Contest(
-        "arithmetic Asian, 52 fixings, to 7e-5 by Sobol",
-        "plain paths",
-        100,
-        "price",
-        ours=lambda _: _asian(sobol, 7e-5),
-        size=1,
-        theirs=lambda _: on_one_thread(_asian(plain_paths, 7e-5)),
-        peer_size=1,
-        reference=on_one_thread(_asian(gp.MonteCarlo(2**20, seed=1, sampler="sobol"), 1)),
-        scales=False,
-    )
+    plain = gp.MonteCarlo(antithetic=False, control_variate=False)
+    for means, method in (
+        ("Sobol points alone", gp.MonteCarlo(sampler="sobol", control_variate=False)),
+        ("the control variate alone", gp.MonteCarlo(antithetic=False)),
+    ):
+        yield Contest(
+            f"arithmetic Asian, 52 fixings, to 7e-5 by {means}",
+            "plain paths",
+            None,
+            "price",
+            ours=partial(_asian, method),
+            size=1,
+            theirs=lambda size: on_one_thread(_asian(plain, size)),
+            peer_size=1,
+            reference=partial(references.asian_call, SPOT, STRIKE, 52, RATE, VOL),
+            scales=False,
+        )

@@ -36,7 +36,8 @@ NOISE = 1e-8
 """A time value below this share of the spot says too little about the volatility to weigh in a fit."""
 FIRST_QUOTES = 150
 """So many quotes, spread over the smiles, choose among the starts."""
-FIRST_MISS = 0.01
+FIRST_MISS = 0.003
+"""The model's own error in volatility, until a fit has shown it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,16 +122,16 @@ class _Problem:
         prices = np.maximum(price_trades(copies, Analytic(), self.job).values.price, least_price * copies.spot)
         return invert_european(copies, prices, self.job).vol.reshape(len(points), -1) - self.vols
 
-    def weights(self, usual_miss: float) -> Array:
+    def weights(self, model_error: float) -> Array:
         """One over each quote's doubt, which its spread and the model's own error make up."""
         time_value = price_trades(self.trades.replace(vol=self.vols), None, self.job).values.price
-        return np.minimum(time_value / (NOISE * self.trades.spot), 1) / np.hypot(self.spreads, usual_miss)
+        return np.minimum(time_value / (NOISE * self.trades.spot), 1) / np.hypot(self.spreads, model_error)
 
-    def solve(self, start: Array, usual_miss: float, loss: str, reach: float) -> Any:
+    def solve(self, start: Array, model_error: float, loss: str, reach: float) -> Any:
         """Past `reach` times its doubt, a miss counts by its size and not its square."""
         from scipy.optimize import least_squares
 
-        weights = self.weights(usual_miss)
+        weights = self.weights(model_error)
 
         def residuals(points: Array) -> Array:
             return np.nan_to_num(self.misses(points), nan=10) * weights
@@ -159,17 +160,21 @@ def _first_fit(problem: _Problem) -> Array:
 
 
 def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
-    """Refits while the misses keep shrinking, with the weights and outliers that they show. Also gives the rest."""
+    """Refits with the weights and outliers that the misses show, until they settle. Also gives the rows kept."""
     before = np.inf
     for _ in range(4):
         misses = np.nan_to_num(problem.misses(x[None])[0], nan=10)
         is_tight = problem.spreads <= np.median(problem.spreads)
-        usual_miss = max(3 * float(np.median(np.abs(misses[is_tight]))), GOOD_FIT)
-        if usual_miss > before / 2:
+        usual_miss = float(np.median(np.abs(misses[is_tight])))
+        rows = np.flatnonzero(~quotes.outliers(problem.trades, misses, problem.spreads, usual_miss))
+        # A model's misses do not average out as the spreads' noise does, so they count several times over.
+        unexplained = np.maximum(np.abs(misses) - problem.spreads, 0)[rows]
+        model_error = max(3 * usual_miss, 2 * float(np.quantile(unexplained, 0.85)), GOOD_FIT)
+        if 0.75 < model_error / before < 1.33:
             break
-        kept = np.flatnonzero(~quotes.outliers(problem.trades, misses, problem.spreads, usual_miss))
-        result = problem.take(kept).solve(x, usual_miss, "huber", 2)
-        x, before = result.x, usual_miss
+        kept, before = rows, model_error
+        result = problem.take(kept).solve(x, model_error, "huber", 2)
+        x = result.x
     return result, kept
 
 

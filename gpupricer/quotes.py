@@ -113,5 +113,5 @@ def outliers(trades: Trades, misses: Array, spreads: Array, usual_miss: float) -
         if rows.size >= NEIGHBOURS:
             around = np.median(np.lib.stride_tricks.sliding_window_view(misses[rows], NEIGHBOURS), axis=1)
             apart = np.abs(misses[rows] - np.pad(around, NEIGHBOURS // 2, mode="edge"))
-            found[rows] = np.minimum(apart, np.abs(misses[rows])) > 2 * spreads[rows] + 1.5 * usual_miss + 0.002
+            found[rows] = np.minimum(apart, np.abs(misses[rows])) > 2 * spreads[rows] + 5 * usual_miss + 0.002
     return found

@@ -69,7 +69,7 @@ def test_wide_quotes_weigh_less_and_crossed_ones_nothing():
     exact = gp.price(OPTION, MARKET, HESTON, tol=1e-12).price
     vols, is_wide = gp.implied_vol(exact, OPTION, MARKET).vol, np.arange(20) % 2 == 1
     mid = gp.price(OPTION, MARKET, gp.BlackScholes(vols + 0.02 * is_wide)).price
-    half = 2 * (mid - exact) * is_wide + 1e-4
+    half = (mid - exact) * is_wide + 1e-6
     half[3, 4] = -0.1
     with pytest.warns(UserWarning, match=r"prices\[3, 4\] has its bid over its ask"):
         fit = gp.calibrate(gp.Heston, OPTION, MARKET, mid, bid=mid - half, ask=mid + half)

@@ -91,6 +91,15 @@ def _widths(block: bytes, delimiter: str) -> pl.Series:
     return pl.Series(WIDTH, np.diff(np.searchsorted(marks, ends), prepend=0) + 1)
 
 
+def _has_quoted_commas(block: bytes) -> bool:
+    """Or may have: after a stray quote, nobody can tell by counting."""
+    if b'"' not in block:
+        return False
+    text = np.frombuffer(block, np.uint8)
+    is_quoted = np.logical_xor.accumulate(text == ord('"'))
+    return bool((is_quoted & ((text == ord(",")) | (text == ord("\n")))).any())
+
+
 def _quick_chunk(block: bytes, names: list[str], delimiter: str) -> pl.DataFrame | None:
     """The block's rows if it is regular CSV, which Polars reads exactly as Python does."""
     if b"\r" in block and block.count(b"\r") != block.count(b"\r\n"):
@@ -150,7 +159,8 @@ def source(path: Path, reading: Reading) -> Source:
                 yield _with_last_cell_in_doubt(frame) if again.ends_in_a_line else frame, again.share
 
     def may_hold_commas() -> bool:
-        return any((b'"' if delimiter == "," else b",") in block for block in _Text(path, text.encoding).blocks())
+        blocks = _Text(path, text.encoding).blocks()
+        return any(_has_quoted_commas(block) if delimiter == "," else b"," in block for block in blocks)
 
     title = list(itertools.islice(rows(delimiter), place))
     return Source(header, chunks, title, separator=delimiter, may_hold_commas=may_hold_commas)

@@ -61,7 +61,7 @@ _SUITS: dict[str, Callable[[str, Sample], bool]] = {
     "right": lambda _, sample: sample.holds(words.RIGHTS),
     "side": lambda _, sample: sample.holds(words.SIDES),
     "exercise": lambda _, sample: sample.holds(words.EXERCISES),
-    "barrier_type": lambda _, sample: sample.holds(words.BARRIER_TYPES),
+    "barrier_type": lambda _, sample: bool(np.isfinite(words.meanings(sample.texts, words.BARRIER_TYPES)).any()),
     "spot": lambda name, sample: _is_amount(name, sample) and (key(name) != "underlying" or sample.matches(r"[.,]")),
     "expiry": lambda _, sample: bool(sample.days) or sample.middle < 100 or sample.matches(r"^[\d.]+ ?[dwmyDWMY]"),
     "days_to_expiry": lambda _, sample: sample.matches(r"(?i)^-?[\d.,]+ ?(d|days?)?$"),
@@ -101,7 +101,8 @@ def _choose(field: str, own: list[str], others: list[str], samples: Samples, has
             f"the columns {suited[0]!r} and {suited[1]!r} both give {field}: "
             f"remove one, or choose with --column {field}=HEADER"
         )
-    usable = (name for name in others if len(samples[name].texts) and _suits(field, name, samples))
+    may_be_blank = field == "barrier_type" or not samples.head.height  # a level with a blank type marks its row
+    usable = (name for name in others if (may_be_blank or len(samples[name].texts)) and _suits(field, name, samples))
     return next(itertools.chain(suited, usable, () if has_stand_in else own), None)
 
 

@@ -83,7 +83,7 @@ class Samples:
             for frame in (
                 itertools.chain([self.head], (frame for frame, _ in self._chunks())) if self.head.height else ()
             ):
-                cells = frame[name].drop_nulls()
+                cells = frame[name].alias("").drop_nulls()
                 texts = numbers.tidy(cells.gather_every(2 * (len(cells) // MOST_VALUES // 2) + 1)).drop_nulls()
                 if len(texts := texts.filter(~numbers.is_placeholder(texts))):
                     break

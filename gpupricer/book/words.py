@@ -23,7 +23,15 @@ NO_BARRIER, OUT, IN, UP, DOWN = 0, 1, 2, 4, 8
 
 def _barrier_words(way: str, kind: str) -> str:
     words = (f"{way}-and-{kind}", f"{way}&{kind}", way + kind, way[0] + kind[0], f"{way[0]}&{kind[0]}")
-    return " ".join((*words, f"{way[0]}a{kind[0]}", f"{way}k{kind[0]}", f"{way}knock{kind}"))
+    return " ".join(
+        (
+            *words,
+            f"{way[0]}a{kind[0]}",
+            f"{way}k{kind[0]}",
+            f"{way}knock{kind}",
+            *(word + right for word in words for right in ("c", "p", "call", "put")),
+        )
+    )
 
 
 BARRIER_TYPES = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import itertools
 import re
 import warnings
@@ -26,13 +27,19 @@ _NUMBER = re.compile(r"-?[\d.]+([eE][-+]?\d+)?")
 
 
 @contextlib.contextmanager
-def _whole() -> Iterator[None]:
+def _parsing() -> Iterator[None]:
+    """The cycle collector waits: it would double the time, on millions of cells that make no cycle."""
+    collects = gc.isenabled()
+    gc.disable()
     try:
         yield
     except InvalidInput:
         raise
     except Exception as error:
         raise InvalidInput(f"the workbook is damaged, has a password, or is no xlsx, xls or ods ({error!r})") from None
+    finally:
+        if collects:
+            gc.enable()
 
 
 def _open(path: Path, is_zip: bool) -> Workbook:
@@ -87,7 +94,7 @@ def _is_read(name: str, reading: Reading) -> bool:
 
 
 def source(path: Path, reading: Reading, is_zip: bool) -> Source:
-    with _whole():
+    with _parsing():
         book = _open(path, is_zip)
         sheets = _candidates(book, reading.sheet)
         tops = [list(itertools.islice(_rows(sheet), MOST_TITLE_ROWS)) for sheet in sheets]
@@ -105,7 +112,7 @@ def source(path: Path, reading: Reading, is_zip: bool) -> Source:
 
     @cache
     def frames() -> list[pl.DataFrame]:
-        with _whole():
+        with _parsing():
             return list(chunks_of_rows(itertools.islice(_rows(sheet, in_percent), place + 1, None), names, False))
 
     def chunks() -> Iterator[tuple[pl.DataFrame, float]]:

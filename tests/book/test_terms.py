@@ -40,7 +40,7 @@ def test_side_and_multiplier_weight_the_value_and_the_profit(price, run):
     ],
 )
 def test_a_barrier_by_its_type_or_its_side_of_the_spot(header, cells, terms, price):
-    done = price(book(header, cells, *(["120,UO"] if "Type" in header else [])))
+    done = price(book(header, cells))
     assert done.numbers("price")[0] == pytest.approx(gp.price(gp.Option("call", 100, 1, **terms), MARKET, FLAT).price)
 
 

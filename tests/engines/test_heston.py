@@ -9,6 +9,8 @@ from tests.samples import LADDER, assert_within, black_scholes, greeks_of, order
 
 MARKET = gp.Market(100, 0.03, 0.01)
 USUAL, NO_FELLER = (0.04, 1.5, 0.05, 0.3, -0.7), (0.04, 0.5, 0.04, 1.0, -0.9)
+UNCLAMPED = -1e-12
+"""A rebate below 0 lets a price be so too, which shows an oscillation of either sign."""
 PARAMETERS = [USUAL, NO_FELLER, (0.09, 2, 0.06, 0.8, -0.99), (0.09, 2, 0.06, 0.8, 0.99)]
 
 
@@ -62,17 +64,17 @@ def test_a_barrier_equals_quantlibs():
 @pytest.mark.parametrize("space_steps", [30, 31, 60])
 def test_drift_with_little_variance_sets_off_no_sawtooth(rate, space_steps, backend):
     """Calm paths drift out of the corridor, and the others diffuse out."""
-    option = gp.Option("put", 150, 1.6, lower=gp.KnockOut(97.75), upper=gp.KnockOut(101.5))
+    option = gp.Option("put", 150, 1.6, lower=gp.KnockOut(97.75), upper=gp.KnockOut(101.5), rebate=UNCLAMPED)
     model, method = gp.Heston(0.003, 0.45, 0.004, 0.35, -0.7), gp.PDE(space_steps, 80, 32)
-    assert gp.price(option, gp.Market(100, rate), model, method).price < 1e-3
+    assert abs(gp.price(option, gp.Market(100, rate), model, method).price) < 1e-3
 
 
 def test_fast_reversion_with_little_vol_of_vol_sets_off_no_sawtooth():
     """At a volatility of 150%, a path in so narrow a corridor is all but sure to be knocked out."""
-    option = gp.Option("call", 91, 6.4, lower=gp.KnockIn(99), upper=gp.KnockOut(101))
+    option = gp.Option("call", 91, 6.4, lower=gp.KnockIn(99), upper=gp.KnockOut(101), rebate=UNCLAMPED)
     result = gp.price(option, gp.Market(100, 0.08), gp.Heston(2.4, 4, 3.1, 0.09, 0.8))
     assert result.status == "ok"
-    assert result.price < 1e-3
+    assert abs(result.price) < 1e-3
 
 
 def test_americans_equal_the_published_benchmark():

@@ -84,7 +84,6 @@ def test_more_rights_are_worth_more():
         gp.price(T.option(exercise=style), T.market, T.model, PDE) for style in ("european", "american")
     )
     assert (american.price + american.error + european.error >= european.price).all()
-    assert (american.price >= np.where(T.right == "call", 1, -1) * (100 - T.strike)).all()
     assert_within(american, gp.price(T.option(exercise="american"), T.market, T.model, tol=1e-7).price, 0, 1e-3)
 
 

@@ -30,7 +30,8 @@ CASES = {
 def test_settled_value(option, model, value, status, method):
     result = gp.price(option, MARKET, model, method, greeks=True)
     assert (result.price, result.status) == (pytest.approx(value, abs=1e-12), status)
-    assert np.isfinite(result.delta)
+    up, down = (gp.price(option, gp.Market(spot, 0.05, 0.01), model).price for spot in (100.001, 99.999))
+    assert result.delta == pytest.approx(0 if status == "knocked_out" else (up - down) / 0.002, abs=1e-5)
 
 
 @pytest.mark.parametrize("barrier", [gp.KnockIn(105), gp.KnockIn(80, touched=True)])

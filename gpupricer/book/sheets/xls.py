@@ -10,7 +10,7 @@ from typing import Any
 
 import xlrd
 
-from gpupricer.book.sheets import Merge, Sheet, Workbook, date_text, formatter
+from gpupricer.book.sheets import Merge, Sheet, Workbook, formatter
 
 
 def read(path: Path) -> Workbook:
@@ -18,13 +18,11 @@ def read(path: Path) -> Workbook:
 
     @cache
     def format_of(style: int) -> Any:
-        return formatter(book.format_map[book.xf_list[style].format_key].format_str or "") or str
+        return formatter(book.format_map[book.xf_list[style].format_key].format_str or "", bool(book.datemode)) or str
 
     def text(cell: Any) -> str:
-        if cell.ctype == xlrd.XL_CELL_NUMBER:
+        if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
             return format_of(cell.xf_index)(repr(float(cell.value)).removesuffix(".0"))
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return date_text(xlrd.xldate_as_datetime(cell.value, book.datemode))
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return str(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)

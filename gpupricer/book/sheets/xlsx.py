@@ -8,15 +8,15 @@ import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from gpupricer.book.sheets import Merge, Sheet, Workbook, date_text, formatter
+from gpupricer.book.sheets import Merge, Sheet, Workbook, formatter
 
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+)(\d+):([A-Z]+)(\d+)")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_BUILT_IN = {9: "0%", 10: "0%"} | dict.fromkeys((*range(14, 23), *range(27, 37), 45, 47, *range(50, 59)), "d")
 _PARTS = {"comments": "omments", "charts or pictures": "/drawing", "macros": "vbaProject", "pivot tables": "/pivot"}
 
 
@@ -58,17 +58,17 @@ class _Package:
             for link in links
         }
 
-    def _each(self, part: str, tag: str) -> Iterator[Element]:
-        """A part's elements of one kind, in flat memory."""
-        parser: Any = ElementTree.XMLPullParser()
-        ending = "}" + tag
+    def _children(self, part: str, path: str) -> Iterator[Element]:
+        """Those of the element at this path, each dropped once it is read."""
+        builder = ElementTree.TreeBuilder()
+        top, parser, parent = builder.start("top", {}), ElementTree.XMLParser(target=builder), None
         for block in self._blocks(part):
             parser.feed(block)
-            for _, element in parser.read_events():
-                if element.tag.endswith(ending):
-                    yield element
-                    element.clear()
+            if (parent := top.find(path) if parent is None else parent) is not None:
+                yield from parent[:-1]  # the last may be unfinished
+                del parent[:-1]
         parser.close()
+        yield from top.iterfind(path + "/*")
 
     def search(self, part: str, pattern: re.Pattern[bytes], clue: bytes) -> Iterator[re.Match[bytes]]:
         rest = b""
@@ -80,27 +80,16 @@ class _Package:
 
     @cached_property
     def _strings(self) -> list[str]:
-        return list(map(_string, self._each(self.parts["sharedStrings"], "si")))
+        return list(map(_string, self._children(self.parts["sharedStrings"], "*")))
 
     @cached_property
     def _formatters(self) -> dict[str | None, Callable[[str], str] | None]:
         """By style."""
         styles = self._tree(self.parts["styles"]) if "styles" in self.parts else Element("")
-        numbers = [int(style.get("numFmtId", 0)) for style in styles.iterfind("{*}cellXfs/{*}xf")]
-        if not any(numbers):
-            return {}
-        from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
-        from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
-
         is_1904 = any(each.get("date1904") in ("1", "true") for each in self.workbook.iterfind("{*}workbookPr"))
-
-        def date(text: str) -> str:
-            is_date = 0 <= float(text) < 2e6
-            return date_text(from_excel(float(text), MAC_EPOCH if is_1904 else WINDOWS_EPOCH)) if is_date else text
-
-        own = {int(each.attrib["numFmtId"]): each.attrib["formatCode"] for each in styles.iterfind("{*}numFmts/*")}
-        codes = (own.get(number) or BUILTIN_FORMATS.get(number, "") for number in numbers)
-        return {str(k): date if is_date_format(code) else formatter(code) for k, code in enumerate(codes)}
+        codes = _BUILT_IN | {int(f.attrib["numFmtId"]): f.attrib["formatCode"] for f in styles.iterfind("{*}numFmts/*")}
+        numbers = (int(style.get("numFmtId", 0)) for style in styles.iterfind("{*}cellXfs/{*}xf"))
+        return {str(style): formatter(codes.get(number, ""), is_1904) for style, number in enumerate(numbers)}
 
     def _text(self, cell: Element, space: str) -> str:
         kind, text = cell.get("t", "n"), cell.findtext(space + "v")
@@ -118,7 +107,7 @@ class _Package:
 
     def rows(self, part: str) -> Iterator[list[str]]:
         count = 0
-        for element in self._each(part, "row"):
+        for element in self._children(part, "*/{*}sheetData"):
             number, space, row = int(element.get("r", count + 1)), element.tag[:-3], list[str]()
             if number > 1 << 21:
                 raise ValueError(f"a row has the number {number}")
