@@ -110,17 +110,29 @@ def _solve(trades: Trades, expiries: list[Array], pairs: list[_Pairs], has_rate:
     return result
 
 
+def _forwards_from_coins(trades: Trades, prices: Array, expiries: list[Array]) -> Array:
+    """Premiums in a coin that earns nothing show the forward alone: call − put = 1 − strike / F."""
+    forward = np.full(trades.size, np.nan)
+    for rows in expiries:
+        with np.errstate(all="ignore"):
+            pairs = _pairs(trades, prices, 0 * prices, rows)
+            forward[rows] = np.median(pairs.strike / (1 - pairs.difference)) if pairs.rows.size else np.nan
+    return forward
+
+
 def implied(trades: Trades, quotes: Quotes, maturity: Array, has_rate: bool, job: Job) -> Array:
     """Rows of spots, forwards and discount factors, for the trades of one underlying that were quoted together.
 
     `maturity` tells the expiries apart. A spot that is NaN becomes the first expiry's discounted forward.
     """
+    expiries, premiums = list(groups(maturity)), np.zeros(trades.size)
+    if trades.foreign.any() and np.isnan(trades.spot).all():
+        trades = trades.replace(spot=_forwards_from_coins(trades, quotes.price, expiries))
     unit = np.where(trades.foreign > 0, trades.spot, 1)
     prices, spreads = (
         np.where(is_vanilla(trades), quotes.price * unit, np.nan),
         np.nan_to_num((quotes.ask - quotes.bid) * unit),
     )
-    expiries, premiums = list(groups(maturity)), np.zeros(trades.size)
     with np.errstate(all="ignore"):
         # Parity holds once early exercise is taken out, which needs the forward: a few rounds settle both.
         for _ in range(4):

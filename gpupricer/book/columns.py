@@ -62,7 +62,7 @@ OTHER_HEADERS = {
     "dividends": "divs div dividend",
     "exercise": "option_style style am_eu type option_type",
     "side": "side buy_sell bs long_short ls direction position_side position action",
-    "quantity": "net_qty net_quantity pos num_contracts contracts",
+    "quantity": "qty_quantity net_qty net_quantity pos num_contracts contracts",
     "multiplier": "multiplier contract_multiplier mult contract_size shares_per_contract",
     "barrier_type": "barrier_type barrier_kind barrier_style knock_type",
     "barrier": "barrier barrier_level barrier_price",

@@ -88,7 +88,8 @@ class Layout:
             if matching.is_count(name, self._samples[name]) and not self._samples[name].has_percents:
                 meanings[name] = None  # a volume
         wanted = self._wanted() - set(self.reading.cells) - ({"right"} if self.sides else set())
-        fields = matching.match(meanings, self._samples, self.reading.headers, wanted)
+        headed = self._sections.headed if not self.is_own and self._samples.head.height else ()
+        fields = matching.match(meanings, self._samples, self.reading.headers, wanted, headed)
         self.origins |= {field: f"from {name!r}" for field, name in fields.items() if key(name) != key(field)}
         return fields
 
@@ -171,8 +172,8 @@ class Layout:
         for order in ("dmy", "mdy"):
             with contextlib.suppress(ValueError):
                 ends = [(dates.parse_moment(end, {order}.copy), left) for end, left in pairs.unique().head(100).rows()]
-                days = {end.day - int(float(left.strip().rstrip("dD"))) for end, left in ends if end}
-                if len(days) == 1:
+                days = {end.day - float(left.strip().rstrip("dD")) for end, left in ends if end}
+                if len(days) == 1 and min(days) % 1 == 0:
                     return str(dates.Moment(days.pop()))
         return None
 
@@ -233,6 +234,11 @@ class Layout:
     def _doubts(self, have: set[str]) -> Iterator[str]:
         if "rate" not in have:
             yield "the book has no rate column, so every rate is 0: give --set rate=VALUE"
+        is_undated = self.quoted and not (self.is_own or self.reading.calendar.is_given or "quote_date" in have)
+        if is_undated and (self.is_in_symbol("expiry") or self._sample("expiry").days):
+            yield "the quotes have no date, so their expiries count from today: if they are older, give --as-of"
+        if (days := self._sample("days_to_expiry").numbers).size and days.max() < 3 and np.ptp(days % 1) > 0.01:
+            yield f"{self.fields['days_to_expiry']!r} is read as days: if it holds years, give --column expiry=HEADER"
         if "strike" in self.percent:
             yield f"the strikes under {self.fields['strike']!r} are read as amounts, not as percentages of the spot"
         if "symbol" in have and "quantity" in have and "multiplier" not in have:

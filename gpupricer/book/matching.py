@@ -107,9 +107,14 @@ def _choose(field: str, own: list[str], others: list[str], samples: Samples, has
 
 
 def match(
-    meanings: Mapping[str, str | None], samples: Samples, headers: Mapping[str, str], wanted: Collection[str]
+    meanings: Mapping[str, str | None],
+    samples: Samples,
+    headers: Mapping[str, str],
+    wanted: Collection[str],
+    headed: Collection[str],
 ) -> dict[str, str]:
-    """The column of each `wanted` field that has one. `meanings` has each column's field in the book format."""
+    """The column of each `wanted` field that has one. `meanings` has each column's field in the book format,
+    and headings give the fields that are `headed`."""
     fields, is_output = _given(headers, list(meanings)), is_an_output(meanings)
     for field in (field for field in FIELDS if field in wanted and field not in fields):
         free = [name for name in meanings if name not in fields.values()]
@@ -120,7 +125,8 @@ def match(
             others = []  # beside a model's own columns, a quoted volatility is a remark
         if field == "barrier" and "barrier_type" in wanted and "barrier_type" not in fields:
             others = []  # a level alone does not say whether it knocks in or out
-        if name := _choose(field, own, others, samples, "symbol" in fields and field in ("right", "strike", "expiry")):
+        has_stand_in = field in headed or ("symbol" in fields and field in ("right", "strike", "expiry"))
+        if name := _choose(field, own, others, samples, has_stand_in):
             fields[field] = name
     if "barrier_type" not in headers and all(level in wanted and level not in fields for level in _BARRIER_LEVELS):
         fields.pop("barrier_type", None)

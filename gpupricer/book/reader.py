@@ -85,8 +85,6 @@ class Book:
         if not self.layout.reading.imply_forwards:
             return frame
         rows, implied = self._checked(frame), np.full((3, frame.height), np.nan)
-        if rows.trades.uses("foreign") and "spot" not in self.layout.fields:
-            raise InvalidInput("premiums in a foreign unit need a spot: give --column spot=HEADER or --set spot=VALUE")
         maturity = np.round(rows.start.clock + rows.trades.expiry * self.calendar.days_in_year, 3)
         for _, own in chains(rows):
             trades, has_rate = rows.trades.take(own).renumbered(), "rate" in self.layout.fields

@@ -133,9 +133,25 @@ LAYOUTS = {
         "instrument_name,mark_price,underlying_price,creation_timestamp\n" + long_lines(in_coins),
         MARKET,
     ),
+    "premiums in coins, and no spot": (
+        "Instrument,Mark\n"
+        + long_lines(
+            lambda r, k, e: (
+                f"BTC-{e:%d%b%y}-{k}-{r[0]},".upper()
+                + f"{black_scholes(r, SPOT, k, (e - TODAY).days / 365, 0, 0, smile(k)) / SPOT}"
+            )
+        ),
+        [*WITH_DATE, "--imply-forwards"],
+    ),
+    "headings over dates with no year": (
+        "Expiry Date,Calls Bid,Calls Ask,Strike,Puts Bid,Puts Ask\n"
+        + "".join(
+            f'"{e:%B %d, %Y}",,,,,\n' + lines(lambda k, e, c, p: f"{e:%b %d},{c},{k},{p}", [e]) for e in EXPIRIES
+        ),
+        MARKET + WITH_SPOT + WITH_DATE,
+    ),
     "quoted volatilities": (
-        "Type,Strike,Expiry,Spot,IV\n"
-        + long_lines(lambda r, k, e: f"{r},{k},{e},{SPOT},{100 * smile(k):.1f}1e0"[:-3] + "0001"),
+        "Type,Strike,Expiry,Spot,IV\n" + long_lines(lambda r, k, e: f"{r},{k},{e},{SPOT},{100 * smile(k) + 1e-5:.5f}"),
         MARKET + WITH_DATE,
     ),
     "headers of its own": (
