@@ -12,7 +12,7 @@ from gpupricer.backends.cuda_build import Build, all_builds
 
 ARCHITECTURE, RESIDENT_THREADS, REGISTERS = "sm_89", 1536, 65536
 FOUR_STEPS = """
-KERNEL void probe(const Dynamics* model, const Leg* leg, uint64 seed, int turns, real* out) {
+KERNEL void probe(const Dynamics* model, const Period* period, uint64 seed, int turns, real* out) {
   Draws draws = {threadIdx.x, 0, seed, PRICING};
   State state = {0, model->v0};
   ROLLED for (int turn = 0; turn < turns; ++turn) {
@@ -20,7 +20,7 @@ KERNEL void probe(const Dynamics* model, const Leg* leg, uint64 seed, int turns,
     UNROLL for (int step = 0; step < 4; ++step) {
       reals z, other = 0;
       draws.next<FACTORS>(z, other);
-      take_step(state, *model, *leg, z, other, [] { return reals(1); });
+      take_step(state, *model, *period, z, other, [] { return reals(1); });
     }
   }
   out[threadIdx.x] = state.level;

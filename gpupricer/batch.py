@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import namespace, to_host
 from gpupricer.contracts import FOREIGN, REBATE_AT_HIT, Asian, Digital, KnockIn, KnockOut, Lookback, Option
+from gpupricer.core import checks
+from gpupricer.core.arrays import namespace, to_host
+from gpupricer.core.trades import CURVES, Dynamics, Exercise, Lists, Payoff, Trades
 from gpupricer.errors import InvalidInput
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.models import BOUND_SIGNS, CEV, BlackScholes, Heston, Model, UncertainVol
-from gpupricer.trades import CURVES, Dynamics, Exercise, Lists, Payoff, Trades
 
 MODEL_CODES = {
     BlackScholes: Dynamics.BLACK_SCHOLES,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
-from gpupricer.engines import curves
-from gpupricer.trades import Exercise, Trades
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Exercise, Trades
 
 HIGH_RATE = 0.2
 """A rate or yield from this size on may be a percentage without its sign."""

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer import checks, quotes
-from gpupricer.arrays import Array, Numbers, to_host
+from gpupricer import quotes
 from gpupricer.batch import MODEL_CODES
 from gpupricer.contracts import Option
-from gpupricer.engines import curves
+from gpupricer.core import checks, curves
+from gpupricer.core.arrays import Array, Numbers, to_host
+from gpupricer.core.trades import Trades
 from gpupricer.engines.analytic import cev
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput, Unsupported
@@ -24,7 +25,6 @@ from gpupricer.methods import Analytic
 from gpupricer.models import CEV, Heston
 from gpupricer.pricing import price_trades
 from gpupricer.quotes import Quotes
-from gpupricer.trades import Trades
 
 TOL = 1e-10
 MOST_EVALUATIONS = 100

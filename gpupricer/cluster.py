@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import chunks
 from gpupricer.backends.threads import thread_count
+from gpupricer.core import checks
+from gpupricer.core.arrays import chunks
+from gpupricer.core.trades import Payoff, Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import BackendError
 from gpupricer.methods import Method
 from gpupricer.pricing import Priced, Pricer, price_trades
-from gpupricer.trades import Payoff, Trades
 
 CONNECT_SECONDS = 4
 WORKER_SECONDS = 30

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Numbers, holds_anywhere, to_host
-from gpupricer.checks import Value
+from gpupricer.core import checks
+from gpupricer.core.arrays import Numbers, holds_anywhere, to_host
+from gpupricer.core.checks import Value
 from gpupricer.errors import InvalidInput
 
 SIGNS = {"call": 1.0, "put": -1.0}

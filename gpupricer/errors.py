@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer.arrays import Array, holds_anywhere
+from gpupricer.core.arrays import Array, holds_anywhere
 
 
 class InvalidInput(ValueError):

@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Array, Numbers, to_host
 from gpupricer.backends.catalogue import IMPLIED
 from gpupricer.batch import broadcast
 from gpupricer.bounds import likely_causes, present_values
 from gpupricer.contracts import Option
-from gpupricer.engines import curves
+from gpupricer.core import checks, curves
+from gpupricer.core.arrays import Array, Numbers, to_host
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import Unsupported
 from gpupricer.market import Market
 from gpupricer.models import BlackScholes
 from gpupricer.pricing import price_trades
-from gpupricer.trades import Trades
 
 NOT_MONOTONE = "a barrier or an exotic payoff has no single implied volatility: only calls and puts do"
 LARGEST_DEVIATION = 12

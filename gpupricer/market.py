@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Array, Numbers, to_host
-from gpupricer.checks import Value
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, Numbers, to_host
+from gpupricer.core.checks import Value
 from gpupricer.errors import InvalidInput
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, TypeAlias
 
-from gpupricer import checks
-from gpupricer.checks import Value
+from gpupricer.core import checks
+from gpupricer.core.checks import Value
 from gpupricer.errors import InvalidInput
 
 MAX_PATHS = 10**13

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from gpupricer import checks
-from gpupricer.arrays import Numbers
-from gpupricer.checks import Value
+from gpupricer.core import checks
+from gpupricer.core.arrays import Numbers
+from gpupricer.core.checks import Value
 from gpupricer.market import Curve, check_vol_curve
 
 BOUND_SIGNS = {"upper": 1.0, "lower": -1.0}

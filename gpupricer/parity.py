@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, groups
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, groups
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.implied import invert
 from gpupricer.pricing import price_trades
 from gpupricer.quotes import Quotes, is_vanilla
-from gpupricer.trades import Trades
 
 NO_PAIRS = "no expiry of this underlying has a call and a put quoted at one strike, so parity gives no forward"
 NEAR_THE_SPOT, FEWEST_STRIKES, MOST_STRIKES = 0.1, 5, 400

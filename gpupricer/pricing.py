@@ -1,4 +1,4 @@
-"""`price`: settle what needs no engine, send each kind of trade to one, and assemble the result."""
+"""`price`: resolve what needs no engine, send each kind of trade to one, and assemble the result."""
 
 from __future__ import annotations
 
@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Array, holds_anywhere, to_host
 from gpupricer.backends.kernel import FLOAT64
 from gpupricer.batch import broadcast
 from gpupricer.contracts import Option
-from gpupricer.engines import ENGINES, curves
+from gpupricer.core import checks, curves
+from gpupricer.core.arrays import Array, holds_anywhere, to_host
+from gpupricer.core.trades import Dynamics, Kind, Trades
+from gpupricer.engines import ENGINES
+from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import exercise_now
 from gpupricer.engines.greeks import restore_curves
 from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
-from gpupricer.engines.settle import settle
 from gpupricer.errors import Refusal, Unsupported, refuse
 from gpupricer.market import Market
 from gpupricer.methods import METHODS, PDE, Method, MonteCarlo, Tree
 from gpupricer.models import Model
 from gpupricer.result import METHOD_NAMES, Result, Status
-from gpupricer.trades import Dynamics, Kind, Trades
 
 MOST_THRIFT = 1 << 10
 BEST_OF_A_GRID = 1e-8
@@ -234,14 +234,14 @@ def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
     trades = trades.replace(tolerance=(job.tol or DEFAULT_TOL) * scale)
 
     with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused
-        live, status, done, settled = settle(trades, job.greeks)
+        live, status, done, resolved = resolve(trades, job.greeks)
         priced = Priced(Values.zeros(trades.size, job.greeks, xp), status, np.zeros(trades.size, np.int8))
-        if settled is None:
+        if resolved is None:
             _dispatch(live, slice(None), method, job, priced)
         else:
-            priced.values.put(xp.flatnonzero(done), settled.moved(xp.asarray))
+            priced.values.put(xp.flatnonzero(done), resolved.moved(xp.asarray))
             if job.progress:
-                job.progress.begin(len(settled.price))
+                job.progress.begin(len(resolved.price))
                 job.progress.advance(np.inf)
             rows = xp.flatnonzero(~done)
             _dispatch(live.take(rows), rows, method, job, priced)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, groups
 from gpupricer.bounds import present_values
+from gpupricer.core.arrays import Array, groups
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.implied import Inverse, Outcome, invert, invert_european
 from gpupricer.pricing import price_trades
-from gpupricer.trades import Trades
 
 SHORTEST_EXPIRY = 14.5 / 365
 """Shorter smiles are made by jumps and events, which no diffusion follows."""

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, chunks
+from gpupricer.core.arrays import Array, chunks
+from gpupricer.core.timeline import MOST_PERIODS, passed
+from gpupricer.core.trades import NO_BARRIERS, SAME_DATE, Dynamics, Exercise, Payoff, Trades
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import aged, shift_vol
-from gpupricer.engines.timeline import MOST_LEGS, passed
 from gpupricer.errors import InvalidInput
-from gpupricer.trades import NO_BARRIERS, SAME_DATE, Dynamics, Exercise, Payoff, Trades
 
 MAX_SCENARIOS = 10_000
 SPOT_LADDER = (-0.2, -0.1, -0.05, 0, 0.05, 0.1, 0.2)
@@ -87,7 +87,7 @@ def _after_fixings(trades: Trades) -> Trades:
 def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
     """Whether a Bermudan has a date between these two times, which count from before the days passed."""
     found, lengths = np.zeros(trades.size, bool), trades.list_lengths("exercise_times")
-    for rows in chunks(np.flatnonzero(lengths), MOST_LEGS / lengths.max(initial=1)):
+    for rows in chunks(np.flatnonzero(lengths), MOST_PERIODS / lengths.max(initial=1)):
         times = trades.take(rows).listed("exercise_times")[0]
         found[rows] = ((times >= start[rows, None]) & (times <= stop[rows, None])).any(axis=1)
     return found

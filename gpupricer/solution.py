@@ -6,23 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Array
 from gpupricer.batch import one_trade
 from gpupricer.contracts import Option
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import timeline
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines import pde
+from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde import reading
 from gpupricer.engines.pde.plan import Plan
-from gpupricer.engines.settle import settle
-from gpupricer.engines.timeline import timeline
 from gpupricer.errors import InvalidInput, Refusal, Unsupported
 from gpupricer.market import Market
 from gpupricer.methods import PDE
 from gpupricer.models import Model
 from gpupricer.result import STATUS_NAMES, Status
-from gpupricer.trades import Exercise, Kind, Trades
 
 MOST_VALUES = 10**8
 
@@ -79,7 +79,7 @@ def solve(
     """One trade's finite-difference solution, on one grid and with no extrapolation."""
     checks.instance("method", method, PDE, type(None))
     with np.errstate(all="ignore"):
-        trade, status, done, _ = settle(one_trade(option, market, model), False)
+        trade, status, done, _ = resolve(one_trade(option, market, model), False)
         ((kind, _),) = trade.by_kind()
         if done is not None:
             is_over = status[0] in (Status.EXPIRED, Status.KNOCKED_OUT)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Array, Numbers, namespace, on_device, to_host
 from gpupricer.backends.catalogue import TRIDIAGONAL
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, Numbers, namespace, on_device, to_host
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 

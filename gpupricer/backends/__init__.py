@@ -8,8 +8,8 @@ import threading
 import warnings
 from importlib.util import find_spec
 
-from gpupricer import checks
 from gpupricer.backends.kernel import Backend
+from gpupricer.core import checks
 from gpupricer.errors import BackendError
 
 NAMES = ("cuda", "native", "numpy")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, on_device
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.cuda_build import Build
 from gpupricer.backends.kernel import WARP, Launch
+from gpupricer.core.arrays import Array, on_device
 from gpupricer.errors import BackendError
 
 INSTALL = "Install the extra that matches the driver, `cuda12` or `cuda13`"
@@ -107,15 +107,15 @@ class CudaBackend:
             return
         kernel, facts = launch.variant.kernel, self.xp.cuda.Device().attributes
         processors = facts["MultiProcessorCount"]
-        build = Build(launch.variant, kernel.crews[-1 if launch.items < SMALL_BATCH_PER_PROCESSOR * processors else 0])
+        build = Build(launch.variant, kernel.groups[-1 if launch.items < SMALL_BATCH_PER_PROCESSOR * processors else 0])
         function, arguments = self._function(build), self._device_arguments(launch)
 
-        items_per_block = build.block_threads // (WARP if kernel.team else build.crew)
+        items_per_block = build.block_threads // (WARP if kernel.warp else build.group)
         # As many blocks as run at once: any more would wait, and then run on a half-empty device.
         by_registers = facts["MaxRegistersPerMultiprocessor"] // (8 * math.ceil(function.num_regs / 8))
         resident = processors * max(min(facts["MaxThreadsPerMultiProcessor"], by_registers) // build.block_threads, 1)
         blocks = min(math.ceil(launch.items / items_per_block), resident)
-        scratch, blocks = self._scratch(launch, build.block_threads // build.crew, blocks)
+        scratch, blocks = self._scratch(launch, build.block_threads // build.group, blocks)
 
         wave = blocks * items_per_block
         size = wave * max(int(SLICE_NANOSECONDS_PER_PROCESSOR * processors / (wave * launch.cost)), 1)

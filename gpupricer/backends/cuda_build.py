@@ -14,7 +14,7 @@ BLOCK_THREADS = 128
 
 class Build(NamedTuple):
     variant: Variant
-    crew: int
+    group: int
 
     @property
     def code(self) -> str:
@@ -22,11 +22,11 @@ class Build(NamedTuple):
 
     @property
     def block_threads(self) -> int:
-        return max(BLOCK_THREADS, self.crew)
+        return max(BLOCK_THREADS, self.group)
 
     @property
     def options(self) -> tuple[str, ...]:
-        defines = self.variant.defines(CREW=self.crew, BLOCK_THREADS=self.block_threads)
+        defines = self.variant.defines(GROUP=self.group, BLOCK_THREADS=self.block_threads)
         return (
             "--std=c++17",
             "--prec-sqrt=false",
@@ -34,10 +34,10 @@ class Build(NamedTuple):
         )  # a float32 root in one instruction, to the last bit but one
 
     def __str__(self) -> str:
-        return f"{self.variant} CREW={self.crew}" if self.crew > 1 else str(self.variant)
+        return f"{self.variant} GROUP={self.group}" if self.group > 1 else str(self.variant)
 
 
 def all_builds() -> Iterator[Build]:
     for kernel in KERNELS:
         for variant in kernel.variants():
-            yield from (Build(variant, crew) for crew in kernel.crews)
+            yield from (Build(variant, group) for group in kernel.groups)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpupricer.arrays import Array, on_device
 from gpupricer.backends import source
+from gpupricer.core.arrays import Array, on_device
 
 FLOAT64, FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 WARP = 32
@@ -19,17 +19,17 @@ WARP = 32
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The entry `name` in `kernels/<name>.cu`, whose twin is `twins/<name>.py`."""
+    """The entry `name` in `<name>.cu`, whose NumPy form is `numpy_kernels/<name>.py`."""
 
     name: str
     options: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     """Each compile-time macro, with the values that it takes."""
     dtypes: tuple[np.dtype[Any], ...] = (FLOAT64,)
-    team: bool = False
-    """Whether all lanes share one item. Otherwise each lane, or each crew on a GPU, has its own."""
-    slabs: bool = False
-    """Whether a CPU's lanes share one item's grid, which a GPU gives to a crew."""
-    crews: tuple[int, ...] = (1,)
+    warp: bool = False
+    """Whether all lanes share one item. Otherwise each lane, or each group on a GPU, has its own."""
+    tiles: bool = False
+    """Whether a CPU's lanes share one item's grid, which a GPU gives to a group."""
+    groups: tuple[int, ...] = (1,)
     """How many GPU threads may share an item: the first for large batches, the last for small ones."""
     vectors: int = 2
     """How many SIMD registers a CPU works on at once."""
@@ -93,7 +93,7 @@ class Launch(NamedTuple):
     cost: float
     """Roughly the nanoseconds that an item takes on one CPU core. It sets the size of a slice."""
     scratch: int = 0
-    """The reals of working memory for each lane or crew."""
+    """The reals of working memory for each lane or group."""
     threads: int = 1
     on_slice: Callable[[float], None] | None = None
     """Told the share of the items that each finished slice held."""

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends import compiler
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.kernel import HostMemory, Launch, Variant
 from gpupricer.backends.threads import run_slices
+from gpupricer.core.arrays import Array
 from gpupricer.errors import BackendError
 
 ALIGNMENT = 64
@@ -68,4 +68,4 @@ class NativeBackend(HostMemory):
             function(first, last, address, launch.scratch, *values)
 
         kernel = launch.variant.kernel
-        run_slices(launch, work, 1 if kernel.team or kernel.slabs else lanes)
+        run_slices(launch, work, 1 if kernel.warp or kernel.tiles else lanes)

@@ -1,4 +1,4 @@
-"""The kernels' twins in plain NumPy and SciPy."""
+"""The kernels' forms in plain NumPy and SciPy."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from gpupricer.backends.threads import run_slices
 
 
 class NumpyBackend(HostMemory):
-    """A twin is a module with `run(first, last, **arguments)`, which also takes the variant's options in
+    """A form is a module with `run(first, last, **arguments)`, which also takes the variant's options in
     lower case, and `items_at_once(launch)`, which bounds the size of its temporary arrays."""
 
     name = "numpy"
@@ -20,14 +20,14 @@ class NumpyBackend(HostMemory):
         return f"NumPy {np.__version__}"
 
     def run(self, launch: Launch) -> None:
-        twin = import_module(f"gpupricer.backends.twins.{launch.variant.kernel.name}")
+        form = import_module(f"gpupricer.backends.numpy_kernels.{launch.variant.kernel.name}")
         names = (parameter.name for parameter in launch.variant.parameters)
         arguments = dict(zip(names, launch.checked_arguments(), strict=True))
         arguments |= {name.lower(): value for name, value in launch.variant.options.items()}
 
         def work(first: int, last: int) -> None:
-            with np.errstate(all="ignore"):  # like the kernels, twins compute both sides of a select
-                twin.run(first, last, **arguments)
+            with np.errstate(all="ignore"):  # like the kernels, these compute both sides of a select
+                form.run(first, last, **arguments)
 
-        size = max(min(int(twin.items_at_once(launch)), launch.items), 1)
+        size = max(min(int(form.items_at_once(launch)), launch.items), 1)
         run_slices(launch, work, size, size)

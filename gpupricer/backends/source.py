@@ -23,6 +23,13 @@ WORK_PARAMETERS = 4
 
 
 @cache
+def _files(hardware: str) -> dict[str, Path]:
+    """A file is included by its name alone. Each kind of hardware has its own copy of a dialect's."""
+    shared = {path.name: path for path in DIRECTORY.glob("*/*.*")}
+    return shared | {path.name: path for path in (DIRECTORY / "dialects" / hardware).iterdir()}
+
+
+@cache
 def text(name: str, hardware: str) -> str:
     """A kernel with its headers written in, for "host" or "cuda". Caches then see every change."""
     seen: set[str] = set()
@@ -31,8 +38,7 @@ def text(name: str, hardware: str) -> str:
         if file in seen:
             return ""
         seen.add(file)
-        path = DIRECTORY / hardware / file
-        content = (path if path.exists() else DIRECTORY / file).read_text(encoding="utf-8")
+        content = _files(hardware)[file].read_text(encoding="utf-8")
         return _INCLUDE.sub(lambda found: expand(found[1]), content.replace("#pragma once\n", ""))
 
     # CuPy writes the source to a file in the locale's encoding, and only comments go beyond ASCII.

@@ -10,8 +10,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
-from gpupricer import checks
 from gpupricer.backends.kernel import Launch
+from gpupricer.core import checks
 
 MAX_THREADS = 4096
 SLICE_NANOSECONDS = 2e7

@@ -6,10 +6,10 @@ import datetime
 from collections.abc import Mapping
 from typing import Any
 
-from gpupricer import checks
 from gpupricer.book.chain import Chain
 from gpupricer.book.reading import Reading
 from gpupricer.cluster import pricer_on
+from gpupricer.core import checks
 from gpupricer.engines.job import Job
 from gpupricer.methods import METHODS, Method
 from gpupricer.scenarios import combinations

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpupricer import checks
-from gpupricer.arrays import Array
 from gpupricer.book import numbers, words
 from gpupricer.book.layout import Layout
 from gpupricer.book.notation import EITHER_MARK, NUMBER_FIELDS, Notation
 from gpupricer.book.source import FAULT, HIDDEN
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array
 
 LONGEST_SHOWN = 60
 

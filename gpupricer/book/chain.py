@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from gpupricer.arrays import Array
 from gpupricer.contracts import Option
+from gpupricer.core.arrays import Array
 from gpupricer.market import Market
 
 

@@ -15,12 +15,12 @@ from gpupricer.book.chain import Chain
 from gpupricer.book.reader import Book, chains
 from gpupricer.book.tables import joined, message_column
 from gpupricer.contracts import Option
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.trades import CURVES, Exercise, Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Market
 from gpupricer.pricing import price_trades
-from gpupricer.trades import CURVES, Exercise, Trades
 
 
 def _market(trades: Trades) -> Market:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer import checks
+from gpupricer.core import checks
 from gpupricer.errors import InvalidInput
 
 DAY_COUNTS = ("ACT/365F", "ACT/360", "30/360")

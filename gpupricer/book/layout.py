@@ -47,7 +47,7 @@ class Layout:
         """Each field's column in the chunks."""
         for field, text in reading.cells.items():
             self._supply(field, "as set", text)
-        self._settle_rivals()
+        self._choose_sources()
         self._look_elsewhere()
         self.percent = {field for field, name in self.fields.items() if "%" in name}
         """The fields whose plain numbers are percentages."""
@@ -109,7 +109,7 @@ class Layout:
             return Sample(pl.Series([self.constants[field]] if field in self.constants else [], dtype=pl.String))
         return self._samples[self.fields[field]]
 
-    def _settle_rivals(self) -> None:
+    def _choose_sources(self) -> None:
         """Of two sources for one fact, the user's choice comes first, and then the better."""
         fields, chosen = self.fields, {*self.reading.cells, *self.reading.headers}
         if "days_to_expiry" in chosen and "expiry" not in chosen:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gpupricer.arrays import Array
 from gpupricer.book import dates, numbers
 from gpupricer.book.dates import LONGEST_YEARS, Calendar, Moment
 from gpupricer.book.layout import Layout
+from gpupricer.core.arrays import Array
 
 NUMBER_FIELDS = (
     *("spot", "strike", "expiry", "quantity", "rate", "dividend_yield", "vol", "cev_beta", "vol_min", "vol_max"),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
 
 _GAP = "[ \u00a0\u202f\u2009'\u2019]"
 EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"

@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from gpupricer import parity
-from gpupricer.arrays import Array, groups
 from gpupricer.book import files, frames, numbers
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
@@ -18,6 +17,7 @@ from gpupricer.book.layout import Layout
 from gpupricer.book.notation import notation_of
 from gpupricer.book.reading import Reading
 from gpupricer.book.rows import IMPLIED, Rows, rows_of
+from gpupricer.core.arrays import Array, groups
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 

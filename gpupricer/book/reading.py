@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
 from gpupricer.book.columns import FIELDS, field_named
 from gpupricer.book.dates import Calendar
+from gpupricer.core import checks
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpupricer import checks, parity
-from gpupricer.arrays import Array, is_array
+from gpupricer import parity
 from gpupricer.book import numbers, symbols, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.source import HIDDEN
 from gpupricer.book.terms import NO_VOL, PERCENT_FROM, Terms, warn_of_blanks
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, is_array
+from gpupricer.core.trades import Trades
 from gpupricer.quotes import Quotes
-from gpupricer.trades import Trades
 
 IMPLIED = tuple(HIDDEN + name for name in ("implied spot", "forward", "discount"))
 """The columns that put-call parity has filled, once the whole book is read."""

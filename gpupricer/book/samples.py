@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from gpupricer.arrays import Array
 from gpupricer.book import dates, numbers, symbols, words
 from gpupricer.book.source import Chunks
+from gpupricer.core.arrays import Array
 
 MOST_VALUES = 2000
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from gpupricer import checks
-from gpupricer.arrays import Array, distinct_rows
 from gpupricer.book import numbers
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.notation import EITHER_MARK
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, distinct_rows
+from gpupricer.core.trades import Lists
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve, check_vol_curve
-from gpupricer.trades import Lists
 
 
 class Entries(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpupricer.arrays import Array
 from gpupricer.book.reader import Book
 from gpupricer.book.rows import Rows
 from gpupricer.book.tables import Summary, position_values, result_columns, spread
+from gpupricer.core.arrays import Array
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.montecarlo.ladders import pinned
 from gpupricer.methods import Method, MonteCarlo

@@ -10,15 +10,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from gpupricer.arrays import Array
 from gpupricer.book.reader import Book
 from gpupricer.book.results import WRITTEN, make_room
 from gpupricer.book.rows import Rows
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job, Progress
 from gpupricer.methods import Method
 from gpupricer.pricing import Priced, Pricer, price_trades
 from gpupricer.result import GREEKS, METHOD_NAMES, STATUS_NAMES, Status
-from gpupricer.trades import Trades
 
 SOUND = ("ok", "knocked_out", "knocked_in", "expired")
 _INEXACT = "the error is above the tolerance, and the method has reached its work limit"

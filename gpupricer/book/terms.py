@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpupricer import checks
-from gpupricer.arrays import Array
 from gpupricer.book import numbers, schedules, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.columns import MODEL_COLUMNS
 from gpupricer.book.words import BARRIER_KINDS, DOWN, EXERCISES, FLAGS, IN, MODELS, OUT, UP
-from gpupricer.checks import RANGES
-from gpupricer.trades import CURVES, DEFAULTS, SAME_DATE, Dynamics, Exercise, Lists, Payoff
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array
+from gpupricer.core.checks import RANGES
+from gpupricer.core.trades import CURVES, DEFAULTS, SAME_DATE, Dynamics, Exercise, Lists, Payoff
 
 PERCENT_FROM = {"rate": 1, "dividend_yield": 1, "vol": 5}
 """A plain number of this size is more likely a percentage without its sign."""

@@ -10,10 +10,10 @@ import typer
 from gpupricer.batch import values_of
 from gpupricer.book.reading import Reading
 from gpupricer.cli import options as o
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.result import GREEKS
-from gpupricer.trades import Trades
 
 if TYPE_CHECKING:
     from gpupricer.book.reader import Book

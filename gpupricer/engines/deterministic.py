@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import Timeline, plannable, timeline
+from gpupricer.core.trades import Exercise, Payoff, Trades
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Values
-from gpupricer.engines.timeline import Timeline, plannable, timeline
-from gpupricer.trades import Exercise, Payoff, Trades
 
 
 class _Walk:
@@ -63,21 +63,21 @@ class _Walk:
         self.lowest = np.where(watched, np.minimum(self.lowest, self.spot), self.lowest)
         self.highest = np.where(watched, np.maximum(self.highest, self.spot), self.highest)
 
-    def pass_date(self, dates: Timeline, leg: int) -> None:
-        trades, keeps, cash = self.trades, dates.keeps[:, leg], dates.cash[:, leg]
-        self._exercise(dates.exercisable[:, leg] & ((keeps != 1) | (cash != 0)))
+    def pass_date(self, dates: Timeline, period: int) -> None:
+        trades, keeps, cash = self.trades, dates.keeps[:, period], dates.cash[:, period]
+        self._exercise(dates.exercisable[:, period] & ((keeps != 1) | (cash != 0)))
         self.spot = np.maximum(self.spot * keeps - cash, 0)
-        watched = self.continuous | dates.observed[:, leg]
+        watched = self.continuous | dates.observed[:, period]
         below, above = watched & (self.spot <= trades.lower) & (trades.lower > 0), watched & (self.spot >= trades.upper)
         dies = self.alive & ((below & (trades.lower_in == 0)) | (above & (trades.upper_in == 0)))
         self.discount_at_hit = np.where(dies, self.discount, self.discount_at_hit)
         self.alive &= ~dies
         self.active |= (below & (trades.lower_in > 0)) | (above & (trades.upper_in > 0))
         self._follow(watched)
-        fixings = dates.fixings[:, leg]
+        fixings = dates.fixings[:, period]
         self.sum, self.count = self.sum + fixings * self.spot, self.count + fixings
         self.log_sum = self.log_sum + fixings * np.log(np.maximum(self.spot, 1e-300))
-        self._exercise(dates.exercisable[:, leg] | self.american)
+        self._exercise(dates.exercisable[:, period] | self.american)
 
     def value(self) -> Array:
         trades, is_call = self.trades, self.trades.sign > 0
@@ -99,9 +99,9 @@ class _Walk:
 
 def _value(trades: Trades) -> Array:
     dates, walk = timeline(trades), _Walk(trades)
-    for leg in range(dates.ends.shape[1]):
-        walk.drift(dates.lengths[:, leg], dates.rate[:, leg], dates.dividend_yield[:, leg])
-        walk.pass_date(dates, leg)
+    for period in range(dates.ends.shape[1]):
+        walk.drift(dates.lengths[:, period], dates.rate[:, period], dates.dividend_yield[:, period])
+        walk.pass_date(dates, period)
     return walk.value()
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Exercise, Payoff, Trades
 from gpupricer.engines.job import Values
-from gpupricer.trades import Exercise, Payoff, Trades
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:

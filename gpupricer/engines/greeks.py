@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array
-from gpupricer.engines import curves
-from gpupricer.trades import Dynamics, Trades
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Dynamics, Trades
 
 
 def shift_vol(trades: Trades, shift: Any) -> Trades:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer import backends, checks
-from gpupricer.arrays import Array, to_host
+from gpupricer import backends
 from gpupricer.backends.kernel import FLOAT32, FLOAT64, Backend, Launch, Variant
 from gpupricer.backends.threads import thread_count
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, to_host
 from gpupricer.result import GREEKS
 
 DEFAULT_TOL = 1e-5

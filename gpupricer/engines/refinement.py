@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, groups
+from gpupricer.core.arrays import Array, groups
 
 
 class Convergence(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array
-from gpupricer.engines import curves
-from gpupricer.trades import Trades
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Trades
 
 try:
     from matplotlib import colormaps

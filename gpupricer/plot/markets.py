@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import groups
 from gpupricer.calibration import Calibration
+from gpupricer.core.arrays import groups
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
 from gpupricer.scenarios import Scenario

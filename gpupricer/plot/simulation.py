@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer import checks
 from gpupricer.batch import one_trade
 from gpupricer.contracts import Option
+from gpupricer.core import checks
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo.samples import sample_paths
 from gpupricer.errors import InvalidInput, Unsupported

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import checks
-from gpupricer.arrays import Array, Numbers
 from gpupricer.batch import one_trade
 from gpupricer.contracts import Option
-from gpupricer.engines import curves
+from gpupricer.core import checks, curves
+from gpupricer.core.arrays import Array, Numbers
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Market
 from gpupricer.methods import PDE, Method

@@ -12,13 +12,13 @@ import gpupricer as gp
 from gpupricer import backends
 from gpupricer.backends import compiler
 from gpupricer.backends.native import NativeBackend
-from gpupricer.backends.twins.philox import philox
+from gpupricer.backends.numpy_kernels.philox import philox
 from tests.samples import wide
 from tests.workloads import HESTON, KIKO, MARKET, PAYING, WORKLOADS, assert_matches_numpy
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
-def test_kernels_equal_their_twins(name, compiled_backend, monkeypatch):
+def test_kernels_equal_their_numpy_forms(name, compiled_backend, monkeypatch):
     assert_matches_numpy(name, compiled_backend, monkeypatch)
 
 
@@ -43,7 +43,7 @@ def test_narrower_vectors_are_right_too(architecture, bits, monkeypatch):
     ],
 )
 def test_philox_gives_its_published_answers(word, key, expected):
-    """The kernels are held to this twin by the equal paths above."""
+    """The kernels are held to this NumPy form by the equal paths above."""
     assert " ".join(f"{int(x):08x}" for x in philox(word, key)) == expected
 
 
@@ -77,7 +77,7 @@ def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, mark
 
 
 def assert_skips_change_nothing(prices, backend):
-    """Each trade alone has the batch's bits, and the batch has the twin's values."""
+    """Each trade alone has the batch's bits, and the batch has NumPy's values."""
     whole = prices(slice(None), backend)
     np.testing.assert_array_equal([prices(row, backend) for row in range(len(whole))], whole)
     np.testing.assert_allclose(whole, prices(slice(None), "numpy"), rtol=0, atol=1e-10)
@@ -112,7 +112,7 @@ def test_values_within_rounding_of_the_payoff_depend_on_no_neighbour(dtype, comp
 
 @pytest.mark.parametrize("kind", ["crr", "jarrow_rudd", "jarrow_rudd_trinomial", "leisen_reimer"])
 def test_a_tree_skips_only_exercise_that_cannot_pay(kind, compiled_backend):
-    """The drift carries the strike across many nodes. The twin checks them all."""
+    """The drift carries the strike across many nodes. NumPy checks them all."""
     random, method = np.random.default_rng(9), gp.Tree(kind, 201)
     strike, expiry, vol = np.exp(random.uniform([4, -2, -3], [5.2, 2, -1], (60, 3))).T
     right, (rate, dividend_yield) = random.choice(["call", "put"], 60), random.uniform(-0.02, 0.15, (2, 60))
@@ -126,10 +126,10 @@ def test_a_tree_skips_only_exercise_that_cannot_pay(kind, compiled_backend):
 
 
 @pytest.mark.parametrize("variance_steps", [4, 7, 8, 16, 33])
-def test_slabs_join_whatever_their_depth(variance_steps, compiled_backend):
+def test_tiles_join_whatever_their_depth(variance_steps, compiled_backend):
     option, method = gp.Option("put", 100, 1, **KIKO), gp.PDE(20, 6, variance_steps)
-    ours, twin = (gp.price(option, MARKET, HESTON, method, backend=name).price for name in (compiled_backend, "numpy"))
-    assert ours == pytest.approx(twin, abs=1e-10)
+    ours, plain = (gp.price(option, MARKET, HESTON, method, backend=name).price for name in (compiled_backend, "numpy"))
+    assert ours == pytest.approx(plain, abs=1e-10)
 
 
 def test_a_batch_in_pieces_is_bit_identical():

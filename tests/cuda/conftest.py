@@ -20,5 +20,5 @@ def cupy(monkeypatch):
 
 @pytest.fixture
 def large_batches(monkeypatch):
-    """Every batch counts as large, so each item gets the smallest crew."""
+    """Every batch counts as large, so each item gets the smallest group."""
     monkeypatch.setattr(cuda, "SMALL_BATCH_PER_PROCESSOR", 0)

@@ -20,7 +20,7 @@ CASES = {
         FLAT,
         None,
     ),
-    "settled": ({}, MARKET, gp.BlackScholes([0, 0.2, 0.2, 0, 0.3]), None),
+    "degenerate": ({}, MARKET, gp.BlackScholes([0, 0.2, 0.2, 0, 0.3]), None),
     "american": ({"exercise": "american"}, MARKET, FLAT, None),
     "heston": ({}, MARKET, HESTON, None),
     "pde": ({}, PAYING, FLAT, gp.PDE(16, 4)),
@@ -78,8 +78,8 @@ def test_one_trade_or_many_fill_the_device(trades, paths, cupy):
 def test_the_two_tridiagonal_solvers_are_chosen_by_shape_and_agree(cupy):
     lower, diag, upper, rhs = np.random.default_rng(0).uniform(-1, 1, (4, 130, 97))
     few, many = (gp.solve_tridiagonal(lower[:n], diag[:n] + 3, upper[:n], rhs[:n], backend="cuda") for n in (3, 130))
-    crews = [option for f in cupy.functions if f.name == "tridiagonal" for option in f.options if "CREW" in option]
-    assert crews == ["-DCREW=32", "-DCREW=1"]
+    groups = [option for f in cupy.functions if f.name == "tridiagonal" for option in f.options if "GROUP" in option]
+    assert groups == ["-DCREW=32", "-DCREW=1"]
     np.testing.assert_allclose(few, many[:3], rtol=0, atol=1e-15)
 
 

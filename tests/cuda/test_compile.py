@@ -44,7 +44,7 @@ def test_build_stays_in_registers_and_takes_the_arguments_that_python_sends(buil
     assert re.findall(r"\.param \.(\w+)", signature) == parameter_types(build)
 
     if build.variant.dtype == FLOAT32:
-        assert double_instructions(report.ptx) <= (SUMMING if build.variant.kernel.team else set())
+        assert double_instructions(report.ptx) <= (SUMMING if build.variant.kernel.warp else set())
         # Each addition is one level of a shuffle reduction, which moves its two halves.
         assert 2 * report.ptx.count("add.f64") == report.ptx.count("shfl.sync.bfly")
 

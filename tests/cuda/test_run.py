@@ -7,7 +7,7 @@ from gpupricer.backends.numpy_backend import NumpyBackend
 from tests.cuda.shim.kernels import DeviceFault
 from tests.workloads import WORKLOADS, assert_matches_numpy, run_workload
 
-CHOOSE_CREWS = tuple(kernel.name for kernel in KERNELS if len(kernel.crews) > 1)
+CHOOSE_GROUPS = tuple(kernel.name for kernel in KERNELS if len(kernel.groups) > 1)
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
@@ -16,7 +16,7 @@ def test_small_batches_equal_numpy(name, cupy, monkeypatch):
     assert any(function.launches for function in cupy.functions)
 
 
-@pytest.mark.parametrize("name", [name for name in WORKLOADS if name.startswith(CHOOSE_CREWS)])
+@pytest.mark.parametrize("name", [name for name in WORKLOADS if name.startswith(CHOOSE_GROUPS)])
 def test_large_batches_equal_numpy(name, cupy, large_batches, monkeypatch):
     assert_matches_numpy(name, "cuda", monkeypatch)
     assert all("-DCREW=1" in function.options for function in cupy.functions)
@@ -32,8 +32,8 @@ def test_the_workloads_reach_every_variant(monkeypatch):
 
 
 PLANTED = {
-    "warp barrier": ("tree-float64", "crew_sync();\n      if (CREW > 1) spare", "if (CREW > 1) spare", "race"),
-    "block barrier": ("adi-float64", "return line[i]; });\n    crew_sync();", "return line[i]; });", "race"),
+    "warp barrier": ("tree-float64", "group_sync();\n      if (GROUP > 1) spare", "if (GROUP > 1) spare", "race"),
+    "block barrier": ("adi-float64", "return line[i]; });\n    group_sync();", "return line[i]; });", "race"),
     "barrier in a branch": ("tree-float64", "= later[known.high];", "= later[known.high];\ncrew_sync();", "deadlock"),
     "index": ("closed_form-plain", "return index < last;", "return index <= last;", "heap-buffer-overflow"),
     "overflow": ("paths-exact-float64", "int step = 0;", "int step = 2147483647;", "signed integer overflow"),

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import AMERICAN
+from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 
 class Level(NamedTuple):

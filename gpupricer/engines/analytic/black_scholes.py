@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, holds_anywhere, is_array, to_host
 from gpupricer.backends.catalogue import CLOSED_FORM
+from gpupricer.core.arrays import Array, holds_anywhere, is_array, to_host
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 ROUNDING = 4e-15
 """The formulas' error, as a share of the amounts that they add and subtract."""

@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import plannable, timeline
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.timeline import plannable, timeline
 from gpupricer.methods import Analytic
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 NEARLY_LOGNORMAL = 2e-3
 """Below this (1 − beta) × deviation, the distribution's series is too long, and an expansion takes over."""

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import plannable, timeline
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.timeline import plannable, timeline
 from gpupricer.methods import Analytic
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 
 def row_sums(table: Array) -> Array:
@@ -28,7 +28,9 @@ def value(trades: Trades, job: Job) -> Array:
         laws, place = part.replace(sign=1.0, strike=0.0, tolerance=0.0).distinct()
         dates = timeline(laws)
         count = laws.past_fixings + row_sums(dates.fixings)
-        reach = dates.fixings[:, ::-1].cumsum(axis=1)[:, ::-1] / count[:, None]  # the share of fixings that a leg moves
+        reach = (
+            dates.fixings[:, ::-1].cumsum(axis=1)[:, ::-1] / count[:, None]
+        )  # the share of fixings that a period moves
         growth = (dates.rate - dates.dividend_yield - dates.variance / 2) * dates.lengths
         growth += np.log(np.maximum(dates.keeps, 1e-300))
         variance = np.maximum(row_sums(reach**2 * dates.variance * dates.lengths), 1e-30)

@@ -6,18 +6,18 @@ import math
 
 import numpy as np
 
-from gpupricer.arrays import Array, distinct_rows, is_array
 from gpupricer.backends.catalogue import FOURIER
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, distinct_rows, is_array
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 MOST_HALVINGS = 6
-NARROWEST_TEAM = 4
+NARROWEST_WARP = 4
 
 
 def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, digital: bool, job: Job) -> Array:
@@ -44,7 +44,7 @@ def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, di
         FOURIER.variant(CHANNELS=channels),
         len(first),
         cost=4000 + 100 * channels * trades.size / len(first),
-        scratch=2 * channels * FOURIER.constant("BLOCK_NODES") // NARROWEST_TEAM,
+        scratch=2 * channels * FOURIER.constant("BLOCK_NODES") // NARROWEST_WARP,
         expiries=expiries,
         log_moneyness=moneyness[order],
         digital=digital,

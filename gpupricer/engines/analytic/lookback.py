@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 LITTLE_CARRY = 3e-5
 """The formula divides by the carry. Below this many deviations of it, its limit takes over."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
+from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta
@@ -18,7 +19,6 @@ from gpupricer.engines.lattice.moves import fewest_steps, moves
 from gpupricer.engines.refinement import Convergence, Refined, refine, repriced
 from gpupricer.errors import refuse
 from gpupricer.methods import MAX_TREE_STEPS, TRINOMIAL_KINDS, Tree
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 FIRST_STEPS = 128
 WORK_LIMIT = 2**17
@@ -45,8 +45,8 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
     lattice = moves(trades, method, steps)
     mean = lattice.middle + (branches - 1) * lattice.up
     variance = lattice.middle + (branches - 1) ** 2 * lattice.up - mean**2
-    lean = np.abs(mean - (branches - 1) / 2) + variance * lattice.spacing  # a call weights the paths by their spot
-    reach = np.ceil(4 * np.minimum(DEVIATIONS * np.sqrt(np.abs(variance)) + lean * steps**0.5, steps**0.5 + 1)) / 4
+    offset = np.abs(mean - (branches - 1) / 2) + variance * lattice.spacing  # a call weights the paths by their spot
+    reach = np.ceil(4 * np.minimum(DEVIATIONS * np.sqrt(np.abs(variance)) + offset * steps**0.5, steps**0.5 + 1)) / 4
     lattices = TREE.records(
         "Lattice",
         trades.size,

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Trades
 from gpupricer.methods import MAX_TREE_STEPS, Tree
-from gpupricer.trades import Trades
 
 DEFAULT_STRETCH = math.sqrt(3 / 2)
 

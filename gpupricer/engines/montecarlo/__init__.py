@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.arrays import Array, groups
+from gpupricer.core.arrays import Array, groups
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
@@ -15,7 +16,6 @@ from gpupricer.engines.montecarlo import schemes
 from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
 from gpupricer.engines.montecarlo.sampling import Sampler, Tally
 from gpupricer.methods import MonteCarlo
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 WORK_LIMIT = 2**32
 """The most path-steps that one simulation spends to meet `tol`."""

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import passed, plannable, timeline
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.engines.analytic import geometric_asian
 from gpupricer.engines.job import Job
-from gpupricer.engines.timeline import passed, plannable, timeline
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MonteCarlo
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 HEAVY_VARIANCE = 1.0
 MOST_DEVIATION = 3

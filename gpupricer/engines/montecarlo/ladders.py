@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, distinct_rows, is_array
 from gpupricer.backends.catalogue import PATHS
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, distinct_rows, is_array
+from gpupricer.core.timeline import plannable, timeline
+from gpupricer.core.trades import Kind, Payoff, Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import controls, least_squares, schemes
-from gpupricer.engines.timeline import plannable, timeline
 from gpupricer.methods import MonteCarlo
-from gpupricer.trades import Kind, Payoff, Trades
 
 UNDERLYINGS = {
     Payoff.VANILLA: "FINAL",
@@ -45,7 +45,7 @@ class Ladders:
     next_date: Array
     """The time to each trade's first date."""
     steps: Array
-    """The steps in each leg of each simulation."""
+    """The steps in each period of each simulation."""
     exercise: least_squares.Exercise | None
 
     @property
@@ -86,7 +86,7 @@ class Ladders:
         trades = trades.rescaled(trades.spot)
         dates = timeline(trades, self.exercise.dates_of(numbers) if self.exercise else None)
         present = dates.present
-        legs = schemes.leg_records(trades, dates, self.steps[numbers, : present.shape[1]], self.scheme, dtype)
+        periods = schemes.period_records(trades, dates, self.steps[numbers, : present.shape[1]], self.scheme, dtype)
 
         def level(spot: Any) -> Array:
             return np.where(spot > 0, spot, -np.inf) if self.scheme == "EULER" else np.log(spot)
@@ -120,9 +120,11 @@ class Ladders:
             fixing_weight=1 / (trades.past_fixings + fixings),
             control_weight=1 / fixings,
         )
-        tables = {"simulations": simulations, "models": schemes.dynamics_records(trades, legs["steps"], dtype)}
+        tables = {"simulations": simulations, "models": schemes.dynamics_records(trades, periods["steps"], dtype)}
         return (
-            tables | {"legs": legs[present]} | least_squares.rule_tables(self.exercise, trades, dates, numbers, dtype)
+            tables
+            | {"periods": periods[present]}
+            | least_squares.rule_tables(self.exercise, trades, dates, numbers, dtype)
         )
 
 
@@ -178,16 +180,16 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
     for numbers in plannable(leaders, 0 if exercise_dates is None else exercise_dates):
         part, counts = leaders.take(numbers), None if exercise_dates is None else exercise_dates[numbers]
         dates = timeline(part, counts)
-        leg_steps = dates.share_out(steps[numbers])
+        period_steps = dates.share_out(steps[numbers])
         if method.steps is None:  # no step is longer than the default, and Sobol can halve them all
             pairs = 2 if method.sampler == "sobol" and scheme != "EXACT" else 1
             wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
-            leg_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
+            period_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
         exercise = None
         if not kind.european:
-            exercise = least_squares.fit(part, dates, counts, leg_steps, scheme, method.seed, job)
+            exercise = least_squares.fit(part, dates, counts, period_steps, scheme, method.seed, job)
         local = np.full(leaders.size, -1)
         local[numbers] = np.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)
         own = local[simulation[rows]]
-        yield rows, Ladders(kind, scheme, own, controlled[rows], dates.ends[own, 0], leg_steps, exercise)
+        yield rows, Ladders(kind, scheme, own, controlled[rows], dates.ends[own, 0], period_steps, exercise)

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import PATHS, REGRESS, WALK
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import Exercise as Style
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
-from gpupricer.engines.timeline import Timeline
 from gpupricer.methods import MonteCarlo
-from gpupricer.trades import Exercise as Style
-from gpupricer.trades import Kind, Trades
 
 TRAINING_PATHS = 2**16
 BASIS_SIZE, SPAN = REGRESS.constant("BASIS_SIZE"), REGRESS.constant("TRAINING_SPAN")
@@ -30,7 +30,7 @@ RIDGE = 1e-7
 
 @dataclass(frozen=True)
 class Exercise:
-    """Each simulation's rule: regression weights for each leg."""
+    """Each simulation's rule: regression weights for each period."""
 
     dates: Array | None
     weights: Array
@@ -54,9 +54,9 @@ def _rules(trades: Trades, dates: Timeline, dtype: np.dtype[Any]) -> Array:
     def carry(rate: Array) -> Array:
         """To the next exercise date."""
         accrued = np.cumsum(rate * dates.lengths, axis=1)
-        places = np.where(dates.exercisable, np.arange(accrued.shape[1]), dates.legs[:, None] - 1)
+        places = np.where(dates.exercisable, np.arange(accrued.shape[1]), dates.periods[:, None] - 1)
         following = np.minimum.accumulate(np.roll(places, -1, axis=1)[:, -2::-1], axis=1)[:, ::-1]
-        following = np.concatenate([following, dates.legs[:, None] - 1], axis=1)
+        following = np.concatenate([following, dates.periods[:, None] - 1], axis=1)
         return -np.expm1(accrued - np.take_along_axis(accrued, following, axis=1))
 
     deviation = curves.deviation(trades)[:, None]
@@ -77,7 +77,7 @@ def _rules(trades: Trades, dates: Timeline, dtype: np.dtype[Any]) -> Array:
 def rule_tables(
     exercise: Exercise | None, trades: Trades, dates: Timeline, numbers: Array, dtype: np.dtype[Any]
 ) -> dict[str, Array]:
-    """The pricing kernel's arguments, a row for each leg."""
+    """The pricing kernel's arguments, a row for each period."""
     if exercise is None:
         return {"rules": PATHS.records("Rule", 1, dtype), "rule_weights": np.zeros((1, BASIS_SIZE), dtype)}
     weights = exercise.weights[numbers, : dates.ends.shape[1]]
@@ -85,17 +85,17 @@ def rule_tables(
 
 
 def walk(
-    models: Array, legs: Array, scheme: str, seed: int, state: Array | None, span: range, blocks: int, job: Job
+    models: Array, periods: Array, scheme: str, seed: int, state: Array | None, span: range, blocks: int, job: Job
 ) -> Array:
-    """The state after this span of legs, with the axes (simulation, level or variance, path)."""
+    """The state after this span of periods, with the axes (simulation, level or variance, path)."""
     moved = job.empty((len(models), 2, blocks * SPAN))
     job.run(
         WALK.variant(SCHEME=scheme),
         len(models) * blocks,
-        cost=6 * SPAN * legs["steps"][:, span].sum(axis=1).mean(),
+        cost=6 * SPAN * periods["steps"][:, span].sum(axis=1).mean(),
         models=models,
-        legs=legs,
-        steps_before=legs["steps"][:, : span.start].sum(axis=1, dtype=np.int32),
+        periods=periods,
+        steps_before=periods["steps"][:, : span.start].sum(axis=1, dtype=np.int32),
         start=span.start,
         stop=span.stop,
         blocks=blocks,
@@ -107,28 +107,41 @@ def walk(
 
 
 class _Training:
-    """The fit of simulations that have the same number of legs."""
+    """The fit of simulations that have the same number of periods."""
 
-    def __init__(self, models: Array, legs: Array, rules: Array, scheme: str, seed: int, job: Job) -> None:
-        self.models, self.legs, self.rules, self.scheme, self.seed, self.job = models, legs, rules, scheme, seed, job
+    def __init__(self, models: Array, periods: Array, rules: Array, scheme: str, seed: int, job: Job) -> None:
+        self.models, self.periods, self.rules, self.scheme, self.seed, self.job = (
+            models,
+            periods,
+            rules,
+            scheme,
+            seed,
+            job,
+        )
         self.blocks = TRAINING_PATHS // SPAN
 
     def _backwards(self, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
-        """The states at the ends of legs `stop − 1` down to `start`, from the one at the start."""
+        """The states at the ends of periods `stop − 1` down to `start`, from the one at the start."""
         if start < stop:
             middle = (start + stop) // 2
             span = range(start, middle + 1)
-            reached = walk(self.models, self.legs, self.scheme, self.seed, state, span, self.blocks, self.job)
+            reached = walk(self.models, self.periods, self.scheme, self.seed, state, span, self.blocks, self.job)
             yield from self._backwards(reached, middle + 1, stop)
             yield middle, reached
             yield from self._backwards(state, start, middle)
 
     def weights(self) -> Array:
-        job, (size, legs) = self.job, self.legs.shape
-        weights = np.zeros((size, legs, BASIS_SIZE))
+        job, (size, periods) = self.job, self.periods.shape
+        weights = np.zeros((size, periods, BASIS_SIZE))
         cash, sums = job.empty((size, TRAINING_PATHS)), job.empty((size, self.blocks, BASIS_SIZE + 1, BASIS_SIZE))
-        for leg, state in self._backwards(None, 0, legs):
-            stages = ("EXPIRE",) if leg == legs - 1 else ("FIT", "APPLY") if self.legs["exercisable"][0, leg] else ()
+        for period, state in self._backwards(None, 0, periods):
+            stages = (
+                ("EXPIRE",)
+                if period == periods - 1
+                else ("FIT", "APPLY")
+                if self.periods["exercisable"][0, period]
+                else ()
+            )
             for stage in stages:
                 job.run(
                     REGRESS.variant(),
@@ -138,9 +151,9 @@ class _Training:
                     stage=REGRESS.constant(stage),
                     states=state,
                     logarithmic=self.scheme != "EULER",
-                    rules=self.rules[:, leg].copy(),
-                    discounts=self.legs["discount"][:, leg].copy(),
-                    weights=weights[:, leg].copy(),
+                    rules=self.rules[:, period].copy(),
+                    discounts=self.periods["discount"][:, period].copy(),
+                    weights=weights[:, period].copy(),
                     blocks=self.blocks,
                     cash=cash,
                     sums=sums,
@@ -149,7 +162,7 @@ class _Training:
                     total = job.fetch(sums).cumsum(axis=1)[:, -1]
                     gram = np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1)
                     gram += RIDGE * np.maximum(gram[:, :1, :1], 1) * np.eye(BASIS_SIZE)
-                    weights[:, leg] = np.linalg.solve(gram, total[:, -1, :, None])[..., 0]
+                    weights[:, period] = np.linalg.solve(gram, total[:, -1, :, None])[..., 0]
         return weights
 
 
@@ -158,12 +171,12 @@ def fit(
 ) -> Exercise:
     """The trades' spot is 1. The fit is in float64 whatever the job's precision."""
     real = np.dtype(np.float64)
-    legs, rules = schemes.leg_records(trades, dates, steps, scheme, real), _rules(trades, dates, real)
+    periods, rules = schemes.period_records(trades, dates, steps, scheme, real), _rules(trades, dates, real)
     weights = np.zeros((*steps.shape, BASIS_SIZE))
-    for alike in groups(dates.legs, *legs["exercisable"].T):
-        count = int(dates.legs[alike[0]])
+    for alike in groups(dates.periods, *periods["exercisable"].T):
+        count = int(dates.periods[alike[0]])
         for rows in chunks(alike, job.room / (16 * TRAINING_PATHS * (count.bit_length() + 1))):
             models = schemes.dynamics_records(trades.take(rows), steps[rows], real)
-            training = _Training(models, legs[rows, :count].copy(), rules[rows, :count], scheme, seed, job)
+            training = _Training(models, periods[rows, :count].copy(), rules[rows, :count], scheme, seed, job)
             weights[rows, :count] = training.weights()
     return Exercise(counts, weights)

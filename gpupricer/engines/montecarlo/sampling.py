@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import MERGE, PATHS
+from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import sobol
 from gpupricer.engines.montecarlo.ladders import Ladders
 from gpupricer.methods import MonteCarlo
-from gpupricer.trades import Trades
 
 BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
 MOMENTS = PATHS.record_type("BlockMoments")
 STEP_COSTS = {"EXACT": 2, "EULER": 5, "HESTON_EULER": 5, "HESTON_QE": 8}
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054
-NARROWEST_TEAM = 4
+NARROWEST_WARP = 4
 
 
 class Tally:
@@ -69,7 +69,7 @@ def run_task(task: Task, job: Job) -> tuple[Array, Array]:
     given = task.arguments
     payoffs, blocks = len(given["payoffs"]), given["blocks"]
     moments = job.empty((payoffs, blocks), MOMENTS)
-    outcomes = BLOCK_SAMPLES // NARROWEST_TEAM * 2 * PATHS.constant("OUTCOME_LENGTH")
+    outcomes = BLOCK_SAMPLES // NARROWEST_WARP * 2 * PATHS.constant("OUTCOME_LENGTH")
     job.run(
         PATHS.variant(job.dtype, SCHEME=task.scheme, EXOTIC=task.exotic),
         len(given["simulations"]) * blocks,

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PATHS
-from gpupricer.engines import curves
-from gpupricer.engines.timeline import Timeline
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MAX_STEPS, MonteCarlo
-from gpupricer.trades import Dynamics, Kind, Payoff, Trades
 
 DEFAULT_PATHS = 2**18
 MOST_DEFAULT_STEPS = 10_000
@@ -84,8 +84,8 @@ def default_steps(trades: Trades, kind: Kind, scheme: str, pays_at_hit: Array, p
     return np.ceil(np.clip(steps, 1, min(MOST_DEFAULT_STEPS, MAX_STEPS))).astype(np.int64)
 
 
-def leg_records(trades: Trades, dates: Timeline, steps: Array, scheme: str, dtype: np.dtype[Any]) -> Array:
-    """The kernel's legs, a row for each trade, with the padding still in. The trades' spot is 1."""
+def period_records(trades: Trades, dates: Timeline, steps: Array, scheme: str, dtype: np.dtype[Any]) -> Array:
+    """The kernel's periods, a row for each trade, with the padding still in. The trades' spot is 1."""
     dt = dates.lengths / np.maximum(steps, 1)
     carry, deviation = (dates.rate - dates.dividend_yield) * dt, np.sqrt(dates.variance * dt)
     fields: dict[str, Any] = {"drift": carry}
@@ -113,14 +113,14 @@ def leg_records(trades: Trades, dates: Timeline, steps: Array, scheme: str, dtyp
                 "lean": rho * (1 + kappa * slope) - xi * rho**2 * slope / 2,
             }
     return PATHS.records(
-        "Leg",
+        "Period",
         steps.shape,
         dtype,
         steps=steps,
         jumps=dates.jumps,
         observed=dates.observed,
         fixing=dates.fixings > 0,
-        exercisable=dates.exercisable & (np.arange(steps.shape[1]) < dates.legs[:, None] - 1),
+        exercisable=dates.exercisable & (np.arange(steps.shape[1]) < dates.periods[:, None] - 1),
         dt=dt,
         discount=np.exp(-np.cumsum(dates.rate * dates.lengths, axis=1)),
         step_rate=dates.rate * dt,
@@ -136,14 +136,14 @@ def correlation(trades: Trades) -> Array:
 
 
 def dynamics_records(trades: Trades, steps: Array, dtype: np.dtype[Any]) -> Array:
-    """`steps` has each trade's steps in each leg, and 0 past its last."""
-    legs = (steps > 0).sum(axis=1)
+    """`steps` has each trade's steps in each period, and 0 past its last."""
+    periods = (steps > 0).sum(axis=1)
     return PATHS.records(
         "Dynamics",
         trades.size,
         dtype,
-        first_leg=np.cumsum(legs) - legs,
-        legs=legs,
+        first_period=np.cumsum(periods) - periods,
+        periods=periods,
         steps=steps.sum(axis=1),
         beta=trades.beta,
         v0=trades.v0,

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PATHS
-from gpupricer.backends.twins.philox import philox, reverse_bits
+from gpupricer.backends.numpy_kernels.philox import philox, reverse_bits
+from gpupricer.core.arrays import Array
 from gpupricer.errors import Unsupported, refuse
 
 SCRAMBLES = 16

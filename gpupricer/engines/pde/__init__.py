@@ -6,7 +6,8 @@ import warnings
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.greeks import Bumps, equation_theta
@@ -16,7 +17,6 @@ from gpupricer.engines.pde.plan import Plan
 from gpupricer.engines.pieces import in_pieces
 from gpupricer.engines.refinement import Refined, refine, repriced
 from gpupricer.methods import PDE
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 
 def _greeks(plan: Plan, refined: Refined) -> Array:
@@ -49,13 +49,13 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     price = refined.values[0] * plan.unit
     price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
     greeks = _greeks(plan, refined) if job.greeks else None
-    if plan.unsettled.any():
-        solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", plan.unsettled.sum()
+    if plan.unconverged.any():
+        solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", plan.unconverged.sum()
         warnings.warn(
             f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps",
             stacklevel=2,
         )
-    return Values(price, np.where(plan.unsettled, np.inf, refined.error * plan.unit), greeks)
+    return Values(price, np.where(plan.unconverged, np.inf, refined.error * plan.unit), greeks)
 
 
 def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PDE
-from gpupricer.engines import curves
-from gpupricer.trades import Dynamics, Exercise, Kind, Trades
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Trades
 
 NODES_PER_ANGLE = 6
 MOST_BASE_STEPS = 512

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PDE
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 MOST_INTEREST = 10
 """The rate times the expiry, past which the undiscounted values of a sweep might overflow."""
@@ -45,8 +45,8 @@ def alike_boundaries(trades: Trades) -> Array:
 
 def stiffness(trades: Trades, tables: dict[str, Array], size: int) -> Array:
     """The fewest explicit steps in which every period is stable and monotone."""
-    from gpupricer.backends.twins.line import lay_nodes
-    from gpupricer.backends.twins.pde import generator
+    from gpupricer.backends.numpy_kernels.line import lay_nodes
+    from gpupricer.backends.numpy_kernels.pde import generator
 
     nodes, periods = lay_nodes(tables["contracts"], tables["pieces"], size), tables["periods"]
     variance = (periods["variance"] * periods["length"]).max(axis=1)
@@ -70,7 +70,7 @@ def run(
         PDE.variant(dtype),
         trades.size,
         cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6),
-        scratch=PDE.constant("PDE_STRIPS") * (size + PDE.constant("RUN") + 1) + size,
+        scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size,
         worth=worth,
         models=PDE.records("Model", trades.size, dtype, beta=trades.beta, spread=spread, bound=trades.bound),
         solver=solver,

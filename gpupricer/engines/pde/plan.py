@@ -8,20 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.arrays import Array, chunks, groups
 from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.timeline import MOST_PERIODS, plannable, timeline
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.reading import Grid
 from gpupricer.engines.refinement import Convergence
-from gpupricer.engines.timeline import MOST_LEGS, plannable, timeline
 from gpupricer.errors import refuse
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 SMOOTH = Convergence(ratio=4, memory=0.2, fewest_levels=3)
 PLANE = SMOOTH._replace(caution=0.75)
@@ -64,9 +64,9 @@ class Plan:
         self.periods = np.ones(self.problems.size, np.int64)
         if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
             for rows in plannable(self.problems):
-                self.periods[rows] = timeline(self.problems.take(rows)).legs
+                self.periods[rows] = timeline(self.problems.take(rows)).periods
         self.is_single = (job.dtype == FLOAT32) & (self.axis.finest > FINEST_SINGLE)
-        self.unsettled = np.zeros(trades.size, bool)
+        self.unconverged = np.zeros(trades.size, bool)
         self._choose_sizes()
 
     def _choose_sizes(self) -> None:
@@ -118,7 +118,7 @@ class Plan:
         doublings = 0 if self.is_given else self.convergence.fewest_levels - 1
         for alike in groups(self.space, self.periods):
             size = (int(self.space[alike[0]]) << doublings) + 1
-            for rows in chunks(alike, min(2**18 / size, MOST_LEGS / self.periods[alike[0]])):
+            for rows in chunks(alike, min(2**18 / size, MOST_PERIODS / self.periods[alike[0]])):
                 part = self.problems.take(rows)
                 needed[rows] = one_factor.stiffness(part, self._tables(part, rows, doublings, FLOAT64), size)
         needed *= (1 - self.scheme.implicitness) / 4**doublings
@@ -187,7 +187,7 @@ class Plan:
                 recording=recording,
             )
             for rows in chunks(
-                numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), MOST_LEGS / periods)
+                numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), MOST_PERIODS / periods)
             ):
                 part = problems.take(rows)
                 tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
@@ -223,7 +223,7 @@ class Plan:
             mine = rows[found]
             own = local[self.place[mine]]
             result[:, found] = reading.read(grid, own, self.trades.take(mine), self.kind)
-            self.unsettled[mine] |= grid.failed[own]
+            self.unconverged[mine] |= grid.failed[own]
             del grid  # so that the next one can have its memory
         return result
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Exercise, Kind, Payoff, Trades
 from gpupricer.engines.exercise import payoff_at
-from gpupricer.trades import Exercise, Kind, Payoff, Trades
 
 SPOT_STENCIL = 6
 VARIANCE_STENCIL = 4

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import PDE
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import ADI_SCHEMES, LINE_SCHEMES
 from gpupricer.methods import PDE as Method
-from gpupricer.trades import Dynamics, Exercise, Kind, Payoff, Trades
 
 DAMPED_STEPS = 4
 """Rannacher's start: this many implicit steps stand in for the first."""

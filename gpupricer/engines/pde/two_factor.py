@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.arrays import Array
 from gpupricer.backends.catalogue import ADI
-from gpupricer.engines import curves
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
-from gpupricer.trades import Trades
 
 
 def variance_nodes(trades: Trades, steps: int) -> Array:

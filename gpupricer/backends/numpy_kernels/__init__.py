@@ -1,0 +1,1 @@
+"""Each kernel in NumPy, with the same arguments and the same results."""

@@ -1,0 +1,1 @@
+"""What every layer shares: fields, the batch of trades, checks and arrays."""

@@ -1,0 +1,80 @@
+"""Rates and variances over time, from constants or curves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core.arrays import Array, count_below
+from gpupricer.core.trades import CURVES, Trades
+
+
+def _accrued(trades: Trades, name: str, times: Array) -> Array:
+    """The integral of a curve's rate (or squared volatility) from its start. It is linear between the knots."""
+    knots, values = trades.listed(CURVES[name])
+    levels = (values + getattr(trades, name)[:, None]) ** (2 if name == "vol" else 1)
+    last = np.maximum(trades.list_lengths(CURVES[name]) - 1, 0)[:, None]
+    passed = count_below(knots, times)
+    left, right = np.clip(passed - 1, 0, last), np.minimum(passed, last)
+    start, stop = np.take_along_axis(knots, left, 1), np.take_along_axis(knots, right, 1)
+    early, late = np.take_along_axis(levels, left, 1), np.take_along_axis(levels, right, 1)
+    with np.errstate(invalid="ignore"):
+        inside = early * start + (late * stop - early * start) * (times - start) / (stop - start)
+    return np.where(left == right, late * times, inside)
+
+
+def averages(trades: Trades, name: str, ends: Array) -> Array:
+    """The mean rate, yield or squared volatility over each period from one of `ends` to the next, from now."""
+    constant = np.broadcast_to(getattr(trades, name)[:, None] ** (2 if name == "vol" else 1), ends.shape)
+    if not trades.uses(CURVES[name]):
+        return constant
+    times = np.concatenate([np.zeros((trades.size, 1)), ends], axis=1)
+    lengths = np.diff(times)
+    change = np.diff(_accrued(trades, name, times + trades.elapsed[:, None]))
+    mean = change / np.where(lengths > 0, lengths, 1)
+    mean = np.maximum(mean, 0) if name == "vol" else mean
+    return np.where(getattr(trades, CURVES[name])[:, None] > 0, mean, constant)
+
+
+def flattened(trades: Trades, horizon: Array | None = None) -> Trades:
+    """Each curve replaced by its mean up to `horizon`, the expiry by default."""
+    if not trades.lists:
+        return trades
+    ends = (trades.expiry if horizon is None else horizon)[:, None]
+    columns: dict[str, Any] = {}
+    for name, curve_name in CURVES.items():
+        if trades.uses(curve_name):
+            mean = averages(trades, name, ends)[:, 0]
+            flat = np.sqrt(mean) if name == "vol" else mean
+            columns |= {name: np.where(getattr(trades, curve_name) > 0, flat, getattr(trades, name)), curve_name: 0.0}
+    return trades.replace(**columns) if columns else trades
+
+
+def instantaneous(trades: Trades) -> Trades:
+    """Each curve replaced by its value today."""
+    return flattened(trades, trades.expiry * 1e-6)
+
+
+def decayed_time(speed: Any, time: Any) -> Array:
+    """(1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
+    falling = (abs(speed) < 1e-100) * -2e-100 - speed
+    return np.expm1(falling * time) / falling
+
+
+def total_variance(trades: Trades) -> Any:
+    """The log-spot's variance at expiry: expected for Heston, local for CEV, and the largest for a band."""
+    trades = flattened(trades)
+    raw = trades.raw
+    vol = raw("vol") * trades.spot ** (trades.beta - 1) if trades.uses("beta") else raw("vol")
+    variance = vol * vol * raw("expiry")
+    if trades.uses("model"):
+        lived = decayed_time(raw("kappa"), trades.expiry)  # another model's columns are 0
+        heston = raw("v0") * lived + raw("theta") * np.maximum(trades.expiry - lived, 0)
+        variance = variance + heston + raw("vol_max") ** 2 * raw("expiry")
+    return variance
+
+
+def deviation(trades: Trades) -> Array:
+    """The square root of `total_variance`, for each trade."""
+    return trades.xp.zeros(trades.size) + total_variance(trades) ** 0.5

@@ -1,0 +1,189 @@
+// The CPU's dialect: a lane is one slot of the vector registers. docs/kernels.md is the guide.
+#pragma once
+#include "functions.h"
+
+#define KERNEL extern "C" __attribute__((visibility("default")))
+#define DEVICE inline
+#define RECORD struct
+#define UNROLL_ON_CPU _Pragma("GCC unroll 4")
+#define ROLLED _Pragma("GCC unroll 1")
+#define UNROLL_ON_GPU ROLLED
+#define LAMBDA __attribute__((always_inline))
+#define GROUP 1
+
+// Of a number that all lanes share.
+INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }
+
+INLINE bool maybe(const mask& m) { return some(m); }
+
+#ifdef __SSE4A__  // AMD's cores add on pipes of their own, so two sums cost less than one multiplication
+INLINE reals less_twice(const reals& a, const reals& b) { return (a - b) - b; }
+#else
+INLINE reals less_twice(const reals& a, const reals& b) { return a - 2 * b; }
+#endif
+
+// How many blocks of random words to draw at once.
+constexpr int BLOCKS_AHEAD = 8;
+INLINE const reals& pick(const reals* values, int i) { return values[i]; }
+
+// One value for each lane at each position, in scratch memory.
+struct Buffer {
+  reals* start;
+  INLINE reals& operator[](int i) const { return start[i]; }
+  INLINE Buffer from(int i) const { return {start + i}; }
+  // Each lane reads at its own position.
+  INLINE reals at(const reals& position) const {
+    return reals::from_lanes([&](int i) { return (*this)[int(position.lane(i))].lane(i); });
+  }
+};
+
+INLINE void prefetch(const real* lanes) {
+  UNROLL for (int at = 0; at < int(sizeof(reals)); at += 64) __builtin_prefetch((const char*)lanes + at, 0, 2);
+}
+
+// Subnormal numbers are slow, and CuPy flushes them too.
+struct FlushToZero {
+#ifdef __SSE2__
+  unsigned saved = _mm_getcsr();
+  FlushToZero() { _mm_setcsr(saved | 0x8040); }
+  ~FlushToZero() { _mm_setcsr(saved); }
+#endif
+};
+
+// Work with one item in each lane. Lanes past the end repeat the last item and write nothing.
+struct Item : FlushToZero {
+  int64 index, last;
+  Buffer scratch;
+
+  Item(int64 first, int64 last, real* memory, int64) : index(first), last(last), scratch{(reals*)memory} {}
+  INLINE bool exists() const { return index < last; }
+  INLINE void advance() { index += LANES; }
+  INLINE bool is_full() const { return index + LANES <= last; }
+  INLINE int64 of_lane(int i) const { return index + i < last ? index + i : last - 1; }
+
+  // What `source(index)` gives for each lane's item.
+  template <class Source>
+  INLINE reals gather(Source source) const {
+    reals result = 0;
+    ROLLED for (int i = 0; i < LANES; ++i) result.set_lane(i, source(of_lane(i)));
+    return result;
+  }
+  template <class Record>
+  reals read(const Record* records, real Record::*field) const {
+    return gather([&](int64 item) { return records[item].*field; });
+  }
+  INLINE reals read(const real* values) const {
+    if (!is_full()) return gather([&](int64 item) { return values[item]; });
+    reals result;
+    EACH_PART(reals, __builtin_memcpy(&result.part[k], values + index + k * VECTOR_LANES, VECTOR_BYTES))
+    return result;
+  }
+  INLINE void write(real* values, const reals& value) const {
+    if (is_full()) {
+      EACH_PART(reals, __builtin_memcpy(values + index + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES))
+    } else {
+      ROLLED for (int i = 0; index + i < last; ++i) values[index + i] = value.lane(i);
+    }
+  }
+
+  // Interleave each item's row of `length` values, which starts at `row(index)`, into a buffer.
+  template <class Row>
+  INLINE void read_row(Buffer buffer, Row row, int length) const {
+    EACH_PART(reals, {
+      const real* rows[VECTOR_LANES];
+      UNROLL for (int i = 0; i < VECTOR_LANES; ++i) rows[i] = row(of_lane(k * VECTOR_LANES + i));
+      int n = 0;
+      for (reals::Vector square[VECTOR_LANES]; n + VECTOR_LANES <= length; n += VECTOR_LANES) {
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) __builtin_memcpy(&square[i], rows[i] + n, VECTOR_BYTES);
+        transpose(square);
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) buffer[n + i].part[k] = square[i];
+      }
+      for (; n < length; ++n)
+        ROLLED for (int i = 0; i < VECTOR_LANES; ++i) buffer[n].part[k][i] = rows[i][n];
+    })
+  }
+  // These start to fetch the n-th of `length` parts of the next items' rows, if they follow `row`, the first lane's,
+  // and of the rows that `write_row` will fill.
+  INLINE void foresee(const real* row, int length, int n) const { prefetch(row + (int64(length) + n) * LANES); }
+  INLINE void foresee_write(real* rows, int length, int n) const { prefetch(rows + index * length + n * LANES); }
+  void write_row(real* rows, Buffer buffer, int length) const {
+    const int whole = is_full() ? length - length % VECTOR_LANES : 0;
+    rows += index * length;
+    ROLLED for (int k = 0; k < VECTORS; ++k)
+      for (int n = 0; n < whole; n += VECTOR_LANES) {
+        reals::Vector square[VECTOR_LANES];
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i) square[i] = buffer[n + i].part[k];
+        transpose(square);
+        UNROLL for (int i = 0; i < VECTOR_LANES; ++i)
+          __builtin_memcpy(rows + int64(k * VECTOR_LANES + i) * length + n, &square[i], VECTOR_BYTES);
+      }
+    for (int i = 0; i < LANES && index + i < last; ++i, rows += length)
+      for (int n = whole; n < length; ++n) rows[n] = ((const real*)&buffer[n])[i];
+  }
+};
+
+// Work in which all lanes share one item.
+struct Warp : Item {
+  static constexpr int SIZE = LANES;
+  using Item::Item;
+  INLINE void advance() { ++index; }
+  INLINE bool leads() const { return true; }
+  INLINE reals rank() const { return reals::from_lanes([](int i) { return real(i); }); }
+  // What `source(rank)` gives for each lane.
+  template <class Source>
+  INLINE reals spread(Source source) const { return reals::from_lanes(source); }
+  template <class Source>
+  INLINE words spread_words(Source source) const { return words::from_lanes(source); }
+  INLINE void scatter(real* values, const reals& value) const {
+    EACH_PART(reals, __builtin_memcpy(values + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES))
+  }
+  INLINE real first(const reals& value) const { return value.lane(0); }
+  INLINE bool any_lane(const mask& m) const { return some(m); }
+  INLINE double sum(const reals& value) const {
+    typedef double Wide __attribute__((vector_size(VECTOR_LANES * sizeof(double))));
+    Wide joined = __builtin_convertvector(value.part[0], Wide);
+    UNROLL for (int k = 1; k < VECTORS; ++k) joined += __builtin_convertvector(value.part[k], Wide);
+    double halves[VECTOR_LANES];
+    __builtin_memcpy(halves, &joined, sizeof joined);
+    UNROLL for (int reach = VECTOR_LANES / 2; reach > 0; reach /= 2)
+      UNROLL for (int i = 0; i < reach; ++i) halves[i] += halves[i + reach];
+    return halves[0];
+  }
+};
+
+// Work in which each lane holds one tile of an item's grid.
+constexpr int TILES = LANES;
+struct Tiles : Warp {
+  using Warp::Warp;
+  template <class Source>
+  INLINE reals gather(Source source) const { return source(index); }
+  template <class Record>
+  INLINE reals read(const Record* records, real Record::*field) const { return records[index].*field; }
+  // The first `count` values of the tiles, one tile after another.
+  INLINE void write_tiles(real* values, int count, Buffer buffer, int length) const {
+    for (int tile = 0; tile * length < count; ++tile)
+      for (int n = 0; n < length && tile * length + n < count; ++n) *values++ = ((const real*)&buffer[n])[tile];
+  }
+};
+
+// A buffer whose values are the same in every tile. Stored once, they leave the cache to the grid.
+typedef real* Common;
+INLINE Common common(Buffer buffer) { return (real*)buffer.start; }
+
+// Each lane gets the value of the one DISTANCE before it, or 0 if there is none.
+template <int DISTANCE>
+INLINE reals from_tile(const reals& value) {
+  static_assert(DISTANCE && VECTORS == 1, "tiles lie in one vector");
+  auto source = [](int i) { return unsigned(i - DISTANCE) < LANES ? i - DISTANCE : LANES; };
+  PARTWISE(reals, shuffled(value.part[0], reals::Vector{}, source))
+}
+
+// A CPU's group is one lane, so there is nothing to share out or wait for.
+INLINE int group_rank() { return 0; }
+INLINE void group_sync() {}
+INLINE bool group_some(const mask& m) { return some(m); }
+INLINE mask group_either(const mask& m) { return m; }
+
+KERNEL int lane_count() { return LANES; }
+
+#include "work.h"

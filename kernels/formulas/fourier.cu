@@ -1,0 +1,132 @@
+// What Heston's price adds to Black and Scholes's, by Lewis's (2001) integral and the trapezoid rule.
+// A warp takes one expiry: its lanes evaluate the characteristic function, which every strike then shares.
+#include "dialect.h"
+
+constexpr int RUN_NODES = 64;     // the integrand's decay is checked after each run, of an even count of rounds
+constexpr int BLOCK_NODES = 512;  // and this many nodes are kept at once
+constexpr int MOST_NODES = 1048576;
+constexpr real TURN = real(6.283185307179586);
+
+RECORD Expiry {
+  int first_strike, strikes;
+  real time, v0, kappa, theta, xi, rho;
+  real control;  // the total variance of the Black-Scholes price
+  real step;     // between nodes
+};
+
+struct Complex {
+  reals re, im;
+  INLINE reals size() const { return abs(re) + abs(im); }
+};
+INLINE Complex operator+(const Complex& a, const Complex& b) { return {a.re + b.re, a.im + b.im}; }
+INLINE Complex operator-(const Complex& a, const Complex& b) { return {a.re - b.re, a.im - b.im}; }
+INLINE Complex operator*(const reals& a, const Complex& b) { return {a * b.re, a * b.im}; }
+INLINE Complex operator*(const Complex& a, const Complex& b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+INLINE Complex multiply_add(const Complex& a, const Complex& b, const Complex& c) {
+  return {a.re * b.re + (c.re - a.im * b.im), a.re * b.im + (c.im + a.im * b.re)};
+}
+INLINE Complex operator/(const Complex& a, const Complex& b) {
+  return reciprocal(b.re * b.re + b.im * b.im) * (a * Complex{b.re, -b.im});
+}
+
+INLINE Complex turned(const reals& angle) {
+  Complex z;
+  sincos_turns(angle * (1 / TURN), z.im, z.re);
+  return z;
+}
+
+// For z.re > 0.
+INLINE Complex root_of(const Complex& z) {
+  const reals re = sqrt(real(0.5) * (sqrt(z.re * z.re + z.im * z.im) + z.re));
+  return {re, z.im * reciprocal(2 * re)};
+}
+
+// 1 - exp(-z), without cancellation.
+INLINE Complex decayed(const Complex& z) {
+  const Complex half = turned(real(0.5) * z.im);
+  const reals shrink = expm1(-z.re), twice = 2 * (1 + shrink) * half.im;
+  return {twice * half.im - shrink, twice * half.re};
+}
+
+// log(1 + y) / y
+INLINE Complex log_slope(const Complex& y) {
+  Complex series = {0, 0};
+  const mask is_large = y.size() > real(0.01);
+  if (some(!is_large)) ROLLED for (int n = 8; n > 0; --n) series = Complex{1 / real(n), 0} - y * series;
+  if (!some(is_large)) return series;
+  const reals re = 1 + y.re;
+  const Complex full = Complex{real(0.5) * log(re * re + y.im * y.im), atan2(y.im, re)} / y;
+  return {select(is_large, full.re, series.re), select(is_large, full.im, series.im)};
+}
+
+// The integrands at u: the price's and, times spot or spot², those of its derivatives by the spot, v0 and time.
+// This form of Albrecher, Mayer, Schoutens and Tistaert (2007) crosses no branch cut, and never divides by xi.
+DEVICE void integrands(const Expiry& e, const reals& u, bool digital, Complex* channels) {
+  const reals a = u * u + real(0.25), square = e.xi * e.xi * a;
+  const Complex beta = {e.kappa - real(0.5) * e.rho * e.xi, -e.rho * e.xi * u};
+  const Complex d = root_of(beta * beta + Complex{square, 0}), inverse_sum = Complex{1, 0} / (beta + d);
+  const Complex lived = decayed(reals(e.time) * d) / d, y = (real(-0.5) * square) * (lived * inverse_sum);
+  const Complex loading = (real(-0.5) * a) * (lived / Complex{1 + y.re, y.im});
+  const Complex level = (-e.kappa * e.theta * a) * (inverse_sum * (Complex{e.time, 0} - lived * log_slope(y)));
+  const Complex exponent = level + reals(e.v0) * loading, heston = exp(exponent.re) * turned(exponent.im);
+
+  const Complex weight = reciprocal(a) * (digital ? Complex{real(-0.5), u} : Complex{1, 0});
+  channels[0] = weight * (Complex{exp(real(-0.5) * e.control * a), 0} - heston);
+  if (CHANNELS == 1) return;
+  const Complex riccati = loading * (reals(real(0.5) * e.xi * e.xi) * loading - beta) - Complex{real(0.5) * a, 0};
+  const Complex lost = reals(-1) * (weight * heston);
+  channels[1 % CHANNELS] = channels[0] * Complex{real(0.5), u};
+  channels[2 % CHANNELS] = -a * channels[0];
+  channels[3 % CHANNELS] = lost * loading;
+  channels[4 % CHANNELS] = lost * (reals(e.kappa * e.theta) * loading + reals(e.v0) * riccati);
+}
+
+// `sums[strike]` holds each channel's integral, and then the price's with every other node's sign turned, which
+// measures its error. `remainders` bounds what lies past the last node.
+KERNEL void fourier(WORK, const Expiry* expiries, const real* log_moneyness, int digital, real negligible,
+                    real* sums, real* remainders) {
+  FOR_EACH(Warp, warp) {
+    const Expiry& e = expiries[warp.index];
+    const Buffer kept = warp.scratch;
+    const reals parity = warp.spread([](int rank) { return real(1 - 2 * (rank % 2)); });
+    double remainder = LARGE;
+    for (int start = 0; remainder > negligible && start < MOST_NODES; start += BLOCK_NODES) {
+      int rounds = 0;
+      while (remainder > negligible && rounds < BLOCK_NODES / Warp::SIZE) {
+        reals sizes = 0;
+        ROLLED for (int n = 0; n < RUN_NODES / Warp::SIZE; ++n, ++rounds) {
+          const reals u = (real(start + rounds * Warp::SIZE) + warp.rank()) * e.step;
+          Complex channels[CHANNELS];
+          integrands(e, u, digital, channels);
+          sizes += channels[0].size() * u;
+          UNROLL for (int c = 0; c < CHANNELS; ++c) {
+            const Complex term = (e.step * select(u > 0, 1, real(0.5))) * channels[c];
+            kept[2 * (rounds * CHANNELS + c)] = term.re, kept[2 * (rounds * CHANNELS + c) + 1] = term.im;
+          }
+        }
+        remainder = warp.sum(sizes) / RUN_NODES;
+      }
+      ROLLED for (int k = e.first_strike; k < e.first_strike + e.strikes; ++k) {
+        const real angle = e.step * log_moneyness[k];
+        const Complex lead = turned((real(start) + warp.rank()) * angle), stride = turned(Warp::SIZE * angle);
+        const Complex leap = stride * stride;
+        real* own = sums + int64(k) * (CHANNELS + 1);
+        ROLLED for (int c = 0; c < CHANNELS; ++c) {
+          auto term = [&](int r) LAMBDA {
+            return Complex{kept[2 * (r * CHANNELS + c)], kept[2 * (r * CHANNELS + c) + 1]};
+          };
+          Complex even = term(rounds - 2), odd = term(rounds - 1);  // two chains of Horner's rule hide its latency
+          for (int r = rounds - 4; r >= 0; r -= 2)
+            even = multiply_add(even, leap, term(r)), odd = multiply_add(odd, leap, term(r + 1));
+          const reals part = (multiply_add(odd, stride, even) * lead).re;
+          const double sum = warp.sum(part), alternating = c ? 0 : warp.sum(part * parity);
+          if (warp.leads()) own[c] = start ? own[c] + sum : sum;
+          if (warp.leads() && c == 0) own[CHANNELS] = start ? own[CHANNELS] + alternating : alternating;
+        }
+      }
+    }
+    if (warp.leads()) remainders[warp.index] = remainder;
+  }
+}

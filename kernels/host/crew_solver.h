@@ -1,4 +1,0 @@
-// A CPU's crew is one lane, which solves its system alone.
-#pragma once
-
-INLINE void solve(const System& system, int size) { solve_alone(system, size); }

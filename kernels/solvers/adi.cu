@@ -1,0 +1,136 @@
+// Heston's equation by alternating directions (in 't Hout and Foulon, 2010), one trade an item.
+// Early exercise is split off (Ikonen and Toivanen, 2004).
+#include "alternation.h"
+
+constexpr int ADI_LINES = 9;
+constexpr int ADI_COLUMNS = 10;
+constexpr int ADI_PLANES = 7;
+
+// After the first pass of change x, a second solves for
+// (the explicit change) + dt × (mixed × the mixed term + own × the others, on x) - kept × x, and adds kept × x.
+RECORD Correction {
+  real mixed, own, kept;
+};
+
+struct Stepper {
+  const Line& line;
+  const Alternation& scheme;
+  Correction correction;
+  Plane live, change, second, multiplier;
+
+  // Fully implicit steps take no second pass.
+  DEVICE void advance(const Layer& layer, const Step& step, bool is_pending) const {
+    const bool exercises = line.style.american && !is_pending, corrects = step.implicitness < 1 && correction.mixed > 0;
+    const reals dt = step.dt, shrink = step.shrink, growth = step.inverse_discount, inverse_dt = reciprocal(dt);
+    const real kept = corrects ? correction.kept : 0;
+    auto each_fixed = [&](auto visit) LAMBDA {
+      FOR_SHARE(j, 0, scheme.depth) ROLLED for (int i = 0; i <= line.last; ++i) {
+        if (i > layer.first && i < layer.final) i = layer.final;
+        visit(j, i, layer.values.line(j)[i]);
+      }
+    };
+    each_fixed([&](int j, int i, const reals& value) LAMBDA {
+      const reals fixed = line.fixed_change(i, value, step, is_pending, live.line(j));
+      change.line(j)[i] = fixed, second.line(j)[i] = (1 - kept) * fixed;
+    });
+    group_sync();
+
+    scheme.solve_spots(layer, layer.values, change, dt, dt, [&](int j) LAMBDA {
+      return [=, saved = second.line(j), pushed = multiplier.line(j)](int i, const reals& generated) LAMBDA {
+        return saved[i] = exercises ? generated + dt * pushed[i] : generated;
+      };
+    });
+    if (corrects) {
+      scheme.solve_levels(layer, change, [](int) LAMBDA { return [](int, const reals&) LAMBDA {}; });
+      scheme.solve_spots(layer, change, second, dt * correction.mixed, dt * correction.own, [&](int j) LAMBDA {
+        return [=, saved = second.line(j), first = change.line(j)](int i, const reals& generated) LAMBDA {
+          return generated + (saved[i] - kept * first[i]);
+        };
+      });
+    }
+    auto finish = [&](auto constrain) LAMBDA {
+      scheme.solve_levels(layer, either(corrects, second, change), [&](int j) LAMBDA {
+        return [=, values = layer.values.line(j), first = change.line(j)](int i, const reals& solved) LAMBDA {
+          const reals value = constrain(j, i, values[i] + (kept * first[i] + solved));
+          values[i] = value + shrink * value;
+        };
+      });
+    };
+    if (exercises) {
+      finish([&](int j, int i, const reals& free) LAMBDA {
+        const reals held = free - dt * multiplier.line(j)[i], value = max(held, line.payoff[i] * growth);
+        multiplier.line(j)[i] = (value - held) * inverse_dt;
+        return value;
+      });
+    } else {
+      finish([](int, int, const reals& free) LAMBDA { return free; });
+    }
+    each_fixed([&](int j, int i, reals& value) LAMBDA { value += change.line(j)[i], value += shrink * value; });
+    group_sync();
+  }
+};
+
+// Gives each trade's spot nodes and today's plane of values.
+KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
+                const Stage* stages, const Level* variances, int levels, const Correction* correction, real* nodes,
+                real* values) {
+  const int size = style->size, depth = (levels + TILES - 1) / TILES;
+  FOR_EACH(Tiles, item) {
+    Arena arena{item.scratch};
+    Line line(item, *style, contracts, pieces, arena);
+    auto buffer = [&] { return arena.take(size); };
+    auto column = [&] { return arena.take(depth); };
+    auto plane = [&] { return Plane{arena.take(size * depth), size}; };
+    Alternation scheme = {size, depth};
+    scheme.curve_down = common(buffer()), scheme.curve_up = common(buffer());
+    scheme.slope_down = common(buffer()), scheme.slope_up = common(buffer());
+    scheme.under = buffer(), scheme.over = buffer();
+    scheme.variance = column(), scheme.down = column(), scheme.up = column();
+    scheme.mixed_down = column(), scheme.mixed_up = column(), scheme.from_under = column(), scheme.to_first = column();
+    scheme.level_lower = column(), scheme.level_upper = column(), scheme.level_inverse = column();
+    const Buffer work = buffer();
+    const Stepper stepper = {line, scheme, *correction, plane(), plane(), plane(), plane()};
+    const Plane live = stepper.live, live_inverse = plane(), pending = plane(), pending_inverse = plane();
+    auto layer = [&](bool is_pending) {
+      return Layer{either(is_pending, pending, live), either(is_pending, pending_inverse, live_inverse),
+                   int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};
+    };
+    FOR_SHARE(j, 0, depth) {
+      auto read = [&](real Level::*field) {  // lines past the top have no weights, and touch nothing
+        return item.spread([&](int tile) {
+          return tile * depth + j < levels ? variances[item.index * levels + tile * depth + j].*field : 0;
+        });
+      };
+      scheme.variance[j] = read(&Level::variance), scheme.down[j] = read(&Level::down), scheme.up[j] = read(&Level::up);
+      scheme.mixed_down[j] = read(&Level::mixed_down), scheme.mixed_up[j] = read(&Level::mixed_up);
+    }
+    int64 frame = item.index;
+    auto record = [&] {
+      item.write_tiles(values + frame++ * levels * size, levels * size, layer(style->knocks_in).values.start,
+                       depth * size);
+    };
+
+    ROLLED for (int j = 0; j < depth; ++j) line.expire(live.line(j), pending.line(j));
+    ROLLED for (int p = style->periods - 1; p >= 0; --p) {
+      auto read = [&](real Period::*field) { return reals(periods[item.index * style->periods + p].*field); };
+      const Date date(*style, p == style->periods - 1, read);
+      ROLLED for (int j = 0; j < depth; ++j) date.undo(line, live.line(j), pending.line(j), work);
+      if (style->american) FOR_SHARE(k, 0, size * depth) stepper.multiplier.start[k] = 0;
+      if (style->recording) record();
+      scheme.set_spots(item, line, read(&Period::carry));
+      ROLLED for (int s = 0; s < style->stages; ++s) {
+        const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
+        scheme.weight = step.implicitness * step.dt;
+        ROLLED for (int k = 0; k <= style->knocks_in; ++k) scheme.factor_spots(layer(k));
+        scheme.factor_levels();
+        ROLLED for (int n = 0; n < stages[s].steps; ++n) {
+          line.discount_rebate(step);
+          ROLLED for (int k = 0; k <= style->knocks_in; ++k) stepper.advance(layer(k), step, k);
+          if (style->recording) record();
+        }
+      }
+    }
+    item.write_tiles(nodes + item.index * size, size, line.nodes, size);
+    if (!style->recording) record();
+  }
+}

@@ -1,0 +1,196 @@
+// One-factor finite differences, one trade an item, with the whole time loop inside.
+// Steps work on differences of undiscounted values, which keeps single precision accurate.
+#include "sweep.h"
+#include "thomas.h"
+
+enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
+
+constexpr int PDE_BUFFERS = 15;
+constexpr int PSOR_SWEEPS = 8;
+constexpr int PSOR_ROUNDS = 1000;
+
+// `spread` is what the top of a band of volatilities adds to the variance. `bound` is 1 for the upper price.
+RECORD Model {
+  real beta, spread, bound;
+};
+
+// The generator at a node: down × (the fall to the node below) + up × (the rise to the node above).
+struct Generator {
+  Buffer down, up;
+
+  // Where drift outweighs diffusion, just enough is added to keep both weights from going negative.
+  DEVICE void set(const Line& line, const reals& variance, const reals& carry, const reals& beta) const {
+    FOR_SHARE(i, 0, line.style.size) {
+      const Differences d(line, i);
+      reals local = variance;
+      if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
+      const mask rises = carry > 0;  // only the weight against the drift is at risk
+      const reals slope = select(rises, d.slope_down, d.slope_up), curve = select(rises, d.curve_down, d.curve_up);
+      local = max(local, -carry * slope * reciprocal(curve + TINY));
+      down[i] = max(local * d.curve_down + carry * d.slope_down, 0);  // nor may rounding take them there
+      up[i] = max(local * d.curve_up + carry * d.slope_up, 0);
+    }
+  }
+};
+
+// Projected SOR in red-black order, from the guess in `x`. The relaxation is Young's, for the worst row.
+DEVICE void relax(const System& s, Buffer x, Buffer floor, int size, const mask& active) {
+  reals radius = 0;
+  for (int i = 1; i + 1 < size; ++i) radius = max(radius, 4 * s.lower[i] * s.upper[i] / (s.diag[i] * s.diag[i]));
+  const reals omega = select(active, 2 / (1 + sqrt(1 - radius)), 0);
+  ROLLED for (int pass = 0; pass < 2 * PSOR_SWEEPS; ++pass) {
+    FOR_SHARE(k, 0, (size - 1 - pass % 2) / 2) {
+      const int i = 2 * k + 1 + pass % 2;
+      const reals solved = (s.x[i] - s.lower[i] * x[i - 1] - s.upper[i] * x[i + 1]) / s.diag[i];
+      x[i] = max(x[i] + omega * (solved - x[i]), floor[i]);
+    }
+    group_sync();
+  }
+}
+
+// A step by policy iteration (Howard, 1960; Forsyth and Vetzal, 2002), which chooses at each node between the
+// ends of a band of volatilities, and between holding and exercise.
+struct Iteration {
+  Generator narrow, wide;
+  System system;
+  Buffer change, known, floor;
+  reals bound;
+  bool banded, relaxes;
+
+  INLINE void choose(int i, const reals& fall, const reals& rise, reals& down, reals& up) const {
+    down = narrow.down[i], up = narrow.up[i];
+    if (!banded) return;
+    const mask widens = bound * ((wide.down[i] - down) * fall + (wide.up[i] - up) * rise) > 0;
+    down = select(widens, wide.down[i], down), up = select(widens, wide.up[i], up);
+  }
+
+  // Writes the system of the policy that is best for the current change, and tells whether that misses it.
+  DEVICE mask assemble(const Line& line, Buffer values, const Step& step, bool is_pending) const {
+    const reals first = line.first_fixed(is_pending), final = line.last_fixed(is_pending);
+    const reals weight = step.implicitness * step.dt;
+    const real precision = EPSILON * (relaxes && !SINGLE ? 64 : 4);
+    mask misses = all_lanes(false);
+    FOR_SHARE(i, 0, line.style.size) {
+      const int a = line.before(i), b = line.after(i);
+      const reals x = change[i], fall = values[a] - values[i], rise = values[b] - values[i];
+      const reals new_fall = fall + (change[a] - x), new_rise = rise + (change[b] - x);
+      reals down, up;
+      choose(i, new_fall, new_rise, down, up);
+      down *= weight, up *= weight;
+      const reals diag = 1 + down + up, residual = x - known[i] - down * new_fall - up * new_rise;
+      const mask fixed = (real(i) <= first) | (real(i) >= final), stops = x - floor[i] < residual;
+      const reals miss = select(stops, (x - floor[i]) * diag, residual);
+      misses |= !fixed & (abs(miss) > precision * diag * (real(0.01) + abs(values[i]) + abs(x)));
+      const mask given = relaxes ? fixed : fixed | stops;
+      system.lower[i] = select(given, 0, -down), system.upper[i] = select(given, 0, -up);
+      system.diag[i] = select(given, 1, diag);
+      system.x[i] = select(given, select(fixed, x, floor[i]), known[i] + down * fall + up * rise);
+    }
+    group_sync();
+    return group_either(misses);
+  }
+
+  // Returns where the iteration did not converge.
+  DEVICE mask advance(const Line& line, Buffer values, Buffer live, const Step& step, bool is_pending) const {
+    const int size = line.style.size;
+    const bool exercises = line.style.american && !is_pending;
+    const reals first = line.first_fixed(is_pending), final = line.last_fixed(is_pending);
+    FOR_SHARE(i, 0, size) {
+      const reals fall = values[line.before(i)] - values[i], rise = values[line.after(i)] - values[i];
+      reals down, up;
+      choose(i, fall, rise, down, up);
+      known[i] = (1 - step.implicitness) * step.dt * (down * fall + up * rise);
+      floor[i] = exercises ? line.payoff[i] * step.inverse_discount - values[i] : reals(-LARGE);
+      const mask fixed = (real(i) <= first) | (real(i) >= final);
+      change[i] = 0;
+      if (some(fixed)) change[i] = select(fixed, line.fixed_change(i, values[i], step, is_pending, live), 0);
+    }
+    group_sync();
+
+    mask active = all_lanes(true);
+    for (int round = 0;; ++round) {
+      const mask misses = assemble(line, values, step, is_pending);
+      if (round > 0) active &= misses;
+      if (!some(active) || round == (relaxes ? PSOR_ROUNDS : size + 50)) break;
+      if (relaxes) {
+        relax(system, change, floor, size, active);
+        continue;
+      }
+      solve(system, size);
+      FOR_SHARE(i, 0, size) change[i] = select(active, system.x[i], change[i]);
+      group_sync();
+      if (!exercises && !banded) {
+        active = all_lanes(false);
+        break;
+      }
+    }
+    FOR_SHARE(i, 0, size) {
+      const reals value = values[i] + change[i];
+      values[i] = exercises ? max(value + step.shrink * value, line.payoff[i]) : value + step.shrink * value;
+    }
+    group_sync();
+    return active;
+  }
+};
+
+// Gives each trade's nodes and today's values on them. A group of many threads cannot sweep, and iterates.
+KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
+                const Stage* stages, const Model* models, int solver, int banded, real* nodes, real* values,
+                real* failed) {
+  const int size = style->size;
+  FOR_EACH(Item, item) {
+    Arena arena{item.scratch};
+    Line line(item, *style, contracts, pieces, arena);
+    // An odd length keeps the buffers out of each other's way in the cache.
+    auto buffer = [&] { return arena.take((size + RUN) | 1); };
+    const Buffer live = buffer(), pending = buffer();
+    const Iteration iteration = {{buffer(), buffer()}, {buffer(), buffer()}, {buffer(), buffer(), buffer(), buffer()},
+                                 buffer(), buffer(), buffer(), item.read(models, &Model::bound),
+                                 banded != 0, solver == PSOR};
+    int64 frame = 0;
+    auto record = [&]() LAMBDA {
+      if (style->recording) item.write_row(values + frame * size, either(style->knocks_in, pending, live), size);
+      else if (frame < size) item.foresee_write(nodes, size, frame), item.foresee_write(values, size, frame);
+      ++frame;
+    };
+
+    mask unconverged = all_lanes(false);
+    line.expire(live, pending);
+    ROLLED for (int p = style->periods - 1; p >= 0; --p) {
+      auto read = [&](real Period::*field) {
+        return item.gather([&](int64 k) { return periods[k * style->periods + p].*field; });
+      };
+      Date(*style, p == style->periods - 1, read).undo(line, live, pending, iteration.known);
+      record();
+      const reals length = read(&Period::length), rate = read(&Period::rate), carry = read(&Period::carry);
+      ROLLED for (int end = 0; end <= banded; ++end) {
+        const reals variance = read(&Period::variance) + real(end) * item.read(models, &Model::spread);
+        const Generator &narrow = iteration.narrow, &wide = iteration.wide;
+        const Generator generator = {either(end, wide.down, narrow.down), either(end, wide.up, narrow.up)};
+        generator.set(line, variance, carry, item.read(models, &Model::beta));
+      }
+      ROLLED for (int s = 0; s < style->stages; ++s) {
+        const Step step = line.step(length, rate, carry, stages[s]);
+        if (GROUP == 1 && solver <= SWEEP_DOWN) {
+          auto march = [&](auto sweep) LAMBDA {
+            sweep = {iteration.system.x, iteration.system.lower, iteration.system.upper, iteration.floor};
+            sweep.advance(line, live, iteration.narrow.down, iteration.narrow.up, solver == SWEEP_DOWN, step,
+                          stages[s].steps, record);
+          };
+          if (step.implicitness < 1) march(Sweep<2>{});
+          else march(Sweep<1>{});
+          continue;
+        }
+        ROLLED for (int n = 0; n < stages[s].steps; ++n) {
+          line.discount_rebate(step);
+          ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer)
+            unconverged |= iteration.advance(line, either(layer, pending, live), live, step, layer);
+          record();
+        }
+      }
+    }
+    item.write_row(nodes, line.nodes, size);
+    if (!style->recording) item.write_row(values, either(style->knocks_in, pending, live), size);
+    if (group_rank() == 0) item.write(failed, select(unconverged, 1, 0));
+  }
+}
