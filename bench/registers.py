@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import struct
 from collections.abc import Iterator
@@ -9,18 +10,20 @@ from collections.abc import Iterator
 from gpupricer.backends import nvrtc
 from gpupricer.backends.catalogue import PATHS
 from gpupricer.backends.cuda_build import Build, all_builds
+from gpupricer.contracts.vanilla import VANILLA
+from gpupricer.models import BLACK_SCHOLES, HESTON
 
 ARCHITECTURE, RESIDENT_THREADS, REGISTERS = "sm_89", 1536, 65536
 FOUR_STEPS = """
-KERNEL void probe(const Dynamics* model, const Period* period, uint64 seed, int turns, real* out) {
+KERNEL void probe(const Coefficients* c, uint64 seed, int turns, real* out) {
   Draws draws = {threadIdx.x, 0, seed, PRICING};
-  State state = {0, model->v0};
+  State state = {0, real(0.04)};
   ROLLED for (int turn = 0; turn < turns; ++turn) {
     draws.drawn = 4 * FACTORS * turn;
     UNROLL for (int step = 0; step < 4; ++step) {
       reals z, other = 0;
       draws.next<FACTORS>(z, other);
-      take_step(state, *model, *period, z, other, [] { return reals(1); });
+      take_step(state, *c, z, other, [] { return reals(1); });
     }
   }
   out[threadIdx.x] = state.level;
@@ -36,19 +39,21 @@ def _instructions(cubin: bytes, name: str) -> int:
     return next(length // 16 for at, _, length in sections if cubin.startswith(title, sections[names][1] + at))
 
 
+def _builds() -> Iterator[Build]:
+    """Paths of a call with discrete barriers under the two usual schemes, and the solvers."""
+    for model, dtype in itertools.product((BLACK_SCHOLES, HESTON), PATHS.dtypes):
+        options = {"PAYOFF": VANILLA.traced().program, "BRIDGING": "NOTHING", "SOBOL": False}
+        yield Build(PATHS.variant(dtype, SCHEME=next(iter(model.schemes.values())), **options), 1)
+    yield from (build for build in all_builds() if len(build.variant.kernel.dtypes) > 1 and not build.variant.options)
+
+
 def gpu_costs() -> Iterator[tuple[str, ...]]:
     yield "build", "registers", "occupancy", "instructions a step"
-    for build in all_builds():
-        options = build.variant.options
-        is_paths = (
-            build.variant.kernel is PATHS and not options["EXOTIC"] and options["SCHEME"] in ("EXACT", "HESTON_QE")
-        )
-        if not (is_paths or len(build.variant.kernel.dtypes) > 1 and not options):  # noqa: RUF021
-            continue
-        registers, per_step = nvrtc.compile_build(build, ARCHITECTURE).registers, ""
+    for build in _builds():
+        registers, per_step, name = nvrtc.compile_build(build, ARCHITECTURE).registers, "", str(build)
         blocks = min(REGISTERS // (8 * math.ceil(registers / 8)), RESIDENT_THREADS) // build.block_threads
-        if is_paths:
+        if build.variant.kernel is PATHS:
             probe = type("Probe", (Build,), {"code": build.code + FOUR_STEPS})(*build)
             per_step = f"{_instructions(nvrtc.compile_build(probe, ARCHITECTURE).cubin, 'probe') / 4:.0f}"
-        name = str(build).replace(" EXOTIC=False", "").replace("SCHEME=", "")
+            name = f"paths {build.variant.dtype} {build.variant.options['SCHEME']}"
         yield name, str(registers), f"{blocks * build.block_threads / RESIDENT_THREADS:.0%}", per_step

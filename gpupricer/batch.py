@@ -2,50 +2,49 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
-from gpupricer.contracts import FOREIGN, REBATE_AT_HIT, Asian, Digital, KnockIn, KnockOut, Lookback, Option
+from gpupricer.contracts import KnockIn, KnockOut, Option
 from gpupricer.core import checks
 from gpupricer.core.arrays import namespace, to_host
-from gpupricer.core.trades import CURVES, Dynamics, Exercise, Lists, Payoff, Trades
+from gpupricer.core.fields import CURVES, FIELDS
+from gpupricer.core.trades import Exercise, Lists, Trades
 from gpupricer.errors import InvalidInput
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
-from gpupricer.models import BOUND_SIGNS, CEV, BlackScholes, Heston, Model, UncertainVol
-
-MODEL_CODES = {
-    BlackScholes: Dynamics.BLACK_SCHOLES,
-    CEV: Dynamics.CEV,
-    Heston: Dynamics.HESTON,
-    UncertainVol: Dynamics.UNCERTAIN_VOL,
-}
+from gpupricer.models import MODELS, Model
 
 
 def _option_columns(option: Option) -> dict[str, Any]:
     columns = {"sign": vars(option)["_sign"], "strike": option.strike, "expiry": option.expiry}
     if option.settle_in != "domestic":
-        columns["foreign"] = FOREIGN[option.settle_in]
+        columns["foreign"] = FIELDS["foreign"].words[option.settle_in]
     if option.monitoring is not None:
         columns["monitoring"] = option.monitoring
     for side, barrier in (("lower", option.lower), ("upper", option.upper)):
         if barrier:
             columns |= {side: barrier.level, f"{side}_in": isinstance(barrier, KnockIn)}
-            columns |= {f"{side}_touched": barrier.touched, "rebate_at_hit": REBATE_AT_HIT[option.rebate_at]}
+            columns |= {
+                f"{side}_touched": barrier.touched,
+                "rebate_at_hit": FIELDS["rebate_at_hit"].words[option.rebate_at],
+            }
     columns["rebate"] = option.rebate
-    match option.payoff:
-        case Digital(cash=cash):
-            columns |= {"payoff": Payoff.DIGITAL, "cash": cash}
-        case Asian() as asian:
-            columns["payoff"] = Payoff.ASIAN if asian.average == "arithmetic" else Payoff.GEOMETRIC_ASIAN
-            columns |= {"fixings": asian.fixings, "past_fixings": asian.past_fixings}
-            if asian.past_average is not None:
-                columns["past_average"] = asian.past_average
-        case Lookback(floating=floating):
-            columns["payoff"] = Payoff.FLOATING_LOOKBACK if floating else Payoff.LOOKBACK
+    if option.payoff:
+        payoff, given = option.payoff._payoff(), vars(option.payoff)
+        columns["payoff"] = payoff.code
+        columns |= {field.name: given[field.name] for field in payoff.fields if given.get(field.name) is not None}
     return columns
+
+
+def _model_columns(model: Model) -> dict[str, Any]:
+    for code, dynamics in enumerate(MODELS):
+        if isinstance(model, dynamics.value_class):
+            words = {name: FIELDS[name].words[value] for name, value in vars(model).items() if isinstance(value, str)}
+            return {"model": float(code), **vars(model), **words}
+    names = " or ".join(dynamics.value_class.__name__ for dynamics in MODELS)
+    raise InvalidInput(f"model is {model!r}, but must be {names}")
 
 
 def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]:
@@ -67,12 +66,8 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
     """The trades, their shape, and the array module of the results. `extra` fields only widen the shape."""
     checks.instance("option", option, Option)
     checks.instance("market", market, Market)
-    checks.instance("model", model, *MODEL_CODES)
-    columns = _option_columns(option) | vars(model)
+    columns = _option_columns(option) | _model_columns(model)
     columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
-    columns["model"] = next(float(code) for cls, code in MODEL_CODES.items() if isinstance(model, cls))
-    if isinstance(model, UncertainVol):
-        columns["bound"] = BOUND_SIGNS[model.bound]
 
     lists: dict[str, Lists] = {}
     for name, curve_name in CURVES.items():
@@ -113,31 +108,24 @@ def one_trade(option: Option, market: Market, model: Model) -> Trades:
 def values_of(trade: Trades) -> tuple[Option, Market, Model]:
     """One trade as the public value classes."""
 
-    def number(name: str) -> Any:
+    def value(name: str) -> Any:
         if name in CURVES and trade.uses(CURVES[name]):
             return Curve(*trade.listed(CURVES[name])[:, 0])
-        return float(getattr(trade, name)[0])
+        number = float(getattr(trade, name)[0])
+        return {code: word for word, code in FIELDS[name].words.items()}.get(number, number)
 
-    def word(codes: dict[str, float], name: str) -> str:
-        return next(word for word, code in codes.items() if code == number(name))
-
-    terms: dict[str, Any] = {"rebate": number("rebate"), "monitoring": number("monitoring") or None}
+    kind = trade.kind
+    terms: dict[str, Any] = {"rebate": value("rebate"), "monitoring": value("monitoring") or None}
     for side in filter(trade.uses, ("lower", "upper")):
-        terms[side] = (KnockIn if number(f"{side}_in") else KnockOut)(number(side), number(f"{side}_touched"))
-    exercise, payoff = Exercise(int(number("exercise"))), Payoff(int(number("payoff")))
-    terms["exercise"] = trade.listed("exercise_times")[0, 0] if exercise == Exercise.BERMUDAN else exercise.name.lower()
-    if payoff == Payoff.DIGITAL:
-        terms["payoff"] = Digital(number("cash"))
-    elif payoff >= Payoff.LOOKBACK:
-        terms["payoff"] = Lookback(payoff == Payoff.FLOATING_LOOKBACK)
-    elif payoff >= Payoff.ASIAN:
-        past = {name: number(name) for name in ("past_fixings", "past_average") if number("past_fixings")}
-        terms["payoff"] = Asian(number("fixings"), "arithmetic" if payoff == Payoff.ASIAN else "geometric", **past)
-    terms |= {"rebate_at": word(REBATE_AT_HIT, "rebate_at_hit"), "settle_in": word(FOREIGN, "foreign")}
-    option = Option("call" if number("sign") > 0 else "put", number("strike"), number("expiry"), **terms)
+        terms[side] = (KnockIn if trade.uses(f"{side}_in") else KnockOut)(value(side), trade.uses(f"{side}_touched"))
+    terms["exercise"] = (
+        trade.listed("exercise_times")[0, 0] if kind.exercise == Exercise.BERMUDAN else value("exercise")
+    )
+    terms["payoff"] = kind.payoff.value_of({field.name: value(field.name) for field in kind.payoff.fields})
+    terms |= {"rebate_at": value("rebate_at_hit"), "settle_in": value("foreign")}
+    option = Option(value("sign"), value("strike"), value("expiry"), **terms)
 
     entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
     dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
-    cls = next(cls for cls, code in MODEL_CODES.items() if code == number("model"))
-    fields: Any = (word(BOUND_SIGNS, f.name) if f.name == "bound" else number(f.name) for f in dataclasses.fields(cls))
-    return option, Market(number("spot"), number("rate"), number("dividend_yield"), dividends), cls(*fields)
+    model = kind.model.value_class(*(value(field.name) for field in kind.model.fields))
+    return option, Market(value("spot"), value("rate"), value("dividend_yield"), dividends), model

@@ -1,28 +1,26 @@
-"""`calibrate`: the Heston or CEV parameters that best fit quoted prices, in implied volatility."""
+"""`calibrate`: the parameters of a model that best fit quoted prices, in implied volatility."""
 
 from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpupricer import quotes
-from gpupricer.batch import MODEL_CODES
 from gpupricer.contracts import Option
 from gpupricer.core import checks, curves
 from gpupricer.core.arrays import Array, Numbers, to_host
+from gpupricer.core.dynamics import Dynamics, Search
 from gpupricer.core.trades import Trades
-from gpupricer.engines.analytic import cev
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.implied import NOT_MONOTONE, Outcome, invert_european, quoted_trades
 from gpupricer.market import Market
 from gpupricer.methods import Analytic
-from gpupricer.models import CEV, Heston
+from gpupricer.models import MODELS, Model
 from gpupricer.pricing import price_trades
 from gpupricer.quotes import Quotes
 
@@ -44,7 +42,7 @@ FIRST_MISS = 0.003
 class Calibration:
     """The arrays have the quotes' shape, with NaN for a quote that has no implied volatility."""
 
-    model: Heston | CEV
+    model: Any
     errors: Array
     """The model's implied volatility less the market's, in volatility points: 1 is 1%."""
     converged: bool
@@ -74,39 +72,37 @@ class Calibration:
         return [*(doubt for doubt, holds in found.items() if holds), *held]
 
 
-class _Search(NamedTuple):
-    columns: Callable[[Array], dict[str, Any]]
-    """The model's fields, from the unknowns."""
-    starts: Array
-    bounds: tuple[list[float], list[float]]
-
-
-def _search(model: type, trades: Trades, vols: Array) -> _Search:
-    """Starts from the volatility nearest the money, at the shortest and the longest expiry."""
-    distance, smiles = np.abs(np.log(trades.strike / trades.spot)), quotes.smiles(trades)
-    short, long = (max(np.median(vols[rows[np.argsort(distance[rows])[:3]]]), 0.01) for rows in (smiles[0], smiles[-1]))
-    if model is CEV:  # the unknown is the volatility at the spot, which moves little with beta
-        spot = float(np.median(trades.spot))
-        starts = [[short, beta] for beta in (0.5, -1.0, 1.5)]
-        return _Search(
-            lambda x: {"vol": x[0] * spot ** (1 - x[1]), "beta": x[1]}, np.array(starts), ([1e-3, -10], [10, 5])
-        )
-    shapes = [(kappa, xi * long, rho) for kappa, xi in ((2, 2), (0.5, 1.5), (5, 5)) for rho in (-0.6, 0.0)]
-    starts = [[short**2, kappa, long**2, xi, rho] for kappa, xi, rho in shapes]
-    names, bounds = ("v0", "kappa", "theta", "xi", "rho"), ([1e-5, 0, 0, 0, -0.999], [25, 50, 25, 10, 0.999])
-    return _Search(lambda x: dict(zip(names, x, strict=True)), np.array(starts), bounds)
+def searchable() -> dict[str, Dynamics]:
+    """The models that can be calibrated, by name."""
+    return {model.name: model for model in MODELS if model.search}
 
 
 @dataclass(frozen=True)
 class _Problem:
     """Out-of-the-money Europeans, with the market's volatilities and their half-spreads."""
 
-    model: type
-    search: _Search
+    model: Dynamics
+    search: Search
+    spot: float
     trades: Trades
     vols: Array
     spreads: Array
     job: Job
+
+    @property
+    def bounds(self) -> tuple[list[float], list[float]]:
+        return self.search.lowest, self.search.highest
+
+    def columns(self, unknowns: Array) -> dict[str, Any]:
+        return dict(
+            zip((field.name for field in self.model.fields), self.search.fields(unknowns, self.spot), strict=True)
+        )
+
+    def starts(self) -> Array:
+        """From the volatility nearest the money, at the shortest and the longest expiry."""
+        distance, smiles = np.abs(np.log(self.trades.strike / self.trades.spot)), quotes.smiles(self.trades)
+        ends = (self.vols[rows[np.argsort(distance[rows])[:3]]] for rows in (smiles[0], smiles[-1]))
+        return np.clip(self.search.starts(*(max(float(np.median(vols)), 0.01) for vols in ends)), *self.bounds)
 
     def take(self, rows: Array) -> _Problem:
         trades = self.trades.take(rows).renumbered()
@@ -116,9 +112,8 @@ class _Problem:
         """A row for each point, all priced in one batch. Prices are held above their own noise, or it would steer."""
         size = self.trades.size
         copies = self.trades.take(np.tile(np.arange(size), len(points))).renumbered()
-        fields = self.search.columns(np.repeat(points, size, axis=0).T.copy())
-        copies = copies.replace(model=float(MODEL_CODES[self.model]), **fields)
-        copies = cev.flattened(copies) if self.model is CEV else curves.flattened(copies)
+        copies = copies.replace(model=self.model.code, **self.columns(np.repeat(points, size, axis=0).T.copy()))
+        copies = (self.search.flattened or curves.flattened)(copies)
         prices = np.maximum(price_trades(copies, Analytic(), self.job).values.price, least_price * copies.spot)
         return invert_european(copies, prices, self.job).vol.reshape(len(points), -1) - self.vols
 
@@ -142,14 +137,14 @@ class _Problem:
             return ((rows[1:] - rows[0]) / steps[:, None]).T
 
         options = {"x_scale": "jac", "max_nfev": MOST_EVALUATIONS, "ftol": 1e-5, "gtol": 1e-12, "f_scale": reach}
-        return least_squares(lambda x: residuals(x[None])[0], start, jacobian, self.search.bounds, loss=loss, **options)
+        return least_squares(lambda x: residuals(x[None])[0], start, jacobian, self.bounds, loss=loss, **options)
 
 
 def _first_fit(problem: _Problem) -> Array:
     """The best of the likeliest starts, on a few quotes, by a loss that no stale one can pull far."""
     order = np.concatenate(quotes.smiles(problem.trades))
     few = problem.take(order[np.linspace(0, order.size - 1, min(order.size, FIRST_QUOTES)).astype(np.int64)])
-    starts, results = np.clip(problem.search.starts, *problem.search.bounds), []
+    starts, results = problem.starts(), []
     for start in starts[np.argsort(np.abs(few.misses(starts) * few.weights(FIRST_MISS)).sum(axis=1))[:3]]:
         results.append(few.solve(start, FIRST_MISS, "soft_l1", 1))
         costs = sorted(result.cost for result in results)
@@ -178,29 +173,38 @@ def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
     return result, kept
 
 
-def fit(model: type, trades: Trades, given: Quotes, vols: Array, job: Job) -> Calibration:
+def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -> Calibration:
     """The trades are calls and puts, and `vols` their implied volatilities or NaN."""
-    unknowns, rows = len(dataclasses.fields(model)), np.flatnonzero(vols > 0)
+    search, unknowns, rows = model.search, len(model.fields), np.flatnonzero(vols > 0)
+    assert search is not None
     if rows.size < unknowns:
-        raise InvalidInput(f"there are {rows.size} usable quotes, but {model.__name__} needs {unknowns} or more")
+        raise InvalidInput(f"there are {rows.size} usable quotes, but {model.title} needs {unknowns} or more")
     usable, errors, used = trades.take(rows), np.full(trades.size, np.nan), np.zeros(trades.size, bool)
     with np.errstate(all="ignore"):
         europeans, european_vols = quotes.as_europeans(usable, vols[rows], job)
         spreads = quotes.vol_spreads(usable, given.take(rows), vols[rows])
         chosen = np.flatnonzero(quotes.chosen(usable, vols[rows], 2 * unknowns) & (european_vols > 0))
-        search = _search(model, europeans.take(chosen), european_vols[chosen])
-        whole = _Problem(model, search, europeans, european_vols, spreads, job)
+        spot = float(np.median(europeans.spot[chosen]))
+        whole = _Problem(model, search, spot, europeans, european_vols, spreads, job)
         best, kept = _refined(whole.take(chosen), _first_fit(whole.take(chosen)))
         errors[rows] = 100 * whole.misses(best.x[None], least_price=1e-300)[0]
     used[rows[chosen[kept]]] = True
     used &= np.isfinite(errors)
-    fields = {name: float(value) for name, value in search.columns(best.x).items()}
-    is_held = np.isclose(best.x, np.array(search.bounds), rtol=1e-3, atol=1e-4).any(axis=0)
+    fields = {name: float(value) for name, value in whole.columns(best.x).items()}
+    is_held = np.isclose(best.x, np.array(whole.bounds), rtol=1e-3, atol=1e-4).any(axis=0)
     unexplained = np.maximum(np.abs(errors[rows]) / 100 - spreads, 0)[used[rows]]
     is_poor = not np.sqrt(np.mean(unexplained**2)) < POOR_FIT * np.median(vols[used])
     held = tuple(name for name, holds in zip(fields, is_held, strict=True) if holds)
     return Calibration(
-        model(**fields), errors, bool(best.success), trades.strike, trades.expiry, vols, used, held, bool(is_poor)
+        model.value_class(**fields),
+        errors,
+        bool(best.success),
+        trades.strike,
+        trades.expiry,
+        vols,
+        used,
+        held,
+        bool(is_poor),
     )
 
 
@@ -213,7 +217,7 @@ def _side(name: str, values: Numbers, shape: tuple[int, ...]) -> Array:
 
 
 def calibrate(
-    model: type[Heston] | type[CEV],
+    model: type[Model],
     option: Option,
     market: Market,
     prices: Numbers,
@@ -228,8 +232,10 @@ def calibrate(
     With `bid` and `ask`, a quote weighs less the wider its spread. It warns of quotes that have no implied
     volatility, which it leaves out, and of a fit that is poor, sits on a bound or has not converged.
     """
-    if model not in (Heston, CEV):
-        raise InvalidInput(f"model is {model!r}, but must be the class Heston or CEV")
+    dynamics = next((each for each in searchable().values() if each.value_class is model), None)
+    if dynamics is None:
+        names = " or ".join(each.value_class.__name__ for each in searchable().values())
+        raise InvalidInput(f"model is {model!r}, but must be the class {names}")
     trades, price, shape, _ = quoted_trades(prices, option, market)
     bid, ask = _side("bid", bid, shape), _side("ask", ask, shape)
     given, job = Quotes(price, bid, ask, price * np.nan), Job.of(TOL, False, "float64", backend, threads)
@@ -242,10 +248,10 @@ def calibrate(
     inverse.vol[list(faults)] = np.nan
     if faults:
         first = f"prices{checks.subscript(min(faults), shape)} {faults[min(faults)]}"
-        if trades.size - len(faults) < len(dataclasses.fields(model)):
+        if trades.size - len(faults) < len(dynamics.fields):
             raise InvalidInput(f"too few quotes have an implied volatility: {first}")
         warnings.warn(f"{len(faults):,} of {trades.size:,} quotes are left out of the fit: {first}", stacklevel=2)
-    flat = fit(model, trades, given, inverse.vol, job)
+    flat = fit(dynamics, trades, given, inverse.vol, job)
     for doubt in flat._doubts():
         warnings.warn(doubt, stacklevel=2)
     arrays = ("errors", "strike", "expiry", "market_vol", "used")

@@ -17,7 +17,7 @@ import numpy as np
 from gpupricer.backends.threads import thread_count
 from gpupricer.core import checks
 from gpupricer.core.arrays import chunks
-from gpupricer.core.trades import Payoff, Trades
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import BackendError
 from gpupricer.methods import Method
@@ -103,7 +103,7 @@ class Cluster:
     def price_trades(self, trades: Trades, method: Method | None, job: Job) -> Priced:
         """Splits by rows or, where a few trades are simulated, by paths."""
         tasks = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
-        simulates = method.name == "mc" if method else (trades.payoff >= Payoff.ASIAN).any()
+        simulates = method.name == "mc" if method else not all(payoff.profile for payoff, _ in trades.payoffs())
         if simulates and trades.size < tasks:
             return price_trades(
                 trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job))

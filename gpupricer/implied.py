@@ -200,7 +200,7 @@ def invert(trades: Trades, quotes: Array, job: Job) -> Inverse:
     with np.errstate(all="ignore"):
         for kind, rows in trades.by_kind():
             part, own = (trades, slice(None)) if rows is None else (trades.take(rows), rows)
-            if kind.barriers or kind.payoff:
+            if kind.barriers or not kind.vanilla:
                 continue
             if kind.plain:
                 found = invert_european(part, quotes[own], job)

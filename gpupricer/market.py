@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array, Numbers, to_host
-from gpupricer.core.checks import Value
+from gpupricer.core.fields import Value
 from gpupricer.errors import InvalidInput
 
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, TypeAlias
 
 from gpupricer.core import checks
-from gpupricer.core.checks import Value
+from gpupricer.core.fields import Value
 from gpupricer.errors import InvalidInput
 
 MAX_PATHS = 10**13

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from gpupricer.batch import broadcast
 from gpupricer.contracts import Option
 from gpupricer.core import checks, curves
 from gpupricer.core.arrays import Array, holds_anywhere, to_host
-from gpupricer.core.trades import Dynamics, Kind, Trades
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines import ENGINES
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.engine import Engine
@@ -101,10 +101,10 @@ Pricer = Callable[[Trades, Method | None, Job], Priced]
 
 def _flattens(kind: Kind) -> bool:
     """Whether the curves' means give exactly the curves' price."""
-    return kind.curves and kind.plain and kind.model in (Dynamics.BLACK_SCHOLES, Dynamics.HESTON)
+    return kind.curves and kind.plain and kind.model.flattens
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _engines(kind: Kind, method_name: str | None) -> tuple[Engine, ...]:
     kind = kind._replace(curves=False) if _flattens(kind) else kind
     return tuple(engine for engine in ENGINES if engine.supports(kind) and method_name in (None, engine.method.name))

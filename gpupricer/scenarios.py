@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.core.arrays import Array, chunks
-from gpupricer.core.timeline import MOST_PERIODS, passed
-from gpupricer.core.trades import NO_BARRIERS, SAME_DATE, Dynamics, Exercise, Payoff, Trades
+from gpupricer.core.dynamics import Dynamics
+from gpupricer.core.fields import Unit
+from gpupricer.core.timeline import MOST_PERIODS, was_monitored
+from gpupricer.core.trades import NO_BARRIERS, SAME_DATE, Exercise, Trades
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import aged, shift_vol
 from gpupricer.errors import InvalidInput
@@ -63,25 +65,21 @@ def combinations(spot: Any, vol: Any, rate: Any, days: Any, prefix: str = "") ->
 
 def _with_vol_shifted(trades: Trades, shift: Any) -> Trades:
     """No volatility goes below 0."""
-    lowest = np.where(trades.model == Dynamics.HESTON, np.sqrt(trades.v0), trades.vol + trades.vol_max)
+
+    def highest(model: Dynamics) -> Array:
+        moved = (field for field in model.fields if field.vega)
+        return np.max([getattr(trades, f.name) ** (0.5 if f.unit is Unit.VARIANCE else 1) for f in moved], axis=0)
+
+    lowest = trades.by_model(highest)
     if trades.uses("vol_curve"):
         times, vols = trades.lists["vol_curve"].padded(np.arange(len(trades.lists["vol_curve"].counts)))
         least = np.where(times < np.inf, vols, np.inf).min(axis=1)
         lowest = np.where(trades.vol_curve > 0, least[trades.vol_curve.astype(np.int64)], lowest)
     moved = shift_vol(trades, np.maximum(shift, -lowest))
-    if trades.uses("model"):
-        moved = moved.replace(vol_min=np.maximum(moved.vol_min, 0), v0=np.where(shift == 0, trades.v0, moved.v0))
-    return moved
-
-
-def _after_fixings(trades: Trades) -> Trades:
-    gone = passed(trades, trades.fixings)
-    share = gone / np.maximum(trades.past_fixings + gone, 1)
-    geometric = trades.past_average ** (1 - share) * trades.spot**share
-    average = np.where(
-        trades.payoff == Payoff.ASIAN, trades.past_average * (1 - share) + trades.spot * share, geometric
+    names = {field.name for model, _ in trades.models() for field in model.fields if field.vega and not field.curve}
+    return moved.replace(
+        **{name: np.where(shift == 0, trades.raw(name), np.maximum(moved.raw(name), 0)) for name in names}
     )
-    return trades.replace(past_fixings=trades.past_fixings + gone, past_average=average)
 
 
 def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
@@ -96,14 +94,7 @@ def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
 def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
     """The trades once their passed monitoring dates have seen the spot, and the time from which each is in."""
     life, spot = trades.elapsed + trades.expiry, trades.spot
-    has_ended = (trades.monitoring > 0) & (trades.elapsed > 0) & (trades.expiry == 0)
-    seen = (passed(trades, trades.monitoring) > 0) | has_ended
-    first_date = life / np.maximum(trades.monitoring, 1) * (1 - SAME_DATE)
-
-    trades = trades.replace_where(seen & (trades.payoff == Payoff.LOOKBACK), past_extreme=spot)
-    is_best = (trades.strike == 0) | (trades.sign * (spot - trades.strike) < 0)
-    trades = trades.replace_where(seen & (trades.payoff == Payoff.FLOATING_LOOKBACK) & is_best, strike=spot)
-
+    seen, first_date = was_monitored(trades), life / np.maximum(trades.monitoring, 1) * (1 - SAME_DATE)
     was_in = trades.lower_in * trades.lower_touched + trades.upper_in * trades.upper_touched > 0
     is_in = was_in | (trades.lower_in + trades.upper_in == 0)
     was_out = (1 - trades.lower_in) * trades.lower_touched + (1 - trades.upper_in) * trades.upper_touched > 0
@@ -122,8 +113,9 @@ def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
 def _later(trades: Trades, years: Any) -> Trades:
     """The spot stays where it is: each date on the way takes it, and a trade that expires on the way pays on it."""
     trades, in_from = aged(trades, np.minimum(years, trades.expiry)), np.zeros(trades.size)
-    if trades.uses("fixings"):
-        trades = _after_fixings(trades)
+    for payoff, here in trades.payoffs():
+        if payoff.passing:
+            trades = trades.replace_where(here, **payoff.passing(trades))
     if trades.uses("monitoring"):
         trades, in_from = _after_monitoring(trades)
     if trades.uses("exercise_times"):

@@ -58,7 +58,8 @@ def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
     done = np.append(0, np.repeat(grid.stages["share"], grid.stages["steps"]).cumsum())
     time = (dates.ends[0, ::-1, None] - dates.lengths[0, ::-1, None] * done / done[-1]).ravel()
     first = np.zeros(len(frames), np.int64)
-    value = reading.at_variance(grid, first, trade.v0[first], np.arange(len(nodes))[:, None], frames)[0].T
+    v0 = kind.model.first_variance(trade) + 0.0 * first
+    value = reading.at_variance(grid, first, v0, np.arange(len(nodes))[:, None], frames)[0].T
     on_date, payoff = frames % len(done) == 0, payoff_at(plan.trades, nodes)
     may_exercise = (kind.exercise == Exercise.AMERICAN) | (on_date & dates.exercisable[0, ::-1].repeat(len(done)))
     exercised = reading.is_exercised(value, payoff, grid) & may_exercise[:, None] & (not kind.knock_ins)
@@ -80,7 +81,7 @@ def solve(
     checks.instance("method", method, PDE, type(None))
     with np.errstate(all="ignore"):
         trade, status, done, _ = resolve(one_trade(option, market, model), False)
-        ((kind, _),) = trade.by_kind()
+        kind = trade.kind
         if done is not None:
             is_over = status[0] in (Status.EXPIRED, Status.KNOCKED_OUT)
             reason = STATUS_NAMES[status[0]] if is_over else "without volatility"

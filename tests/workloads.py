@@ -1,4 +1,4 @@
-"""Small public calls that between them reach every kernel variant. Each backend must give NumPy's results."""
+"""Small public calls that between them reach every build of the catalogue. Each backend must give NumPy's results."""
 
 from functools import partial
 
@@ -47,8 +47,11 @@ def _simulations(dtype):
         run = partial(_price, dtype=dtype)
         method = gp.MonteCarlo(1302, 5, scheme, seed=2**40 + 1)
         yield f"paths-{name}", partial(run, gp.Option("call", STRIKES, 1, **KIKO), PAYING, model, method)
-        lookback = gp.Option("put", STRIKES, 1, upper=gp.KnockOut(140), payoff=gp.Lookback())
-        yield f"paths-{name}-lookback", partial(run, lookback, MARKET, model, method)
+    lookback = gp.Option("put", STRIKES, 1, upper=gp.KnockOut(140), payoff=gp.Lookback())
+    yield (
+        "paths-lookback",
+        partial(run, lookback, PAYING, FLAT if dtype == "float32" else SKEWED, gp.MonteCarlo(302, 5)),
+    )
     discrete = gp.Option("put", 100, 1, lower=gp.KnockOut(85), rebate=1, monitoring=7)
     yield "paths-many-trades", partial(run, discrete, MARKET, _vols(19), gp.MonteCarlo(37, antithetic=False))
     yield "paths-one-trade", partial(run, discrete, MARKET, FLAT, gp.MonteCarlo(9001, antithetic=False))
@@ -56,10 +59,18 @@ def _simulations(dtype):
     yield "paths-sobol", partial(run, asian, MARKET, FLAT, gp.MonteCarlo(8192, antithetic=False, sampler="sobol"))
 
 
+def _payoffs():
+    seasoned = {"past_fixings": 2, "past_average": 97}
+    for payoff in (gp.Digital(50), gp.Asian(3, **seasoned), gp.Asian(3, "geometric", **seasoned), gp.Lookback(True)):
+        option, name = gp.Option([["call"], ["put"]], STRIKES, 1, payoff=payoff), payoff._payoff().name
+        yield f"paths-{name}-float32", partial(_price, option, MARKET, FLAT, gp.MonteCarlo(302), dtype="float32")
+
+
 def _least_squares():
     for name, (model, scheme) in SCHEMES.items():
-        option = gp.Option("put", 105, 1, exercise=[0.3, 0.6])
-        yield f"least_squares-{name}", partial(_price, option, MARKET, model, gp.MonteCarlo(600, 3, scheme))
+        option, sampler = gp.Option("put", 105, 1, exercise=[0.3, 0.6]), "sobol" if model is HESTON else "pseudo"
+        method = gp.MonteCarlo(600, 3, scheme, sampler=sampler)
+        yield f"least_squares-{name}", partial(_price, option, MARKET, model, method)
 
 
 def _solves(dtype, backend):
@@ -89,7 +100,7 @@ def _grids(dtype):
     yield "tree-trinomial", partial(run, bermudan, MARKET, FLAT, gp.Tree("kamrad_ritchken", 40))
 
 
-WORKLOADS = dict([*_formulas(), *_least_squares()])
+WORKLOADS = dict([*_formulas(), *_payoffs(), *_least_squares()])
 for precision in ("float64", "float32"):
     WORKLOADS |= {f"{name}-{precision}": run for name, run in (*_simulations(precision), *_grids(precision))}
 

@@ -16,7 +16,6 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from gpupricer.backends import source
 from gpupricer.backends.kernel import Variant
 from gpupricer.errors import BackendError
 
@@ -83,7 +82,7 @@ class Compiler:
         self._identity = repr((self.command, str(program), program.stat().st_size, program.stat().st_mtime, cpu))
 
     def load(self, variant: Variant) -> ctypes.CDLL:
-        code = source.text(variant.kernel.name, "host")
+        code = variant.source.text("host")
         defines = variant.defines(MOST_VECTORS=variant.kernel.vectors, MOST_BYTES=variant.kernel.most_bytes)
         key = hashlib.sha256(f"{self._identity}{defines}{code}".encode()).hexdigest()[:24]
         library = cache_directory() / f"{variant.kernel.name}-{key}.so"

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpupricer.backends import source
 from gpupricer.backends.catalogue import KERNELS
 from gpupricer.backends.kernel import Variant
 
@@ -18,7 +17,7 @@ class Build(NamedTuple):
 
     @property
     def code(self) -> str:
-        return source.text(self.variant.kernel.name, "cuda")
+        return self.variant.source.text("cuda")
 
     @property
     def block_threads(self) -> int:

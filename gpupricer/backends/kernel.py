@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpupricer.backends import source
+from gpupricer.backends.source import Parameter, Source
 from gpupricer.core.arrays import Array, on_device
 
 FLOAT64, FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
@@ -22,8 +22,8 @@ class Kernel:
     """The entry `name` in `<name>.cu`, whose NumPy form is `numpy_kernels/<name>.py`."""
 
     name: str
-    options: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
-    """Each compile-time macro, with the values that it takes."""
+    options: Mapping[str, tuple[Any, ...] | None] = field(default_factory=dict)
+    """Each compile-time macro, with its values. None takes anything whose `source` is to be included there."""
     dtypes: tuple[np.dtype[Any], ...] = (FLOAT64,)
     warp: bool = False
     """Whether all lanes share one item. Otherwise each lane, or each group on a GPU, has its own."""
@@ -35,30 +35,29 @@ class Kernel:
     """How many SIMD registers a CPU works on at once."""
     most_bytes: int = 256
     """And the most bytes in all of them, for a kernel whose working memory must fit a cache."""
+    sample: Callable[[], Iterable[tuple[Any, ...]]] | None = None
+    """The dtype and options of the builds that stand for all, where there are too many to list."""
 
     def variants(self) -> Iterator[Variant]:
-        for dtype, *values in itertools.product(self.dtypes, *self.options.values()):
-            yield Variant(self, dtype, tuple(values))
+        every = self.sample() if self.sample else itertools.product(self.dtypes, *self.options.values())  # type: ignore[arg-type]
+        return (self.variant(dtype, **dict(zip(self.options, values, strict=True))) for dtype, *values in every)
 
-    @cache  # noqa: B019 (kernels live as long as the process)
+    @cache  # noqa: B019 (kernels live as long as the process, and so do their builds)
     def variant(self, dtype: np.dtype[Any] = FLOAT64, **options: Any) -> Variant:
         values = tuple(options[name] for name in self.options)
-        if dtype not in self.dtypes or any(v not in ok for v, ok in zip(values, self.options.values(), strict=True)):
+        if dtype not in self.dtypes or any(ok and options[name] not in ok for name, ok in self.options.items()):
             raise TypeError(f"{self.name} has no variant {dtype} {options}")
-        return Variant(self, dtype, values)
+        parts = tuple((name, options[name].source) for name, ok in self.options.items() if ok is None)
+        return Variant(self, dtype, values, Source(self.name, parts))
 
     def constant(self, identifier: str) -> int:
-        return source.constant(self.name, identifier)
+        return Source(self.name).constant(identifier)
 
     def record_type(self, type_name: str, dtype: np.dtype[Any] = FLOAT64) -> np.dtype[Any]:
-        return source.data_type(self.name, type_name, dtype)
+        return Source(self.name).data_type(type_name, dtype)
 
     def records(self, type_name: str, shape: Any, dtype: np.dtype[Any] = FLOAT64, /, **fields: Any) -> Array:
-        """An array of one of the source's RECORDs. Fields not given are 0."""
-        table = np.zeros(shape, self.record_type(type_name, dtype))
-        for name, values in fields.items():
-            table[name] = values
-        return table
+        return Source(self.name).records(type_name, shape, dtype, fields)
 
 
 class Variant(NamedTuple):
@@ -67,21 +66,29 @@ class Variant(NamedTuple):
     kernel: Kernel
     dtype: np.dtype[Any]
     values: tuple[Any, ...]
+    source: Source
 
     @property
     def options(self) -> dict[str, Any]:
         return dict(zip(self.kernel.options, self.values, strict=True))
 
     @property
-    def parameters(self) -> tuple[source.Parameter, ...]:
-        return source.parameters(self.kernel.name, self.dtype)
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.source.parameters(self.dtype)
+
+    def records(self, type_name: str, shape: Any, /, **fields: Any) -> Array:
+        return self.source.records(type_name, shape, self.dtype, fields)
 
     def defines(self, **more: int) -> list[str]:
-        macros = {"SINGLE": int(self.dtype == FLOAT32), **self.options, **more}
+        chosen = {name: value for name, value in self.options.items() if self.kernel.options[name]}
+        macros = {"SINGLE": int(self.dtype == FLOAT32), **chosen, **more}
         return [f"-D{name}={int(value) if isinstance(value, bool) else value}" for name, value in macros.items()]
 
     def __str__(self) -> str:
-        return " ".join([self.kernel.name, self.dtype.name, *(f"{k}={v}" for k, v in self.options.items())])
+        shown = (
+            name if value is True else f"{name}={value}" for name, value in self.options.items() if value is not False
+        )
+        return " ".join([self.kernel.name, self.dtype.name, *shown])
 
 
 class Launch(NamedTuple):

@@ -16,7 +16,8 @@ from gpupricer.book.reader import Book, chains
 from gpupricer.book.tables import joined, message_column
 from gpupricer.contracts import Option
 from gpupricer.core import curves
-from gpupricer.core.trades import CURVES, Exercise, Trades
+from gpupricer.core.fields import CURVES
+from gpupricer.core.trades import Exercise, Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Market

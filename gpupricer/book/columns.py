@@ -6,39 +6,23 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+from gpupricer.core import fields
 from gpupricer.errors import InvalidInput
+from gpupricer.models import MODELS
 
 MAX_COLUMNS = 2000
-REQUIRED = ("right", "spot", "strike", "expiry")
-MODEL_COLUMNS = {
-    "black_scholes": ("vol",),
-    "cev": ("vol", "cev_beta"),
-    "heston": ("heston_v0", "heston_kappa", "heston_theta", "heston_xi", "heston_rho"),
-    "uncertain_vol": ("vol_min", "vol_max", "bound"),
+TERMS = {field.column: field for field in fields.FIELDS.values() if field.headers is not None}
+"""The declared fields, by their columns."""
+REQUIRED = tuple(field.column for field in fields.COMMON if field.required)
+MODEL_FIELDS = ("model", *dict.fromkeys(field.column for model in MODELS for field in model.fields))
+OWN_HEADERS = {
+    **{column: field.headers or column for column, field in TERMS.items()},
+    **{column: column for column in ("model", "payoff", "dividends", "market_price")},
+    "id": "id trade_id",
+    "quantity": "quantity qty position",
+    "exercise_times": "exercise_times exercise_dates",
 }
-MODEL_FIELDS = ("model", *dict.fromkeys(name for names in MODEL_COLUMNS.values() for name in names))
-OWN_FIELDS = (
-    *REQUIRED,
-    *("id", "quantity", "rate", "dividend_yield", "settle_in", *MODEL_FIELDS),
-    *("exercise", "exercise_times", "rebate", "rebate_at", "monitoring", "dividends"),
-    *(f"{side}_{part}" for side in ("lower", "upper") for part in ("barrier", "kind", "touched")),
-    *("payoff", "cash", "fixings", "past_fixings", "past_average", "market_price"),
-)
-ALIASES = {
-    "right": "type option_type call_put put_call cp cp_flag",
-    "spot": "s s0 spot_price underlying_price stock_price",
-    "strike": "k strike_price exercise_price",
-    "expiry": "t maturity expiration expiry_date expiration_date maturity_date "
-    "time_to_maturity time_to_expiry ttm tenor",
-    "id": "trade_id",
-    "quantity": "qty position",
-    "rate": "r interest_rate risk_free_rate domestic_rate",
-    "dividend_yield": "q div_yield yield foreign_rate",
-    "vol": "volatility sigma σ",
-    "exercise": "exercise_style exercise_type",
-    "exercise_times": "exercise_dates",
-}
-"""These and the fields' own names are the book format's headers, which always have their meaning."""
+"""The book format's headers, which always have their meaning."""
 LOOSE_DATES = "date timestamp creation_timestamp datetime trade_date trad_dt"
 """These date a file of quotes, but in a book of trades they may say when each was made."""
 OTHER_HEADERS = {
@@ -79,7 +63,7 @@ OTHER_HEADERS = {
     "stock secid",
 }
 """What vendors and desks write, the likeliest first. Such a column is read only if its values suit the field."""
-FIELDS = tuple(dict.fromkeys((*OTHER_HEADERS, *OWN_FIELDS)))
+FIELDS = tuple(dict.fromkeys((*OTHER_HEADERS, *OWN_HEADERS)))
 _CALL, _PUT = "calls?|ce|c", "puts?|pe|p"
 
 
@@ -93,7 +77,7 @@ def vendor_key(name: str) -> str:
     return key(re.sub(r"(?i)[(\[](usd|eur|gbp|chf|jpy|inr|rs\.?|btc|eth|yrs?|p\.?a\.?)[)\]]", "", name))
 
 
-OWN_KEYS = {key(word): field for field in OWN_FIELDS for word in (field, *ALIASES.get(field, "").split())}
+OWN_KEYS = {key(word): field for field, words in OWN_HEADERS.items() for word in words.split()}
 OTHER_KEYS = {field: [key(word) for word in words.split()] for field, words in OTHER_HEADERS.items()}
 _ANY_KEYS = {word: field for field, words in reversed(OTHER_KEYS.items()) for word in words} | OWN_KEYS
 _ANY_KEYS |= {key(field): field for field in FIELDS}
@@ -119,13 +103,13 @@ def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int
     if {OWN_KEYS.get(key(name)) for name in names} >= set(REQUIRED):
         return len(FIELDS)
     given = {key(header): field for field, header in headers.items()}
-    fields = {given.get(key(name)) or field_named(name) for name in names}
+    named = {given.get(key(name)) or field_named(name) for name in names}
     sides = set(filter(None, map(side_of, names)))
-    fields |= {
+    named |= {
         field_named(rest) if rest else "symbol" for right, rest in sides if right == "call" and ("put", rest) in sides
     }
-    is_an_option = fields & {"strike", "symbol"} or len(fields & set(REQUIRED)) > 1
-    return len(fields - {None}) if is_an_option else 0
+    is_an_option = named & {"strike", "symbol"} or len(named & set(REQUIRED)) > 1
+    return len(named - {None}) if is_an_option else 0
 
 
 def unique_names(cells: Sequence[str | None]) -> list[str]:

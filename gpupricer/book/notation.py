@@ -11,15 +11,14 @@ import numpy as np
 import polars as pl
 
 from gpupricer.book import dates, numbers
+from gpupricer.book.columns import TERMS
 from gpupricer.book.dates import LONGEST_YEARS, Calendar, Moment
 from gpupricer.book.layout import Layout
 from gpupricer.core.arrays import Array
 
 NUMBER_FIELDS = (
-    *("spot", "strike", "expiry", "quantity", "rate", "dividend_yield", "vol", "cev_beta", "vol_min", "vol_max"),
-    *("heston_v0", "heston_kappa", "heston_theta", "heston_xi", "heston_rho", "lower_barrier", "upper_barrier"),
-    *("rebate", "monitoring", "cash", "fixings", "past_fixings", "past_average", "market_price", "bid", "ask"),
-    *("multiplier", "barrier", "knock_out", "knock_in", "days_to_expiry"),
+    *(column for column, field in TERMS.items() if not field.words),
+    *("quantity", "market_price", "bid", "ask", "multiplier", "barrier", "knock_out", "knock_in", "days_to_expiry"),
 )
 EITHER_MARK = "where the mark could be a decimal or a thousands separator: give --decimal point or --decimal comma"
 _LISTED = ("exercise_times", "dividends", "rate", "dividend_yield", "vol")

@@ -12,6 +12,7 @@ from gpupricer import calibration, quotes
 from gpupricer.book.reader import Book, chains
 from gpupricer.book.rows import Rows
 from gpupricer.book.tables import Summary, joined, message_column, named, spread
+from gpupricer.core.dynamics import Dynamics
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.implied import NOT_MONOTONE, OUTCOME_NAMES, Inverse, Outcome
@@ -56,7 +57,7 @@ def implied(book: Book, job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
 
 
 def calibrated(
-    book: Book, model: type, job: Job, summary: Summary
+    book: Book, model: Dynamics, job: Job, summary: Summary
 ) -> tuple[dict[str, calibration.Calibration], pl.DataFrame]:
     """A fit for each underlying and quote time that has quotes enough, by its name."""
     rows, fits, refusals = book.whole(), {}, []

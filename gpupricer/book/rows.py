@@ -14,9 +14,10 @@ from gpupricer.book import numbers, symbols, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.source import HIDDEN
-from gpupricer.book.terms import NO_VOL, PERCENT_FROM, Terms, warn_of_blanks
+from gpupricer.book.terms import NO_VOL, Terms, warn_of_blanks
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array, is_array
+from gpupricer.core.fields import PERCENT_FROM, Unit
 from gpupricer.core.trades import Trades
 from gpupricer.quotes import Quotes
 
@@ -65,7 +66,7 @@ def _quotes(cells: Cells) -> tuple[Quotes, dict[int, str]]:
         return np.full(cells.size, cells.number(field, checks.FINITE, **options))
 
     price, bid, ask, layout = column("market_price"), column("bid"), column("ask"), cells.layout
-    vol = column("vol", percent_from=PERCENT_FROM["vol"]) if layout.quoted else price * np.nan
+    vol = column("vol", percent_from=PERCENT_FROM[Unit.VOL]) if layout.quoted else price * np.nan
     if layout.is_vendors("market_price"):
         price[price == 0] = np.nan  # no trade
     elif "market_price" in cells.fields and "bid" not in cells.fields and layout.quoted:

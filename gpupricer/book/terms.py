@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,20 @@ import polars as pl
 
 from gpupricer.book import numbers, schedules, words
 from gpupricer.book.cells import Cells
-from gpupricer.book.columns import MODEL_COLUMNS
-from gpupricer.book.words import BARRIER_KINDS, DOWN, EXERCISES, FLAGS, IN, MODELS, OUT, UP
+from gpupricer.book.words import DOWN, IN, OUT, UP
+from gpupricer.contracts import PAYOFFS
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
-from gpupricer.core.checks import RANGES
-from gpupricer.core.trades import CURVES, DEFAULTS, SAME_DATE, Dynamics, Exercise, Lists, Payoff
+from gpupricer.core.fields import DEFAULTS, FIELDS, PERCENT_FROM, VOL, Field, Unit
+from gpupricer.core.trades import SAME_DATE, Exercise, Lists
+from gpupricer.models import MODELS
 
-PERCENT_FROM = {"rate": 1, "dividend_yield": 1, "vol": 5}
-"""A plain number of this size is more likely a percentage without its sign."""
 NO_VOL = 1e-4
 """Vendors write 0, or nearly, where they have no volatility."""
+_MODEL_FIELDS = tuple(dict.fromkeys(field for model in MODELS for field in model.fields))
+_PAYOFF_FIELDS = tuple(
+    dict.fromkeys(field for payoff in PAYOFFS for field in payoff.fields if field.headers is not None)
+)
 
 
 def warn_of_blanks(cells: Cells, field: str, default: str) -> None:
@@ -38,24 +42,41 @@ class Terms:
     def get(self, name: str) -> Any:
         return np.asarray(self.columns.get(name, DEFAULTS[name]))
 
-    def number(self, field: str, name: str | None = None, **options: Any) -> None:
-        name = name or field
-        if field in self.cells.fields:
-            self.columns[name] = self.cells.number(field, RANGES[name], DEFAULTS[name], **options)
-
-    def word(self, field: str, name: str, codes: Any) -> None:
-        if field in self.cells.fields:
-            self.columns[name] = self.cells.word(field, codes, DEFAULTS[name])
-
     def keep_list(self, name: str, numbers: Array, lists: Lists | None) -> None:
         if lists is not None:
             self.columns[name], self.lists[name] = numbers, lists
 
-    def number_or_curve(self, field: str, percent_from: Any) -> None:
-        is_curve = schedules.curve_rows(self.cells, field)
-        self.number(field, percent_from=percent_from, skip=is_curve)
-        if is_curve.any():
-            self.keep_list(CURVES[field], *schedules.curves(self.cells, field, is_curve, PERCENT_FROM[field]))
+    def read(self, name: str, percent_from: Any = None, skip: Any = np.False_) -> None:
+        """A declared field, from its column if the book has it."""
+        cells, field = self.cells, FIELDS[name]
+        if field.column not in cells.fields:
+            return
+        if not isinstance(field.allowed, checks.Range):
+            self.columns[name] = cells.word(field.column, field.allowed, field.default)
+            return
+        usual = PERCENT_FROM.get(field.unit)
+        skip = schedules.curve_rows(cells, field.column) if field.curve else skip
+        percent_from = usual if percent_from is None else percent_from
+        self.columns[name] = cells.number(field.column, field.allowed, field.default, percent_from, skip)
+        if field.curve and usual and skip.any():
+            self.keep_list(field.curve, *schedules.curves(cells, field.column, skip, usual))
+
+    def _check_own(self, label: str, name: str, is_this: Any, own: Sequence[Field], every: Iterable[Field]) -> None:
+        """The rows of one model or payoff have the fields that it needs, and no others."""
+        cells = self.cells
+        for field in every if is_this.any() else ():
+            column, filled = field.column, cells.filled(field.column)
+            if field not in own:
+                is_idle = is_this & filled & (field.required | (self.get(field.name) != 0))
+                cells.reject(is_idle, column, f"but the {label} is {name}, which has no {column}: leave it blank")
+            elif field.required:
+                cells.reject(is_this & ~filled, column, f"but the {label} {name} needs it")
+            elif field.goes_with:
+                is_apart = (self.get(field.goes_with) > 0) != filled
+                cells.reject(is_this & is_apart, column, f"but it goes together with {field.goes_with}")
+            if field.at_most:
+                is_over = self.get(field.name) > self.get(field.at_most)
+                cells.reject(is_this & is_over, column, f"but must be at most {field.at_most}")
 
     def _valuation(self) -> None:
         cells = self.cells
@@ -89,9 +110,8 @@ class Terms:
         cells, layout = self.cells, self.cells.layout
         for field in filter(layout.is_in_symbol, ("right", "strike", "expiry")):
             cells.reject(~cells.filled(field), "symbol", "which is no option's symbol")
-        self.word("right", "sign", words.RIGHTS)
-        self.number("spot")
-        self.number("strike")
+        for name in ("sign", "spot", "strike"):
+            self.read(name)
         if layout.strike_unit != 1:
             self.columns["strike"] = self.columns["strike"] / layout.strike_unit
         self._valuation()
@@ -99,47 +119,40 @@ class Terms:
         for field in ("right", "spot", "strike"):
             if field in cells.fields:
                 cells.reject(~cells.filled(field), field, "but is required")
-        for field in ("rate", "dividend_yield"):
-            self.number_or_curve(field, PERCENT_FROM[field])
+        for name in ("rate", "dividend_yield", "foreign"):
+            self.read(name)
         warn_of_blanks(cells, "rate", "0")
-        self.word("settle_in", "foreign", {"domestic": 0, "foreign": 1})
         if cells.filled("dividends").any():
             self.keep_list("dividends", *schedules.dividends(cells))
         return expiry < 0
 
+    def _likeliest_model(self) -> Any:
+        """The one with the most of its columns filled, and of those the simplest."""
+        best, guess = np.array(-1.0), np.array(0.0)
+        for code, model in enumerate(MODELS):
+            filled = sum(1.0 * self.cells.filled(field.column) for field in model.fields if field.required)
+            if np.any(is_better := (score := filled - len(model.fields) / 100) > best):
+                best, guess = np.where(is_better, score, best), np.where(is_better, code, guess)
+        return guess
+
     def model(self) -> None:
-        cells, filled = self.cells, self.cells.filled
-        model = cells.word("model", MODELS)
-        guess: Any = np.float64(0)
-        for name, fields in list(MODEL_COLUMNS.items())[1:]:
-            for field in set(fields) & set(cells.fields) - {"vol", "bound"}:
-                guess = np.where(filled(field), Dynamics[name.upper()], guess)
-        self.columns["model"] = model = np.where(np.isnan(model), guess, model)
-        self.number_or_curve("vol", np.where(model == Dynamics.CEV, np.inf, PERCENT_FROM["vol"]))
+        cells = self.cells
+        codes = cells.word("model", {model.words: code for code, model in enumerate(MODELS)})
+        self.columns["model"] = codes = np.where(np.isnan(codes), self._likeliest_model(), codes)
+        is_elastic = np.isin(codes, [model.code for model in MODELS if model.elasticity])  # vol is then no share
+        for field in _MODEL_FIELDS:
+            self.read(field.name, np.where(is_elastic, np.inf, PERCENT_FROM[Unit.VOL]) if field is VOL else None)
         if cells.layout.is_vendors("vol"):
             is_none = (self.get("vol") < NO_VOL) & (self.get("vol_curve") == 0)
             cells.reject(is_none, "vol", "which is how vendors write that they have no volatility")
-        cells.reject((self.get("vol_curve") > 0) & (model != 0), "vol", "but only black_scholes takes a curve")
-        self.number("cev_beta", "beta")
-        for field in MODEL_COLUMNS["heston"]:
-            self.number(field, field.removeprefix("heston_"), percent_from=np.inf)
-        for field in ("vol_min", "vol_max"):
-            self.number(field, percent_from=PERCENT_FROM["vol"])
-        self.word("bound", "bound", {"upper": 1, "lower": -1})
-        for name, own in MODEL_COLUMNS.items():
-            is_this = model == Dynamics[name.upper()]
-            for field in dict.fromkeys(f for fields in MODEL_COLUMNS.values() for f in fields) if is_this.any() else ():
-                if field not in own:
-                    cells.reject(
-                        is_this & filled(field), field, f"but the model is {name}, which has no {field}: leave it blank"
-                    )
-                elif field != "bound":
-                    cells.reject(is_this & ~filled(field), field, f"but the model {name} needs it")
-        cells.reject(self.get("vol_min") > self.get("vol_max"), "vol_min", "but must be at most vol_max")
+        for code, model in enumerate(MODELS):
+            if not model.is_lognormal:
+                cells.reject((self.get("vol_curve") > 0) & (codes == code), "vol", f"but {model.name} takes no curve")
+            self._check_own("model", model.name, codes == code, model.fields, _MODEL_FIELDS)
 
     def exercise(self) -> None:
         cells, has_times = self.cells, self.cells.filled("exercise_times")
-        self.word("exercise", "exercise", EXERCISES)
+        self.read("exercise")
         if has_times.any():
             self.columns["exercise"] = np.where(
                 has_times & ~cells.filled("exercise"), Exercise.BERMUDAN, self.get("exercise")
@@ -156,17 +169,12 @@ class Terms:
         cells.reject(~is_bermudan & has_times, "exercise_times", "but only a bermudan has them")
 
     def payoff(self) -> None:
-        cells, filled = self.cells, self.cells.filled
-        self.word("payoff", "payoff", {payoff.name.lower(): payoff for payoff in Payoff})
-        for field in ("cash", "fixings", "past_fixings", "past_average"):
-            self.number(field)
-        payoff = self.get("payoff")
-        is_asian, has_past = (payoff == Payoff.ASIAN) | (payoff == Payoff.GEOMETRIC_ASIAN), self.get("past_fixings") > 0
-        cells.reject(filled("cash") & (payoff != Payoff.DIGITAL), "cash", "but only a digital payoff has it")
-        cells.reject(filled("fixings") & ~is_asian, "fixings", "but only an Asian payoff has them")
-        cells.reject(~filled("fixings") & is_asian, "fixings", "but an Asian payoff needs their count")
-        cells.reject(has_past & ~is_asian, "past_fixings", "but only an Asian payoff has them")
-        cells.reject(has_past != filled("past_average"), "past_average", "but it goes together with past_fixings")
+        if "payoff" in self.cells.fields:
+            self.columns["payoff"] = self.cells.word("payoff", {each.name: each.code for each in PAYOFFS}, 0.0)
+        for field in _PAYOFF_FIELDS:
+            self.read(field.name)
+        for code, payoff in enumerate(PAYOFFS):
+            self._check_own("payoff", payoff.name, self.get("payoff") == code, payoff.fields, _PAYOFF_FIELDS)
 
     def _has_barrier(self, side: str) -> Any:
         return self.get(side) != DEFAULTS[side]
@@ -196,9 +204,8 @@ class Terms:
         cells = self.cells
         for side in ("lower", "upper"):
             level, kind = f"{side}_barrier", f"{side}_kind"
-            self.number(level, side)
-            self.word(kind, f"{side}_in", BARRIER_KINDS)
-            self.word(f"{side}_touched", f"{side}_touched", FLAGS)
+            for name in (side, f"{side}_in", f"{side}_touched"):
+                self.read(name)
             is_described = cells.filled(kind) | (self.get(f"{side}_touched") > 0)
             cells.reject(is_described & ~cells.filled(level), level, f"but {kind} or {side}_touched is filled")
             if (cells.filled(level) & ~cells.filled(kind)).any():
@@ -206,11 +213,12 @@ class Terms:
         self._barriers_by_type()
         has_barrier = self._has_barrier("lower") | self._has_barrier("upper")
         cells.reject(self.get("lower") >= self.get("upper"), "lower_barrier", "but must be below upper_barrier")
-        self.number("rebate")
-        self.word("rebate_at", "rebate_at_hit", {"hit": 1, "expiry": 0})
+        self.read("rebate")
+        self.read("rebate_at_hit")
         if "monitoring" in cells.fields:
             text = cells.column("monitoring").cast(pl.String, strict=False).str.strip_chars().str.to_lowercase()
-            self.number("monitoring", skip=(text == "continuous").fill_null(False).to_numpy())
+            self.read("monitoring", skip=(text == "continuous").fill_null(False).to_numpy())
         cells.reject((self.get("rebate") != 0) & ~has_barrier, "rebate", "but there is no barrier")
-        is_idle = (self.get("monitoring") > 0) & ~has_barrier & (self.get("payoff") < Payoff.LOOKBACK)
+        follows = np.isin(self.get("payoff"), [payoff.code for payoff in PAYOFFS if payoff.extreme])
+        is_idle = (self.get("monitoring") > 0) & ~has_barrier & ~follows
         cells.reject(is_idle, "monitoring", "but there is no barrier or lookback")

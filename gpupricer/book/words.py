@@ -4,20 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 import numpy as np
 
-RIGHTS = {"call c ce calls ca": 1, "put p pe puts pa": -1}
+from gpupricer.core.fields import FIELDS
+
+RIGHTS, EXERCISES = (cast(Mapping[str, float], FIELDS[name].allowed) for name in ("sign", "exercise"))
 SIDES = {"buy long b l bought bot bto buy_to_open": 1, "sell short s sold sld sto sell_to_open sell_short": -1}
-MODELS = {
-    "black_scholes bs bsm garman_kohlhagen": 0,
-    "cev": 1,
-    "heston": 2,
-    "uncertain_vol uncertain_volatility uvm": 3,
-}
-EXERCISES = {"european e eu euro": 0, "american a am amer": 1, "bermudan b": 2}
-BARRIER_KINDS = {"out ko knock_out": 0, "in ki knock_in": 1}
-FLAGS = {"true yes y t 1": 1, "false no n f 0": 0}
 NO_BARRIER, OUT, IN, UP, DOWN = 0, 1, 2, 4, 8
 
 

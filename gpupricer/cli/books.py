@@ -17,12 +17,9 @@ from gpupricer.cluster import pricer_on
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Tree
-from gpupricer.models import CEV, Heston
 
-
-class FittedModel(StrEnum):
-    heston = "heston"
-    cev = "cev"
+FittedModel = StrEnum("FittedModel", list(calibration.searchable()))  # type: ignore[misc]
+USUAL_MODEL = FittedModel("heston")
 
 
 class _Run:
@@ -137,7 +134,7 @@ def implied_vol(
 def calibrate(
     book: o.BookPath,
     output: o.Output = None,
-    model: Annotated[FittedModel, typer.Option(case_sensitive=False, help="The model to fit.")] = FittedModel.heston,
+    model: Annotated[FittedModel, typer.Option(case_sensitive=False, help="The model to fit.")] = USUAL_MODEL,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the smiles to a .png, .svg or .pdf.")] = None,
     backend: o.BackendName = None, threads: o.Threads = None,
     *, reading: Reading,
@@ -147,7 +144,7 @@ def calibrate(
     from gpupricer.cli import plots
 
     run = _Run(book, output, reading, Job.of(calibration.TOL, False, "float64", backend, threads), quoted=True)
-    fits, table = quoted.calibrated(run.book, Heston if model == FittedModel.heston else CEV, run.job, run.summary)
+    fits, table = quoted.calibrated(run.book, calibration.searchable()[model], run.job, run.summary)
     if plot is not None:
         from gpupricer.plot import smiles
 

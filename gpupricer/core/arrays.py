@@ -79,3 +79,8 @@ def count_below(ascending: Array, values: Array) -> Array:
         trial = np.minimum(count + (1 << bit), length)
         count = np.where(np.take_along_axis(ascending, trial - 1, axis=1) < values, trial, count)
     return count
+
+
+def tiny(like: Any) -> float:
+    """A kernel's `TINY`, in this array's precision."""
+    return 1e-30 if like.dtype == np.float32 else 1e-300

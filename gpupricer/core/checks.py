@@ -1,4 +1,4 @@
-"""What each input may be. The value classes and the book reader apply the same rules."""
+"""Ranges, and the checks that turn an input into numbers or an error that names it."""
 
 from __future__ import annotations
 
@@ -52,31 +52,6 @@ FRACTION = Range("between 0 and 1", 0, 1)
 DATE_COUNT = Range(f"a whole number from 1 to {MAX_DATES:,}", 1, MAX_DATES, whole=True)
 PAST_DATE_COUNT = Range(f"a whole number from 0 to {MAX_DATES:,}", 0, MAX_DATES, whole=True)
 FLAG = Range("True or False", 0, 1, whole=True)
-
-RANGES = {
-    "spot": POSITIVE,
-    "strike": NON_NEGATIVE,
-    "expiry": TIME_AHEAD,
-    "rate": FINITE,
-    "dividend_yield": FINITE,
-    "vol": NON_NEGATIVE,
-    "beta": FINITE,
-    "vol_min": NON_NEGATIVE,
-    "vol_max": NON_NEGATIVE,
-    "v0": NON_NEGATIVE,
-    "kappa": NON_NEGATIVE,
-    "theta": NON_NEGATIVE,
-    "xi": NON_NEGATIVE,
-    "rho": CORRELATION,
-    "lower": POSITIVE,
-    "upper": POSITIVE,
-    "rebate": FINITE,
-    "monitoring": DATE_COUNT,
-    "cash": FINITE,
-    "fixings": DATE_COUNT,
-    "past_fixings": PAST_DATE_COUNT,
-    "past_average": POSITIVE,
-}
 
 
 def subscript(flat_index: int, shape: tuple[int, ...]) -> str:
@@ -139,9 +114,8 @@ def _floats(field: str, values: Numbers, is_time: bool) -> Any:
     return floats
 
 
-def checked(field: str, values: Numbers, allowed: Range | None = None) -> Any:
+def checked(field: str, values: Numbers, allowed: Range) -> Any:
     """The values as a float or a read-only array, or `InvalidInput`."""
-    allowed = allowed or RANGES[field]
     if type(values) in (float, int):
         values = float(values) if abs(values) < 1e308 or values != values else math.inf * (1 if values > 0 else -1)
     else:
@@ -215,13 +189,3 @@ def together(fields: Mapping[str, Any]) -> list[Any]:
     broadcast_shape(fields)
     xp = namespace(*fields.values())
     return [xp.asarray(value) if is_array(value) else value for value in fields.values()]
-
-
-class Value:
-    """Base of the frozen dataclasses that check their fields when built."""
-
-    def _keep(self, field: str, value: Any) -> None:
-        object.__setattr__(self, field, value)
-
-    def _check(self, field: str, allowed: Range | None = None) -> None:
-        self._keep(field, checked(field, getattr(self, field), allowed))

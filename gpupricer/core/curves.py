@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core.arrays import Array, count_below
-from gpupricer.core.trades import CURVES, Trades
+from gpupricer.core.fields import CURVES
+from gpupricer.core.trades import Trades
 
 
 def _accrued(trades: Trades, name: str, times: Array) -> Array:
@@ -63,16 +64,9 @@ def decayed_time(speed: Any, time: Any) -> Array:
 
 
 def total_variance(trades: Trades) -> Any:
-    """The log-spot's variance at expiry: expected for Heston, local for CEV, and the largest for a band."""
-    trades = flattened(trades)
-    raw = trades.raw
-    vol = raw("vol") * trades.spot ** (trades.beta - 1) if trades.uses("beta") else raw("vol")
-    variance = vol * vol * raw("expiry")
-    if trades.uses("model"):
-        lived = decayed_time(raw("kappa"), trades.expiry)  # another model's columns are 0
-        heston = raw("v0") * lived + raw("theta") * np.maximum(trades.expiry - lived, 0)
-        variance = variance + heston + raw("vol_max") ** 2 * raw("expiry")
-    return variance
+    """The log-spot's variance at expiry."""
+    flat = flattened(trades)
+    return flat.by_model(lambda model: model.variance(flat))
 
 
 def deviation(trades: Trades) -> Array:

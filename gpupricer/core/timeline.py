@@ -9,7 +9,8 @@ import numpy as np
 
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.trades import CURVES, LISTS, SAME_DATE, Exercise, Trades
+from gpupricer.core.fields import CURVES
+from gpupricer.core.trades import LISTS, SAME_DATE, Exercise, Trades
 
 MOST_PERIODS = 1 << 17
 """How many periods to plan at once."""
@@ -42,7 +43,7 @@ class Timeline:
         return np.arange(self.ends.shape[1]) < self.periods[:, None]
 
     @property
-    def jumps(self) -> Array:
+    def has_dividend(self) -> Array:
         return (self.keeps != 1) | (self.cash != 0)
 
     def share_out(self, steps: Array) -> Array:
@@ -63,6 +64,12 @@ def passed(trades: Trades, counts: Array) -> Array:
     """How many of these equally spaced dates the elapsed time has left behind. The last never is."""
     gone = (trades.elapsed + SAME_DATE * trades.expiry) / (trades.expiry + trades.elapsed)
     return np.where(trades.elapsed > 0, np.clip(np.floor(counts * gone), 0, np.maximum(counts - 1, 0)), 0)
+
+
+def was_monitored(trades: Trades) -> Array:
+    """Whether the elapsed time has passed a monitoring date."""
+    has_ended = (trades.monitoring > 0) & (trades.elapsed > 0) & (trades.expiry == 0)
+    return (passed(trades, trades.monitoring) > 0) | has_ended
 
 
 def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:

@@ -8,21 +8,18 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpupricer.core.arrays import Array, distinct_rows, groups, holds_anywhere, is_array, namespace, to_host
+from gpupricer.core.dynamics import MODELS, Dynamics
+from gpupricer.core.fields import COMMON, CURVES, DEFAULTS, Unit
+from gpupricer.core.payoffs import PAYOFFS, Payoff, Profile
 
+T = TypeVar("T")
 SAME_DATE = 1e-9
 """Dates closer than this share of the expiry are one date."""
-
-
-class Dynamics(IntEnum):
-    BLACK_SCHOLES = 0
-    CEV = 1
-    HESTON = 2
-    UNCERTAIN_VOL = 3
 
 
 class Exercise(IntEnum):
@@ -31,43 +28,21 @@ class Exercise(IntEnum):
     BERMUDAN = 2
 
 
-class Payoff(IntEnum):
-    VANILLA = 0
-    DIGITAL = 1
-    ASIAN = 2
-    GEOMETRIC_ASIAN = 3
-    LOOKBACK = 4
-    FLOATING_LOOKBACK = 5
-
-
-NO_BARRIERS = {
-    "lower": 0.0,
-    "upper": math.inf,
-    "lower_in": 0.0,
-    "upper_in": 0.0,
-    "lower_touched": 0.0,
-    "upper_touched": 0.0,
-    "rebate": 0.0,
-    "rebate_at_hit": 1.0,
-}
-CURVES = {"rate": "rate_curve", "dividend_yield": "yield_curve", "vol": "vol_curve"}
-"""A trade with a curve holds a parallel shift of it in the plain column."""
+NO_BARRIERS = {name: DEFAULTS[name] for name in DEFAULTS if name.startswith(("lower", "upper", "rebate"))}
 LISTS = ("dividends", "exercise_times", *CURVES.values())
 """Columns that hold the number of a list in the batch's `Lists`, or 0 for none."""
+_MONEY = (*(field.name for field in COMMON if field.unit is Unit.MONEY), "tolerance")
 
-DEFAULTS: dict[str, float] = {
-    **dict.fromkeys(("sign", "spot", "strike", "expiry"), math.nan),
-    **dict.fromkeys(("rate", "dividend_yield", "foreign", "model", "exercise", "payoff", "monitoring"), 0.0),
-    **dict.fromkeys(("vol", "vol_min", "vol_max", "v0", "kappa", "theta", "xi", "rho"), 0.0),
-    **dict.fromkeys(("beta", "bound", "cash", "past_average", "dividend_scale"), 1.0),
-    **dict.fromkeys(("fixings", "past_fixings", *LISTS), 0.0),
-    **NO_BARRIERS,
-    "past_extreme": 0.0,  # the best spot that a fixed-strike lookback has seen, if any
-    "was_exercisable": 0.0,  # whether one of a Bermudan's dates has passed, with the spot where it is
-    "elapsed": 0.0,  # years since the dates and curves were set; `expiry` always counts from now
-    **dict.fromkeys(("pinned_steps", "pinned_dates"), 0.0),  # a simulation's sizes, kept across scenarios
-    "tolerance": math.inf,  # in price units
-}
+DEFAULTS.update(
+    dict.fromkeys(("model", "payoff", *LISTS), 0.0),
+    dividend_scale=1.0,
+    unit=1.0,  # the money that 1 stands for, once a script is rescaled
+    was_exercisable=0.0,  # whether one of a Bermudan's dates has passed, with the spot where it is
+    elapsed=0.0,  # years since the dates and curves were set; `expiry` always counts from now
+    pinned_steps=0.0,  # a simulation's sizes, kept across scenarios
+    pinned_dates=0.0,
+    tolerance=math.inf,  # in price units
+)
 
 
 @dataclass(frozen=True)
@@ -115,8 +90,16 @@ class Kind(NamedTuple):
         return self.exercise == Exercise.EUROPEAN
 
     @property
+    def vanilla(self) -> bool:
+        return self.payoff.profile is Profile.LINEAR
+
+    @property
+    def digital(self) -> bool:
+        return self.payoff.profile is Profile.STEP
+
+    @property
     def path_dependent_payoff(self) -> bool:
-        return self.payoff >= Payoff.ASIAN
+        return self.payoff.profile is None
 
     @property
     def plain(self) -> bool:
@@ -127,18 +110,18 @@ class Kind(NamedTuple):
         barrier = ("", "a barrier", "two barriers")[self.barriers]
         extras = [barrier, "discrete monitoring" * self.discrete, "dividends" * self.dividends, "curves" * self.curves]
         listed = " and ".join(filter(None, extras))
-        name = f"{self.exercise.name.title()} {self.payoff.name.lower()} options"
-        return f"{name}{' with ' if listed else ''}{listed} under {self.model.name.lower()}"
+        name = f"{self.exercise.name.title()} {self.payoff.name} options"
+        return f"{name}{' with ' if listed else ''}{listed} under {self.model.name}"
 
 
-_RADIX = 8
+_RADIX = 32
 _PLACE_VALUES = tuple(_RADIX**place for place in range(8))
 
 
 @cache
 def _decode(code: int) -> Kind:
     model, exercise, payoff, barriers, knock_ins, *flags = (code // value % _RADIX for value in _PLACE_VALUES)
-    return Kind(Dynamics(model), Exercise(exercise), Payoff(payoff), barriers, knock_ins, *map(bool, flags))
+    return Kind(MODELS[model], Exercise(exercise), PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))
 
 
 class Trades:
@@ -199,25 +182,55 @@ class Trades:
         first, inverse = self.distinct_rows()
         return self.take(first), inverse
 
+    def _present(self, name: str, table: Sequence[T]) -> list[tuple[T, Any]]:
+        codes = self.raw(name)
+        if not is_array(codes):
+            return [(table[int(codes)], True)]
+        found = np.flatnonzero(np.bincount(to_host(codes).astype(np.int64))) if codes.any() else [0]
+        return [(table[int(code)], len(found) == 1 or codes == code) for code in found]
+
+    def models(self) -> list[tuple[Dynamics, Any]]:
+        """Each model in the batch with the mask of its trades, or with True if it is the only one."""
+        return self._present("model", MODELS)
+
+    def payoffs(self) -> list[tuple[Payoff, Any]]:
+        return self._present("payoff", PAYOFFS)
+
+    def _merged(self, present: list[tuple[T, Any]], value: Callable[[T], Any]) -> Any:
+        merged = value(present[0][0])
+        for each, here in present[1:]:
+            merged = self.xp.where(here, value(each), merged)
+        return merged
+
+    def by_model(self, value: Callable[[Dynamics], Any]) -> Any:
+        """For each trade, what this gives for its own model."""
+        return self._merged(self.models(), value)
+
+    def by_payoff(self, value: Callable[[Payoff], Any]) -> Any:
+        return self._merged(self.payoffs(), value)
+
+    def elasticity(self) -> Any:
+        return self.by_model(lambda model: model.elasticity(self) if model.elasticity else 1.0)
+
+    def notional(self) -> Any:
+        """What `tol` is a share of."""
+        return self.by_payoff(lambda payoff: payoff.notional(self))
+
+    def is_positive(self) -> Any:
+        """Where no path pays less than nothing."""
+        return (self.raw("rebate") >= 0) & self.by_payoff(lambda payoff: payoff.is_positive(self))
+
     def rescaled(self, unit: Array) -> Trades:
         """The same trades with all money measured in `unit`, so that alike trades become equal."""
-        money = ("spot", "strike", "lower", "upper", "rebate", "past_extreme", "tolerance")
-        columns = {name: self.raw(name) / unit for name in money if self.uses(name)}
-        if self.uses("payoff"):
-            columns["cash"] = np.where(self.payoff == Payoff.DIGITAL, self.cash / unit, 1.0)
-            columns["past_average"] = np.where(self.past_fixings > 0, self.past_average / unit, 1.0)
-        if self.uses("beta"):
-            columns["vol"] = self.vol * unit ** (self.beta - 1)
+        columns = {name: self.raw(name) / unit for name in _MONEY if self.uses(name)}
+        for payoff, here in self.payoffs():
+            for name in (field.name for field in payoff.fields if field.unit is Unit.MONEY):
+                columns[name] = np.where(here, self.raw(name) / unit, columns.get(name, self.raw(name)))
+        if holds_anywhere((elasticity := self.elasticity()) != 1):
+            columns["vol"] = self.vol * unit ** (elasticity - 1)
         if self.uses("dividends"):
             columns["dividend_scale"] = self.dividend_scale / unit
         return self.replace(**columns)
-
-    def notional(self) -> Any:
-        """What `tol` is a share of: the spot, or the most that a digital pays."""
-        if not self.uses("payoff"):
-            return self.raw("spot")
-        paid = self.xp.maximum(abs(self.cash), abs(self.rebate))
-        return self.xp.where((self.payoff == Payoff.DIGITAL) & (paid > 0), paid, self.spot)
 
     def list_lengths(self, name: str) -> Array:
         numbers = to_host(getattr(self, name)).astype(np.int64)
@@ -255,6 +268,11 @@ class Trades:
             yield from ((_decode(int(code[rows[0]])), self.xp.asarray(rows)) for rows in groups(code))
         else:
             yield _decode(int(code[0] if is_array(code) else code)), None
+
+    @property
+    def kind(self) -> Kind:
+        """Of trades that are all of one."""
+        return next(self.by_kind())[0]
 
     @classmethod
     def of(cls, shape: tuple[int, ...], columns: Mapping[str, Any], lists: Mapping[str, Lists]) -> Trades:

@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, chunks, holds_anywhere, to_host
 from gpupricer.core.timeline import MOST_PERIODS
-from gpupricer.core.trades import NO_BARRIERS, Exercise, Payoff, Trades
+from gpupricer.core.trades import NO_BARRIERS, Exercise, Trades
 from gpupricer.engines import deterministic
 from gpupricer.engines.job import Values
 from gpupricer.result import Status
@@ -50,7 +50,7 @@ def _knock_in(trades: Trades, came_in: Array) -> Trades:
         trades = trades.replace_where(gone, **{name: NO_BARRIERS[name] for name in (side, f"{side}_in")})
     plain = came_in & (trades.lower == 0) & (trades.upper == np.inf)
     trades = trades.replace_where(plain, rebate=0.0)
-    return trades.replace_where(plain & (trades.payoff < Payoff.LOOKBACK), monitoring=0.0)
+    return trades.replace_where(plain & trades.by_payoff(lambda payoff: not payoff.extreme), monitoring=0.0)
 
 
 def _rebate_values(trades: Trades, with_greeks: bool) -> Values:
@@ -78,7 +78,11 @@ def resolve(trades: Trades, with_greeks: bool) -> Resolution:
             came_in = (below | above) & ~knocked_out
             status[to_host(came_in)] = Status.KNOCKED_IN
             trades = _knock_in(trades, came_in)
-    done = knocked_out | (curves.total_variance(trades) < NO_VARIANCE)
+    is_certain = curves.total_variance(trades) < NO_VARIANCE
+    if holds_anywhere(is_certain) and trades.uses("exercise"):  # the engines refuse what has no exercise value
+        can_leave = trades.by_payoff(lambda payoff: payoff.functions.exercise is not None)
+        is_certain = is_certain & (can_leave | (trades.exercise == Exercise.EUROPEAN) | (trades.expiry == 0))
+    done = knocked_out | is_certain
     if not holds_anywhere(done):
         return Resolution(trades, status, None)
 

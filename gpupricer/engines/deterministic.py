@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpupricer.backends.numpy_kernels.payoff import Decision, Memory
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
 from gpupricer.core.timeline import Timeline, plannable, timeline
-from gpupricer.core.trades import Exercise, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Values
@@ -16,8 +17,15 @@ from gpupricer.engines.job import Values
 class _Walk:
     """The state of each trade along its path."""
 
-    def __init__(self, trades: Trades) -> None:
-        self.trades = trades
+    def __init__(self, trades: Trades, kind: Kind, dates: Timeline) -> None:
+        self.trades, self.payoff, self.dates = trades, kind.payoff, dates
+        traced = kind.payoff.traced(not (kind.european or kind.payoff.profile))
+        terms, self.ladder, self.dated = (
+            kind.payoff.table(traced, name, trades, dates if name == "dated" else None, False).T
+            for name in ("terms", "ladder", "dated")
+        )
+        self.memory = Memory(traced.program, False, terms, terms[: traced.program.sizes.states])
+        self.paid = np.zeros(trades.size)
         self.spot, self.discount = trades.spot, np.ones(trades.size)
         self.alive = np.ones(trades.size, bool)
         self.active = trades.lower_in + trades.upper_in == 0
@@ -25,17 +33,17 @@ class _Walk:
         self.best_exercise = np.full(trades.size, -np.inf)
         self.continuous = trades.monitoring == 0
         self.american = trades.exercise == Exercise.AMERICAN
-        self.lowest, self.highest = np.where(trades.past_extreme > 0, trades.past_extreme, np.inf), trades.past_extreme
         self._follow(self.continuous)
-        self.sum = trades.past_fixings * trades.past_average
-        self.log_sum = trades.past_fixings * np.log(trades.past_average)
-        self.count = trades.past_fixings
 
     def _offer(self, allowed: Array, value: Array) -> None:
-        self.best_exercise = np.where(allowed, np.fmax(self.best_exercise, value), self.best_exercise)
+        self.best_exercise = np.where(allowed, np.fmax(self.best_exercise, self.paid + value), self.best_exercise)
 
-    def _exercise(self, allowed: Array) -> None:
-        self._offer(allowed & self.alive & self.active, self.discount * payoff_at(self.trades, self.spot))
+    def _exercise(self, allowed: Array, period: int) -> None:
+        if sizes := self.memory.program.sizes.basis + self.memory.program.sizes.learned:
+            value = Decision(self.memory, self.spot, 0 * self.spot, self.dated[:, period], np.zeros(sizes)).value
+        else:
+            value = payoff_at(self.trades, self.spot)
+        self._offer(allowed & self.alive & self.active, self.discount * value)
 
     def drift(self, length: Array, rate: Array, dividend_yield: Array) -> None:
         trades, growth = self.trades, rate - dividend_yield
@@ -60,12 +68,13 @@ class _Walk:
         self._follow(self.continuous)
 
     def _follow(self, watched: Array) -> None:
-        self.lowest = np.where(watched, np.minimum(self.lowest, self.spot), self.lowest)
-        self.highest = np.where(watched, np.maximum(self.highest, self.spot), self.highest)
+        if self.payoff.extreme:
+            self.memory.on_date(self.spot, where=watched)
 
-    def pass_date(self, dates: Timeline, period: int) -> None:
+    def pass_date(self, period: int) -> None:
+        dates = self.dates
         trades, keeps, cash = self.trades, dates.keeps[:, period], dates.cash[:, period]
-        self._exercise(dates.exercisable[:, period] & ((keeps != 1) | (cash != 0)))
+        self._exercise(dates.exercisable[:, period] & ((keeps != 1) | (cash != 0)) & bool(self.payoff.profile), period)
         self.spot = np.maximum(self.spot * keeps - cash, 0)
         watched = self.continuous | dates.observed[:, period]
         below, above = watched & (self.spot <= trades.lower) & (trades.lower > 0), watched & (self.spot >= trades.upper)
@@ -74,46 +83,44 @@ class _Walk:
         self.alive &= ~dies
         self.active |= (below & (trades.lower_in > 0)) | (above & (trades.upper_in > 0))
         self._follow(watched)
-        fixings = dates.fixings[:, period]
-        self.sum, self.count = self.sum + fixings * self.spot, self.count + fixings
-        self.log_sum = self.log_sum + fixings * np.log(np.maximum(self.spot, 1e-300))
-        self._exercise(dates.exercisable[:, period] | self.american)
+        for count in range(int(dates.fixings[:, period].max())):  # at expiry, all that are left fall together
+            is_due = dates.fixings[:, period] > count
+            self.paid += np.where(
+                is_due, self.discount * self.memory.on_date(self.spot, self.dated[:, period], is_due), 0
+            )
+        self._exercise(dates.exercisable[:, period] | self.american, period)
 
     def value(self) -> Array:
-        trades, is_call = self.trades, self.trades.sign > 0
-        so_far = np.where(trades.strike > 0, trades.strike, np.nan)
-        floating = np.where(
-            is_call, self.spot - np.fmin(self.lowest, so_far), np.fmax(self.highest, so_far) - self.spot
-        )
-        underlying = np.select(
-            [trades.payoff == kind for kind in (Payoff.ASIAN, Payoff.GEOMETRIC_ASIAN, Payoff.LOOKBACK)],
-            [self.sum / self.count, np.exp(self.log_sum / self.count), np.where(is_call, self.highest, self.lowest)],
-            self.spot,
-        )
-        payoff = np.where(trades.payoff == Payoff.FLOATING_LOOKBACK, floating, payoff_at(trades, underlying))
+        trades, payoff = self.trades, self.memory.at_expiry(self.spot, self.ladder)
         knocks_out = ((trades.lower > 0) & (trades.lower_in == 0)) | ((trades.upper < np.inf) & (trades.upper_in == 0))
-        lived = self.discount * np.where(self.active, payoff, trades.rebate * ~knocks_out)
+        lived = self.paid + self.discount * np.where(self.active, payoff, trades.rebate * ~knocks_out)
         died = trades.rebate * np.where(trades.rebate_at_hit > 0, self.discount_at_hit, self.discount)
         return np.maximum(np.where(self.alive, lived, died), self.best_exercise)
 
 
 def _value(trades: Trades) -> Array:
-    dates, walk = timeline(trades), _Walk(trades)
+    dates = timeline(trades)
+    walk = _Walk(trades, trades.kind, dates)
     for period in range(dates.ends.shape[1]):
         walk.drift(dates.lengths[:, period], dates.rate[:, period], dates.dividend_yield[:, period])
-        walk.pass_date(dates, period)
+        walk.pass_date(period)
     return walk.value()
+
+
+def _price(trades: Trades, with_greeks: bool) -> Values:
+    values = Values(_value(trades), trades.spot * curves.deviation(trades))
+    if with_greeks:
+        bumps, zero, lives = Bumps(trades, _value, 1e-2), np.zeros(trades.size), trades.expiry > 0
+        theta, rho = np.where(lives, [bumps.theta(timeline(trades).ends[:, 0] * 1e-3), bumps.rho()], 0)
+        values = values._replace(greeks=np.stack([bumps.delta_and_gamma()[0], zero, zero, theta, rho]))
+    exercise_now(trades, values)
+    return values
 
 
 def price(trades: Trades, with_greeks: bool) -> Values:
     values = Values.zeros(trades.size, with_greeks)
-    for rows in plannable(trades):
-        part, greeks = trades.take(rows), None
-        value = _value(part)
-        if with_greeks:
-            bumps, zero, lives = Bumps(part, _value, 1e-2), np.zeros(part.size), part.expiry > 0
-            theta = np.where(lives, bumps.theta(timeline(part).ends[:, 0] * 1e-3), 0)
-            greeks = np.stack([bumps.delta_and_gamma()[0], zero, zero, theta, np.where(lives, bumps.rho(), 0)])
-        values.put(rows, Values(value, part.spot * curves.deviation(part), greeks))
-    exercise_now(trades, values)
+    for _, alike in trades.by_kind():
+        alike = np.arange(trades.size) if alike is None else alike
+        for rows in plannable(trades.take(alike)):
+            values.put(alike[rows], _price(trades.take(alike[rows]), with_greeks))
     return values

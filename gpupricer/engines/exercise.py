@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Exercise, Payoff, Trades
+from gpupricer.core.payoffs import Payoff
+from gpupricer.core.trades import Exercise, Trades
 from gpupricer.engines.job import Values
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:
-    amount = np.maximum(trades.sign * (spot - trades.strike), 0)
-    return np.where(trades.payoff == Payoff.DIGITAL, trades.cash * (amount > 0), amount)
+    """What exercise pays, where that depends on the spot alone, and else nothing."""
+
+    def paid(payoff: Payoff) -> Any:
+        return (
+            payoff.functions.exercise(spot, None, trades) if payoff.profile and payoff.functions.exercise else 0 * spot
+        )
+
+    return trades.by_payoff(paid)
 
 
 def _exercisable_now(trades: Trades) -> Array:
@@ -38,10 +47,10 @@ def one_touches(trades: Trades) -> tuple[Array, Trades]:
 
 
 def exercise_now(trades: Trades, values: Values) -> None:
-    """No price is below what exercise pays today."""
+    """No price is below what exercise pays today. The trades are of one kind."""
     payoff = payoff_at(trades, trades.spot)
     now = _exercisable_now(trades) & (values.price <= payoff * (1 + 1e-13))
     values.price[now] = payoff[now]
     if values.greeks is not None:
         values.greeks[:, now] = 0
-        values.greeks[0, now] = (trades.sign * (payoff > 0) * (trades.payoff == Payoff.VANILLA))[now]
+        values.greeks[0, now] = (trades.sign * (payoff > 0) * trades.kind.vanilla)[now]

@@ -10,21 +10,18 @@ import numpy as np
 
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Dynamics, Trades
+from gpupricer.core.fields import Unit
+from gpupricer.core.trades import Trades
 
 
 def shift_vol(trades: Trades, shift: Any) -> Trades:
-    """Add to what vega is measured in: the volatility, both ends of a band, or Heston's √v0."""
-    if not trades.uses("model"):
-        return trades.replace(vol=trades.vol + shift)
-    model = trades.model
-    band = shift * (model == Dynamics.UNCERTAIN_VOL)
-    return trades.replace(
-        vol=trades.vol + shift * (model <= Dynamics.CEV),
-        vol_min=trades.vol_min + band,
-        vol_max=trades.vol_max + band,
-        v0=np.where(model == Dynamics.HESTON, (np.sqrt(trades.v0) + shift) ** 2, trades.v0),
-    )
+    """Add to the fields that vega moves, or to the root of one that is a variance."""
+    for model, here in trades.models():
+        for field in (field for field in model.fields if field.vega):
+            old = getattr(trades, field.name)
+            new = (old**0.5 + shift) ** 2 if field.unit is Unit.VARIANCE else old + shift
+            trades = trades.replace(**{field.name: new if here is True else np.where(here, new, old)})
+    return trades
 
 
 def aged(trades: Trades, years: Any) -> Trades:
@@ -76,7 +73,7 @@ class Bumps:
 
     def vega(self) -> Array:
         trades = self.trades
-        level = curves.deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - trades.beta)
+        level = curves.deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - trades.elasticity())
         return self._slope(lambda step: shift_vol(trades, step), level)
 
     def rho(self) -> Array:
@@ -91,10 +88,11 @@ class Bumps:
 def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> Array:
     """Theta from the one-factor pricing equation, which holds wherever the option is held."""
     now, xp = curves.instantaneous(trades), trades.xp
-    vol = now.vol
-    if trades.uses("vol_max"):
-        vol = vol + xp.where(now.bound * gamma > 0, now.vol_max, now.vol_min)
-    spread = vol * (now.spot**now.beta if trades.uses("beta") else now.spot)
+    vol, model = now.vol, trades.kind.model
+    if model.band:
+        low, high, bound = model.band(now)
+        vol = vol + xp.where(bound * gamma > 0, high, low)
+    spread = vol * (now.spot ** model.elasticity(now) if model.elasticity else now.spot)
     return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
 
 

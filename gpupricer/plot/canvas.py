@@ -36,11 +36,10 @@ def shades(count: int) -> Array:
 
 
 def describe(trade: Trades) -> str:
-    ((kind, _),) = trade.by_kind()
-    payoff = "" if not kind.payoff else kind.payoff.name.lower().replace("_", " ") + " "
+    kind = trade.kind
+    payoff = "" if kind.vanilla else kind.payoff.name.replace("_", " ") + " "
     right = "call" if trade.sign[0] > 0 else "put"
-    model = ("Black-Scholes", "CEV", "Heston", "uncertain volatility")[kind.model]
-    return f"{kind.exercise.name.title()} {payoff}{right}, strike {trade.strike[0]:g}, under {model}"
+    return f"{kind.exercise.name.title()} {payoff}{right}, strike {trade.strike[0]:g}, under {kind.model.title}"
 
 
 def spot_range(trade: Trades) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from gpupricer.engines.montecarlo.samples import sample_paths
 from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.market import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
-from gpupricer.models import Heston, Model, UncertainVol
+from gpupricer.models import Model
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
 from gpupricer.pricing import price
@@ -25,7 +25,8 @@ PATH_STEPS = 252
 
 def convergence(option: Option, market: Market, model: Model, *, title: str | None = None) -> Figure:
     """The error against steps and against paths, for each method that applies."""
-    trade, is_plane = one_trade(option, market, model), isinstance(model, Heston)
+    trade = one_trade(option, market, model)
+    is_plane = trade.kind.model.plane is not None
     best = price(option, market, model)
     if best.method != "mc":
         best = price(option, market, model, tol=1e-6 if is_plane else 1e-8)
@@ -58,8 +59,8 @@ def paths(
 ) -> Figure:
     """Sample paths with the barriers. One that is knocked out stops there, and one that is knocked in turns green."""
     trade, count = one_trade(option, market, model), checks.whole("count", count, 1, 1000)
-    if isinstance(model, UncertainVol) or not trade.expiry[0]:
-        raise Unsupported("an expired trade, or one under uncertain volatility, has no paths to draw")
+    if not trade.kind.model.schemes or not trade.expiry[0]:
+        raise Unsupported("an expired trade, or one under a model such as uncertain volatility, has no paths to draw")
     with np.errstate(all="ignore"):
         dates, spots = sample_paths(
             trade, count, PATH_STEPS, MonteCarlo(seed=seed).seed, Job.of(None, False, "float64", None, 1)

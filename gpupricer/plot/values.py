@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,10 +98,10 @@ def surface(
 
 def _inputs(option: Option, market: Market, model: Model) -> dict[str, float]:
     """The numbers that can be varied."""
-    found = {f.name: getattr(value, f.name) for value in (option, market, model) for f in fields(value)}
+    found = vars(option) | vars(market) | vars(model)
     found |= {side: barrier.level for side in ("lower", "upper") if (barrier := getattr(option, side))}
     found |= {"cash": option.payoff.cash} if hasattr(option.payoff, "cash") else {}  # type: ignore[union-attr]
-    idle = {"monitoring"} if option.lower or option.upper else {"monitoring", "rebate"}
+    idle = {"_sign", "monitoring"} | (set() if option.lower or option.upper else {"rebate"})
     return {name: value for name, value in found.items() if isinstance(value, float) and name not in idle}
 
 

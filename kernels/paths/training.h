@@ -1,10 +1,12 @@
-// The paths on which an exercise rule is fitted. A simulation's state is all its paths' levels,
-// and then all their variances.
+// The paths on which an exercise rule is fitted. A simulation has a row of all its paths for each part of their state.
 #pragma once
 #include "dialect.h"
 
 // The paths of one item.
 constexpr int TRAINING_SPAN = 512;
+
+// The payoff's memory follows these, and then the last date's payment if it makes any.
+enum TrainingRow { LEVEL, VARIANCE, MEMORY };
 
 INLINE reals load_lanes(const Warp& warp, const real* values) {
   return warp.spread([&](int rank) { return values[rank]; });

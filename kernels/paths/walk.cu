@@ -1,38 +1,50 @@
 // Moves the training paths of least-squares Monte Carlo from the start of one period to that of another.
-#include "steps.h"
+#include "motion.h"
 #include "training.h"
 
 // Item `simulation × blocks + block`. From period 0 the paths start afresh, and `before` is not read.
-KERNEL void walk(WORK, const Dynamics* models, const Period* periods, const int* steps_before, int start, int stop,
-                 int blocks, uint64 seed, const real* before, real* after) {
+KERNEL void walk(WORK, const Process* processes, const Period* periods, const Coefficients* coefficients,
+                 const real* all_terms, const real* dated, const int* steps_before, int start, int stop, int blocks,
+                 int rows, uint64 seed, const real* before, real* after) {
   const int64 paths = int64(blocks) * TRAINING_SPAN;
   FOR_EACH(Warp, warp) {
     const int64 simulation = warp.index / blocks;
-    const Dynamics& model = models[simulation];
+    const Process& process = processes[simulation];
+    const real* terms = all_terms + simulation * TERMS;
     const int first_path = int(warp.index % blocks) * TRAINING_SPAN;
+    const int begin = process.first_period + start, end = process.first_period + stop;
     ROLLED for (int path = first_path; path < first_path + TRAINING_SPAN; path += Warp::SIZE) {
-      const int64 place = 2 * simulation * paths + path;
-      State state = {real(scheme == EULER), model.v0};
-      if (start > 0) state = {load_lanes(warp, before + place), load_lanes(warp, before + place + paths)};
+      const int64 place = rows * simulation * paths + path;
+      auto load = [&](int row, const reals& first) LAMBDA {
+        return start ? load_lanes(warp, before + place + row * paths) : first;
+      };
+      auto store = [&](int row, const reals& value) LAMBDA { warp.scatter(after + place + row * paths, value); };
 
       int step = steps_before[simulation];
       Draws draws;
       draws.path_low = warp.spread_words([&](int rank) { return unsigned(path + rank); });
       draws.path_high = ~0u;  // no pricing path has this number
-      draws.seed = seed, draws.stream = TRAINING, draws.drawn = step * FACTORS;
-      draws.needed = draws.drawn;
-      for (int index = start; index < stop; ++index) draws.needed += periods[model.first_period + index].steps * FACTORS;
+      draws.seed = seed, draws.stream = TRAINING, draws.needed = draws.drawn = step * FACTORS;
+      for (int index = begin; index < end; ++index) draws.needed += periods[index].steps * FACTORS;
       if (draws.drawn % (4 * BLOCKS_AHEAD)) draws.refill();
-      for (int index = start; index < stop; ++index) {
-        const Period& period = periods[model.first_period + index];
+
+      State state = {load(LEVEL, real(!LOGARITHMIC)), load(VARIANCE, process.variance)};
+      Memory memory;
+      UNROLL for (int k = 0; k < STATES; ++k) memory[k] = load(MEMORY + k, terms[k]);
+      reals payment = 0;
+      for (int index = begin; index < end; ++index) {
+        const Period& period = periods[index];
         ROLLED for (int n = 0; n < period.steps; ++n, ++step) {
           reals z, other = 0;
           draws.next<FACTORS>(z, other);
-          take_step(state, model, period, z, other, [&] { return draws.between(step, 0); });
+          take_step(state, coefficients[index], z, other, [&] { return draws.between(step, 0); });
         }
+        if (period.has_dividend) pay_dividend(state, period);
+        payment = period.fixing ? on_date(state.level, memory, terms, dated + int64(index) * DATED) : reals(0);
       }
-      warp.scatter(after + place, state.level);
-      warp.scatter(after + place + paths, state.variance);
+      store(LEVEL, state.level), store(VARIANCE, state.variance);
+      UNROLL for (int k = 0; k < STATES; ++k) store(MEMORY + k, memory[k]);
+      if (PAYS_ON_DATES) store(MEMORY + STATES, payment);
     }
   }
 }

@@ -79,7 +79,7 @@ def test_the_two_tridiagonal_solvers_are_chosen_by_shape_and_agree(cupy):
     lower, diag, upper, rhs = np.random.default_rng(0).uniform(-1, 1, (4, 130, 97))
     few, many = (gp.solve_tridiagonal(lower[:n], diag[:n] + 3, upper[:n], rhs[:n], backend="cuda") for n in (3, 130))
     groups = [option for f in cupy.functions if f.name == "tridiagonal" for option in f.options if "GROUP" in option]
-    assert groups == ["-DCREW=32", "-DCREW=1"]
+    assert groups == ["-DGROUP=32", "-DGROUP=1"]
     np.testing.assert_allclose(few, many[:3], rtol=0, atol=1e-15)
 
 
@@ -105,7 +105,7 @@ def _solves(backend):
     return gp.solve_tridiagonal(lower, diag + 3, upper, rhs, backend=backend)
 
 
-@pytest.mark.parametrize(("work", "capacity"), [(_formulas, 100_000), (_ladder, 550_000), (_solves, 150_000)])
+@pytest.mark.parametrize(("work", "capacity"), [(_formulas, 100_000), (_ladder, 420_000), (_solves, 150_000)])
 def test_it_goes_on_with_half_after_running_out_of_memory(work, capacity, cupy):
     cupy.capacity = capacity
     np.testing.assert_allclose(work("cuda"), work("numpy"), rtol=0, atol=1e-11)

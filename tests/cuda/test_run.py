@@ -19,7 +19,7 @@ def test_small_batches_equal_numpy(name, cupy, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in WORKLOADS if name.startswith(CHOOSE_GROUPS)])
 def test_large_batches_equal_numpy(name, cupy, large_batches, monkeypatch):
     assert_matches_numpy(name, "cuda", monkeypatch)
-    assert all("-DCREW=1" in function.options for function in cupy.functions)
+    assert all("-DGROUP=1" in function.options for function in cupy.functions)
 
 
 def test_the_workloads_reach_every_variant(monkeypatch):
@@ -28,13 +28,13 @@ def test_the_workloads_reach_every_variant(monkeypatch):
     monkeypatch.setattr(NumpyBackend, "run", lambda self, launch: (reached.add(launch.variant), run(self, launch)))
     for name in WORKLOADS:
         run_workload(name, "numpy", monkeypatch)
-    assert reached == {variant for kernel in KERNELS for variant in kernel.variants()}
+    assert reached >= {variant for kernel in KERNELS for variant in kernel.variants()}
 
 
 PLANTED = {
     "warp barrier": ("tree-float64", "group_sync();\n      if (GROUP > 1) spare", "if (GROUP > 1) spare", "race"),
     "block barrier": ("adi-float64", "return line[i]; });\n    group_sync();", "return line[i]; });", "race"),
-    "barrier in a branch": ("tree-float64", "= later[known.high];", "= later[known.high];\ncrew_sync();", "deadlock"),
+    "barrier in a branch": ("tree-float64", "= later[known.high];", "= later[known.high];\ngroup_sync();", "deadlock"),
     "index": ("closed_form-plain", "return index < last;", "return index <= last;", "heap-buffer-overflow"),
     "overflow": ("paths-exact-float64", "int step = 0;", "int step = 2147483647;", "signed integer overflow"),
 }

@@ -7,23 +7,27 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import REGRESS
-from gpupricer.backends.numpy_kernels.exercise_rule import Decision
-from gpupricer.backends.numpy_kernels.walk import SPAN, items_at_once, place_of
+from gpupricer.backends.numpy_kernels.payoff import Decision, Memory
+from gpupricer.backends.numpy_kernels.walk import MEMORY, SPAN, items_at_once, place_of
 from gpupricer.core.arrays import Array
+from gpupricer.tracing import Program
 
 __all__ = ["items_at_once", "run"]
 
 
-def run(first: int, last: int, *, stage: int, cash: Array, sums: Array, **given: Any) -> None:
+def run(first: int, last: int, *, stage: int, payoff: Program, cash: Array, sums: Array, **given: Any) -> None:
     simulation, paths = place_of(first, last, given["blocks"])
-    level, variance = given["states"][simulation, :, paths]
-    decision = Decision(given["rules"][simulation], np.exp(level) if given["logarithmic"] else level, variance)
+    rows, end = given["states"][simulation, :, paths], MEMORY + payoff.sizes.states
+    memory = Memory(payoff, given["logarithmic"], given["all_terms"][simulation], rows[MEMORY:end])
     discount, paid = given["discounts"][simulation], cash[simulation, paths]
-    now = discount * decision.payoff
+    payment = discount * rows[end] if payoff.sizes.pays_on_dates else 0
     if stage == REGRESS.constant("EXPIRE"):
-        paid[:] = now
-    elif stage == REGRESS.constant("APPLY"):
-        np.copyto(paid, now, where=decision.exercises(given["weights"][simulation]))
+        paid[:] = payment + discount * memory.at_expiry(rows[0])
+        return
+    decision = Decision(memory, rows[0], rows[1], given["dated"][simulation], given["rules"][simulation])
+    now = discount * decision.value
+    if stage == REGRESS.constant("APPLY"):
+        paid[:] = payment + np.where(decision.exercises(), now, paid)
     else:
         terms = np.where(decision.candidate, [*decision.basis, (paid - now) / (discount * decision.unit)], 0)
         by_block = terms.reshape(len(terms), -1, SPAN).transpose(1, 0, 2)

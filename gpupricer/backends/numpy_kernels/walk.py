@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpupricer.backends.catalogue import WALK
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_kernels.motion import State
+from gpupricer.backends.numpy_kernels.payoff import Memory
 from gpupricer.backends.numpy_kernels.philox import WORD, Draws
-from gpupricer.backends.numpy_kernels.steps import State
 from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import Scheme
+from gpupricer.tracing import Program
 
-SPAN = WALK.constant("TRAINING_SPAN")
+SPAN, MEMORY = WALK.constant("TRAINING_SPAN"), WALK.constant("MEMORY")
 
 
 def items_at_once(launch: Launch) -> float:
@@ -27,17 +29,27 @@ def place_of(first: int, last: int, blocks: int) -> tuple[int, slice]:
     return simulation, slice(block * SPAN, (block + last - first) * SPAN)
 
 
-def run(first: int, last: int, *, scheme: str, start: int, stop: int, seed: int, after: Array, **given: Any) -> None:
+def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, after: Array, **given: Any) -> None:
     simulation, paths = place_of(first, last, given["blocks"])
-    model, step = given["models"][simulation], int(given["steps_before"][simulation])
-    values = given["before"][simulation, :, None, paths].copy()
+    process, terms, step = (given[name][simulation] for name in ("processes", "all_terms", "steps_before"))
+    values, kept = given["before"][simulation, :, None, paths].copy(), slice(MEMORY, MEMORY + payoff.sizes.states)
     if start == 0:
-        values[0], values[1] = scheme == "EULER", model["v0"]
-    state = State(scheme, model, *values)
-    draws = Draws(np.arange(paths.start, paths.stop, dtype=np.uint32), WORD, seed, after.dtype)
-    normals = draws.normals("TRAINING", step * (2 if "HESTON" in scheme else 1))
-    for period in given["periods"][simulation, start:stop]:
+        values[0], values[1], values[kept] = (
+            not scheme.logarithmic,
+            process["variance"],
+            terms[: payoff.sizes.states, None, None],
+        )
+    draws = Draws(np.arange(paths.start, paths.stop, dtype=np.uint32), WORD, given["seed"], after.dtype)
+    state, memory = State(scheme, draws, *values[:MEMORY]), Memory(payoff, scheme.logarithmic, terms, values[kept])
+    normals = draws.normals("TRAINING", int(step) * scheme.factors)
+    for index in range(start, given["stop"]):
+        period = given["periods"][simulation, index]
         for _ in range(period["steps"]):
-            state.take_step(period, normals, partial(draws.between, step))
+            state.take_step(given["coefficients"][simulation, index], step, normals)
             step += 1
-    after[simulation, :, paths] = state.level[0], state.variance[0]
+        if period["has_dividend"]:
+            state.pay_dividend(period)
+        payment = memory.on_date(state.level, given["dated"][simulation, index]) if period["fixing"] else 0
+    rows = [state.level, state.variance, *memory.state, *[payment] * payoff.sizes.pays_on_dates]
+    for row, value in zip(after[simulation, :, None, paths], rows, strict=True):
+        row[...] = value

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import AMERICAN
 from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import exercise_rates
@@ -158,8 +158,8 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 
 
 def _supports(kind: Kind) -> bool:
-    simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
-    return kind.model == Dynamics.BLACK_SCHOLES and kind.exercise == Exercise.AMERICAN and simple
+    simple = kind.vanilla and not (kind.barriers or kind.dividends or kind.curves)
+    return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
 
 
 ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.core.arrays import Array, holds_anywhere, is_array, to_host
-from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
@@ -48,8 +48,13 @@ def knock_out(trades: Trades, barriers: int, digital: bool, job: Job, rebates: b
     return option * trades.raw("cash") if digital else option, *rest
 
 
+def lognormal(trades: Trades, digital: bool, job: Job) -> Array:
+    """Plain Europeans, as formulas and control variates ask for them."""
+    return knock_out(trades, 0, digital, job)[0]
+
+
 def _value(trades: Trades, kind: Kind, job: Job) -> Array:
-    xp, digital = trades.xp, kind.payoff == Payoff.DIGITAL
+    xp, digital = trades.xp, kind.digital
     rebates = holds_anywhere(trades.raw("rebate") != 0)
     knock_outs = kind.barriers - kind.knock_ins
     # A knock-in is the option without it, less the option that dies there.
@@ -98,13 +103,13 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         delta, gamma = bumps.delta_and_gamma()
         greeks = trades.xp.stack([delta, gamma, bumps.vega(), equation_theta(trades, value, delta, gamma), bumps.rho()])
     elif job.greeks:
-        greeks = plain_greeks(trades, value, kind.payoff == Payoff.DIGITAL, job)
+        greeks = plain_greeks(trades, value, kind.digital, job)
     return Values(value, rounding_error(trades, value, BARRIER_ROUNDING if kind.barriers else ROUNDING), greeks)
 
 
 def _supports(kind: Kind) -> bool:
     awkward = kind.discrete or kind.dividends or kind.curves or kind.path_dependent_payoff
-    return kind.model == Dynamics.BLACK_SCHOLES and kind.european and not awkward
+    return kind.model.is_lognormal and kind.european and not awkward
 
 
 ENGINE = Engine(Analytic(), _supports, _price, on_device=True)

@@ -10,7 +10,7 @@ import numpy as np
 from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta
@@ -142,8 +142,8 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
 
 
 def _supports(kind: Kind) -> bool:
-    simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
-    return kind.model == Dynamics.BLACK_SCHOLES and simple
+    simple = kind.vanilla and not (kind.barriers or kind.dividends or kind.curves)
+    return kind.model.is_lognormal and simple
 
 
 ENGINE = Engine(Tree(), _supports, _price)

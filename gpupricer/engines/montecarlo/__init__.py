@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from gpupricer.core.arrays import Array, groups
-from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
@@ -47,8 +46,8 @@ def _greeks(sampler: Sampler, trades: Trades, samples: Array) -> Array:
 
     # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider steps, or few paths cross it.
     kind = sampler.ladders.kind
-    jumps = (kind.barriers and (kind.discrete or kind.dividends)) or kind.payoff == Payoff.DIGITAL or not kind.european
-    bumps = Bumps(trades, reprice, 0.1 if jumps else 0.04)
+    is_stepped = kind.barriers and (kind.discrete or kind.dividends)
+    bumps = Bumps(trades, reprice, 0.1 if is_stepped or not (kind.payoff.is_continuous and kind.european) else 0.04)
     return np.stack([*bumps.delta_and_gamma(), bumps.vega(), bumps.theta(sampler.ladders.next_date), bumps.rho()])
 
 
@@ -82,12 +81,11 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
         error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
     price = tally.mean() + ladders.control_value(trades, job)
-    price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
+    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
     return Values(price, error, _greeks(sampler, trades, tally.samples) if job.greeks else None)
 
 
 def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
-    method = replace(method, scheme=schemes.chosen(trades, kind, method))
     values = Values.zeros(trades.size, job.greeks)
     for rows, ladders in ladders_of(trades, kind, method, job):
         values.put(rows, _price_ladders(trades.take(rows), ladders, method, job))
@@ -95,8 +93,9 @@ def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
 
 
 def _supports(kind: Kind) -> bool:
-    vanilla = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends)
-    return kind.model != Dynamics.UNCERTAIN_VOL and (kind.european or vanilla)
+    """Before a dividend, a call or a put may be exercised too, which the rule does not weigh."""
+    exercises = kind.payoff.functions.regression and not (kind.barriers or (kind.dividends and kind.payoff.profile))
+    return bool(kind.model.schemes and (kind.european or exercises))
 
 
 ENGINE = Engine(MonteCarlo(), _supports, _price)

@@ -1,29 +1,81 @@
-"""A few whole paths, to look at. Pricing never stores one."""
+"""Paths whose states are kept: to fit an exercise rule on, or to look at. Pricing never stores one."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 
-from gpupricer.backends.kernel import FLOAT64
+from gpupricer.backends.catalogue import WALK
+from gpupricer.backends.kernel import Variant
 from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import Timeline, timeline
-from gpupricer.core.trades import Dynamics, Trades
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
-from gpupricer.engines.montecarlo.least_squares import SPAN, walk
+from gpupricer.methods import MonteCarlo
+from gpupricer.tracing import Trace
+
+SPAN = WALK.constant("TRAINING_SPAN")
+
+
+@dataclass(frozen=True)
+class Walk:
+    variant: Variant
+    tables: dict[str, Any]
+    rows: int
+    """Of each simulation's state."""
+    seed: int
+    blocks: int
+    job: Job
+
+    @classmethod
+    def of(
+        cls, traced: Trace, trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array,
+        seed: int, blocks: int, job: Job,
+    ) -> Walk:  # fmt: skip
+        variant, sizes = WALK.variant(SCHEME=scheme, PAYOFF=traced.program), traced.program.sizes
+        rows = WALK.constant("MEMORY") + sizes.states + sizes.pays_on_dates
+        return cls(variant, schemes.tables(variant, traced, trades, kind, dates, steps), rows, seed, blocks, job)
+
+    def take(self, simulations: Array, periods: int) -> Walk:
+        """These, which all have so many periods."""
+        tables = {name: table[simulations] for name, table in self.tables.items()}
+        tables["processes"]["first_period"] = periods * np.arange(len(simulations))
+        return replace(self, tables=tables | {name: tables[name][:, :periods].copy() for name in schemes.BY_PERIOD})
+
+    def through(self, span: range, state: Array | None) -> Array:
+        """The state after this span of periods, with the axes (simulation, row, path)."""
+        steps = self.tables["periods"]["steps"]
+        moved = self.job.empty((len(steps), self.rows, self.blocks * SPAN))
+        self.job.run(
+            self.variant,
+            len(steps) * self.blocks,
+            cost=6 * SPAN * steps[:, span].sum(axis=1).mean(),
+            steps_before=steps[:, : span.start].sum(axis=1, dtype=np.int32),
+            start=span.start,
+            stop=span.stop,
+            blocks=self.blocks,
+            rows=self.rows,
+            seed=self.seed,
+            before=moved if state is None else state,
+            after=moved,
+            **self.tables,
+        )
+        return moved
 
 
 def sample_paths(trade: Trades, count: int, steps: int, seed: int, job: Job) -> tuple[Timeline, Array]:
     """The trade's dates with `steps` even ones among them, and the spots today and on each: (date, path)."""
-    scaled, blocks = trade.rescaled(trade.spot), -(-count // SPAN)
-    scheme = next(iter(schemes.KERNEL_SCHEMES[Dynamics(int(trade.model[0]))].values()))
-    dates = timeline(scaled, np.array([steps]))
-    periods = schemes.period_records(scaled, dates, dates.present.astype(np.int64), scheme, FLOAT64)
-    models, state = schemes.dynamics_records(scaled, periods["steps"], FLOAT64), np.zeros((1, 2, blocks * SPAN))
-    spots = [np.ones(blocks * SPAN)]
+    scaled, kind = trade.rescaled(trade.spot), trade.kind
+    scheme, dates = schemes.chosen(trade, kind, MonteCarlo()), timeline(scaled, np.array([steps]))
+    one_each = dates.present.astype(np.int64)
+    walk = Walk.of(kind.payoff.traced(), scaled, kind, scheme, dates, one_each, seed, -(-count // SPAN), job)
+    spots, state = [np.ones(count)], None
     for period in range(dates.periods[0]):
-        state = job.fetch(walk(models, periods, scheme, seed, state, range(period, period + 1), blocks, job))
-        spot = state[0, 0] if scheme == "EULER" else np.exp(state[0, 0])
-        spots.append(np.maximum(spot * dates.keeps[0, period] - dates.cash[0, period], 0))
-        state[0, 0] = spots[-1] if scheme == "EULER" else np.log(np.maximum(spots[-1], 1e-300))
-    return dates, np.array(spots)[:, :count] * trade.spot
+        state = walk.through(range(period, period + 1), state)
+        level = job.fetch(state)[0, 0, :count]
+        spots.append(np.exp(level) if scheme.logarithmic else level)
+    return dates, np.array(spots) * trade.spot

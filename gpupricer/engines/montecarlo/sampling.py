@@ -19,7 +19,6 @@ from gpupricer.methods import MonteCarlo
 
 BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
 MOMENTS = PATHS.record_type("BlockMoments")
-STEP_COSTS = {"EXACT": 2, "EULER": 5, "HESTON_EULER": 5, "HESTON_QE": 8}
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054
 NARROWEST_WARP = 4
@@ -57,8 +56,7 @@ class Tally:
 class Task:
     """One launch: some blocks of some simulations. It can be sent to another machine."""
 
-    scheme: str
-    exotic: bool
+    options: dict[str, Any]
     arguments: dict[str, Any]
     cost: float
     worth: float
@@ -67,11 +65,11 @@ class Task:
 def run_task(task: Task, job: Job) -> tuple[Array, Array]:
     """The mean and the squared deviations of each payoff in each round."""
     given = task.arguments
-    payoffs, blocks = len(given["payoffs"]), given["blocks"]
+    payoffs, blocks = len(given["rebates"]), given["blocks"]
     moments = job.empty((payoffs, blocks), MOMENTS)
-    outcomes = BLOCK_SAMPLES // NARROWEST_WARP * 2 * PATHS.constant("OUTCOME_LENGTH")
+    outcomes = BLOCK_SAMPLES // NARROWEST_WARP * 2 * (PATHS.constant("SUMMARY") + task.options["PAYOFF"].sizes.outcomes)
     job.run(
-        PATHS.variant(job.dtype, SCHEME=task.scheme, EXOTIC=task.exotic),
+        PATHS.variant(job.dtype, **task.options),
         len(given["simulations"]) * blocks,
         cost=task.cost,
         scratch=outcomes + 2 * (given["sobol_steps"] + 1),
@@ -140,10 +138,11 @@ class Sampler:
     ) -> Iterator[Task]:
         ladders, dtype, replicates = self.ladders, self.job.dtype, self._replicates
         starts = np.flatnonzero(np.diff(ladders.simulation[rows], prepend=-1))
-        tables: dict[str, Any] = ladders.records(trades, rows[starts], dtype)
-        tables["payoffs"] = ladders.payoff_records(trades.take(rows), dtype)
-        for name in ("simulations", "models", "payoffs"):
-            tables[name] = np.tile(tables[name], replicates)
+        options, scheme = ladders.options(self._is_sobol), ladders.scheme
+        tables: dict[str, Any] = ladders.simulation_tables(trades, rows[starts], PATHS.variant(dtype, **options))
+        tables |= ladders.trade_tables(trades.take(rows), dtype)
+        for name in ("simulations", "processes", "all_terms", "ladders", "rebates"):
+            tables[name] = np.concatenate([tables[name]] * replicates)
         simulations = tables["simulations"]
         simulations["scramble"] = np.repeat(np.arange(replicates), starts.size)
         simulations["first_payoff"] = np.tile(starts, replicates) + simulations["scramble"] * rows.size
@@ -151,16 +150,14 @@ class Sampler:
 
         steps = self._steps[rows[starts]]
         sobol_steps = int(steps[0]) if self._is_sobol else 0
-        tables |= sobol.tables(
-            trades.origin[rows], sobol_steps, 2 if "HESTON" in ladders.scheme else 1, self.method.seed, dtype
-        )
+        tables |= sobol.tables(trades.origin[rows], sobol_steps, scheme.factors, self.method.seed, dtype)
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
-        exotic = self._is_sobol or bool(simulations["underlying"].any())
-        step_cost = STEP_COSTS[ladders.scheme] + 5 * exotic + 2 * bool(simulations["continuous"].any())
+        lines = sum(len(options["PAYOFF"].routines[name].lines) for name in ("on_date", "decide"))
+        step_cost = scheme.cost + 5 * self._is_sobol + 2 * (options["BRIDGING"] != "NOTHING") + lines / 4
         cost = BLOCK_SAMPLES * self.mirrors * ((steps.mean() + 2) * step_cost + 0.2 * rows.size / starts.size)
         affordable = LAUNCH_NANOSECONDS / (cost * simulations.size * ROUND_BLOCKS)
         span = ROUND_BLOCKS * max(min(rounds, int(affordable)), 1)
         for first in blocks[::span]:
             count = min(span, blocks.stop - first)
             arguments = tables | {"first_block": first, "blocks": count}
-            yield Task(ladders.scheme, exotic, arguments, cost, worth * rows.size * count / len(blocks))
+            yield Task(options, arguments, cost, worth * rows.size * count / len(blocks))

@@ -1,4 +1,4 @@
-"""The stepping schemes: which one, how many steps, and each step's coefficients."""
+"""Which scheme steps a trade's paths, how many steps it takes, and the tables that describe them to a kernel."""
 
 from __future__ import annotations
 
@@ -6,147 +6,97 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import PATHS
+from gpupricer.backends.kernel import Variant
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MAX_STEPS, MonteCarlo
+from gpupricer.tracing import Trace
 
 DEFAULT_PATHS = 2**18
 MOST_DEFAULT_STEPS = 10_000
 
-KERNEL_SCHEMES: dict[Dynamics, dict[str | None, str]] = {
-    Dynamics.BLACK_SCHOLES: {"exact": "EXACT", "euler": "EULER"},
-    Dynamics.CEV: {"euler": "EULER"},
-    Dynamics.HESTON: {"qe": "HESTON_QE", "euler": "HESTON_EULER"},
-}
-"""The first of each model's schemes is its default."""
+
+def offered(kind: Kind, name: str | None) -> Scheme | None:
+    return kind.model.schemes.get(name or next(iter(kind.model.schemes), ""))
 
 
-def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> str | None:
-    offered = KERNEL_SCHEMES[kind.model]
-    if method.scheme is not None and method.scheme not in offered:
-        message = f"scheme {method.scheme!r} does not apply to {kind}: use {' or '.join(map(repr, offered))}"
-        refuse(True, trades.origin, message, Unsupported)
-    return method.scheme or next(iter(offered))
+def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> Scheme:
+    scheme, steps = offered(kind, method.scheme), method.steps or np.inf
+    message = f"scheme {method.scheme!r} does not apply to {kind}: use {' or '.join(map(repr, kind.model.schemes))}"
+    refuse(scheme is None, trades.origin, message, Unsupported)
+    assert scheme is not None
+    fewest = scheme.fewest_steps(trades)
+    refuse(
+        steps < fewest, trades.origin, lambda i: f"steps is {steps}, but here the scheme needs {fewest[i]:.0f} or more"
+    )
+    return scheme
 
 
-def _fewest_qe_steps(trades: Trades) -> Array:
-    """With rho > 0, a long step has no exponential moment, and so no martingale correction."""
-    return np.ceil(2.25 * np.maximum(trades.rho, 0) * trades.xi * trades.expiry)
+def bridging(kind: Kind) -> str:
+    """What the Brownian bridge is asked between steps."""
+    return "NOTHING" if kind.discrete else "EXTREME" if kind.payoff.extreme else "TOUCH" if kind.barriers else "NOTHING"
 
 
-def check_steps(trades: Trades, scheme: str, steps: int) -> None:
-    if scheme == "HESTON_QE":
-        fewest = _fewest_qe_steps(trades)
-        refuse(
-            steps < fewest,
-            trades.origin,
-            lambda i: f"steps is {steps}, but with rho {trades.rho[i]:g} the QE scheme needs {fewest[i]:.0f} or more",
-        )
+def pays_at_hit(trades: Trades, kind: Kind) -> Array:
+    return (trades.rebate != 0) & (trades.rebate_at_hit > 0) & (kind.barriers > kind.knock_ins)
 
 
-def default_steps(trades: Trades, kind: Kind, scheme: str, pays_at_hit: Array, paths: Any) -> Array:
+def default_steps(trades: Trades, kind: Kind, scheme: Scheme, paths: Any) -> Array:
     """Steps that keep the bias below the half-width of this many paths. docs/monte-carlo.md has the measurements."""
-    expiry, deviation = trades.expiry, curves.deviation(trades)
     precision = np.sqrt(paths / DEFAULT_PATHS)  # the half-width falls as this grows
-    is_lookback = kind.payoff >= Payoff.LOOKBACK
-    bridged = (kind.barriers > 0 or is_lookback) and not kind.discrete
-    if scheme == "EXACT":
-        steps = np.ones(trades.size)
-    elif scheme == "EULER":
-        skew = np.maximum(np.abs(trades.beta), 0.25) * deviation
-        carry = np.abs(trades.rate - trades.dividend_yield) * expiry
-        steps = precision * (16 + 400 * skew + 400 * carry) * (2 if kind.barriers or is_lookback else 1)
-    else:
-        # The variance forgets at the rate kappa, and wanders by its own size in (its mean) / xi² years.
-        roughness = trades.xi * expiry / deviation
-        pace = 4 * trades.kappa * expiry * np.minimum(roughness, 1) + 12 * roughness
-        if bridged:
-            steps = precision * (32 + pace + 80 * roughness)
-        else:
-            steps = np.sqrt(precision) * (8 + pace) * (2 if kind.barriers or is_lookback else 1)
-        if scheme == "HESTON_EULER":
-            steps = np.maximum(steps, precision * (32 + 40 * trades.kappa * expiry + 60 * roughness * (1 + roughness)))
-        steps = np.maximum(steps, _fewest_qe_steps(trades))
-
-    if bridged:
+    follows, is_bridged = kind.payoff.extreme is not None, bridging(kind) != "NOTHING"
+    is_watched = bool(kind.barriers or follows or kind.payoff.watches)
+    steps = scheme.steps(trades, precision, is_watched, is_bridged) if scheme.steps else np.ones(trades.size)
+    if is_bridged:
         # The time of a touch is right to second order in a step, once a step is unlikely to span the corridor.
-        rate = np.abs(curves.flattened(trades).rate) * expiry
-        apart = pays_at_hit | is_lookback
+        rate, at_hit = np.abs(curves.flattened(trades).rate) * trades.expiry, pays_at_hit(trades, kind)
         corridor = np.log(trades.upper / trades.lower) if kind.barriers == 2 else np.inf
-        steps = np.maximum(steps, pays_at_hit * np.sqrt(precision) * 40 * rate)
-        steps = np.maximum(steps, apart * (4 * deviation / corridor) ** 2)
-        if is_lookback and kind.barriers:
+        steps = np.maximum(steps, at_hit * np.sqrt(precision) * 40 * rate)
+        steps = np.maximum(steps, (at_hit | follows) * (4 * curves.deviation(trades) / corridor) ** 2)
+        if follows and kind.barriers:
             steps = np.maximum(steps, 64 * np.sqrt(precision))
     return np.ceil(np.clip(steps, 1, min(MOST_DEFAULT_STEPS, MAX_STEPS))).astype(np.int64)
 
 
-def period_records(trades: Trades, dates: Timeline, steps: Array, scheme: str, dtype: np.dtype[Any]) -> Array:
-    """The kernel's periods, a row for each trade, with the padding still in. The trades' spot is 1."""
-    dt = dates.lengths / np.maximum(steps, 1)
-    carry, deviation = (dates.rate - dates.dividend_yield) * dt, np.sqrt(dates.variance * dt)
-    fields: dict[str, Any] = {"drift": carry}
-    if scheme == "EXACT":
-        fields = {"drift": carry - deviation**2 / 2, "deviation": deviation}
-    elif scheme == "EULER":
-        beta = trades.beta[:, None]
-        # At this level a step's deviation equals the spot.
-        cap = np.where(beta < 0, deviation ** (1 / (1 - np.minimum(beta, 0))), 1e15)
-        fields = {"drift": np.expm1(carry), "deviation": deviation, "deviation_cap": cap}
-    else:
-        kappa, theta, xi = trades.kappa[:, None], trades.theta[:, None], trades.xi[:, None]
-        if scheme == "HESTON_EULER":
-            fields |= {"decay": 1 - kappa * dt, "inflow": kappa * theta * dt}
-        else:
-            decay, lived, rho = np.exp(-kappa * dt), curves.decayed_time(kappa, dt), correlation(trades)[:, None]
-            slope = lived / (1 + decay)  # makes the integrated variance exact in the mean, and so at xi = 0
-            fields |= {
-                "decay": decay,
-                "inflow": kappa * theta * lived,
-                "spread_slope": decay * lived,
-                "spread_base": kappa * theta * lived**2 / 2,
-                "integral_slope": slope,
-                "integral_base": theta * np.maximum(dt - 2 * slope, 0),
-                "lean": rho * (1 + kappa * slope) - xi * rho**2 * slope / 2,
-            }
-    return PATHS.records(
+BY_PERIOD = ("periods", "coefficients", "dated")
+
+
+def tables(
+    variant: Variant, traced: Trace, trades: Trades, kind: Kind, dates: Timeline, steps: Array
+) -> dict[str, Array]:
+    """A row for each trade, whose spot is 1. Those `BY_PERIOD` have a column for each period, with padding."""
+    scheme, dt = variant.options["SCHEME"], dates.lengths / np.maximum(steps, 1)
+    observed = dates.observed | (dates.has_dividend & (bridging(kind) != "NOTHING"))
+    periods = variant.records(
         "Period",
         steps.shape,
-        dtype,
         steps=steps,
-        jumps=dates.jumps,
-        observed=dates.observed,
-        fixing=dates.fixings > 0,
+        has_dividend=dates.has_dividend,
+        observed=observed,
+        fixing=observed if kind.payoff.extreme else dates.fixings > 0,
         exercisable=dates.exercisable & (np.arange(steps.shape[1]) < dates.periods[:, None] - 1),
-        dt=dt,
         discount=np.exp(-np.cumsum(dates.rate * dates.lengths, axis=1)),
         step_rate=dates.rate * dt,
         dividend_keeps=dates.keeps,
         dividend_cash=dates.cash,
-        **fields,
     )
-
-
-def correlation(trades: Trades) -> Array:
-    """Without randomness in the variance, rho has no effect, and 0 makes each step exact."""
-    return trades.rho * (trades.xi > 0)
-
-
-def dynamics_records(trades: Trades, steps: Array, dtype: np.dtype[Any]) -> Array:
-    """`steps` has each trade's steps in each period, and 0 past its last."""
-    periods = (steps > 0).sum(axis=1)
-    return PATHS.records(
-        "Dynamics",
+    processes = variant.records(
+        "Process",
         trades.size,
-        dtype,
-        first_period=np.cumsum(periods) - periods,
-        periods=periods,
+        first_period=np.cumsum(dates.periods) - dates.periods,
+        periods=dates.periods,
         steps=steps.sum(axis=1),
-        beta=trades.beta,
-        v0=trades.v0,
-        xi=trades.xi,
-        rho=correlation(trades),
+        variance=kind.model.first_variance(trades),
     )
+    coefficients = scheme.coefficients(trades, dates, dt, (dates.rate - dates.dividend_yield) * dt)
+    return {
+        "processes": processes,
+        "periods": periods,
+        "coefficients": variant.records("Coefficients", steps.shape, **coefficients),
+        "all_terms": kind.payoff.table(traced, "terms", trades, None, scheme.logarithmic).astype(variant.dtype),
+        "dated": kind.payoff.table(traced, "dated", trades, dates, scheme.logarithmic).astype(variant.dtype),
+    }

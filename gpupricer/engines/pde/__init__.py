@@ -1,4 +1,4 @@
-"""Finite differences: one factor by the θ-method, and Heston by alternating directions."""
+"""Finite differences: one factor by the θ-method, and two by alternating directions."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.greeks import Bumps, equation_theta
@@ -29,13 +29,14 @@ def _greeks(plan: Plan, refined: Refined) -> Array:
 
     bumps = Bumps(plan.problems.take(plan.place), reprice, 0.012)
     price, delta, gamma = refined.values[:3]
-    if plan.is_plane:
-        derivatives = refined.values.reshape(3, 3, -1)
-        vega, theta = 2 * np.sqrt(trades.v0) * derivatives[1, 0], two_factor.equation_theta(trades, derivatives)
+    if plane := plan.kind.model.plane:
+        derivatives, variance = refined.values.reshape(3, 3, -1), plane(trades)
+        vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
+        theta = two_factor.equation_theta(trades, variance, derivatives)
     else:
         vega, theta = bumps.vega(), equation_theta(trades, price, delta, gamma)
     unit = plan.unit
-    return np.stack([delta, gamma / unit, vega * unit**trades.beta, theta * unit, bumps.rho() * unit])
+    return np.stack([delta, gamma / unit, vega * unit ** trades.elasticity(), theta * unit, bumps.rho() * unit])
 
 
 def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
@@ -47,7 +48,7 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
             plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, plan.convergence
         )
     price = refined.values[0] * plan.unit
-    price = np.where((trades.rebate >= 0) & (trades.cash >= 0), np.maximum(price, 0), price)
+    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
     greeks = _greeks(plan, refined) if job.greeks else None
     if plan.unconverged.any():
         solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", plan.unconverged.sum()
@@ -62,8 +63,8 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     def solved(part: Trades, part_kind: Kind) -> Values:
         return in_pieces(lambda piece, own: _solve(piece, part_kind, method, own), part, job)
 
-    is_american_digital = kind.exercise == Exercise.AMERICAN and kind.payoff == Payoff.DIGITAL and not kind.barriers
-    if not (is_american_digital and kind.model == Dynamics.HESTON) or method.has_size:
+    is_american_digital = kind.exercise == Exercise.AMERICAN and kind.digital and not kind.barriers
+    if not (is_american_digital and kind.model.plane) or method.has_size:
         return solved(trades, kind)
     # Splitting finds the kink at the strike only to first order, where a barrier there is second order.
     (rows, touches), values = one_touches(trades), Values.zeros(trades.size, job.greeks)
@@ -74,4 +75,4 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     return values
 
 
-ENGINE = Engine(PDE(), lambda kind: not kind.path_dependent_payoff, _price)
+ENGINE = Engine(PDE(), lambda kind: bool((kind.model.line or kind.model.plane) and kind.payoff.profile), _price)

@@ -11,7 +11,7 @@ import numpy as np
 from gpupricer.backends.catalogue import PDE
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 
 NODES_PER_ANGLE = 6
 MOST_BASE_STEPS = 512
@@ -19,7 +19,7 @@ WIDEST_LOG = 60
 
 
 def _wandered(beta: Array, distance: Array) -> Array:
-    """The multiple of the spot that lies this many of today's log-deviations away, under CEV."""
+    """The multiple of the spot that lies this many of today's log-deviations away, with this elasticity."""
     power = 1 - beta
     is_log = np.abs(power) < 1e-6
     power = np.where(is_log, 1, power)
@@ -29,22 +29,23 @@ def _wandered(beta: Array, distance: Array) -> Array:
 
 def _reach(trades: Trades, kind: Kind, deviations: float, drift: Array) -> tuple[Array, Array, Array]:
     """The lowest and highest spots that matter, and the shift that keeps the lowest one's logarithm finite."""
-    deviation, spot = curves.deviation(trades), trades.spot
+    deviation, spot, beta = curves.deviation(trades), trades.spot, trades.elasticity()
     down = up = deviations * deviation + np.minimum(deviation**2 / 2, deviations * deviation)
-    if kind.model == Dynamics.HESTON:  # the tails are exponential
-        tail = deviations**2 / 6 * trades.xi * curves.decayed_time(trades.kappa, trades.expiry)
-        down, up = (np.minimum(down + tail * (1.2 - side * trades.rho), down + 12) for side in (1, -1))
+    if kind.model.plane:  # the tails are exponential
+        _, kappa, _, xi, rho = kind.model.plane(trades)
+        tail = deviations**2 / 6 * xi * curves.decayed_time(kappa, trades.expiry)
+        down, up = (np.minimum(down + tail * (1.2 - side * rho), down + 12) for side in (1, -1))
     if kind.curves:  # the forward may wander further than it ends
         for share in np.arange(1, 8) / 8:
             flat = curves.flattened(trades, trades.expiry * share)
             early = (flat.rate - flat.dividend_yield) * trades.expiry * share
             down = np.maximum(down, deviations * deviation - early)
             up = np.maximum(up, deviations * deviation + early)
-    low = spot * _wandered(trades.beta, -np.minimum(down, WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
-    high = spot * _wandered(trades.beta, up) * np.exp(np.maximum(drift, 0))
+    low = spot * _wandered(beta, -np.minimum(down, WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
+    high = spot * _wandered(beta, up) * np.exp(np.maximum(drift, 0))
     shift = np.zeros(trades.size)
-    if kind.dividends or kind.model == Dynamics.CEV:
-        shift = spot * np.clip(_wandered(trades.beta, -2 * deviation), 1e-3, 0.1)
+    if kind.dividends or kind.model.elasticity:
+        shift = spot * np.clip(_wandered(beta, -2 * deviation), 1e-3, 0.1)
         if kind.dividends:
             _, cash, fraction = trades.dividend_table()
             low = low * np.cumprod(1 - fraction, axis=1)[:, -1] - cash.cumsum(axis=1)[:, -1]
@@ -77,15 +78,17 @@ class Axis:
             low = np.where(trades.lower_in > 0, low, np.maximum(low, trades.lower))
             high = np.where(trades.upper_in > 0, high, np.minimum(high, trades.upper))
 
-        if kind.model == Dynamics.UNCERTAIN_VOL:
-            deviation = deviation * np.maximum(np.sqrt(trades.vol_min / trades.vol_max), 0.3)
+        if kind.model.band:
+            band = kind.model.band(trades)
+            deviation = deviation * np.maximum(np.sqrt(band.low / band.high), 0.3)
         broad = np.minimum(deviation + np.abs(drift) / 2, 1)
         # Against a strong drift, a barrier or an exercise boundary has a thin layer.
         sharp = np.minimum(deviation / np.clip(np.abs(drift) / deviation, 1, 100), 1)
         at_barrier = sharp * np.minimum(2 / np.sqrt(np.maximum(trades.monitoring, 1)), 1)
         at_strike = sharp if kind.exercise == Exercise.AMERICAN else broad
-        if kind.model == Dynamics.HESTON:  # at low variance, kinks stay sharp
-            calm = 1 / np.clip(trades.xi * curves.decayed_time(trades.kappa, trades.expiry) / deviation, 1, 4)
+        if kind.model.plane:  # at low variance, kinks stay sharp
+            _, kappa, _, xi, _ = kind.model.plane(trades)
+            calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)
             at_barrier, at_strike = at_barrier * calm / 2, at_strike * calm
         points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper])
         widths = np.stack([broad, at_strike, at_barrier, at_barrier])

@@ -1,4 +1,4 @@
-"""Runs the one-factor kernel: Black-Scholes, CEV and uncertain volatility."""
+"""Runs the one-factor kernel."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.backends.catalogue import PDE
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
@@ -23,11 +23,11 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
         return np.full(trades.size, PDE.constant("PSOR"))
-    sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and kind.model != Dynamics.UNCERTAIN_VOL
+    sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and not kind.model.band
     sweeps &= np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST
     if american:
         earned, lost = exercise_rates(trades)
-        simple = kind.payoff == Payoff.VANILLA and not (kind.barriers or kind.dividends or kind.curves)
+        simple = kind.vanilla and not (kind.barriers or kind.dividends or kind.curves)
         sweeps = sweeps & simple & ~((lost < earned) & (earned < 0))
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
     return np.where(sweeps, direction, PDE.constant("POLICY"))
@@ -43,16 +43,17 @@ def alike_boundaries(trades: Trades) -> Array:
     return np.argsort(np.round(np.log(trades.spot) / deviation) + np.arctan(depth) / 2)
 
 
-def stiffness(trades: Trades, tables: dict[str, Array], size: int) -> Array:
+def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -> Array:
     """The fewest explicit steps in which every period is stable and monotone."""
     from gpupricer.backends.numpy_kernels.line import lay_nodes
     from gpupricer.backends.numpy_kernels.pde import generator
 
     nodes, periods = lay_nodes(tables["contracts"], tables["pieces"], size), tables["periods"]
     variance = (periods["variance"] * periods["length"]).max(axis=1)
-    variance += (trades.vol_max**2 - trades.vol_min**2) * periods["length"].max(axis=1)
+    band, beta = kind.model.band_of(trades), trades.elasticity() + 0 * variance
+    variance += (band.high**2 - band.low**2) * periods["length"].max(axis=1)
     carry = np.abs(periods["carry"] * periods["length"]).max(axis=1)
-    weights = [generator(nodes, *(c[:, None, None] for c in (variance, way * carry, trades.beta))) for way in (1, -1)]
+    weights = [generator(nodes, *(c[:, None, None] for c in (variance, way * carry, beta))) for way in (1, -1)]
     return np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights))
 
 
@@ -64,7 +65,7 @@ def run(
     both = job.empty((trades.size + frames, size), dtype)  # one block is reused, where two are paged in afresh
     nodes, values = both[: trades.size], both[trades.size :].reshape(frames, 1, size)
     failed = job.empty(trades.size, dtype)
-    spread = trades.vol_max**2 - trades.vol_min**2
+    low, high, bound = kind.model.band_of(trades)
     node_steps = size * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 20)
     job.run(
         PDE.variant(dtype),
@@ -72,9 +73,9 @@ def run(
         cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6),
         scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size,
         worth=worth,
-        models=PDE.records("Model", trades.size, dtype, beta=trades.beta, spread=spread, bound=trades.bound),
+        models=PDE.records("Model", trades.size, dtype, beta=trades.elasticity(), spread=high**2 - low**2, bound=bound),
         solver=solver,
-        banded=kind.model == Dynamics.UNCERTAIN_VOL,
+        banded=bool(kind.model.band),
         nodes=nodes,
         values=values,
         failed=failed,

@@ -13,7 +13,7 @@ from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, chunks, groups
 from gpupricer.core.timeline import MOST_PERIODS, plannable, timeline
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
@@ -44,15 +44,14 @@ class Plan:
     def __init__(self, trades: Trades, kind: Kind, method: Method, job: Job) -> None:
         self.kind, self.method, self.job = kind, method, job
         self.scheme = stepping.chosen(trades, kind, method)
-        self.is_plane = kind.model == Dynamics.HESTON
-        has_jumps = kind.barriers > 0 and kind.dividends
-        is_erratic = has_jumps and kind.model == Dynamics.UNCERTAIN_VOL
+        self.is_plane = kind.model.plane is not None
+        is_erratic = kind.barriers and kind.dividends and kind.model.band
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
         self.is_given = method.has_size
         self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
         focus = scaled.spot
-        if kind.model != Dynamics.CEV:
+        if not kind.model.elasticity:
             deviation = curves.deviation(scaled)
             focus = np.exp(np.round(np.log(focus) / deviation) * deviation)
         self.first, self.place = scaled.replace(spot=focus, tolerance=0.0, foreign=0.0).distinct_rows()
@@ -74,9 +73,9 @@ class Plan:
         method, problems = self.method, self.problems
         more = DEFAULT_DOUBLINGS - self.is_plane if self.is_given else 0
         space, time = self.axis.base_steps, self.axis.base_steps / 2
-        if self.is_plane:  # splitting costs most where the variance moves fast
-            roughness = problems.xi * problems.expiry / curves.deviation(problems)
-            time = time * np.clip(np.round(roughness * (0.5 + np.abs(problems.rho)) / 2) / 2, 2 / 3, 4)
+        if plane := self.kind.model.plane:  # splitting costs most where the variance moves fast
+            roughness = plane(problems).xi * problems.expiry / curves.deviation(problems)
+            time = time * np.clip(np.round(roughness * (0.5 + np.abs(plane(problems).rho)) / 2) / 2, 2 / 3, 4)
         elif self.kind.exercise == Exercise.AMERICAN:  # no extrapolation mends a boundary that falls between nodes
             space, time = 4 * space, 2 * time
         self.space = np.full(problems.size, method.space_steps) if method.space_steps else space << more
@@ -120,7 +119,7 @@ class Plan:
             size = (int(self.space[alike[0]]) << doublings) + 1
             for rows in chunks(alike, min(2**18 / size, MOST_PERIODS / self.periods[alike[0]])):
                 part = self.problems.take(rows)
-                needed[rows] = one_factor.stiffness(part, self._tables(part, rows, doublings, FLOAT64), size)
+                needed[rows] = one_factor.stiffness(part, self.kind, self._tables(part, rows, doublings, FLOAT64), size)
         needed *= (1 - self.scheme.implicitness) / 4**doublings
         if self.method.time_steps:
             fewest = np.ceil(needed) * self.periods
@@ -150,7 +149,7 @@ class Plan:
             length=dates.lengths,
             rate=dates.rate,
             carry=dates.rate - dates.dividend_yield,
-            variance=dates.variance + part.vol_min[:, None] ** 2,
+            variance=dates.variance + np.reshape(self.kind.model.band_of(part).low, (-1, 1)) ** 2,
             keeps=dates.keeps,
             cash=dates.cash,
             observed=dates.observed,
@@ -180,7 +179,7 @@ class Plan:
                 size=size,
                 periods=periods,
                 stages=len(stages),
-                digital=kind.payoff == Payoff.DIGITAL,
+                digital=kind.digital,
                 american=kind.exercise == Exercise.AMERICAN,
                 knocks_in=kind.knock_ins > 0,
                 continuous=not kind.discrete,
@@ -207,9 +206,10 @@ class Plan:
         job: Job,
     ) -> Grid:
         variances, failed = None, np.zeros(len(rows), bool)
-        if self.is_plane:
-            variances = two_factor.variance_nodes(self.problems.take(rows), levels - 1)
-            nodes, values = two_factor.run(part, tables, variances, self.scheme, frames, worth, job)
+        if plane := self.kind.model.plane:
+            unmoved = self.problems.take(rows)
+            variances = two_factor.variance_nodes(unmoved, plane(unmoved), levels - 1)
+            nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, worth, job)
         else:
             nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, worth, job)
         return Grid(rows, nodes, variances, values, failed, tables["contracts"], tables["stages"])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import payoff_at
 
 SPOT_STENCIL = 6
@@ -53,7 +53,7 @@ def _stencil(start: Array, width: int, size: int) -> Array:
 
 
 def at_variance(grid: Grid, rows: Array, v0: Array, places: Array, frames: Array) -> Array:
-    """The values at these places on the spot axis, and under Heston their two derivatives by the variance."""
+    """The values at these places on the spot axis, and on a plane their two derivatives by the variance."""
     if grid.variances is None:
         return grid.values.take(frames * grid.values.shape[-1] + places)[None]
     left = _left_of(grid.variances, rows, v0)
@@ -70,11 +70,12 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
     barrier nor the exercise boundary, where gamma jumps."""
     size, left = grid.nodes.shape[1], _left_of(grid.nodes, rows, trades.spot)
     first, final = (grid.contracts[name][rows].astype(np.int64) for name in ("lower_node", "upper_node"))
+    v0 = kind.model.first_variance(trades)
     exercises = kind.exercise == Exercise.AMERICAN and not kind.knock_ins
     if exercises:
         half = SPOT_STENCIL // 2
         near = np.clip(left + np.arange(1 - half, 1 + half)[:, None], 0, size - 1)
-        values = at_variance(grid, rows, trades.v0, near, rows)[0]
+        values = at_variance(grid, rows, v0, near, rows)[0]
         stops = is_exercised(values, payoff_at(trades, grid.nodes.take(rows * size + near)), grid)
         first = np.maximum(first, np.where(stops, near + 1, 0)[:half].max(axis=0))
         final = np.minimum(final, np.where(stops, near - 1, size)[half:].min(axis=0))
@@ -82,11 +83,11 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
     places = _stencil(
         np.minimum(np.maximum(left + 1 - SPOT_STENCIL // 2, first), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size
     )
-    values = at_variance(grid, rows, trades.v0, places, rows).swapaxes(0, 1)
+    values = at_variance(grid, rows, v0, places, rows).swapaxes(0, 1)
     result = _derivatives(grid.nodes.take(rows * size + places), values, trades.spot)
     result = result.swapaxes(0, 1).reshape(-1, len(rows))
     if exercises:
-        payoff, slope = payoff_at(trades, trades.spot), trades.sign * (kind.payoff == Payoff.VANILLA)
+        payoff, slope = payoff_at(trades, trades.spot), trades.sign * kind.vanilla
         # In the boundary's cell, the spot is past the boundary if holding gains less as it moves away.
         away = stops[half - 1] * 1 - stops[half]
         now = (stops[half - 1] & stops[half]) | (away * (result[1] - slope) < 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Dynamics, Exercise, Kind, Payoff, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import ADI_SCHEMES, LINE_SCHEMES
 from gpupricer.methods import PDE as Method
@@ -38,27 +38,27 @@ SCHEMES = {
 
 def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
     """Only the implicit scheme is monotone at any step, so it is the default for a band of volatilities."""
-    offered = ADI_SCHEMES if kind.model == Dynamics.HESTON else LINE_SCHEMES
+    offered = ADI_SCHEMES if kind.model.plane else LINE_SCHEMES
     message = None
     if method.scheme is not None and method.scheme not in offered:
         message = f"scheme {method.scheme!r} does not apply to {kind}: use {' or '.join(map(repr, offered))}"
-    elif kind.model == Dynamics.HESTON and method.exercise_solver != "direct":
+    elif kind.model.plane and method.exercise_solver != "direct":
         message = f"exercise_solver {method.exercise_solver!r} does not apply to {kind}: use 'direct'"
-    elif kind.model != Dynamics.HESTON and method.variance_steps is not None:
+    elif not kind.model.plane and method.variance_steps is not None:
         message = f"variance_steps does not apply to {kind}: leave it out"
     refuse(message is not None, trades.origin, str(message), Unsupported)
-    return SCHEMES[method.scheme or ("implicit" if kind.model == Dynamics.UNCERTAIN_VOL else offered[0])]
+    return SCHEMES[method.scheme or ("implicit" if kind.model.band else offered[0])]
 
 
 def needs_small_steps(scheme: Scheme, kind: Kind) -> bool:
     """Whether the explicit part must be monotone: for stability, or to reach the viscosity solution."""
-    return scheme.implicitness == 0 or (kind.model == Dynamics.UNCERTAIN_VOL and scheme.implicitness < 1)
+    return scheme.implicitness == 0 or (bool(kind.model.band) and scheme.implicitness < 1)
 
 
 def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
     """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: steps then grow to match."""
-    is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.payoff == Payoff.DIGITAL
-    is_graded = (is_rough or kind.model == Dynamics.UNCERTAIN_VOL) and not needs_small_steps(scheme, kind)
+    is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.digital
+    is_graded = (is_rough or kind.model.band) and not needs_small_steps(scheme, kind)
     blocks = max(min(steps // 2, most_blocks), 1) if is_graded else 1
     edges = np.round(np.linspace(0, steps, blocks + 1))
     counts = np.diff(edges)

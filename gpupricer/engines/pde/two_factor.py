@@ -1,4 +1,4 @@
-"""Runs the ADI kernel for Heston, and lays out its variance axis."""
+"""Runs the ADI kernel, and lays out its variance axis."""
 
 from __future__ import annotations
 
@@ -7,25 +7,26 @@ import numpy as np
 from gpupricer.backends.catalogue import ADI
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import SquareRoot
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.stepping import Scheme
 
 
-def variance_nodes(trades: Trades, steps: int) -> Array:
+def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
     """Even in the volatility near 0, so that the one-sided difference there is of second order in the step."""
     typical = curves.deviation(trades) / np.sqrt(trades.expiry)
-    lived = curves.decayed_time(trades.kappa, trades.expiry)
-    highest_mean = np.maximum(trades.v0, trades.v0 + (trades.theta - trades.v0) * trades.kappa * lived)
-    top = 1.3 * np.sqrt(highest_mean) + 2.2 * trades.xi * np.sqrt(lived)
+    lived = curves.decayed_time(model.kappa, trades.expiry)
+    highest_mean = np.maximum(model.v0, model.v0 + (model.theta - model.v0) * model.kappa * lived)
+    top = 1.3 * np.sqrt(highest_mean) + 2.2 * model.xi * np.sqrt(lived)
     return (typical[:, None] * np.sinh(np.arcsinh(top / typical)[:, None] * np.linspace(0, 1, steps + 1))) ** 2
 
 
-def _levels(trades: Trades, variances: Array, job: Job) -> Array:
+def _levels(model: SquareRoot, variances: Array, job: Job) -> Array:
     """At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts."""
     gaps, inner = np.diff(variances), np.s_[:, 1:-1]
     below, above, v = gaps[:, :-1], gaps[:, 1:], variances[inner]
-    drift, xi = trades.kappa[:, None] * (trades.theta[:, None] - variances), trades.xi[:, None]
+    drift, xi = model.kappa[:, None] * (model.theta[:, None] - variances), model.xi[:, None]
     slope_down, slope_up = -above / (below * (below + above)), below / (above * (below + above))
     levels = ADI.records("Level", variances.shape, job.dtype, variance=variances)
     # On widening cells, this slope takes some diffusion away. If it took all, a sawtooth would grow.
@@ -34,25 +35,25 @@ def _levels(trades: Trades, variances: Array, job: Job) -> Array:
     levels["up"][inner] = diffusion / (above * (below + above)) + drift[inner] * slope_up
     levels["up"][:, 0] = drift[:, 0] / gaps[:, 0]
     levels["down"][:, -1] = np.maximum(-drift[:, -1], 0) / gaps[:, -1]
-    mixing = trades.rho[:, None] * xi * v
+    mixing = model.rho[:, None] * xi * v
     levels["mixed_down"][inner], levels["mixed_up"][inner] = mixing * slope_down, mixing * slope_up
     return levels
 
 
 def run(
-    trades: Trades, tables: dict[str, Array], variances: Array, scheme: Scheme, frames: int, worth: float, job: Job
+    model: SquareRoot, tables: dict[str, Array], variances: Array, scheme: Scheme, frames: int, worth: float, job: Job
 ) -> tuple[Array, Array]:
     """The spot nodes and the planes of values."""
     size, levels, dtype = int(tables["style"]["size"][0]), variances.shape[1], job.dtype
-    nodes, values = job.empty((trades.size, size), dtype), job.empty((frames, levels, size), dtype)
+    nodes, values = job.empty((len(variances), size), dtype), job.empty((frames, levels, size), dtype)
     lengths = {"ADI_LINES": size, "ADI_COLUMNS": levels, "ADI_PLANES": size * levels}
     job.run(
         ADI.variant(dtype),
-        trades.size,
+        len(variances),
         cost=4 * size * levels * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
         scratch=sum(ADI.constant(name) * length for name, length in lengths.items()),
         worth=worth,
-        variances=_levels(trades, variances, job),
+        variances=_levels(model, variances, job),
         levels=levels,
         correction=ADI.records(
             "Correction", 1, dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))
@@ -64,10 +65,10 @@ def run(
     return job.fetch(nodes), job.fetch(values)
 
 
-def equation_theta(trades: Trades, derivatives: Array) -> Array:
+def equation_theta(trades: Trades, model: SquareRoot, derivatives: Array) -> Array:
     """`derivatives[m, n]` is the m-th in the variance and the n-th in the spot."""
     now, d = curves.instantaneous(trades), derivatives
-    spot, v, xi = now.spot, now.v0, now.xi
-    diffusion = v * (spot * spot * d[0, 2] / 2 + now.rho * xi * spot * d[1, 1] + xi * xi * d[2, 0] / 2)
-    drift = (now.rate - now.dividend_yield) * spot * d[0, 1] + now.kappa * (now.theta - v) * d[1, 0]
+    spot, v, xi = now.spot, model.v0, model.xi
+    diffusion = v * (spot * spot * d[0, 2] / 2 + model.rho * xi * spot * d[1, 1] + xi * xi * d[2, 0] / 2)
+    drift = (now.rate - now.dividend_yield) * spot * d[0, 1] + model.kappa * (model.theta - v) * d[1, 0]
     return now.rate * d[0, 0] - drift - diffusion

@@ -49,6 +49,7 @@ INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) {
 INLINE reals reciprocal(reals x) { return 1 / x; }
 INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { sincospi(2 * turns, &sine, &cosine); }
 #endif
+INLINE reals nearest_integer(reals x) { return MATH(rint)(x); }
 INLINE real square_root(real x) { return MATH(sqrt)(x); }
 INLINE reals less_twice(reals a, reals b) { return a - 2 * b; }
 INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx)(z * real(0.7071067811865476)); }

@@ -38,10 +38,10 @@ def _built(code, *options):
     return target
 
 
-def _layout_checks(code, name, real):
+def _layout_checks(code, real):
     """The compiler confirms the layout that Python gives each record."""
     for record in re.findall(r"^RECORD (\w+) \{", code, re.MULTILINE):
-        layout = source.data_type(name, record, real)
+        layout = source.data_type(code, record, real)
         yield f"static_assert(sizeof({record}) == {layout.itemsize});"
         for field, (kind, offset) in layout.fields.items():
             yield f"static_assert(__builtin_offsetof({record}, {field}) == {offset});"
@@ -53,7 +53,7 @@ def _program(code, options, name):
     device = _built((HERE / "device.cpp").read_text(), "-c", "-O1", "-fcf-protection=none", "-U_FORTIFY_SOURCE")
     real = np.dtype(np.float32 if "-DSINGLE=1" in options else np.float64)
     entry = f"const Entry entry = entry_of<{name}>({name});"
-    whole = "\n".join(['#include "intrinsics.h"', code, entry, *_layout_checks(code, name, real)])
+    whole = "\n".join(['#include "intrinsics.h"', code, entry, *_layout_checks(code, real)])
     defines = (option for option in options if option.startswith("-D"))
     return _built(whole, *defines, SANITIZERS, "-fno-sanitize-recover=all", "-no-pie", "-x", "none", str(device))
 

@@ -1,4 +1,4 @@
-"""What is traded."""
+"""An option, and its barriers."""
 
 from __future__ import annotations
 
@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import checks
-from gpupricer.core.arrays import Numbers, holds_anywhere, to_host
-from gpupricer.core.checks import Value
+from gpupricer.core.arrays import Numbers, to_host
+from gpupricer.core.fields import FIELDS, Value
+from gpupricer.core.payoffs import PayoffValue
 from gpupricer.errors import InvalidInput
 
-SIGNS = {"call": 1.0, "put": -1.0}
 STYLES = {"european": 0.0, "american": 1.0}
-REBATE_AT_HIT = {"hit": 1.0, "expiry": 0.0}
-FOREIGN = {"domestic": 0.0, "foreign": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,69 +27,71 @@ class _Barrier(Value):
 
 
 class KnockOut(_Barrier):
-    """The option dies when the spot touches `level`. `touched` says that it did before today."""
+    """A barrier at which the option dies.
+
+    Parameters
+    ----------
+    level : array_like
+        In the spot's currency.
+    touched : array_like of bool
+        Whether the spot touched it before today.
+
+    Examples
+    --------
+    >>> call = gp.Option("call", 100, 1, lower=gp.KnockOut(90))
+    >>> print(gp.price(call, gp.Market(100, 0.05), gp.BlackScholes(0.2)).price.round(4))
+    8.6655
+    """
 
 
 class KnockIn(_Barrier):
-    """The option comes alive when the spot touches `level`. `touched` says that it did before today."""
+    """A barrier at which the option comes alive.
 
+    Parameters
+    ----------
+    level : array_like
+        In the spot's currency.
+    touched : array_like of bool
+        Whether the spot touched it before today.
 
-@dataclass(frozen=True, eq=False)
-class Digital(Value):
-    """Pays `cash` if the option ends in the money."""
-
-    cash: Numbers = 1.0
-
-    def __post_init__(self) -> None:
-        self._check("cash")
-
-
-@dataclass(frozen=True, eq=False)
-class Asian(Value):
-    """Pays on the average of `fixings` equally spaced spots still to come, the last at expiry.
-
-    A trade that is part-way through also counts `past_fixings` spots, whose average was `past_average`.
+    Examples
+    --------
+    >>> call = gp.Option("call", 100, 1, lower=gp.KnockIn(90, touched=[False, True]))
+    >>> gp.price(call, gp.Market(100, 0.05), gp.BlackScholes(0.2)).price.round(4)
+    array([ 1.7851, 10.4506])
     """
-
-    fixings: Numbers
-    average: str = "arithmetic"
-    _: KW_ONLY
-    past_fixings: Numbers = 0
-    past_average: Numbers = None
-
-    def __post_init__(self) -> None:
-        self._check("fixings")
-        self._check("past_fixings")
-        checks.one_of("average", self.average, ("arithmetic", "geometric"))
-        if self.past_average is None:
-            checks.reject("past_fixings", self.past_fixings > 0, self.past_fixings, "0 without a past_average")
-        else:
-            self._check("past_average")
-            if not holds_anywhere(self.past_fixings > 0):
-                raise InvalidInput("past_fixings is 0, but must say how many spots past_average is the average of")
-
-
-@dataclass(frozen=True, eq=False)
-class Lookback(Value):
-    """Pays on the best spot seen, at the option's `monitoring` dates or continuously.
-
-    With a fixed strike, a call pays the highest spot less the strike. With a `floating` one, it pays the
-    final spot less the lowest, and the option's `strike` is the lowest so far, or 0 if none counts yet.
-    Puts mirror calls.
-    """
-
-    floating: bool = False
-
-    def __post_init__(self) -> None:
-        checks.one_of("floating", self.floating, (False, True))
 
 
 @dataclass(frozen=True, eq=False)
 class Option(Value):
     """One option, or an array of them: `right` and every number broadcast.
 
-    `exercise` is "european", "american", an array of those words, or a sequence of times (Bermudan). `monitoring`
-    is a count of equally spaced dates, or None for continuous. docs/conventions.md defines each term.
+    Parameters
+    ----------
+    right : {"call", "put"} or an array of them
+    strike : array_like
+        In the spot's currency.
+    expiry : array_like
+        In years, or as durations.
+    exercise : {"european", "american"}, an array of them, or a sequence of times
+        Times, in years, make a Bermudan.
+    lower, upper : KnockOut or KnockIn, optional
+    rebate : array_like
+        Money that is paid on a knock-out, or at expiry if a knock-in has not come in.
+    rebate_at : {"hit", "expiry"}
+        When a knock-out pays it.
+    monitoring : array_like, optional
+        A count of equally spaced dates for the barriers or the lookback. None is continuous.
+    settle_in : {"domestic", "foreign"}
+        A foreign price is in units of the underlying.
+    payoff : Digital, Asian or Lookback, optional
+        None is a plain call or put.
+
+    Examples
+    --------
+    >>> puts = gp.Option("put", strike=[90, 100], expiry=1, exercise="american")
+    >>> gp.price(puts, gp.Market(100, 0.05), gp.BlackScholes(0.2)).price.round(2)
+    array([2.47, 6.09])
     """
 
     right: Any
@@ -105,19 +105,19 @@ class Option(Value):
     rebate_at: str = "hit"
     monitoring: Numbers = None
     settle_in: str = "domestic"
-    payoff: Digital | Asian | Lookback | None = None
+    payoff: PayoffValue | None = None
 
     def __post_init__(self) -> None:
-        sign = checks.coded("right", self.right, SIGNS)
+        sign = checks.coded("right", self.right, FIELDS["sign"].words)
         self._keep("_sign", sign)
         if not isinstance(self.right, str):
             self._keep("right", np.array(self.right))
             self.right.flags.writeable = False
         for field in ("strike", "expiry", "rebate"):
             self._check(field)
-        checks.one_of("rebate_at", self.rebate_at, tuple(REBATE_AT_HIT))
-        checks.one_of("settle_in", self.settle_in, tuple(FOREIGN))
-        checks.instance("payoff", self.payoff, Digital, Asian, Lookback, type(None))
+        checks.one_of("rebate_at", self.rebate_at, tuple(FIELDS["rebate_at_hit"].words))
+        checks.one_of("settle_in", self.settle_in, tuple(FIELDS["foreign"].words))
+        checks.instance("payoff", self.payoff, *PayoffValue.__subclasses__(), type(None))
         checks.broadcast_shape({"right": sign, "strike": self.strike, "expiry": self.expiry, "rebate": self.rebate})
         self._check_exercise()
         self._check_barriers()
@@ -153,5 +153,5 @@ class Option(Value):
             self._check("monitoring")
         if not (self.lower or self.upper):
             checks.reject("rebate", self.rebate != 0, self.rebate, "0 for an option with no barrier")
-            if self.monitoring is not None and not isinstance(self.payoff, Lookback):
+            if self.monitoring is not None and not (self.payoff and self.payoff._payoff().extreme):
                 checks.reject("monitoring", self.monitoring > 0, self.monitoring, "None with no barrier or lookback")

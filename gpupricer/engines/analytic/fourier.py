@@ -1,4 +1,4 @@
-"""Heston Europeans by Fourier integration, as a correction to the Black-Scholes price."""
+"""Europeans by Fourier integration, as a correction to the Black-Scholes price."""
 
 from __future__ import annotations
 
@@ -9,31 +9,35 @@ import numpy as np
 from gpupricer.backends.catalogue import FOURIER
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, distinct_rows, is_array
-from gpupricer.core.trades import Dynamics, Kind, Payoff, Trades
+from gpupricer.core.dynamics import SquareRoot
+from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Analytic
 
-PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 MOST_HALVINGS = 6
 NARROWEST_WARP = 4
 
 
+def _variance(trades: Trades) -> SquareRoot:
+    transform = trades.kind.model.transform
+    assert transform is not None
+    return transform(trades)
+
+
 def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, digital: bool, job: Job) -> Array:
     """A row for each of the kernel's channels, and one for the error."""
-    varying = [trades.raw(name) for name in ("expiry", *PARAMETERS)]
-    first, place = distinct_rows([step, *filter(is_array, varying)])
+    fields = {"time": trades.raw("expiry"), **_variance(trades)._asdict()}
+    first, place = distinct_rows([step, *filter(is_array, fields.values())])
     order, counts = np.argsort(place, kind="stable"), np.bincount(place)
-    leaders = trades.take(first)
-    fields = {name: leaders.raw(name) for name in PARAMETERS}
+    fields = {name: column[first] if is_array(column) else column for name, column in fields.items()}
     fields["xi"] = np.maximum(fields["xi"], 1e-14)
     expiries = FOURIER.records(
         "Expiry",
         len(first),
         first_strike=counts.cumsum() - counts,
         strikes=counts,
-        time=leaders.raw("expiry"),
         control=control[first],
         step=step[first],
         **fields,
@@ -63,15 +67,15 @@ def _first_step(trades: Trades, deviation: Array, moneyness: Array, job: Job) ->
     """A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails.
     It takes few values, so that an expiry's strikes share their nodes."""
     digits = -math.log(job.tol or DEFAULT_TOL)
-    raw = trades.raw
-    tail = raw("xi") * (1 + abs(raw("rho"))) / 4 * curves.decayed_time(raw("kappa"), raw("expiry"))
+    _, kappa, _, xi, rho = _variance(trades)
+    tail = xi * (1 + abs(rho)) / 4 * curves.decayed_time(kappa, trades.raw("expiry"))
     reach = math.sqrt(2 * digits) * deviation + deviation**2 / 2 + digits * np.minimum(tail, 1)
     halvings = np.frexp((np.abs(moneyness) / reach + 1) / 1.5)[1]
     return np.ldexp(np.pi / 1.5 / reach, -halvings)
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
-    digital, expiry = kind.payoff == Payoff.DIGITAL, trades.expiry
+    digital, expiry = kind.digital, trades.expiry
     spot, rate, carry = trades.raw("spot"), trades.raw("rate"), trades.raw("rate") - trades.raw("dividend_yield")
     control = curves.total_variance(trades)
     lognormal = trades.replace(vol=np.sqrt(control / expiry))
@@ -100,7 +104,9 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         delta, gamma, *_ = black_scholes.plain_greeks(lognormal, base, digital, job)
         delta, gamma = delta + sums[1] / spot, gamma + sums[2] / spot**2
         theta = rate * price - carry * spot * delta - sums[4]
-        greeks = np.stack([delta, gamma, 2 * np.sqrt(trades.v0) * sums[3], theta, expiry * (spot * delta - price)])
+        greeks = np.stack(
+            [delta, gamma, 2 * np.sqrt(_variance(trades).v0) * sums[3], theta, expiry * (spot * delta - price)]
+        )
     if digital:
         price = np.clip(price, np.minimum(trades.cash, 0) * discount, np.maximum(trades.cash, 0) * discount)
     else:
@@ -110,5 +116,5 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 
 
 ENGINE = Engine(
-    Analytic(), lambda kind: kind.model == Dynamics.HESTON and kind.plain and not kind.curves, _price, falls_back=True
+    Analytic(), lambda kind: bool(kind.model.transform) and kind.plain and not kind.curves, _price, falls_back=True
 )

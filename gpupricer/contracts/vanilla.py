@@ -1,0 +1,70 @@
+"""Calls and puts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import Lognormal
+from gpupricer.core.payoffs import Control, Payoff, Profile, columns
+from gpupricer.core.timeline import Timeline, plannable, timeline
+from gpupricer.core.trades import Kind, Trades
+from gpupricer.tracing import Functions, Regression
+
+
+def intrinsic(spot: Any, state: Any, terms: Any) -> Any:
+    return np.fmax(terms.sign * spot - terms.sign * terms.strike, 0)
+
+
+def _basis(spot: Any, variance: Any, state: Any, terms: Any, value: Any, learned: Any) -> tuple[Any, Any, list[Any]]:
+    """Values over the strike of a put, or the spot of a call, stay bounded. Exercise must beat holding the forward."""
+    unit = np.maximum(np.where(terms.sign > 0, spot, terms.strike), 1e-30)
+    candidate = (value > 0) & (terms.sign * (spot * terms.spot_carry - terms.strike * terms.strike_carry) > 0)
+    depth, spread = value / unit, np.fmax(variance, 0)
+    x, y = 2 * depth / (depth + terms.moneyness_scale) - 1, spread / (spread + terms.variance_scale)
+    return unit, candidate, [1, x, x * x, x * x * x, (x * x) * (x * x), y, y * y, x * y, x * x * y]
+
+
+def _carry(rate: Array, dates: Timeline) -> Array:
+    """The share that this rate takes by the next exercise date."""
+    accrued, last = np.cumsum(rate * dates.lengths, axis=1), dates.periods[:, None] - 1
+    places = np.where(dates.exercisable, np.arange(accrued.shape[1]), last)
+    following = np.minimum.accumulate(np.roll(places, -1, axis=1)[:, -2::-1], axis=1)[:, ::-1]
+    return -np.expm1(accrued - np.take_along_axis(accrued, np.concatenate([following, last], axis=1), axis=1))
+
+
+def _moneyness_scale(trades: Trades, dates: Timeline) -> Array:
+    remaining = np.sqrt(np.maximum(1 - dates.ends / dates.ends[:, -1:], 0.01))
+    return np.minimum(2 * curves.deviation(trades)[:, None] * remaining, 2)
+
+
+def _needs_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: Array) -> Array:
+    """A call's control is the spot itself, where high spots pay and have a heavy tail."""
+    pays_when_high = np.where(trades.upper < np.inf, trades.upper_in > 0, trades.lower_in == 0)
+    return (trades.sign > 0) & pays_when_high & has_heavy_tail
+
+
+def _asset_value(trades: Trades, lognormal: Lognormal) -> Array:
+    forward = np.empty(trades.size)
+    for rows in plannable(trades):
+        dates = timeline(trades.take(rows))
+        forward[rows] = np.cumprod(dates.keeps * np.exp(-dates.dividend_yield * dates.lengths), axis=1)[:, -1]
+    return trades.spot * forward
+
+
+VANILLA = Payoff(
+    "vanilla",
+    Functions(intrinsic, exercise=intrinsic, regression=Regression(_basis), control=lambda spot, *_: spot),
+    columns("sign", "strike") | {"variance_scale": lambda trades: curves.deviation(trades) ** 2 / trades.expiry},
+    ladder=("sign", "strike"),
+    by_date={
+        "moneyness_scale": _moneyness_scale,
+        "spot_carry": lambda _, dates: _carry(dates.dividend_yield, dates),
+        "strike_carry": lambda _, dates: _carry(dates.rate, dates),
+    },
+    profile=Profile.LINEAR,
+    control=Control(_needs_control, _asset_value, tames=True),
+)

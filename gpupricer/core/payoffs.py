@@ -1,0 +1,121 @@
+"""What a payoff is: a few functions in NumPy, the terms that they read, and what else it offers the engines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import Formula, Lognormal, PerTrade
+from gpupricer.core.fields import Field, Value
+from gpupricer.tracing import Functions, Inputs, Trace, trace
+
+if TYPE_CHECKING:
+    from gpupricer.core.timeline import Timeline
+    from gpupricer.core.trades import Kind, Trades
+
+
+class Profile(Enum):
+    """The functions of the spot alone that formulas, grids and trees know."""
+
+    LINEAR = auto()
+    STEP = auto()
+
+
+class Control(NamedTuple):
+    """For the function `control`. It is subtracted whole, so the half-width stays that of independent samples."""
+
+    applies: Callable[[Trades, Kind, bool, Array], Any]
+    """Is also told whether the scheme is exact, and where the spot has a heavy tail."""
+    value: Callable[[Trades, Lognormal], Array]
+    tames: bool = False
+    """Whether it leaves a bounded payoff."""
+
+
+@dataclass(frozen=True, eq=False)
+class Payoff:
+    name: str
+    functions: Functions
+    terms: Mapping[str, str | PerTrade]
+    """Each is a column of the trades, or a function of them."""
+    _: KW_ONLY
+    ladder: tuple[str, ...] | None = None
+    """The terms that may differ among trades that share paths. None takes all that only the expiry needs."""
+    state: Mapping[str, str | PerTrade] = field(default_factory=dict)
+    """Where each starts."""
+    by_date: Mapping[str, Callable[[Trades, Any], Array]] = field(default_factory=dict)
+    """Terms with a column for each period of a timeline, or for None the last date's."""
+    masks: Collection[Any] = ()
+    """Those columns and functions that give True or False."""
+    in_money: bool = False
+    """Whether the functions see money as it is. Otherwise their terms are measured in today's spot."""
+    fields: tuple[Field, ...] = ()
+    value_of: Callable[[Mapping[str, float]], Any] = lambda _: None
+    """Its value class, from its fields."""
+    profile: Profile | None = None
+    extreme: PerTrade | None = None
+    """1 if `on_date` is to see the highest spot that is monitored, or −1 the lowest. Otherwise it sees the fixings."""
+    is_continuous: bool = True
+    """In the spot."""
+    watches: bool = False
+    """Whether `on_date` compares the spot with something, as a barrier does."""
+    notional: PerTrade = lambda trades: trades.raw("spot")
+    """What `tol` is a share of."""
+    is_positive: PerTrade = lambda _: True
+    grows: PerTrade = lambda trades: trades.sign > 0
+    """Whether it has no bound as the spot rises."""
+    formula: Formula | None = None
+    control: Control | None = None
+    passing: Callable[[Trades], dict[str, Any]] | None = None
+    """The columns once `elapsed` has passed some of its dates, with the spot where it is."""
+    _traces: dict[bool, Trace] = field(default_factory=dict, init=False)
+
+    @property
+    def code(self) -> float:
+        return float(PAYOFFS.index(self))
+
+    def traced(self, exercises: bool = False) -> Trace:
+        """With `exercises`, it has the regression of least squares."""
+        if exercises not in self._traces:
+            functions = self.functions._replace(**{"control" if exercises else "exercise": None})
+            given = (self.state, self.terms, self.by_date)
+            state, terms, by_date = ({name: each[name] in self.masks for name in each} for each in given)
+            inputs = Inputs(state, terms, by_date, self.in_money)
+            self._traces[exercises] = trace(self.name, functions, inputs, () if exercises else self.ladder)
+        return self._traces[exercises]
+
+    def table(self, traced: Trace, name: str, trades: Trades, dates: Timeline | None, logarithmic: bool) -> Array:
+        """The arithmetic on terms alone, done once: a row for each trade, or with `dates` for each of its periods."""
+
+        def read(kind: str, key: Any) -> Any:
+            if kind in ("by_date", "last"):
+                return self.by_date[key](trades, dates if kind == "by_date" else None)
+            source = "unit" if kind == "unit" else (self.state if kind == "start" else self.terms)[key]
+            column = trades.raw(source) if isinstance(source, str) else source(trades)
+            return column if dates is None else np.reshape(column, (-1, 1))
+
+        columns = traced.tables[name].run(read, logarithmic)
+        table = np.empty((*(dates.ends.shape if dates else (trades.size,)), len(columns)))
+        for place, column in enumerate(columns):
+            table[..., place] = column
+        return table
+
+
+class PayoffValue(Value):
+    """Base of the classes that `Option` takes as its payoff. Those of their fields that are declared become columns."""
+
+    def _payoff(self) -> Payoff:
+        raise NotImplementedError
+
+
+def columns(*names: str) -> dict[str, Any]:
+    """Terms that are the trades' own columns."""
+    return dict(zip(names, names, strict=True))
+
+
+PAYOFFS: list[Payoff] = []
+"""Filled by `gpupricer.contracts`. A trade's `payoff` is a place in it."""

@@ -1,0 +1,42 @@
+"""Prices by a model's own formula, or by a payoff's own under Black-Scholes."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from gpupricer.core.dynamics import Formula
+from gpupricer.core.trades import Kind, Trades
+from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.job import Job, Values
+from gpupricer.methods import Analytic
+
+
+def _of_model(kind: Kind) -> Formula | None:
+    formula = kind.model.formula
+    return formula if formula and formula.applies(kind) else None
+
+
+def _of_payoff(kind: Kind) -> Formula | None:
+    formula = kind.payoff.formula if kind.model.is_lognormal and kind.european and not kind.barriers else None
+    return formula if formula and formula.applies(kind) else None
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    formula, lognormal = _of_payoff(kind) or _of_model(kind), partial(black_scholes.lognormal, job=job)
+    assert formula is not None
+    price, greeks = formula.value(trades, trades, lognormal), None
+    if job.greeks:
+        bumps = Bumps(trades, lambda moved: formula.value(moved, trades, lognormal), formula.bump, price)
+        delta, gamma = bumps.delta_and_gamma()
+        theta = bumps.theta(trades.expiry) if formula.ages else equation_theta(trades, price, delta, gamma)
+        greeks = np.stack([delta, gamma, bumps.vega(), theta, bumps.rho()])
+    error = black_scholes.rounding_error(trades, price, formula.rounding) + formula.truncation(trades)
+    return Values(price, error, greeks)
+
+
+OF_PAYOFFS = Engine(Analytic(), lambda kind: bool(_of_payoff(kind)), _price)
+OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, falls_back=True)

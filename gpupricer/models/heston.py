@@ -1,0 +1,177 @@
+"""Heston's (1993) model, and its two steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core.arrays import Array, Numbers, tiny
+from gpupricer.core.checks import CORRELATION, NON_NEGATIVE
+from gpupricer.core.curves import decayed_time
+from gpupricer.core.dynamics import Dynamics, Model, Scheme, Search, SquareRoot
+from gpupricer.core.fields import Unit, declare
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import Trades
+
+declare("v0", NON_NEGATIVE, "today's variance", Unit.VARIANCE, required=True, headers="heston_v0", vega=True)
+declare("kappa", NON_NEGATIVE, "its speed of mean reversion", Unit.RATIO, required=True, headers="heston_kappa")
+declare("theta", NON_NEGATIVE, "its long-run level", Unit.VARIANCE, required=True, headers="heston_theta")
+declare("xi", NON_NEGATIVE, "its volatility", Unit.RATIO, required=True, headers="heston_xi")
+declare("rho", CORRELATION, "its correlation with the spot", Unit.RATIO, required=True, headers="heston_rho")
+
+
+@dataclass(frozen=True, eq=False)
+class Heston(Model):
+    """dS = (r − q) S dt + √v S dW, and dv = kappa (theta − v) dt + xi √v dZ. Feller's condition may fail.
+
+    Parameters
+    ----------
+    v0, theta : array_like
+        Today's variance and its long-run level, for a year: 0.04 is a volatility of 20%.
+    kappa : array_like
+        The speed of mean reversion, in 1 / years.
+    xi : array_like
+        The volatility of the variance.
+    rho : array_like
+        The correlation of W and Z.
+
+    Examples
+    --------
+    >>> model = gp.Heston(v0=0.04, kappa=4, theta=0.25, xi=1, rho=-0.5)
+    >>> print(gp.price(gp.Option("put", 90, 1), gp.Market(100, 0.01, 0.02), model).price.round(3))
+    12.018
+    """
+
+    v0: Numbers
+    kappa: Numbers
+    theta: Numbers
+    xi: Numbers
+    rho: Numbers
+
+
+def _variance(trades: Trades) -> Any:
+    lived = decayed_time(trades.raw("kappa"), trades.expiry)
+    return trades.raw("v0") * lived + trades.raw("theta") * np.maximum(trades.expiry - lived, 0)
+
+
+def _second_moment_explodes(trades: Trades, _: Array) -> Array:
+    """Soon after the expiry, or before it (Andersen and Piterbarg, 2007)."""
+    pull = 2 * trades.rho * trades.xi - trades.kappa
+    root = np.sqrt(pull**2 - 2 * trades.xi**2 + 0j) + 1e-12
+    time = np.where((pull < 0) & (root.imag == 0), np.inf, np.abs(np.log((pull + root) / (pull - root)) / root))
+    return np.where(root.imag != 0, 2 * np.arctan2(root.imag, pull) / root.imag, time) < 2 * trades.expiry
+
+
+def _columns(trades: Trades) -> tuple[Array, ...]:
+    """Without randomness in the variance, rho has no effect, and 0 makes each step exact."""
+    return tuple(each[:, None] for each in (trades.kappa, trades.theta, trades.xi, trades.rho * (trades.xi > 0)))
+
+
+def _euler_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
+    kappa, theta, xi, rho = _columns(trades)
+    return {"drift": carry, "dt": dt, "decay": 1 - kappa * dt, "inflow": kappa * theta * dt, "xi": xi, "rho": rho}
+
+
+def _euler_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) -> tuple[Array, Array, Any]:
+    (z, other), usable = normals, np.maximum(v, 0)
+    integral = usable * c["dt"]
+    deviation = np.sqrt(integral)
+    move = c["drift"] - integral / 2 + deviation * (c["rho"] * z + np.sqrt(1 - c["rho"] ** 2) * other)
+    return level + move, v + ((c["decay"] - 1) * usable + c["inflow"] + c["xi"] * deviation * z), integral
+
+
+def _qe_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
+    kappa, theta, xi, rho = _columns(trades)
+    decay, lived = np.exp(-kappa * dt), decayed_time(kappa, dt)
+    slope = lived / (1 + decay)  # makes the integrated variance exact in the mean, and so at xi = 0
+    return {
+        "drift": carry,
+        "xi": xi,
+        "rho": rho,
+        "m_slope": decay,
+        "m_base": kappa * theta * lived,
+        "s2_slope": decay * lived,
+        "s2_base": kappa * theta * lived**2 / 2,
+        "integral_slope": slope,
+        "integral_base": theta * np.maximum(dt - 2 * slope, 0),
+        "xi_A": rho * (1 + kappa * slope) - xi * rho**2 * slope / 2,
+    }
+
+
+def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) -> tuple[Array, Array, Any]:
+    from scipy.special import ndtr
+
+    (z, other), xi, xi_A = normals, c["xi"], c["xi_A"]
+    m, s2_unit = c["m_slope"] * v + c["m_base"], c["s2_slope"] * v + c["s2_base"]
+    m2, s2 = m * m, xi**2 * s2_unit
+    ab2 = np.sqrt(np.maximum(m2 - 0.5 * s2, 0))
+    a_unit = s2_unit / (2 * (m + ab2) + tiny(v))
+    product, scaled = a_unit * ab2, xi * a_unit
+    innovation = z * (2 * np.sqrt(product) + scaled * z) - scaled
+    following, Aa = np.maximum(m + xi * innovation, 0), xi_A * scaled
+    move = xi_A * (innovation - 2 * xi_A * product / (1 - 2 * Aa)) + Aa + 0.5 * np.log(1 - 2 * Aa)
+
+    if (high_psi := np.flatnonzero(s2 > 1.5 * m2)).size:
+        A, m = xi_A / xi, m.take(high_psi)
+        total = s2.take(high_psi) + m * m
+        scale = total / (2 * m + tiny(v))
+        tail = scale * np.log(np.maximum(2 * m * m / total / ndtr(-z.take(high_psi)), 1))
+        following.put(high_psi, tail)
+        move.put(high_psi, A * tail - np.log1p(A * m / (1 - A * scale)))
+
+    integral = c["integral_slope"] * (v + following) + c["integral_base"]
+    independent = (1 - c["rho"] ** 2) * integral
+    return level + (c["drift"] + move + np.sqrt(independent) * other - 0.5 * independent), following, integral
+
+
+def _fewest_qe_steps(trades: Trades) -> Array:
+    """With rho > 0, a long step has no exponential moment, and so no martingale correction."""
+    return np.ceil(2.25 * np.maximum(trades.rho, 0) * trades.xi * trades.expiry)
+
+
+def _roughness(trades: Trades) -> Array:
+    """The variance wanders by its own size in (its mean) / xi² years."""
+    return trades.xi * trades.expiry / np.maximum(_variance(trades), 1e-300) ** 0.5
+
+
+def _qe_steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
+    roughness = _roughness(trades)
+    pace = 4 * trades.kappa * trades.expiry * np.minimum(roughness, 1) + 12 * roughness
+    steps = (
+        precision * (32 + pace + 80 * roughness) if is_bridged else np.sqrt(precision) * (8 + pace) * (1 + is_watched)
+    )
+    return np.maximum(steps, _fewest_qe_steps(trades))
+
+
+def _euler_steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
+    roughness = _roughness(trades)
+    steps = precision * (32 + 40 * trades.kappa * trades.expiry + 60 * roughness * (1 + roughness))
+    return np.maximum(steps, _qe_steps(trades, precision, is_watched, is_bridged))
+
+
+def _starts(short: float, long: float) -> list[list[float]]:
+    shapes = [(kappa, xi * long, rho) for kappa, xi in ((2, 2), (0.5, 1.5), (5, 5)) for rho in (-0.6, 0.0)]
+    return [[short**2, kappa, long**2, xi, rho] for kappa, xi, rho in shapes]
+
+
+SEARCH = Search(_starts, [1e-5, 0, 0, 0, -0.999], [25, 50, 25, 10, 0.999])
+HESTON = Dynamics(
+    Heston,
+    "heston",
+    "Heston",
+    _variance,
+    flattens=True,
+    transform=lambda trades: SquareRoot(*map(trades.raw, SquareRoot._fields)),
+    plane=lambda trades: SquareRoot(trades.v0, trades.kappa, trades.theta, trades.xi, trades.rho),
+    schemes={
+        "qe": Scheme(
+            "heston_qe.h", _qe_step, _qe_coefficients, cost=8, factors=2, steps=_qe_steps, fewest_steps=_fewest_qe_steps
+        ),
+        "euler": Scheme("heston_euler.h", _euler_step, _euler_coefficients, cost=5, factors=2, steps=_euler_steps),
+    },
+    first_variance=lambda trades: trades.v0,
+    heavy_tail=_second_moment_explodes,
+    search=SEARCH,
+)

@@ -1,0 +1,47 @@
+"""Uncertain volatility (Avellaneda, Levy and Parás, 1995; Lyons, 1995)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gpupricer.core.arrays import Numbers
+from gpupricer.core.checks import NON_NEGATIVE
+from gpupricer.core.dynamics import Band, Dynamics, Model
+from gpupricer.core.fields import Unit, declare
+
+declare("vol_min", NON_NEGATIVE, "the least volatility", Unit.VOL, required=True, vega=True, at_most="vol_max")
+declare("vol_max", NON_NEGATIVE, "the greatest", Unit.VOL, required=True, vega=True)
+declare("bound", {"upper": 1, "lower": -1}, "which end of the prices", default=1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainVol(Model):
+    """The volatility is anywhere in a band, and may change at any moment.
+
+    Parameters
+    ----------
+    vol_min, vol_max : array_like
+        The ends of the band, for a year.
+    bound : {"upper", "lower"}
+        The seller's worst case, or the buyer's.
+
+    Examples
+    --------
+    >>> call = gp.Option("call", 100, 1, upper=gp.KnockOut(130))
+    >>> print(gp.price(call, gp.Market(100, 0.05), gp.UncertainVol(0.15, 0.25), tol=1e-4).price.round(1))
+    6.3
+    """
+
+    vol_min: Numbers
+    vol_max: Numbers
+    bound: str = "upper"
+
+
+UNCERTAIN_VOL = Dynamics(
+    UncertainVol,
+    "uncertain_vol uncertain_volatility uvm",
+    "uncertain volatility",
+    lambda trades: trades.raw("vol_max") ** 2 * trades.raw("expiry"),
+    line=True,
+    band=lambda trades: Band(trades.vol_min, trades.vol_max, trades.bound),
+)

@@ -1,0 +1,30 @@
+// How the spot moves, in units of today's. SCHEME is one of the headers in `models`.
+#pragma once
+#include "normal.h"
+#include "philox.h"
+
+// `level` is the spot's logarithm if the scheme is LOGARITHMIC, and otherwise the spot.
+struct State {
+  reals level, variance;
+};
+
+#include SCHEME
+#include "payoff.h"
+
+// A run of equal steps, and what happens on the date that ends it.
+RECORD Period {
+  int steps;
+  int has_dividend, observed, fixing, exercisable;
+  real discount;   // from the period's end to today
+  real step_rate;  // rate × dt
+  real dividend_keeps, dividend_cash;
+};
+
+RECORD Process {
+  int first_period, periods, steps;
+  real variance;  // today's
+};
+
+DEVICE void pay_dividend(State& state, const Period& period) {
+  state.level = level_of(max(spot_of(state.level) * period.dividend_keeps - period.dividend_cash, 0));
+}
