@@ -4,13 +4,12 @@ import platform
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 from typing import Annotated
 
 import numpy as np
 import typer
 
-from gpupricer import backends
+from gpupricer import __version__, backends
 from gpupricer.backends import nvrtc
 from gpupricer.backends.cuda_build import all_builds
 from gpupricer.backends.threads import thread_count
@@ -87,7 +86,7 @@ def doctor(
     if architecture is not None:
         raise typer.Exit(0 if _compile_all(architecture) else 1)
     system = f"Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads"
-    print(f"gpupricer {version('gpupricer')}, {system}")
+    print(f"gpupricer {__version__}, {system}")
     sound = True
     for name in backends.NAMES:
         try:
