@@ -2,7 +2,7 @@
 
 from gpupricer.book import price_book, read_chain, scenario_book
 from gpupricer.calibration import calibrate
-from gpupricer.contracts import Asian, Digital, KnockIn, KnockOut, Lookback, Option
+from gpupricer.contracts import Asian, Digital, KnockIn, KnockOut, Lookback, Option, Script
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 from gpupricer.implied import implied_vol
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
@@ -17,6 +17,6 @@ __version__ = "0.2.0"
 __all__ = [
     "CEV", "PDE", "Analytic", "Asian", "BackendError", "BlackScholes", "CashDividend", "Curve", "Digital", "Heston",
     "InvalidInput", "KnockIn", "KnockOut", "Lookback", "Market", "MonteCarlo", "Option", "ProportionalDividend",
-    "Result", "Tree", "UncertainVol", "Unsupported", "calibrate", "implied_vol", "price", "price_book", "read_chain",
-    "scenario_book", "solve", "solve_tridiagonal",
+    "Result", "Script", "Tree", "UncertainVol", "Unsupported", "calibrate", "implied_vol", "price", "price_book",
+    "read_chain", "scenario_book", "solve", "solve_tridiagonal",
 ]  # fmt: skip

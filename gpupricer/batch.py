@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.contracts import KnockIn, KnockOut, Option
+from gpupricer.contracts import KnockIn, KnockOut, Option, Script
 from gpupricer.core import checks
 from gpupricer.core.arrays import namespace, to_host
 from gpupricer.core.fields import CURVES, FIELDS
@@ -17,7 +17,7 @@ from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.models import MODELS, Model
 
 
-def _option_columns(option: Option) -> dict[str, Any]:
+def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
     columns = {"sign": vars(option)["_sign"], "strike": option.strike, "expiry": option.expiry}
     if option.settle_in != "domestic":
         columns["foreign"] = FIELDS["foreign"].words[option.settle_in]
@@ -35,7 +35,23 @@ def _option_columns(option: Option) -> dict[str, Any]:
         payoff, given = option.payoff._payoff(), vars(option.payoff)
         columns["payoff"] = payoff.code
         columns |= {field.name: given[field.name] for field in payoff.fields if given.get(field.name) is not None}
+    if "_style" in vars(option):
+        columns["exercise"] = vars(option)["_style"]
+    elif not isinstance(option.exercise, str):
+        columns |= {"exercise": Exercise.BERMUDAN, "exercise_times": 1}
+        lists["exercise_times"] = Lists.of([np.array(option.exercise).reshape(-1, 1)])
+    elif option.exercise == "american":
+        columns["exercise"] = Exercise.AMERICAN
     return columns
+
+
+def _script_columns(script: Script, lists: dict[str, Lists]) -> dict[str, Any]:
+    columns = {"sign": 1.0, "strike": 0.0, "expiry": float(script.dates[-1]), "fixing_times": 1.0}
+    lists["fixing_times"] = Lists.of([script.dates.reshape(-1, 1)])
+    if script.exercise:
+        columns |= {"exercise": Exercise.BERMUDAN, "exercise_times": 1}
+        lists["exercise_times"] = lists["fixing_times"]
+    return columns | script._columns()
 
 
 def _model_columns(model: Model) -> dict[str, Any]:
@@ -62,14 +78,16 @@ def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]
     return numbers, Lists(np.cumsum(counts) - counts, counts, entries.reshape(-1, 3))
 
 
-def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tuple[Trades, tuple[int, ...], Any]:
+def broadcast(
+    option: Option | Script, market: Market, model: Model, **extra: Any
+) -> tuple[Trades, tuple[int, ...], Any]:
     """The trades, their shape, and the array module of the results. `extra` fields only widen the shape."""
-    checks.instance("option", option, Option)
+    checks.instance("option", option, Option, Script)
     checks.instance("market", market, Market)
-    columns = _option_columns(option) | _model_columns(model)
-    columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
-
     lists: dict[str, Lists] = {}
+    columns = _script_columns(option, lists) if isinstance(option, Script) else _option_columns(option, lists)
+    columns |= _model_columns(model)
+    columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
     for name, curve_name in CURVES.items():
         if isinstance(curve := columns.get(name), Curve):
             if (curve.values == curve.values[0]).all():
@@ -77,13 +95,6 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
             else:
                 columns[name], columns[curve_name] = 0, 1
                 lists[curve_name] = Lists.of([np.stack([curve.times, curve.values], axis=1)])
-    if "_style" in vars(option):
-        columns["exercise"] = vars(option)["_style"]
-    elif not isinstance(option.exercise, str):
-        columns |= {"exercise": Exercise.BERMUDAN, "exercise_times": 1}
-        lists["exercise_times"] = Lists.of([np.array(option.exercise).reshape(-1, 1)])
-    elif option.exercise == "american":
-        columns["exercise"] = Exercise.AMERICAN
 
     dividend_fields = {
         f"dividends[{place}].{name}": value
@@ -95,10 +106,12 @@ def broadcast(option: Option, market: Market, model: Model, **extra: Any) -> tup
     shape = checks.broadcast_shape(fields) if fields else ()
     if market.dividends:
         columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
-    return Trades.of(shape, columns, lists), shape, namespace(*fields.values()) if fields else np
+    trades = Trades.of(shape, columns, lists, vars(option).get("_payoff"))
+    return trades, shape, namespace(*fields.values()) if fields else np
 
 
 def one_trade(option: Option, market: Market, model: Model) -> Trades:
+    checks.instance("option", option, Option)
     trades, shape, _ = broadcast(option, market, model)
     if trades.size != 1:
         raise InvalidInput(f"the inputs have shape {shape}, but must describe one trade")

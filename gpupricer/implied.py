@@ -111,6 +111,7 @@ def implied_vol(
 def quoted_trades(price: Numbers, option: Option, market: Market) -> tuple[Trades, Array, tuple[int, ...], Any]:
     """The trades and their prices, flat and on the host; their shape; and the array module of the results."""
     price = checks.checked("price", price, checks.FINITE)
+    checks.instance("option", option, Option)
     trades, shape, xp = broadcast(option, market, BlackScholes(0.0), price=price)
     return trades.moved_to(np), np.broadcast_to(to_host(price), shape).ravel(), shape, xp
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT64
 from gpupricer.batch import broadcast
-from gpupricer.contracts import Option
+from gpupricer.contracts import Option, Script
 from gpupricer.core import checks, curves
 from gpupricer.core.arrays import Array, holds_anywhere, to_host
 from gpupricer.core.trades import Kind, Trades
@@ -30,10 +30,12 @@ from gpupricer.result import METHOD_NAMES, Result, Status
 MOST_THRIFT = 1 << 10
 BEST_OF_A_GRID = 1e-8
 FIRST_LOOK = 1e-4
+OVERFLOW = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
+NOT_A_NUMBER = "on some path the script pays NaN or infinity: check its divisions, roots, logarithms and powers"
 
 
 def price(
-    option: Option,
+    option: Option | Script,
     market: Market,
     model: Model,
     method: Method | None = None,
@@ -207,8 +209,9 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
             try:
                 values, used, inexact = _price_kind(part, kind, method, job)
                 if holds_anywhere(failed := ~xp.isfinite(values.price)):
-                    message = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
-                    refuse(to_host(failed), to_host(part.origin), message, Unsupported)
+                    refuse(
+                        to_host(failed), to_host(part.origin), NOT_A_NUMBER if part.script else OVERFLOW, Unsupported
+                    )
             except Refusal as refusal:
                 priced.refusals.append(refusal)
                 part = part.take(xp.asarray(np.flatnonzero(~np.isin(to_host(part.origin), refusal.rows))))
@@ -240,6 +243,8 @@ def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
             _dispatch(live, slice(None), method, job, priced)
         else:
             priced.values.put(xp.flatnonzero(done), resolved.moved(xp.asarray))
+            if trades.script and (failed := np.flatnonzero(~np.isfinite(priced.values.price))).size:
+                priced.refusals.append(Refusal(Unsupported, failed, [NOT_A_NUMBER] * failed.size))
             if job.progress:
                 job.progress.begin(len(resolved.price))
                 job.progress.advance(np.inf)

@@ -66,13 +66,13 @@ class Payoff:
     notional: PerTrade = lambda trades: trades.raw("spot")
     """What `tol` is a share of."""
     is_positive: PerTrade = lambda _: True
-    grows: PerTrade = lambda trades: trades.sign > 0
-    """Whether it has no bound as the spot rises."""
+    grows: PerTrade | None = lambda trades: trades.sign > 0
+    """Whether it has no bound as the spot rises. None leaves that to be tried."""
     formula: Formula | None = None
     control: Control | None = None
     passing: Callable[[Trades], dict[str, Any]] | None = None
     """The columns once `elapsed` has passed some of its dates, with the spot where it is."""
-    _traces: dict[bool, Trace] = field(default_factory=dict, init=False)
+    _traces: dict[bool, Trace] = field(default_factory=dict)
 
     @property
     def code(self) -> float:

@@ -79,7 +79,7 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
     for name in ("monitoring", "fixings"):
         if trades.uses(name):
             dates[name] = _equally_spaced(trades, getattr(trades, name))
-    for name in ("exercise_times", *CURVES.values()):
+    for name in ("exercise_times", "fixing_times", *CURVES.values()):
         if trades.uses(name):
             dates[name] = trades.listed(name)[0] - elapsed
     if exercise_dates is not None:
@@ -125,7 +125,7 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
         keeps=np.maximum(1 - total("dividends", fraction), 0),
         cash=total("dividends", cash),
         observed=total("monitoring") > 0,
-        fixings=total("fixings"),
+        fixings=total("fixings") + total("fixing_times"),
         exercisable=total("exercise_times") + total("expiry") * is_bermudan > 0,
     )
 

@@ -29,7 +29,7 @@ class Exercise(IntEnum):
 
 
 NO_BARRIERS = {name: DEFAULTS[name] for name in DEFAULTS if name.startswith(("lower", "upper", "rebate"))}
-LISTS = ("dividends", "exercise_times", *CURVES.values())
+LISTS = ("dividends", "exercise_times", "fixing_times", *CURVES.values())
 """Columns that hold the number of a list in the batch's `Lists`, or 0 for none."""
 _MONEY = (*(field.name for field in COMMON if field.unit is Unit.MONEY), "tolerance")
 
@@ -49,7 +49,7 @@ DEFAULTS.update(
 class Lists:
     """Lists of dated entries, shared among trades. List 0 is empty.
 
-    An entry is (time, cash, fraction) for dividends, (time, value) for curves and (time,) for exercise.
+    An entry is (time, cash, fraction) for dividends, (time, value) for curves and (time,) for exercise and fixings.
     """
 
     starts: Array
@@ -127,11 +127,18 @@ def _decode(code: int) -> Kind:
 class Trades:
     """Columns of float64, read as attributes. One that is the same for every trade may be stored as a scalar.
 
-    `origin` is each trade's row in the batch that the user gave.
+    `origin` is each trade's row in the batch that the user gave. A `script` is the payoff of them all.
     """
 
-    def __init__(self, size: int, columns: Mapping[str, Any], lists: Mapping[str, Lists], xp: Any = np) -> None:
-        self.size, self.columns, self.lists, self.xp = size, columns, lists, xp
+    def __init__(
+        self,
+        size: int,
+        columns: Mapping[str, Any],
+        lists: Mapping[str, Lists],
+        xp: Any = np,
+        script: Payoff | None = None,
+    ) -> None:
+        self.size, self.columns, self.lists, self.xp, self.script = size, columns, lists, xp, script
         self.raw: Callable[[str], Any] = {**DEFAULTS, **columns}.__getitem__
         """A column as stored: cheap to test, since an unused one is a scalar."""
 
@@ -153,25 +160,26 @@ class Trades:
         return name in self.columns and holds_anywhere(self.columns[name] != DEFAULTS[name])
 
     def replace(self, **columns: Any) -> Trades:
-        return Trades(self.size, {**self.columns, **columns}, self.lists, self.xp)
+        return Trades(self.size, {**self.columns, **columns}, self.lists, self.xp, self.script)
 
     def replace_where(self, where: Any, **columns: Any) -> Trades:
         return self.replace(**{name: self.xp.where(where, new, getattr(self, name)) for name, new in columns.items()})
 
     def take(self, rows: Array) -> Trades:
         taken = {name: column[rows] if is_array(column) else column for name, column in self.columns.items()}
-        return Trades(len(rows), {"origin": rows, **taken}, self.lists, self.xp)
+        return Trades(len(rows), {"origin": rows, **taken}, self.lists, self.xp, self.script)
 
     def renumbered(self) -> Trades:
         """The same trades as a batch of their own."""
-        return Trades(self.size, {name: c for name, c in self.columns.items() if name != "origin"}, self.lists, self.xp)
+        columns = {name: column for name, column in self.columns.items() if name != "origin"}
+        return Trades(self.size, columns, self.lists, self.xp, self.script)
 
     def moved_to(self, xp: Any) -> Trades:
         if xp is self.xp:
             return self
         move = to_host if xp is np else xp.asarray
         moved = {name: move(column) if is_array(column) else column for name, column in self.columns.items()}
-        return Trades(self.size, moved, self.lists, xp)
+        return Trades(self.size, moved, self.lists, xp, self.script)
 
     def distinct_rows(self) -> tuple[Array, Array]:
         """One row for each different trade, and every trade's place among those."""
@@ -194,7 +202,7 @@ class Trades:
         return self._present("model", MODELS)
 
     def payoffs(self) -> list[tuple[Payoff, Any]]:
-        return self._present("payoff", PAYOFFS)
+        return [(self.script, True)] if self.script else self._present("payoff", PAYOFFS)
 
     def _merged(self, present: list[tuple[T, Any]], value: Callable[[T], Any]) -> Any:
         merged = value(present[0][0])
@@ -230,6 +238,8 @@ class Trades:
             columns["vol"] = self.vol * unit ** (elasticity - 1)
         if self.uses("dividends"):
             columns["dividend_scale"] = self.dividend_scale / unit
+        if self.script:
+            columns["unit"] = self.unit * unit
         return self.replace(**columns)
 
     def list_lengths(self, name: str) -> Array:
@@ -249,6 +259,10 @@ class Trades:
 
     def by_kind(self) -> Iterator[tuple[Kind, Array | None]]:
         """Each kind in the batch with its rows, or with None if it is the only one."""
+
+        def decoded(code: float) -> Kind:
+            return _decode(int(code))._replace(payoff=self.script) if self.script else _decode(int(code))
+
         raw = self.raw
         features = (
             raw("model"),
@@ -265,9 +279,9 @@ class Trades:
             return
         if is_array(code) and code.min() != code.max():
             code = to_host(code)
-            yield from ((_decode(int(code[rows[0]])), self.xp.asarray(rows)) for rows in groups(code))
+            yield from ((decoded(code[rows[0]]), self.xp.asarray(rows)) for rows in groups(code))
         else:
-            yield _decode(int(code[0] if is_array(code) else code)), None
+            yield decoded(code[0] if is_array(code) else code), None
 
     @property
     def kind(self) -> Kind:
@@ -275,10 +289,16 @@ class Trades:
         return next(self.by_kind())[0]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], columns: Mapping[str, Any], lists: Mapping[str, Lists]) -> Trades:
+    def of(
+        cls,
+        shape: tuple[int, ...],
+        columns: Mapping[str, Any],
+        lists: Mapping[str, Lists],
+        script: Payoff | None = None,
+    ) -> Trades:
         """Flatten columns that broadcast to `shape`."""
         if not shape:
-            return cls(1, dict(zip(columns, map(float, columns.values()), strict=True)), lists)
+            return cls(1, dict(zip(columns, map(float, columns.values()), strict=True)), lists, np, script)
         xp = namespace(*columns.values())
 
         def flat(column: Any) -> Any:
@@ -290,4 +310,4 @@ class Trades:
                 column[...] = narrow
             return column.ravel()
 
-        return cls(math.prod(shape), {name: flat(column) for name, column in columns.items()}, lists, xp)
+        return cls(math.prod(shape), {name: flat(column) for name, column in columns.items()}, lists, xp, script)

@@ -20,7 +20,7 @@ class Tracer(Graph):
         self.unit = self.read("unit", None) if in_money else None
         """The money that a spot of 1 stands for."""
         spot = self.apply("spot_of", self.level)
-        self.spot: Traced = spot if self.unit is None else self.unit * spot
+        self.spot: Traced = spot if self.unit is None else self.apply("multiply", self.unit, spot)
 
     def in_spots(self, payment: Traced) -> Traced:
         return payment if self.unit is None or payment.constant == 0 else payment * (1 / self.unit)

@@ -9,6 +9,7 @@ from gpupricer.core.arrays import Array
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import plannable
 from gpupricer.core.trades import Kind, Trades
+from gpupricer.engines import deterministic
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MonteCarlo
 
@@ -33,6 +34,13 @@ def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> A
     return wanted & ~_has_cash_dividend(trades) if wanted.any() else wanted
 
 
+def _grows(trades: Trades) -> Array:
+    """Whether a path that rises a millionfold pays far more than one that rises a thousandfold."""
+    paths = (trades.replace(dividend_yield=trades.dividend_yield - np.log(rise) / trades.expiry) for rise in (1e3, 1e6))
+    high, higher = (np.abs(deterministic.price(path, False).price) for path in paths)
+    return ~(higher <= 3 * high)
+
+
 def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
     """Where a price lies in paths too rare to be drawn, a sample would give a wrong one with a small error."""
     is_tamed = (trades.upper < np.inf) & (trades.upper_in == 0)
@@ -41,7 +49,7 @@ def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
     if (is_wild := ~is_tamed & (deviation > MOST_DEVIATION)).any():
         fix = "" if kind.path_dependent_payoff else ": use 'pde'"
         refuse(
-            is_wild & kind.payoff.grows(trades),
+            is_wild & (kind.payoff.grows or _grows)(trades),
             trades.origin,
             lambda i: (
                 f"vol × √expiry is {deviation[i]:.3g}, and above {MOST_DEVIATION} paths miss this payoff's tail{fix}"

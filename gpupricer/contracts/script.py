@@ -1,0 +1,147 @@
+"""A payoff that the user writes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, Numbers, on_device, to_host
+from gpupricer.core.fields import Value
+from gpupricer.core.payoffs import Payoff
+from gpupricer.core.regression import standardised
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import SAME_DATE, Trades
+from gpupricer.errors import InvalidInput
+from gpupricer.tracing import Function, Functions
+
+MOST_STATES = 32
+NUMBER = checks.Range("a number", -math.inf, math.inf)
+_STEPS = ("less", "less_equal", "equal", "rint")
+
+
+@dataclass(frozen=True, eq=False)
+class Script(Value):
+    """A payoff written in NumPy, which runs as a fused kernel on simulated paths.
+
+    Each function takes ``(spot, state, terms)`` and returns a payment or None. It is called while the script is built,
+    on stand-ins for one path's numbers, and never again. docs/scripts.md lists what it may do.
+
+    Parameters
+    ----------
+    on_date : callable or None
+        Runs on every date, and may set the attributes of `state`.
+    dates : sequence
+        Rising times after today, in years or as durations. The last is the expiry.
+    at_expiry : callable, optional
+        Runs after `on_date` on the last date.
+    exercise : callable, optional
+        What the holder gets by ending the trade after a date's payment.
+    state : mapping, optional
+        The starting value of each thing that a path remembers. They broadcast over trades.
+    terms : mapping, optional
+        Numbers that the functions read. They broadcast over trades.
+    by_date : mapping, optional
+        Sequences with one value for each date, which are read through `terms` too.
+
+    Examples
+    --------
+    >>> def cliquet(spot, state, terms):
+    ...     gain = np.clip(spot / state.last - 1, terms.floor, terms.cap)
+    ...     state.last = spot
+    ...     return terms.notional * gain
+    >>> notes = gp.Script(cliquet, dates=[0.25, 0.5, 0.75, 1], state={"last": 100},
+    ...                   terms={"floor": 0, "cap": [0.03, 0.05], "notional": 100})
+    >>> gp.price(notes, gp.Market(100, 0.05), gp.BlackScholes(0.2)).price.round(1)
+    array([5.5, 8.4])
+    """
+
+    on_date: Function | None
+    dates: Numbers
+    _: KW_ONLY
+    at_expiry: Function | None = None
+    exercise: Function | None = None
+    state: Any = None
+    terms: Any = None
+    by_date: Any = None
+
+    def __post_init__(self) -> None:
+        for role in ("on_date", "at_expiry", "exercise"):
+            if not (getattr(self, role) is None or callable(getattr(self, role))):
+                raise InvalidInput(f"{role} is {getattr(self, role)!r}, but must be a function or None")
+        self._check_dates()
+        for group in ("state", "terms", "by_date"):
+            self._check_names(group)
+        for name, values in self.by_date.items():
+            if name in self.terms:
+                raise InvalidInput(f"{name!r} is in both terms and by_date")
+            if np.shape(values) != self.dates.shape:
+                raise InvalidInput(
+                    f"by_date[{name!r}] has shape {np.shape(values)}, but there are {self.dates.size} dates"
+                )
+        if len(self.state) > MOST_STATES:
+            raise InvalidInput(f"state has {len(self.state)} names, past the limit of {MOST_STATES}")
+        checks.broadcast_shape(self._columns())
+        self._keep("_payoff", self._traced())
+
+    def _check_dates(self) -> None:
+        dates = np.atleast_1d(to_host(checks.checked("dates", self.dates, checks.LATER_TIME)))
+        if dates.ndim != 1 or not 0 < dates.size <= checks.MAX_DATES:
+            raise InvalidInput(
+                f"dates has shape {dates.shape}, but must be a sequence of 1 to {checks.MAX_DATES:,} times"
+            )
+        before = np.append(0, dates[:-1])
+        checks.reject("dates", dates - before <= 4 * SAME_DATE * dates[-1], dates, "later than {!r}", before)
+        self._keep("dates", dates)
+
+    def _check_names(self, group: str) -> None:
+        given, kept = getattr(self, group), {}
+        checks.instance(group, given, Mapping, type(None))
+        for name, value in (given or {}).items():
+            checks.instance(f"a name in {group}", name, str)
+            number = checks.checked(f"{group}[{name!r}]", value, NUMBER)
+            kept[name] = number != 0 if _is_mask(value) else number
+        self._keep(group, kept)
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            f"{group}[{name!r}]": value for group in ("state", "terms") for name, value in getattr(self, group).items()
+        }
+
+    def _traced(self) -> Payoff:
+        by_date = {name: partial(_on_dates, to_host(values)) for name, values in self.by_date.items()}
+        masks = [by_date[name] for name, values in self.by_date.items() if _is_mask(values)]
+        payoff = Payoff(
+            "script",
+            Functions(self.at_expiry, self.on_date, self.exercise, standardised(len(self.state))),
+            {name: f"terms[{name!r}]" for name in self.terms},
+            state={name: f"state[{name!r}]" for name in self.state},
+            by_date=by_date,
+            masks=[*masks, *(column for column, value in self._columns().items() if _is_mask(value))],
+            in_money=True,
+            is_positive=lambda _: False,
+            grows=None,
+        )
+        program = payoff.traced(self.exercise is not None).program
+        if not (program.sizes.pays_on_dates or self.at_expiry or self.exercise):
+            raise InvalidInput("the script pays nothing: return a payment from on_date, or give at_expiry or exercise")
+        steps = {
+            name for name, routine in program.routines.items() for line in routine.lines if line.operation in _STEPS
+        }
+        return replace(payoff, is_continuous=not steps, watches="on_date" in steps)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Script, **{field.name: getattr(self, field.name) for field in fields(self)}), ()
+
+
+def _is_mask(value: Any) -> bool:
+    return bool((value if on_device(value) else np.asarray(value)).dtype == bool)
+
+
+def _on_dates(values: Array, trades: Trades, dates: Timeline | None) -> Array:
+    return 1.0 * values[-1 if dates is None else np.maximum(np.cumsum(dates.fixings > 0, axis=1) - 1, 0)]
