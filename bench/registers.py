@@ -42,9 +42,11 @@ def _instructions(cubin: bytes, name: str) -> int:
 def _builds() -> Iterator[Build]:
     """Paths of a call with discrete barriers under the two usual schemes, and the solvers."""
     for model, dtype in itertools.product((BLACK_SCHOLES, HESTON), PATHS.dtypes):
-        options = {"PAYOFF": VANILLA.traced().program, "BRIDGING": "NOTHING", "SOBOL": False}
+        options = {"PAYOFF": VANILLA.traced().program, "BRIDGING": "NOTHING", "SOBOL": False, "JUMPS": False}
         yield Build(PATHS.variant(dtype, SCHEME=next(iter(model.schemes.values())), **options), 1)
-    yield from (build for build in all_builds() if len(build.variant.kernel.dtypes) > 1 and not build.variant.options)
+    yield from (
+        build for build in all_builds() if len(build.variant.kernel.dtypes) > 1 and build.variant.kernel is not PATHS
+    )
 
 
 def gpu_costs() -> Iterator[tuple[str, ...]]:

@@ -11,6 +11,7 @@ MARKET = gp.Market(100, 0.05, 0.02)
 PAYING = gp.Market(100, 0.05, 0.01, [gp.CashDividend(0.3, 2), gp.ProportionalDividend(0.6, 0.02)])
 FLAT, SKEWED, BAND = gp.BlackScholes(0.25), gp.CEV(2.5, 0.5), gp.UncertainVol(0.15, 0.3)
 HESTON = gp.Heston(0.04, 1.0, 0.05, 0.9, -0.6)
+JUMPING = gp.Merton(0.2, 2.5, -0.08, 0.15)
 STRIKES = np.array([92.0, 100.0, 113.0])
 KIKO = {"lower": gp.KnockIn(88), "upper": gp.KnockOut(135), "rebate": 1.5}
 SCHEMES = {
@@ -39,6 +40,7 @@ def _formulas():
     surface = gp.Option("call", STRIKES, np.linspace(0.1, 2, 9)[:, None])
     yield "fourier", partial(_price, surface, MARKET, HESTON)
     yield "fourier-greeks", partial(_price, surface, MARKET, HESTON, greeks=True)
+    yield "fourier-jumps", partial(_price, surface, MARKET, JUMPING, greeks=True)
     yield "implied", lambda backend: gp.implied_vol(38, gp.Option("call", strikes, 1), MARKET, backend=backend).vol
 
 
@@ -47,6 +49,7 @@ def _simulations(dtype):
         run = partial(_price, dtype=dtype)
         method = gp.MonteCarlo(1302, 5, scheme, seed=2**40 + 1)
         yield f"paths-{name}", partial(run, gp.Option("call", STRIKES, 1, **KIKO), PAYING, model, method)
+    yield "paths-jumps", partial(run, gp.Option("call", STRIKES, 1, **KIKO), PAYING, JUMPING, gp.MonteCarlo(1302, 3))
     lookback = gp.Option("put", STRIKES, 1, upper=gp.KnockOut(140), payoff=gp.Lookback())
     yield (
         "paths-lookback",
@@ -70,7 +73,7 @@ def _least_squares():
     for name, (model, scheme) in SCHEMES.items():
         option, sampler = gp.Option("put", 105, 1, exercise=[0.3, 0.6]), "sobol" if model is HESTON else "pseudo"
         method = gp.MonteCarlo(600, 3, scheme, sampler=sampler)
-        yield f"least_squares-{name}", partial(_price, option, MARKET, model, method)
+        yield f"least_squares-{name}", partial(_price, option, MARKET, JUMPING if model is FLAT else model, method)
 
 
 def _solves(dtype, backend):
@@ -92,6 +95,8 @@ def _grids(dtype):
     yield "pde-everything", partial(run, american("call", 100, **KIKO), PAYING, BAND, line)
     bermudan = gp.Option("put", 100, 1, exercise=[0.5], lower=gp.KnockOut(70), monitoring=2)
     yield "pde-bermudan", partial(run, bermudan, PAYING, SKEWED, line)
+    if dtype == "float64":
+        yield "pde-jumps", partial(run, american("put", 100, **KIKO), PAYING, JUMPING, gp.PDE(70, 12))
     yield "adi", partial(run, gp.Option("call", 100, [0.5, 1, 2], lower=gp.KnockOut(85)), MARKET, HESTON, plane)
     yield "adi-everything", partial(run, american("put", 100, **KIKO), PAYING, HESTON, plane)
     yield "adi-wide", partial(run, american("put", 100), MARKET, HESTON, gp.PDE(131, 2, 4, "craig_sneyd"))

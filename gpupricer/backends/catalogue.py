@@ -7,21 +7,24 @@ from gpupricer.backends.kernel import FLOAT32, FLOAT64, WARP, Kernel
 from gpupricer.contracts import PAYOFFS
 from gpupricer.models import MODELS
 
-_BOTH = (FLOAT64, FLOAT32)
+_BOTH, _FLAG = (FLOAT64, FLOAT32), (False, True)
 _SCHEMES = tuple(dict.fromkeys(scheme for model in MODELS for scheme in model.schemes.values()))
+_LINES = ((FLOAT64, False), (FLOAT32, False), (FLOAT64, True))
 
 
 def _paths() -> Iterator[tuple[Any, ...]]:
     """Any scheme runs with any payoff, so these only show each of them at least once."""
+    plain, exercised = (PAYOFFS[0].traced(exercises).program for exercises in (False, True))
     for scheme in _SCHEMES:
-        yield from ((dtype, scheme, PAYOFFS[0].traced().program, "TOUCH", False) for dtype in _BOTH)
-        yield FLOAT64, scheme, PAYOFFS[0].traced(True).program, "NOTHING", scheme.factors > 1
+        yield from ((dtype, scheme, plain, "TOUCH", False, False) for dtype in _BOTH)
+        yield FLOAT64, scheme, exercised, "NOTHING", scheme.factors > 1, scheme is _SCHEMES[0]
+    yield from ((dtype, _SCHEMES[0], plain, "TOUCH", False, True) for dtype in _BOTH)
     for payoff in PAYOFFS:
-        yield FLOAT32, _SCHEMES[0], payoff.traced().program, "EXTREME" if payoff.extreme else "NOTHING", False
+        yield FLOAT32, _SCHEMES[0], payoff.traced().program, "EXTREME" if payoff.extreme else "NOTHING", False, False
 
 
 def _walks() -> Iterator[tuple[Any, ...]]:
-    return ((FLOAT64, scheme, PAYOFFS[0].traced(True).program) for scheme in _SCHEMES)
+    return ((FLOAT64, scheme, PAYOFFS[0].traced(True).program, scheme is _SCHEMES[0]) for scheme in _SCHEMES)
 
 
 def _regressions() -> Iterator[tuple[Any, ...]]:
@@ -31,17 +34,17 @@ def _regressions() -> Iterator[tuple[Any, ...]]:
 CLOSED_FORM = Kernel("closed_form", {"BARRIERS": (0, 1, 2)})
 PATHS = Kernel(
     "paths",
-    {"SCHEME": None, "PAYOFF": None, "BRIDGING": ("NOTHING", "TOUCH", "EXTREME"), "SOBOL": (False, True)},
+    {"SCHEME": None, "PAYOFF": None, "BRIDGING": ("NOTHING", "TOUCH", "EXTREME"), "SOBOL": _FLAG, "JUMPS": _FLAG},
     _BOTH,
     warp=True,
     vectors=4,
     sample=_paths,
 )
 MERGE = Kernel("merge", warp=True, vectors=1)
-WALK = Kernel("walk", {"SCHEME": None, "PAYOFF": None}, warp=True, sample=_walks)
-REGRESS = Kernel("regress", {"LOGARITHMIC": (False, True), "PAYOFF": None}, warp=True, vectors=1, sample=_regressions)
+WALK = Kernel("walk", {"SCHEME": None, "PAYOFF": None, "JUMPS": _FLAG}, warp=True, sample=_walks)
+REGRESS = Kernel("regress", {"LOGARITHMIC": _FLAG, "PAYOFF": None}, warp=True, vectors=1, sample=_regressions)
 TRIDIAGONAL = Kernel("tridiagonal", dtypes=_BOTH, groups=(1, WARP))
-PDE = Kernel("pde", dtypes=_BOTH, groups=(1, WARP), most_bytes=64)
+PDE = Kernel("pde", {"JUMPS": _FLAG}, _BOTH, groups=(1, WARP), most_bytes=64, sample=lambda: _LINES)
 ADI = Kernel("adi", dtypes=_BOTH, tiles=True, groups=(4 * WARP,), vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, groups=(1, WARP), vectors=1)
 AMERICAN = Kernel("american", vectors=4)

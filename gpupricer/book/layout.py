@@ -87,6 +87,8 @@ class Layout:
         for name in (name for name in self.names if meanings[name] == "vol" and not self.is_own):
             if matching.is_count(name, self._samples[name]) and not self._samples[name].has_percents:
                 meanings[name] = None  # a volume
+        if not self.quoted:
+            meanings |= dict.fromkeys(matching.coincidences(meanings, self._samples, self.reading))
         wanted = self._wanted() - set(self.reading.cells) - ({"right"} if self.sides else set())
         headed = self._sections.headed if not self.is_own and self._samples.head.height else ()
         fields = matching.match(meanings, self._samples, self.reading.headers, wanted, headed)

@@ -11,10 +11,14 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 
 from gpupricer.book import words
-from gpupricer.book.columns import FIELDS, MODEL_FIELDS, OTHER_KEYS, OWN_KEYS, key, vendor_key
+from gpupricer.book.columns import FIELDS, MODEL_FIELDS, OTHER_KEYS, OWN_KEYS, TERMS, key, vendor_key
+from gpupricer.book.reading import Reading
 from gpupricer.book.results import WRITTEN, is_an_output
 from gpupricer.book.samples import Sample, Samples
+from gpupricer.core.checks import Range
+from gpupricer.core.fields import Field
 from gpupricer.errors import InvalidInput
+from gpupricer.models import MODELS
 
 _TERMS = {
     "barrier": r"barrier|knock|knockout|knockin|ko|ki|trigger",
@@ -104,6 +108,31 @@ def _choose(field: str, own: list[str], others: list[str], samples: Samples, has
     may_be_blank = field == "barrier_type" or not samples.head.height  # a level with a blank type marks its row
     usable = (name for name in others if (may_be_blank or len(samples[name].texts)) and _suits(field, name, samples))
     return next(itertools.chain(suited, usable, () if has_stand_in else own), None)
+
+
+def coincidences(meanings: Mapping[str, str | None], samples: Samples, reading: Reading) -> list[str]:
+    """The columns that have a new field's header, but not plainly its meaning. They have it where the book names a
+    model with that field, or where all of that model's new fields are there and hold numbers in their ranges."""
+    columns = {field: name for name, field in meanings.items() if field} | dict(reading.headers)
+    named = [reading.cells["model"]] if "model" in reading.cells else []
+    named = named or (list(samples[columns["model"]].texts.unique()) if columns.get("model") in meanings else [])
+
+    def is_plain(field: Field) -> bool:
+        if field.column in reading.cells or field.column in reading.headers:
+            return True
+        if field.column not in columns or not isinstance(field.allowed, Range):
+            return False
+        sample = samples[columns[field.column]]
+        return not len(sample.texts) or bool(
+            sample.numbers.size and not field.allowed.rejects(np.median(sample.numbers))
+        )
+
+    meant = set()
+    for model in MODELS:
+        new = [field for field in model.fields if field.is_new]
+        if 1 in words.meanings(named, {model.words: 1}) or all(map(is_plain, new)):
+            meant |= {field.column for field in new}
+    return [name for name, field in meanings.items() if field in TERMS and TERMS[field].is_new and field not in meant]
 
 
 def match(

@@ -66,7 +66,10 @@ class Terms:
         cells = self.cells
         for field in every if is_this.any() else ():
             column, filled = field.column, cells.filled(field.column)
-            if field not in own:
+            if field not in own and field.is_new:
+                if (is_this & filled).any():
+                    warnings.warn(f"{column} is not used in the rows whose {label} is {name}", stacklevel=2)
+            elif field not in own:
                 is_idle = is_this & filled & (field.required | (self.get(field.name) != 0))
                 cells.reject(is_idle, column, f"but the {label} is {name}, which has no {column}: leave it blank")
             elif field.required:
@@ -141,7 +144,14 @@ class Terms:
         self.columns["model"] = codes = np.where(np.isnan(codes), self._likeliest_model(), codes)
         is_elastic = np.isin(codes, [model.code for model in MODELS if model.elasticity])  # vol is then no share
         for field in _MODEL_FIELDS:
-            self.read(field.name, np.where(is_elastic, np.inf, PERCENT_FROM[Unit.VOL]) if field is VOL else None)
+            is_idle = (
+                ~np.isin(codes, [model.code for model in MODELS if field in model.fields])
+                if field.is_new
+                else np.False_
+            )
+            self.read(
+                field.name, np.where(is_elastic, np.inf, PERCENT_FROM[Unit.VOL]) if field is VOL else None, is_idle
+            )
         if cells.layout.is_vendors("vol"):
             is_none = (self.get("vol") < NO_VOL) & (self.get("vol_curve") == 0)
             cells.reject(is_none, "vol", "which is how vendors write that they have no volatility")

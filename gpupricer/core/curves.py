@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core.arrays import Array, count_below
+from gpupricer.core.dynamics import Dynamics
 from gpupricer.core.fields import CURVES
 from gpupricer.core.trades import Trades
 
@@ -66,7 +67,13 @@ def decayed_time(speed: Any, time: Any) -> Array:
 def total_variance(trades: Trades) -> Any:
     """The log-spot's variance at expiry."""
     flat = flattened(trades)
-    return flat.by_model(lambda model: model.variance(flat))
+
+    def variance(model: Dynamics) -> Any:
+        return (
+            model.variance(flat) + model.jumps(flat).log_variance * flat.expiry if model.jumps else model.variance(flat)
+        )
+
+    return flat.by_model(variance)
 
 
 def deviation(trades: Trades) -> Array:

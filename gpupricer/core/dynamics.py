@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import FIELDS, Field, Value
+from gpupricer.core.jumps import NO_JUMPS, Jumps
 
 if TYPE_CHECKING:
     from gpupricer.core.timeline import Timeline
@@ -54,7 +55,7 @@ class Scheme:
     step: Callable[..., tuple[Array, Array, Any]] = field(compare=False)
     """Its NumPy form: from (level, variance, coefficients, normals, draw) to the next two and the move's variance."""
     coefficients: Callable[[Trades, Timeline, Array, Array], dict[str, Any]] = field(compare=False)
-    """From a step's length and the forward's log-growth in it, with a column for each period."""
+    """From a step's length and the log-growth in it, with a column for each period."""
     _: KW_ONLY
     cost: int
     """Roughly the nanoseconds of a step."""
@@ -121,6 +122,8 @@ class Dynamics:
     """Whether the curves' means give exactly a plain European's price."""
     elasticity: PerTrade | None = None
     """The power of the spot in its own diffusion, if not 1."""
+    jumps: Callable[[Trades], Jumps] | None = None
+    """They add to what every capability below describes."""
     formula: Formula | None = None
     transform: Callable[[Trades], SquareRoot] | None = None
     """For Fourier integration."""
@@ -150,6 +153,9 @@ class Dynamics:
 
     def band_of(self, trades: Trades) -> Band:
         return self.band(trades) if self.band else Band()
+
+    def jumps_of(self, trades: Trades) -> Jumps:
+        return self.jumps(trades) if self.jumps else NO_JUMPS
 
 
 MODELS: list[Dynamics] = []

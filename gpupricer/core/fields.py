@@ -50,6 +50,8 @@ class Field:
     at_most: str = ""
     goes_with: str = ""
     """Another field, which it may not exceed; and one that is above 0 just where this is given."""
+    is_new: bool = False
+    """Whether release 0.1 passed its column through, so that a book may mean something else by it."""
 
     @property
     def column(self) -> str:

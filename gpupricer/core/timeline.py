@@ -136,3 +136,11 @@ def plannable(trades: Trades, extra_dates: Array | int = 0) -> Iterator[Array]:
     most += sum(trades.list_lengths(name) for name in LISTS if trades.uses(name))
     for rows in groups(np.ceil(np.log2(most) / 2)):
         yield from chunks(rows, MOST_PERIODS / most[rows].max())
+
+
+def first_dates(trades: Trades) -> Array:
+    """The time to each trade's first date."""
+    times = np.empty(trades.size)
+    for rows in plannable(trades):
+        times[rows] = timeline(trades.take(rows)).ends[:, 0]
+    return times

@@ -1,5 +1,5 @@
-// What Heston's price adds to Black and Scholes's, by Lewis's (2001) integral and the trapezoid rule.
-// A warp takes one expiry: its lanes evaluate the characteristic function, which every strike then shares.
+// What a square-root variance and lognormal jumps add to Black and Scholes's price, by Lewis's (2001) integral and the
+// trapezoid rule. A warp takes one expiry: its lanes evaluate the characteristic function, which every strike shares.
 #include "dialect.h"
 
 constexpr int RUN_NODES = 64;     // the integrand's decay is checked after each run, of an even count of rounds
@@ -10,6 +10,7 @@ constexpr real TURN = real(6.283185307179586);
 RECORD Expiry {
   int first_strike, strikes;
   real time, v0, kappa, theta, xi, rho;
+  real jump_rate, jump_mean, jump_vol, compensator;
   real control;  // the total variance of the Black-Scholes price
   real step;     // between nodes
 };
@@ -63,24 +64,37 @@ INLINE Complex log_slope(const Complex& y) {
 
 // The integrands at u: the price's and, times spot or spot², those of its derivatives by the spot, v0 and time.
 // This form of Albrecher, Mayer, Schoutens and Tistaert (2007) crosses no branch cut, and never divides by xi.
-DEVICE void integrands(const Expiry& e, const reals& u, bool digital, Complex* channels) {
+// Returns a bound on the first one's size that does not dip, as jumps of one size would make it.
+DEVICE reals integrands(const Expiry& e, const reals& u, bool digital, Complex* channels) {
   const reals a = u * u + real(0.25), square = e.xi * e.xi * a;
   const Complex beta = {e.kappa - real(0.5) * e.rho * e.xi, -e.rho * e.xi * u};
   const Complex d = root_of(beta * beta + Complex{square, 0}), inverse_sum = Complex{1, 0} / (beta + d);
   const Complex lived = decayed(reals(e.time) * d) / d, y = (real(-0.5) * square) * (lived * inverse_sum);
   const Complex loading = (real(-0.5) * a) * (lived / Complex{1 + y.re, y.im});
   const Complex level = (-e.kappa * e.theta * a) * (inverse_sum * (Complex{e.time, 0} - lived * log_slope(y)));
-  const Complex exponent = level + reals(e.v0) * loading, heston = exp(exponent.re) * turned(exponent.im);
+  Complex exponent = level + reals(e.v0) * loading, jumping = {0, 0};
+  reals dip = 0;
+  if (e.jump_rate > 0) {
+    const real half = real(0.5) * e.jump_vol * e.jump_vol;
+    const reals size = e.jump_rate * exp(real(0.5) * e.jump_mean + half * (real(0.25) - u * u));
+    const Complex moment = size * turned((e.jump_mean + half) * u);
+    jumping = moment - Complex{e.jump_rate + real(0.5) * e.compensator, e.compensator * u};
+    exponent = exponent + reals(e.time) * jumping;
+    dip = exp(exponent.re + e.time * (size - moment.re)) - exp(exponent.re);
+  }
+  const Complex transform = exp(exponent.re) * turned(exponent.im);
 
   const Complex weight = reciprocal(a) * (digital ? Complex{real(-0.5), u} : Complex{1, 0});
-  channels[0] = weight * (Complex{exp(real(-0.5) * e.control * a), 0} - heston);
-  if (CHANNELS == 1) return;
+  channels[0] = weight * (Complex{exp(real(-0.5) * e.control * a), 0} - transform);
+  const reals bound = channels[0].size() + dip * weight.size();
+  if (CHANNELS == 1) return bound;
   const Complex riccati = loading * (reals(real(0.5) * e.xi * e.xi) * loading - beta) - Complex{real(0.5) * a, 0};
-  const Complex lost = reals(-1) * (weight * heston);
+  const Complex lost = reals(-1) * (weight * transform);
   channels[1 % CHANNELS] = channels[0] * Complex{real(0.5), u};
   channels[2 % CHANNELS] = -a * channels[0];
   channels[3 % CHANNELS] = lost * loading;
-  channels[4 % CHANNELS] = lost * (reals(e.kappa * e.theta) * loading + reals(e.v0) * riccati);
+  channels[4 % CHANNELS] = lost * (reals(e.kappa * e.theta) * loading + reals(e.v0) * riccati + jumping);
+  return bound;
 }
 
 // `sums[strike]` holds each channel's integral, and then the price's with every other node's sign turned, which
@@ -99,8 +113,7 @@ KERNEL void fourier(WORK, const Expiry* expiries, const real* log_moneyness, int
         ROLLED for (int n = 0; n < RUN_NODES / Warp::SIZE; ++n, ++rounds) {
           const reals u = (real(start + rounds * Warp::SIZE) + warp.rank()) * e.step;
           Complex channels[CHANNELS];
-          integrands(e, u, digital, channels);
-          sizes += channels[0].size() * u;
+          sizes += integrands(e, u, digital, channels) * u;
           UNROLL for (int c = 0; c < CHANNELS; ++c) {
             const Complex term = (e.step * select(u > 0, 1, real(0.5))) * channels[c];
             kept[2 * (rounds * CHANNELS + c)] = term.re, kept[2 * (rounds * CHANNELS + c) + 1] = term.im;

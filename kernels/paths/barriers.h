@@ -1,7 +1,7 @@
 // What the barriers make of a path. Levels are the scheme's, and infinite where there is no barrier.
 #pragma once
 #include "bridge.h"
-#include "motion.h"
+#include "jumps.h"
 
 // What the Brownian bridge is asked between steps: nothing, a touch of the barriers, or its extreme too.
 enum Bridging { NOTHING, TOUCH, EXTREME };
@@ -20,6 +20,7 @@ struct Path : State {
   reals untouched;  // the same for barriers of either kind
   reals paid;       // today's value of a unit rebate at the hit, or else of payments and early exercise
   Memory memory;
+  Clock clock;
 };
 
 // A date on which the barriers are checked.
@@ -53,6 +54,7 @@ DEVICE void watch(Path& path, const Simulation& sim, const Period& period, const
   if (sim.rebate_at_hit && some(hit > 0)) {
     mask at_lower = lower_out && upper_out ? below > above : all_lanes(lower_out);
     reals share = bridge.touch_time(select(at_lower, sim.out_lower, sim.out_upper));
+    if (JUMPS) share = select((bridge.start > sim.out_lower) & (bridge.start < sim.out_upper), share, 0);
     path.paid += hit * period.discount * exp(period.step_rate * (steps_left - share * length));
   }
   path.alive *= survival;

@@ -52,6 +52,14 @@ struct Bridge {
     return min(before * mills_ratio(min(before + abs(barrier - end) * inverse, LARGE)), 1);
   }
 
+  // Takes off this share of the bridge, up to a point that the normal `z` draws, and moves the rest by a jump.
+  INLINE Bridge cut(const reals& share, const reals& z, const reals& jump) {
+    const reals part = share * variance;
+    const Bridge first = {start, start + share * (end - start) + sqrt(part * (1 - share)) * z, max(part, TINY)};
+    *this = {first.end + jump, end + jump, max(variance - part, TINY)};
+    return first;
+  }
+
   // A draw of the highest (side 1) or lowest (side -1) point.
   DEVICE reals extreme(real side, const reals& draw) const {
     reals move = end - start;

@@ -15,14 +15,16 @@ struct State {
 RECORD Period {
   int steps;
   int has_dividend, observed, fixing, exercisable;
-  real discount;   // from the period's end to today
-  real step_rate;  // rate × dt
+  real discount;    // from the period's end to today
+  real step_rate;   // rate × dt
+  real step_jumps;  // their mean count
   real dividend_keeps, dividend_cash;
 };
 
 RECORD Process {
   int first_period, periods, steps;
   real variance;  // today's
+  real jump_mean, jump_vol;
 };
 
 DEVICE void pay_dividend(State& state, const Period& period) {

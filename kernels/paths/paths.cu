@@ -78,6 +78,7 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
         path.level = !LOGARITHMIC, path.variance = process.variance;
         path.alive = 1, path.untouched = 1, path.paid = 0;
         UNROLL for (int k = 0; k < STATES; ++k) path.memory[k] = terms[k];
+        if constexpr (JUMPS) path.clock = start_clock(draws, m);
       }
 
       int step = 0;
@@ -97,8 +98,18 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
             if (m) z = -z, other = -other;
             const reals before = path.level;
             const reals variance = take_step(path, c, z, other, [&] { return draws.between(step, m); });
+            Bridge bridge = {before, path.level, max(variance, TINY)};
+            reals rest = 1;  // of the step, after the last jump
+            auto cut = [&](const reals& share, const reals& size, const JumpDraw& draw) LAMBDA {
+              if constexpr (BRIDGING != NOTHING) {
+                watch(path, sim, period, terms, bridge.cut(share, draw.place, size), real(steps_left - 1) + rest,
+                      share * rest, [&] { return draw.extreme; });
+                rest -= share * rest;
+              }
+            };
+            if constexpr (JUMPS) take_jumps(path, path.clock, process, period, draws, m, cut);
             if constexpr (BRIDGING != NOTHING)
-              watch(path, sim, period, terms, Bridge{before, path.level, max(variance, TINY)}, real(steps_left), 1,
+              watch(path, sim, period, terms, bridge, real(steps_left - 1) + rest, rest,
                     [&] { return draws.between(step, 2 + m); });
           }
         }

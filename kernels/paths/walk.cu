@@ -1,5 +1,5 @@
 // Moves the training paths of least-squares Monte Carlo from the start of one period to that of another.
-#include "motion.h"
+#include "jumps.h"
 #include "training.h"
 
 // Item `simulation × blocks + block`. From period 0 the paths start afresh, and `before` is not read.
@@ -32,12 +32,15 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
       Memory memory;
       UNROLL for (int k = 0; k < STATES; ++k) memory[k] = load(MEMORY + k, terms[k]);
       reals payment = 0;
+      Clock clock;
+      if constexpr (JUMPS) clock = {load(rows - 2, start_clock(draws, false).wait), load(rows - 1, 0)};
       for (int index = begin; index < end; ++index) {
         const Period& period = periods[index];
         ROLLED for (int n = 0; n < period.steps; ++n, ++step) {
           reals z, other = 0;
           draws.next<FACTORS>(z, other);
           take_step(state, coefficients[index], z, other, [&] { return draws.between(step, 0); });
+          if constexpr (JUMPS) take_jumps(state, clock, process, period, draws, false, [](auto, auto, auto) LAMBDA {});
         }
         if (period.has_dividend) pay_dividend(state, period);
         payment = period.fixing ? on_date(state.level, memory, terms, dated + int64(index) * DATED) : reals(0);
@@ -45,6 +48,7 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
       store(LEVEL, state.level), store(VARIANCE, state.variance);
       UNROLL for (int k = 0; k < STATES; ++k) store(MEMORY + k, memory[k]);
       if (PAYS_ON_DATES) store(MEMORY + STATES, payment);
+      if (JUMPS) store(rows - 2, clock.wait), store(rows - 1, clock.count);
     }
   }
 }

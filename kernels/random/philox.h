@@ -20,7 +20,7 @@ INLINE FourWords philox(FourWords x, uint64 key) {
 }
 
 // Counters that never meet: one seed serves all of these.
-enum Stream { PRICING, BETWEEN_STEPS, TRAINING, SCRAMBLING };
+enum Stream { PRICING, BETWEEN_STEPS, TRAINING, SCRAMBLING, JUMPING };
 
 // The random numbers of one path in each lane. The counter is (path, draw, stream).
 struct Draws {

@@ -129,8 +129,12 @@ struct Line {
   INLINE void discount_rebate(const Step& step) { owed += select(at_hit, 0, step.shrink * owed); }
 
   // The equation holds strictly between these nodes.
-  INLINE reals first_fixed(bool is_pending) const { return is_pending ? max(lower_node, 0) : reals(0); }
-  INLINE reals last_fixed(bool is_pending) const { return min(is_pending ? upper_node : reals(LARGE), real(last)); }
+  INLINE reals first_fixed(bool is_pending) const {
+    return select(lower_in & all_lanes(!is_pending), 0, max(lower_node, 0));
+  }
+  INLINE reals last_fixed(bool is_pending) const {
+    return select(upper_in & all_lanes(!is_pending), real(last), min(upper_node, real(last)));
+  }
 
   // A value with what continuous barriers and the right to exercise make of it. `live` is read only if pending.
   INLINE reals constrained(int i, const reals& value, bool is_pending, Buffer live) const {
@@ -138,6 +142,13 @@ struct Line {
     const reals out = select((below & !lower_in) | (above & !upper_in), owed, value);
     if (is_pending) return select((below & lower_in) | (above & upper_in), live[i], out);
     return style.american ? max(out, payoff[i]) : out;
+  }
+
+  // The value that a jump finds at a node. Past a knock-out it is too late to exercise, and half of the barrier's
+  // own cell is past it.
+  INLINE reals landed(int i, const reals& value) const {
+    const reals past = max(select(lower_in, -1, lower_node - real(i)), select(upper_in, -1, real(i) - upper_node));
+    return value + clamp(past + real(0.5), 0, 1) * (owed - value);
   }
 
   // A fixed node's value one step earlier. A far end only earns interest, or at the top of a call the yield.
@@ -149,9 +160,8 @@ struct Line {
     return fixed_value(i, value, step, is_pending, live) * step.inverse_discount - value;
   }
 
-  // A cubic through nodes from `first` to `final`, kept between the two values on either side.
-  DEVICE reals interpolate(Buffer values, const reals& point, const reals& first, const reals& final) const {
-    const reals spot = clamp(point, nodes.at(first), nodes.at(final));
+  // The node from `first` on, and before `final`, that starts a spot's cell.
+  DEVICE reals left_of(const reals& spot, const reals& first, const reals& final) const {
     int span = 1;
     while (2 * span < last) span *= 2;
     reals left = first;
@@ -159,6 +169,12 @@ struct Line {
       const reals trial = min(left + real(span), final - 1);
       left = select(nodes.at(trial) <= spot, trial, left);
     }
+    return left;
+  }
+
+  // A cubic through nodes from `first` to `final`, kept between the two values on either side.
+  DEVICE reals interpolate(Buffer values, const reals& point, const reals& first, const reals& final) const {
+    const reals spot = clamp(point, nodes.at(first), nodes.at(final)), left = left_of(spot, first, final);
     const reals start = clamp(min(max(left - 1, first), final - 3), 0, real(last - 3));
     reals x[4], y[4];
     UNROLL for (int k = 0; k < 4; ++k) x[k] = nodes.from(k).at(start), y[k] = values.from(k).at(start);

@@ -1,7 +1,7 @@
 // One-factor finite differences, one trade an item, with the whole time loop inside.
 // Steps work on differences of undiscounted values, which keeps single precision accurate.
+#include "jump_integral.h"
 #include "sweep.h"
-#include "thomas.h"
 
 enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
 
@@ -90,8 +90,9 @@ struct Iteration {
     return group_either(misses);
   }
 
-  // Returns where the iteration did not converge.
-  DEVICE mask advance(const Line& line, Buffer values, Buffer live, const Step& step, bool is_pending) const {
+  // Returns where the iteration did not converge. With JUMPS, `source` is what they add in the step.
+  DEVICE mask advance(const Line& line, Buffer values, Buffer live, Buffer source, const Step& step,
+                      bool is_pending) const {
     const int size = line.style.size;
     const bool exercises = line.style.american && !is_pending;
     const reals first = line.first_fixed(is_pending), final = line.last_fixed(is_pending);
@@ -100,6 +101,7 @@ struct Iteration {
       reals down, up;
       choose(i, fall, rise, down, up);
       known[i] = (1 - step.implicitness) * step.dt * (down * fall + up * rise);
+      if (JUMPS) known[i] += source[i];
       floor[i] = exercises ? line.payoff[i] * step.inverse_discount - values[i] : reals(-LARGE);
       const mask fixed = (real(i) <= first) | (real(i) >= final);
       change[i] = 0;
@@ -135,8 +137,8 @@ struct Iteration {
 
 // Gives each trade's nodes and today's values on them. A group of many threads cannot sweep, and iterates.
 KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
-                const Stage* stages, const Model* models, int solver, int banded, real* nodes, real* values,
-                real* failed) {
+                const Stage* stages, const Model* models, const Jumps* jump_terms, const real* series, int terms,
+                int solver, int banded, real* nodes, real* values, real* failed) {
   const int size = style->size;
   FOR_EACH(Item, item) {
     Arena arena{item.scratch};
@@ -147,6 +149,7 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
     const Iteration iteration = {{buffer(), buffer()}, {buffer(), buffer()}, {buffer(), buffer(), buffer(), buffer()},
                                  buffer(), buffer(), buffer(), item.read(models, &Model::bound),
                                  banded != 0, solver == PSOR};
+    const JumpIntegral integral(item, line, jump_terms, arena);
     int64 frame = 0;
     auto record = [&]() LAMBDA {
       if (style->recording) item.write_row(values + frame * size, either(style->knocks_in, pending, live), size);
@@ -167,11 +170,12 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
         const reals variance = read(&Period::variance) + real(end) * item.read(models, &Model::spread);
         const Generator &narrow = iteration.narrow, &wide = iteration.wide;
         const Generator generator = {either(end, wide.down, narrow.down), either(end, wide.up, narrow.up)};
-        generator.set(line, variance, carry, item.read(models, &Model::beta));
+        const reals drift = JUMPS ? carry - item.read(jump_terms, &Jumps::compensator) : carry;
+        generator.set(line, variance, drift, item.read(models, &Model::beta));
       }
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(length, rate, carry, stages[s]);
-        if (GROUP == 1 && solver <= SWEEP_DOWN) {
+        if (GROUP == 1 && !JUMPS && solver <= SWEEP_DOWN) {
           auto march = [&](auto sweep) LAMBDA {
             sweep = {iteration.system.x, iteration.system.lower, iteration.system.upper, iteration.floor};
             sweep.advance(line, live, iteration.narrow.down, iteration.narrow.up, solver == SWEEP_DOWN, step,
@@ -182,9 +186,14 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
           continue;
         }
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
+          const real lead = n ? real(0.5) : s ? real(0.5) * stages[s].share / stages[s - 1].share : 0;
+          ROLLED for (int layer = 0; JUMPS && layer <= style->knocks_in; ++layer)
+            integral.prepare(line, layer, either(layer, pending, live), series, terms, step, lead);
           line.discount_rebate(step);
-          ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer)
-            unconverged |= iteration.advance(line, either(layer, pending, live), live, step, layer);
+          ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer) {
+            const Buffer source = integral.source(line, layer);
+            unconverged |= iteration.advance(line, either(layer, pending, live), live, source, step, layer);
+          }
           record();
         }
       }

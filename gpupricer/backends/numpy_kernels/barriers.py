@@ -52,6 +52,7 @@ class Paths(State):
             where, share = np.nonzero(hit > 0), np.zeros_like(hit)
             at_lower = below[where] > above[where] if lower_out and upper_out else lower_out
             share[where] = bridge.at(where).touch_time(np.where(at_lower, sim["out_lower"], sim["out_upper"]))
+            share *= (bridge.start > sim["out_lower"]) & (bridge.start < sim["out_upper"])
             early = (steps_left - share * length)[where]
             self.paid[where] += hit[where] * period["discount"] * np.exp(period["step_rate"] * early)
         self.alive *= survival

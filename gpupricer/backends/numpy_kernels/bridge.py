@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, tiny
 
 
 def mills_ratio(z: Array) -> Array:
@@ -67,6 +67,13 @@ class Bridge(NamedTuple):
         deviation = np.sqrt(self.variance)
         before = np.abs(barrier - self.start) / deviation
         return np.minimum(before * mills_ratio(before + np.abs(barrier - self.end) / deviation), 1)
+
+    def cut(self, share: Array, z: Array, jump: Array) -> tuple[Bridge, Bridge]:
+        """The first part, and the rest."""
+        part, least = share * self.variance, tiny(share)
+        middle = self.start + share * (self.end - self.start) + np.sqrt(part * (1 - share)) * z
+        rest = Bridge(middle + jump, self.end + jump, np.maximum(self.variance - part, least))
+        return Bridge(self.start, middle, np.maximum(part, least)), rest
 
     def extreme(self, side: float, draw: Array) -> Array:
         move = self.end - self.start

@@ -17,22 +17,37 @@ def items_at_once(launch: Launch) -> float:
     return 256
 
 
-def _integrands(e: Any, u: Array, digital: int, channels: int) -> Array:
+def _size(z: Array) -> Array:
+    return np.abs(z.real) + np.abs(z.imag)
+
+
+def _integrands(e: Any, u: Array, digital: int, channels: int) -> tuple[Array, Array]:
     time, v0, kappa, theta, xi, rho = (e[name] for name in ("time", "v0", "kappa", "theta", "xi", "rho"))
     a, beta = u * u + 0.25, kappa - rho * xi * (0.5 + 1j * u)
     d = np.sqrt(beta * beta + xi * xi * a)
     lived = -np.expm1(-time * d) / d
     y = -0.5 * xi * xi * a * lived / (beta + d)
     series = np.polyval(1 / np.arange(8, 0, -1), -y)
-    log_slope = np.where(np.abs(y.real) + np.abs(y.imag) > 0.01, np.log(1 + y) / y, series)
+    log_slope = np.where(_size(y) > 0.01, np.log(1 + y) / y, series)
     loading = -0.5 * a * lived / (1 + y)
-    heston = np.exp(v0 * loading - kappa * theta * a * (time - lived * log_slope) / (beta + d))
-    weight = (1j * u - 0.5 if digital else 1) / a
-    price = weight * (np.exp(-0.5 * e["control"] * a) - heston)
+    exponent = v0 * loading - kappa * theta * a * (time - lived * log_slope) / (beta + d)
+    jumping = dip = 0
+    if e["jump_rate"].any():
+        z = 0.5 + 1j * u
+        moment = np.where(
+            e["jump_rate"] > 0, e["jump_rate"] * np.exp(z * e["jump_mean"] + (z * e["jump_vol"]) ** 2 / 2), 0
+        )
+        jumping = moment - e["jump_rate"] - z * e["compensator"]
+        exponent += time * jumping
+        dip = np.exp(exponent.real + time * (np.abs(moment) - moment.real)) - np.exp(exponent.real)
+    weight, transform = (1j * u - 0.5 if digital else 1) / a, np.exp(exponent)
+    price = weight * (np.exp(-0.5 * e["control"] * a) - transform)
+    bound = _size(price) + dip * _size(weight)
     if channels == 1:
-        return price[None]
-    ageing = kappa * theta * loading + v0 * (loading * (0.5 * xi * xi * loading - beta) - 0.5 * a)
-    return np.stack([price, price * (0.5 + 1j * u), -a * price, -weight * heston * loading, -weight * heston * ageing])
+        return price[None], bound
+    ageing = kappa * theta * loading + v0 * (loading * (0.5 * xi * xi * loading - beta) - 0.5 * a) + jumping
+    lost = -weight * transform
+    return np.stack([price, price * (0.5 + 1j * u), -a * price, lost * loading, lost * ageing]), bound
 
 
 def run(first: int, last: int, *, digital: int, negligible: float, channels: int, **given: Array) -> None:
@@ -41,8 +56,8 @@ def run(first: int, last: int, *, digital: int, negligible: float, channels: int
     for start in range(0, FOURIER.constant("MOST_NODES"), RUN_NODES):
         e = expiries[rows, None]
         u = (start + np.arange(RUN_NODES)) * e["step"]
-        terms = _integrands(e, u, digital, channels)
-        remainder = ((np.abs(terms[0].real) + np.abs(terms[0].imag)) * u).mean(axis=1)
+        terms, bound = _integrands(e, u, digital, channels)
+        remainder = (bound * u).mean(axis=1)
         terms = np.concatenate([terms, terms[:1] * (-1) ** np.arange(RUN_NODES)]) * e["step"] * np.where(u > 0, 1, 0.5)
         counts = e["strikes"][:, 0]
         owner = np.repeat(np.arange(len(rows)), counts)

@@ -78,7 +78,7 @@ class Line:
         self.style = SimpleNamespace(**{name: int(style[name][0]) for name in style.dtype.names or ()})
         self.terms = terms = fields(contracts)
         self.nodes = lay_nodes(contracts, pieces, self.style.size)
-        self.owed = terms.rebate
+        self.owed = self._owed_before = terms.rebate
         self.lower_in, self.upper_in = terms.lower_in > 0, terms.upper_in > 0
         amount = terms.sign * (self.nodes - terms.strike)
         self.payoff = (amount >= 0) * terms.cash if self.style.digital else np.maximum(amount, 0)
@@ -91,7 +91,7 @@ class Line:
         self._out = (below & ~self.lower_in) | (above & ~self.upper_in)
         self._in = (below & self.lower_in) | (above & self.upper_in)
         inner = (np.maximum(terms.lower_node, 0).astype(int), np.minimum(terms.upper_node, last).astype(int))
-        self._ends = [(0 * inner[0], 0 * inner[0] + last), inner]
+        self._ends = [(np.where(self.lower_in, 0, inner[0]), np.where(self.upper_in, last, inner[1])), inner]
         self.fixed = [(number <= first) | (number >= final) for first, final in self._ends]
         self._is_top = number == last
 
@@ -111,6 +111,7 @@ class Line:
         return Step(dt, np.expm1(-period.rate * dt), growth * self._is_top, float(stage["implicitness"]))
 
     def discount_rebate(self, step: Step) -> None:
+        self._owed_before = self.owed
         self.owed = self.owed + np.where(self.terms.rebate_at_hit > 0, 0, step.shrink * self.owed)
 
     def constrained(self, values: Array, layer: int, live: Array) -> Array:
@@ -118,6 +119,14 @@ class Line:
         if layer:
             return np.where(self._in, live, values)
         return np.maximum(values, self.payoff) if self.style.american else values
+
+    def landed(self, values: Array) -> Array:
+        number, terms = np.arange(self.style.size), self.terms
+        sides = (
+            np.where(self.lower_in, -1, terms.lower_node - number),
+            np.where(self.upper_in, -1, number - terms.upper_node),
+        )
+        return values + np.clip(np.maximum(*sides) + 0.5, 0, 1) * (self._owed_before - values)
 
     def fixed_change(self, values: Array, step: Step, layer: int, live: Array) -> Array:
         grown = values + step.growth * values

@@ -11,6 +11,7 @@ from gpupricer.backends.catalogue import PATHS
 from gpupricer.backends.kernel import Launch
 from gpupricer.backends.numpy_kernels.barriers import Paths
 from gpupricer.backends.numpy_kernels.bridge import Bridge
+from gpupricer.backends.numpy_kernels.jumps import Clock
 from gpupricer.backends.numpy_kernels.payoff import Decision, Memory
 from gpupricer.backends.numpy_kernels.philox import WORD, Draws, sobol_normals
 from gpupricer.core.arrays import Array, tiny
@@ -24,17 +25,25 @@ def items_at_once(launch: Launch) -> float:
     return min(64 / launch.arguments["mirrors"], 4096 / (launch.arguments["sobol_steps"] + 1))
 
 
-def _simulate(paths: Paths, own: range, normals: Iterator[Array], bridging: str, given: dict[str, Any]) -> None:
+def _simulate(paths: Paths, own: range, normals: Iterator[Array], clock: Clock | None, given: dict[str, Any]) -> None:
     step, sizes, (mirrors, samples) = 0, paths.memory.program.sizes, np.indices(paths.level.shape)
+    bridging, follows = given["bridging"], given["bridging"] == "EXTREME"
     for index in own:
         period, dated = given["periods"][index], given["dated"][index]
         for steps_left in range(period["steps"], 0, -1):
             before = paths.level
             variance = paths.take_step(given["coefficients"][index], step, normals)
+            rest: Any = 1
             if bridging != "NOTHING":
                 bridge = Bridge(before, paths.level, np.broadcast_to(np.maximum(variance, tiny(before)), before.shape))
-                draw = paths.draws.between(step, 2 + mirrors, samples) if bridging == "EXTREME" else None
-                paths.watch(period, bridge, steps_left, 1, draw)
+            for share, size, draw in clock.take_jumps(period) if clock else ():
+                if bridging != "NOTHING":
+                    first, bridge = bridge.cut(share, draw.place, size)
+                    paths.watch(period, first, steps_left - 1 + rest, share * rest, draw.extreme if follows else None)
+                    rest = rest - share * rest
+            if bridging != "NOTHING":
+                uniforms = paths.draws.between(step, 2 + mirrors, samples) if follows else None
+                paths.watch(period, bridge, steps_left - 1 + rest, rest, uniforms)
             step += 1
         if period["has_dividend"]:
             paths.pay_dividend(period)
@@ -85,7 +94,7 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, blocks: int, 
         own = range(process["first_period"], process["first_period"] + process["periods"])
         memory = Memory(payoff, scheme.logarithmic, terms, terms[: payoff.sizes.states])
         paths = Paths(scheme, draws, process, sim, memory, given["mirrors"])
-        _simulate(paths, own, normals, given["bridging"], given)
+        _simulate(paths, own, normals, Clock(paths, process) if given["jumps"] else None, given)
         ladder = slice(sim["first_payoff"], sim["first_payoff"] + sim["payoffs"])
         values = _samples(
             paths, given["ladders"][ladder], given["rebates"][ladder], given["periods"][own[-1]]["discount"]

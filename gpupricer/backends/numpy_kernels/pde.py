@@ -9,6 +9,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_kernels.jump_integral import JumpIntegral
 from gpupricer.backends.numpy_kernels.line import Line, Step, differences, factored, falls, fields
 from gpupricer.core.arrays import Array
 
@@ -38,7 +39,8 @@ def _relax(lower: Array, diag: Array, upper: Array, rhs: Array, x: Array, floor:
 
 
 class _Iteration:
-    def __init__(self, line: Line, model: Any, banded: bool, relaxes: bool) -> None:
+    def __init__(self, line: Line, model: Any, banded: bool, relaxes: bool, integral: JumpIntegral | None) -> None:
+        self.integral = integral
         self.line, self.model, self.banded, self.relaxes = line, model, banded, relaxes
         self.unconverged = np.zeros(model.beta.shape, bool)
         self._period = None
@@ -53,9 +55,12 @@ class _Iteration:
     def stepper(self, period: Any, step: Step) -> Callable[[int, Array, Array], Array]:
         line, model = self.line, self.model
         if period is not self._period:
-            self._period, self._narrow = period, generator(line.nodes, period.variance, period.carry, model.beta)
+            drift = period.carry - self.integral.jumps.compensator if self.integral else period.carry
+            self._period, self._narrow = period, generator(line.nodes, period.variance, drift, model.beta)
+            if self.integral:
+                self.integral.earlier.clear()
             if self.banded:
-                self._wide = generator(line.nodes, period.variance + model.spread, period.carry, model.beta)
+                self._wide = generator(line.nodes, period.variance + model.spread, drift, model.beta)
         solvers: dict[int, Callable[[Array], Array]] = {}
 
         def advance(layer: int, values: Array, live: Array) -> Array:
@@ -63,15 +68,16 @@ class _Iteration:
             fall, rise = falls(values)
             down, up = self._choose(fall, rise)
             explicit = step.dt * (down * fall + up * rise)
+            source = self.integral.source(layer, values, step) if self.integral else 0
             change = np.where(fixed, line.fixed_change(values, step, layer, live), 0)
             if exercises or self.banded or self.relaxes:
                 floor = line.payoff / (1 + step.shrink) - values if exercises else np.full_like(values, -np.inf)
-                change = self._iterate(values, change, (1 - step.implicitness) * explicit, floor, fixed, step)
+                change = self._iterate(values, change, (1 - step.implicitness) * explicit + source, floor, fixed, step)
             else:
                 if layer not in solvers:
                     weight = ~fixed * (-step.implicitness * step.dt)
                     solvers[layer] = factored(weight * down, 1 - weight * (down + up), weight * up)
-                change = solvers[layer](np.where(fixed, change, explicit))
+                change = solvers[layer](np.where(fixed, change, explicit + source))
             values = values + change
             values += step.shrink * values
             return np.maximum(values, line.payoff) if exercises else values
@@ -105,7 +111,8 @@ class _Iteration:
 def run(first: int, last: int, *, style: Array, stages: Array, solver: int, banded: int, **given: Array) -> None:
     own = slice(first, last)
     line = Line(style, given["contracts"][own], given["pieces"][own])
-    iteration = _Iteration(line, fields(given["models"][own]), bool(banded), solver == PDE.constant("PSOR"))
+    integral = JumpIntegral(line, fields(given["jump_terms"][own]), given["series"]) if given["jumps"] else None
+    iteration = _Iteration(line, fields(given["models"][own]), bool(banded), solver == PDE.constant("PSOR"), integral)
     values = given["values"].reshape(-1, 1, line.style.size)
     line.march(given["periods"][own], stages, 1, iteration.stepper, values if line.style.recording else values[own])
     given["nodes"][own], given["failed"][own] = line.nodes[:, 0], iteration.unconverged.ravel()

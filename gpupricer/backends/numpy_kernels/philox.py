@@ -32,23 +32,27 @@ def uniform(words: Array, real: np.dtype[Any]) -> Array:
     return words * 2.0**-32 + 2.0**-33
 
 
+def box_muller(radial: Array, angular: Array, real: np.dtype[Any]) -> tuple[Array, Array]:
+    radius = np.sqrt(-2 * np.log(uniform(radial, real)))
+    slope = np.tan(np.pi * uniform(angular, real))  # one call, where sine and cosine are two
+    scaled = 2 * radius / (1 + slope * slope)
+    return scaled - radius, scaled * slope
+
+
 class Draws:
     def __init__(self, low: Array, high: Any, seed: int, real: np.dtype[Any]) -> None:
         self.low, self.high, self.seed, self.real = low, np.broadcast_to(high, low.shape), seed, real
+
+    def block(self, number: Any, stream: str) -> list[Array]:
+        return philox((self.low, self.high, number, PATHS.constant(stream)), self.seed)
 
     def normals(self, stream: str, drawn: int = 0) -> Iterator[Array]:
         """The paths' normals in order, from number `drawn` on."""
         number, skipped = divmod(drawn, 4)
         while True:
-            a, b, c, d = philox((self.low, self.high, number, PATHS.constant(stream)), self.seed)
-            yield from [*self._box_muller(a, b), *self._box_muller(c, d)][skipped:]
+            a, b, c, d = self.block(number, stream)
+            yield from [*box_muller(a, b, self.real), *box_muller(c, d, self.real)][skipped:]
             number, skipped = number + 1, 0
-
-    def _box_muller(self, radial: Array, angular: Array) -> tuple[Array, Array]:
-        radius = np.sqrt(-2 * np.log(uniform(radial, self.real)))
-        slope = np.tan(np.pi * uniform(angular, self.real))  # one call, where sine and cosine are two
-        scaled = 2 * radius / (1 + slope * slope)
-        return scaled - radius, scaled * slope
 
     def between(self, step: int, slots: Any, places: Any) -> Array:
         """Uniforms for the paths at `places`, each from the word that `slots` names."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import WALK
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_kernels.jumps import Clock
 from gpupricer.backends.numpy_kernels.motion import State
 from gpupricer.backends.numpy_kernels.payoff import Memory
 from gpupricer.backends.numpy_kernels.philox import WORD, Draws
@@ -42,14 +43,20 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, a
     draws = Draws(np.arange(paths.start, paths.stop, dtype=np.uint32), WORD, given["seed"], after.dtype)
     state, memory = State(scheme, draws, *values[:MEMORY]), Memory(payoff, scheme.logarithmic, terms, values[kept])
     normals = draws.normals("TRAINING", int(step) * scheme.factors)
+    clock = Clock(state, process) if given["jumps"] else None
+    if clock and start:
+        clock.wait, clock.count = values[-2:]
     for index in range(start, given["stop"]):
         period = given["periods"][simulation, index]
         for _ in range(period["steps"]):
             state.take_step(given["coefficients"][simulation, index], step, normals)
+            for _ in clock.take_jumps(period) if clock else ():
+                pass
             step += 1
         if period["has_dividend"]:
             state.pay_dividend(period)
         payment = memory.on_date(state.level, given["dated"][simulation, index]) if period["fixing"] else 0
     rows = [state.level, state.variance, *memory.state, *[payment] * payoff.sizes.pays_on_dates]
+    rows += [clock.wait, clock.count] if clock else []
     for row, value in zip(after[simulation, :, None, paths], rows, strict=True):
         row[...] = value

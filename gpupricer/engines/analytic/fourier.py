@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.backends.catalogue import FOURIER
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, distinct_rows, is_array
-from gpupricer.core.dynamics import SquareRoot
+from gpupricer.core.dynamics import Dynamics, SquareRoot
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
@@ -20,15 +20,20 @@ MOST_HALVINGS = 6
 NARROWEST_WARP = 4
 
 
-def _variance(trades: Trades) -> SquareRoot:
-    transform = trades.kind.model.transform
-    assert transform is not None
-    return transform(trades)
-
-
-def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, digital: bool, job: Job) -> Array:
+def _integrate(
+    trades: Trades, model: Dynamics, control: Array, step: Array, moneyness: Array, digital: bool, job: Job
+) -> Array:
     """A row for each of the kernel's channels, and one for the error."""
-    fields = {"time": trades.raw("expiry"), **_variance(trades)._asdict()}
+    assert model.transform is not None
+    fields = {"time": trades.raw("expiry"), **model.transform(trades)._asdict()}
+    if model.jumps:
+        jumps = model.jumps(trades)
+        fields |= {
+            "jump_rate": jumps.rate,
+            "jump_mean": jumps.mean,
+            "jump_vol": jumps.vol,
+            "compensator": jumps.compensator,
+        }
     first, place = distinct_rows([step, *filter(is_array, fields.values())])
     order, counts = np.argsort(place, kind="stable"), np.bincount(place)
     fields = {name: column[first] if is_array(column) else column for name, column in fields.items()}
@@ -63,19 +68,23 @@ def _integrate(trades: Trades, control: Array, step: Array, moneyness: Array, di
     return result
 
 
-def _first_step(trades: Trades, deviation: Array, moneyness: Array, job: Job) -> Array:
+def _first_step(trades: Trades, model: Dynamics, variance: SquareRoot, moneyness: Array, job: Job) -> Array:
     """A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails.
     It takes few values, so that an expiry's strikes share their nodes."""
     digits = -math.log(job.tol or DEFAULT_TOL)
-    _, kappa, _, xi, rho = _variance(trades)
+    (_, kappa, _, xi, rho), deviation = variance, np.sqrt(model.variance(trades))
     tail = xi * (1 + abs(rho)) / 4 * curves.decayed_time(kappa, trades.raw("expiry"))
     reach = math.sqrt(2 * digits) * deviation + deviation**2 / 2 + digits * np.minimum(tail, 1)
+    if model.jumps:
+        reach = reach + np.maximum(*model.jumps(trades).reach(trades.raw("expiry"), digits))
     halvings = np.frexp((np.abs(moneyness) / reach + 1) / 1.5)[1]
     return np.ldexp(np.pi / 1.5 / reach, -halvings)
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
-    digital, expiry = kind.digital, trades.expiry
+    digital, expiry, model = kind.digital, trades.expiry, kind.model
+    assert model.transform is not None
+    variance = model.transform(trades)
     spot, rate, carry = trades.raw("spot"), trades.raw("rate"), trades.raw("rate") - trades.raw("dividend_yield")
     control = curves.total_variance(trades)
     lognormal = trades.replace(vol=np.sqrt(control / expiry))
@@ -87,13 +96,15 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     if digital:
         scale *= trades.sign * trades.cash / strike
     moneyness = np.log(forward / strike)
-    step = _first_step(trades, np.sqrt(control), moneyness, job)
-    sums = _integrate(trades, control, step, moneyness, digital, job) * scale
+    step = _first_step(trades, model, variance, moneyness, job)
+    sums = _integrate(trades, model, control, step, moneyness, digital, job) * scale
     rows = np.flatnonzero(np.abs(sums[-1]) > trades.raw("tolerance"))
     for halvings in range(1, MOST_HALVINGS + 1):
         if not rows.size:
             break
-        finer = _integrate(trades.take(rows), control[rows], step[rows] / 2**halvings, moneyness[rows], digital, job)
+        finer = _integrate(
+            trades.take(rows), model, control[rows], step[rows] / 2**halvings, moneyness[rows], digital, job
+        )
         finer *= scale[rows]
         improves = np.abs(finer[-1]) < np.abs(sums[-1, rows])
         sums[:, rows[improves]] = finer[:, improves]
@@ -104,9 +115,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         delta, gamma, *_ = black_scholes.plain_greeks(lognormal, base, digital, job)
         delta, gamma = delta + sums[1] / spot, gamma + sums[2] / spot**2
         theta = rate * price - carry * spot * delta - sums[4]
-        greeks = np.stack(
-            [delta, gamma, 2 * np.sqrt(_variance(trades).v0) * sums[3], theta, expiry * (spot * delta - price)]
-        )
+        greeks = np.stack([delta, gamma, 2 * np.sqrt(variance.v0) * sums[3], theta, expiry * (spot * delta - price)])
     if digital:
         price = np.clip(price, np.minimum(trades.cash, 0) * discount, np.maximum(trades.cash, 0) * discount)
     else:

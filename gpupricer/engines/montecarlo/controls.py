@@ -25,10 +25,15 @@ def _has_cash_dividend(trades: Trades) -> Array:
     return found
 
 
+def _tail_variance(trades: Trades, kind: Kind) -> Array:
+    """The log-variance of a lognormal spot with the same second moment, as far as the jumps go."""
+    return kind.model.variance(curves.flattened(trades)) + kind.model.jumps_of(trades).cumulant(2) * trades.expiry
+
+
 def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> Array:
     wanted = np.zeros(trades.size, bool)
     if method.control_variate and kind.european and kind.payoff.control:
-        variance = curves.deviation(trades) ** 2
+        variance = _tail_variance(trades, kind)
         is_heavy = (variance > HEAVY_VARIANCE) | kind.model.heavy_tail(trades, variance)
         wanted |= kind.payoff.control.applies(trades, kind, scheme.steps is None, is_heavy)
     return wanted & ~_has_cash_dividend(trades) if wanted.any() else wanted
@@ -45,9 +50,9 @@ def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
     """Where a price lies in paths too rare to be drawn, a sample would give a wrong one with a small error."""
     is_tamed = (trades.upper < np.inf) & (trades.upper_in == 0)
     is_tamed |= controlled & bool(kind.payoff.control and kind.payoff.control.tames)
-    deviation = curves.deviation(trades) * np.clip(trades.elasticity(), 0, 1)  # a skew calms the high spots
+    deviation = _tail_variance(trades, kind) ** 0.5 * np.clip(trades.elasticity(), 0, 1)  # a skew calms the high spots
     if (is_wild := ~is_tamed & (deviation > MOST_DEVIATION)).any():
-        fix = "" if kind.path_dependent_payoff else ": use 'pde'"
+        fix = ": use 'pde'" if kind.payoff.profile and (kind.model.line or kind.model.plane) else ""
         refuse(
             is_wild & (kind.payoff.grows or _grows)(trades),
             trades.origin,

@@ -40,6 +40,8 @@ class Ladders:
     """How many stand in for each simulation's American exercise."""
     rules: Array
     """For each period of each simulation."""
+    jumps: Array
+    """Each trade's mean count."""
 
     @property
     def is_biased(self) -> bool:
@@ -51,8 +53,8 @@ class Ladders:
 
     def options(self, is_sobol: bool) -> dict[str, Any]:
         """Of the kernel."""
-        bridging = schemes.bridging(self.kind)
-        return {"SCHEME": self.scheme, "PAYOFF": self.traced.program, "BRIDGING": bridging, "SOBOL": is_sobol}
+        options = {"BRIDGING": schemes.bridging(self.kind), "SOBOL": is_sobol, "JUMPS": bool(self.kind.model.jumps)}
+        return {"SCHEME": self.scheme, "PAYOFF": self.traced.program, **options}
 
     def with_steps(self, factor: float) -> Ladders:
         return replace(self, steps=np.ceil(factor * self.steps).astype(np.int64))
@@ -163,4 +165,5 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
         local[numbers] = np.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)
         own = local[simulation[rows]]
-        yield rows, Ladders(kind, scheme, own, controlled[rows], dates.ends[own, 0], period_steps, counts, rules)
+        jumps = schemes.expected_jumps(part, kind)[own]
+        yield rows, Ladders(kind, scheme, own, controlled[rows], dates.ends[own, 0], period_steps, counts, rules, jumps)

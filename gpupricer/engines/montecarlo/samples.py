@@ -36,8 +36,9 @@ class Walk:
         cls, traced: Trace, trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array,
         seed: int, blocks: int, job: Job,
     ) -> Walk:  # fmt: skip
-        variant, sizes = WALK.variant(SCHEME=scheme, PAYOFF=traced.program), traced.program.sizes
-        rows = WALK.constant("MEMORY") + sizes.states + sizes.pays_on_dates
+        sizes, jumps = traced.program.sizes, bool(kind.model.jumps)
+        variant = WALK.variant(SCHEME=scheme, PAYOFF=traced.program, JUMPS=jumps)
+        rows = WALK.constant("MEMORY") + sizes.states + sizes.pays_on_dates + 2 * jumps
         return cls(variant, schemes.tables(variant, traced, trades, kind, dates, steps), rows, seed, blocks, job)
 
     def take(self, simulations: Array, periods: int) -> Walk:
@@ -53,7 +54,7 @@ class Walk:
         self.job.run(
             self.variant,
             len(steps) * self.blocks,
-            cost=6 * SPAN * steps[:, span].sum(axis=1).mean(),
+            cost=6 * SPAN * (steps * (1 + 4 * self.tables["periods"]["step_jumps"]))[:, span].sum(axis=1).mean(),
             steps_before=steps[:, : span.start].sum(axis=1, dtype=np.int32),
             start=span.start,
             stop=span.stop,

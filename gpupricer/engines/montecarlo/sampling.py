@@ -22,6 +22,8 @@ MOMENTS = PATHS.record_type("BlockMoments")
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054
 NARROWEST_WARP = 4
+JUMP_STEPS = 8
+"""A jump costs about as much as so many steps."""
 
 
 class Tally:
@@ -110,7 +112,7 @@ class Sampler:
 
     def path_steps(self, samples: int) -> Array:
         """The work of this many samples, in steps. A path's payoff costs about four."""
-        return float(samples * self._replicates * self.mirrors) * (self._steps + 4)
+        return float(samples * self._replicates * self.mirrors) * (self._steps + 4 + JUMP_STEPS * self.ladders.jumps)
 
     def add(self, tally: Tally, trades: Trades, rows: Array, start: int, stop: int, worth: float | None = None) -> None:
         """Add samples `start`, a multiple of the block, to `stop` of these trades."""
@@ -154,7 +156,10 @@ class Sampler:
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
         lines = sum(len(options["PAYOFF"].routines[name].lines) for name in ("on_date", "decide"))
         step_cost = scheme.cost + 5 * self._is_sobol + 2 * (options["BRIDGING"] != "NOTHING") + lines / 4
-        cost = BLOCK_SAMPLES * self.mirrors * ((steps.mean() + 2) * step_cost + 0.2 * rows.size / starts.size)
+        jump_steps = JUMP_STEPS * ladders.jumps[rows].mean()
+        cost = (
+            BLOCK_SAMPLES * self.mirrors * ((steps.mean() + 2 + jump_steps) * step_cost + 0.2 * rows.size / starts.size)
+        )
         affordable = LAUNCH_NANOSECONDS / (cost * simulations.size * ROUND_BLOCKS)
         span = ROUND_BLOCKS * max(min(rounds, int(affordable)), 1)
         for first in blocks[::span]:

@@ -17,11 +17,15 @@ from gpupricer.methods import MAX_STEPS, MonteCarlo
 from gpupricer.tracing import Trace
 
 DEFAULT_PATHS = 2**18
-MOST_DEFAULT_STEPS = 10_000
+MOST_DEFAULT_STEPS = MOST_JUMPS = 10_000
 
 
 def offered(kind: Kind, name: str | None) -> Scheme | None:
     return kind.model.schemes.get(name or next(iter(kind.model.schemes), ""))
+
+
+def expected_jumps(trades: Trades, kind: Kind) -> Array:
+    return kind.model.jumps_of(trades).rate * trades.expiry
 
 
 def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> Scheme:
@@ -33,6 +37,8 @@ def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> Scheme:
     refuse(
         steps < fewest, trades.origin, lambda i: f"steps is {steps}, but here the scheme needs {fewest[i]:.0f} or more"
     )
+    message = f"a path would have more jumps than the limit of {MOST_JUMPS:,}"
+    refuse(expected_jumps(trades, kind) > MOST_JUMPS, trades.origin, message, Unsupported)
     return scheme
 
 
@@ -70,6 +76,7 @@ def tables(
 ) -> dict[str, Array]:
     """A row for each trade, whose spot is 1. Those `BY_PERIOD` have a column for each period, with padding."""
     scheme, dt = variant.options["SCHEME"], dates.lengths / np.maximum(steps, 1)
+    jumps = kind.model.jumps_of(trades)
     observed = dates.observed | (dates.has_dividend & (bridging(kind) != "NOTHING"))
     periods = variant.records(
         "Period",
@@ -81,6 +88,7 @@ def tables(
         exercisable=dates.exercisable & (np.arange(steps.shape[1]) < dates.periods[:, None] - 1),
         discount=np.exp(-np.cumsum(dates.rate * dates.lengths, axis=1)),
         step_rate=dates.rate * dt,
+        step_jumps=np.reshape(jumps.rate, (-1, 1)) * dt,
         dividend_keeps=dates.keeps,
         dividend_cash=dates.cash,
     )
@@ -91,8 +99,11 @@ def tables(
         periods=dates.periods,
         steps=steps.sum(axis=1),
         variance=kind.model.first_variance(trades),
+        jump_mean=jumps.mean,
+        jump_vol=jumps.vol,
     )
-    coefficients = scheme.coefficients(trades, dates, dt, (dates.rate - dates.dividend_yield) * dt)
+    carry = (dates.rate - dates.dividend_yield - np.reshape(jumps.compensator, (-1, 1))) * dt
+    coefficients = scheme.coefficients(trades, dates, dt, carry)
     return {
         "processes": processes,
         "periods": periods,

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 
 from gpupricer.core.arrays import Array
+from gpupricer.core.timeline import first_dates
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import one_touches
@@ -33,6 +34,8 @@ def _greeks(plan: Plan, refined: Refined) -> Array:
         derivatives, variance = refined.values.reshape(3, 3, -1), plane(trades)
         vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
         theta = two_factor.equation_theta(trades, variance, derivatives)
+    elif plan.kind.model.jumps:  # the equation needs the whole line
+        vega, theta = bumps.vega(), bumps.theta(first_dates(bumps.trades))
     else:
         vega, theta = bumps.vega(), equation_theta(trades, price, delta, gamma)
     unit = plan.unit

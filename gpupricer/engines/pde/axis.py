@@ -27,22 +27,23 @@ def _wandered(beta: Array, distance: Array) -> Array:
     return np.exp(np.minimum(logarithm, np.where(beta > 1, np.maximum(distance, 12), WIDEST_LOG)))
 
 
-def _reach(trades: Trades, kind: Kind, deviations: float, drift: Array) -> tuple[Array, Array, Array]:
+def _reach(trades: Trades, kind: Kind, deviation: Array, deviations: float, drift: Array) -> tuple[Array, Array, Array]:
     """The lowest and highest spots that matter, and the shift that keeps the lowest one's logarithm finite."""
-    deviation, spot, beta = curves.deviation(trades), trades.spot, trades.elasticity()
+    spot, beta = trades.spot, trades.elasticity()
     down = up = deviations * deviation + np.minimum(deviation**2 / 2, deviations * deviation)
     if kind.model.plane:  # the tails are exponential
         _, kappa, _, xi, rho = kind.model.plane(trades)
         tail = deviations**2 / 6 * xi * curves.decayed_time(kappa, trades.expiry)
         down, up = (np.minimum(down + tail * (1.2 - side * rho), down + 12) for side in (1, -1))
+    leaps = kind.model.jumps(trades).reach(trades.expiry, deviations**2 / 2) if kind.model.jumps else (0, 0)
     if kind.curves:  # the forward may wander further than it ends
         for share in np.arange(1, 8) / 8:
             flat = curves.flattened(trades, trades.expiry * share)
             early = (flat.rate - flat.dividend_yield) * trades.expiry * share
             down = np.maximum(down, deviations * deviation - early)
             up = np.maximum(up, deviations * deviation + early)
-    low = spot * _wandered(beta, -np.minimum(down, WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
-    high = spot * _wandered(beta, up) * np.exp(np.maximum(drift, 0))
+    low = spot * _wandered(beta, -np.minimum(down + leaps[0], WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
+    high = spot * _wandered(beta, up + leaps[1]) * np.exp(np.maximum(drift, 0))
     shift = np.zeros(trades.size)
     if kind.dividends or kind.model.elasticity:
         shift = spot * np.clip(_wandered(beta, -2 * deviation), 1e-3, 0.1)
@@ -73,8 +74,9 @@ class Axis:
     def of(cls, trades: Trades, kind: Kind, deviations: float) -> Axis:
         flat, deviation = curves.flattened(trades), curves.deviation(trades)
         drift = (flat.rate - flat.dividend_yield) * trades.expiry
-        low, high, shift = _reach(trades, kind, deviations, drift)
-        if not kind.discrete:
+        diffused = kind.model.variance(flat) ** 0.5 + 0 * drift
+        low, high, shift = _reach(trades, kind, diffused, deviations, drift)
+        if not (kind.discrete or kind.model.jumps):  # which both reach past a barrier
             low = np.where(trades.lower_in > 0, low, np.maximum(low, trades.lower))
             high = np.where(trades.upper_in > 0, high, np.minimum(high, trades.upper))
 
@@ -82,10 +84,13 @@ class Axis:
             band = kind.model.band(trades)
             deviation = deviation * np.maximum(np.sqrt(band.low / band.high), 0.3)
         broad = np.minimum(deviation + np.abs(drift) / 2, 1)
+        if kind.model.jumps:  # between jumps, kinks spread by the diffusion alone
+            deviation = np.maximum(diffused, deviation / 20)
+            drift = drift - kind.model.jumps(trades).compensator * trades.expiry
         # Against a strong drift, a barrier or an exercise boundary has a thin layer.
         sharp = np.minimum(deviation / np.clip(np.abs(drift) / deviation, 1, 100), 1)
         at_barrier = sharp * np.minimum(2 / np.sqrt(np.maximum(trades.monitoring, 1)), 1)
-        at_strike = sharp if kind.exercise == Exercise.AMERICAN else broad
+        at_strike = sharp if kind.exercise == Exercise.AMERICAN or kind.model.jumps else broad
         if kind.model.plane:  # at low variance, kinks stay sharp
             _, kappa, _, xi, _ = kind.model.plane(trades)
             calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from gpupricer.core import curves
 from gpupricer.core.arrays import Array
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import exercise_rates
-from gpupricer.engines.job import Job
+from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde.stepping import Scheme
 
 MOST_INTEREST = 10
@@ -23,7 +25,7 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
         return np.full(trades.size, PDE.constant("PSOR"))
-    sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and not kind.model.band
+    sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and not (kind.model.band or kind.model.jumps)
     sweeps &= np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST
     if american:
         earned, lost = exercise_rates(trades)
@@ -52,9 +54,28 @@ def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -
     variance = (periods["variance"] * periods["length"]).max(axis=1)
     band, beta = kind.model.band_of(trades), trades.elasticity() + 0 * variance
     variance += (band.high**2 - band.low**2) * periods["length"].max(axis=1)
-    carry = np.abs(periods["carry"] * periods["length"]).max(axis=1)
+    compensator = np.reshape(kind.model.jumps_of(trades).compensator, (-1, 1))
+    carry = np.abs((periods["carry"] - compensator) * periods["length"]).max(axis=1)
     weights = [generator(nodes, *(c[:, None, None] for c in (variance, way * carry, beta))) for way in (1, -1)]
     return np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights))
+
+
+@cache
+def _heat_series(degree: int) -> Array:
+    """Of exp(−x) in Chebyshev polynomials of (pole − x) / (pole + x), with the pole at degree / √2. Its error falls
+    like (√2 − 1)^degree (Andersson, 1981), and is 0 at x = 0."""
+    w = np.cos(np.pi * np.arange(degree + 1) / degree)
+    return np.polynomial.chebyshev.chebfit(w, np.exp(-degree / 2**0.5 * (1 - w) / np.maximum(1 + w, 1e-9)), degree)
+
+
+def _jump_arguments(trades: Trades, kind: Kind, job: Job) -> dict[str, Any]:
+    if not kind.model.jumps:
+        return {"jump_terms": PDE.records("Jumps", 0, job.dtype), "series": np.empty(0, job.dtype), "terms": 0}
+    degree = math.ceil(math.log(min(job.tol or DEFAULT_TOL, 1e-3) / 10) / math.log(2**0.5 - 1))
+    jumps = kind.model.jumps(trades)
+    fields = {"rate": jumps.rate, "compensator": jumps.compensator, "factor": 1 + jumps.moment(1)}
+    records = PDE.records("Jumps", trades.size, heat=jumps.vol**2 * 2**0.5 / degree, **fields)
+    return {"jump_terms": records, "series": _heat_series(degree), "terms": degree + 1}
 
 
 def run(
@@ -67,11 +88,15 @@ def run(
     failed = job.empty(trades.size, dtype)
     low, high, bound = kind.model.band_of(trades)
     node_steps = size * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 20)
+    jumps, jump_scratch = (
+        _jump_arguments(trades, kind, job),
+        bool(kind.model.jumps) * PDE.constant("JUMP_BUFFERS") * size,
+    )
     job.run(
-        PDE.variant(dtype),
+        PDE.variant(dtype, JUMPS=bool(kind.model.jumps)),
         trades.size,
-        cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6),
-        scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size,
+        cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6 + 1.5 * jumps["terms"]),
+        scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size + jump_scratch,
         worth=worth,
         models=PDE.records("Model", trades.size, dtype, beta=trades.elasticity(), spread=high**2 - low**2, bound=bound),
         solver=solver,
@@ -80,5 +105,6 @@ def run(
         values=values,
         failed=failed,
         **tables,
+        **jumps,
     )
     return job.fetch(nodes), job.fetch(values), job.fetch(failed) > 0

@@ -19,7 +19,7 @@ from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.reading import Grid
 from gpupricer.engines.refinement import Convergence
-from gpupricer.errors import refuse
+from gpupricer.errors import InvalidInput, Unsupported, refuse
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
 
@@ -33,6 +33,7 @@ WORK_LIMIT = 1.5e8
 DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
 GIVEN_GRID_BLOCKS = 4
+MOST_JUMP_STEPS = 4000
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 
@@ -60,11 +61,14 @@ class Plan:
         self.tail = (job.tol or DEFAULT_TOL) / 1000
         """The chance of reaching a far end, at most."""
         self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)))
-        self.periods = np.ones(self.problems.size, np.int64)
+        self.periods, longest = np.ones(self.problems.size, np.int64), self.problems.expiry.copy()
         if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
             for rows in plannable(self.problems):
-                self.periods[rows] = timeline(self.problems.take(rows)).periods
-        self.is_single = (job.dtype == FLOAT32) & (self.axis.finest > FINEST_SINGLE)
+                dates = timeline(self.problems.take(rows))
+                self.periods[rows], longest[rows] = dates.periods, dates.lengths.max(axis=1)
+        self.jumps = kind.model.jumps_of(self.problems).rate * longest
+        """The mean count in the longest period."""
+        self.is_single = (job.dtype == FLOAT32) & (self.axis.finest > FINEST_SINGLE) & (not kind.model.jumps)
         self.unconverged = np.zeros(trades.size, bool)
         self._choose_sizes()
 
@@ -96,6 +100,8 @@ class Plan:
         if stepping.needs_small_steps(self.scheme, self.kind):
             self.time_growth = 4
             self._keep_monotone()
+        if self.kind.model.jumps:
+            self._outpace_jumps()
         per_level = 2 * self.time_growth * (2 if self.is_plane else 1)
         levels = np.log(WORK_LIMIT / self.size_of(0)) / math.log(per_level)
         self.last_level = np.floor(levels)
@@ -109,8 +115,19 @@ class Plan:
         nodes = ((self.space << level) + 1.0) * ((self.variance << level) + 1)
         return nodes * self.time * self.time_growth**level * self.periods
 
-    def _refuse(self, where: Array, message: Callable[[int], str]) -> None:
-        refuse(where[self.place], self.trades.origin, lambda i: message(self.place[i]))
+    def _refuse(self, where: Array, message: Callable[[int], str], error: type[ValueError] = InvalidInput) -> None:
+        refuse(where[self.place], self.trades.origin, lambda i: message(self.place[i]), error)
+
+    def _outpace_jumps(self) -> None:
+        """The jump integral is explicit."""
+        needed = np.ceil(2 * self.jumps) * 2
+        self._refuse(needed > MOST_JUMP_STEPS, lambda _: "the jumps are too frequent for a grid: use 'mc'", Unsupported)
+        if self.method.time_steps:
+            fewest = needed * self.periods
+            message = f"time_steps is {self.method.time_steps}, but these jumps need"
+            self._refuse(self.time < needed, lambda k: f"{message} {fewest[k]:.0f} or more")
+        else:
+            self.time = np.maximum(self.time, needed.astype(np.int64))
 
     def _keep_monotone(self) -> None:
         needed = np.empty(self.problems.size)

@@ -56,6 +56,7 @@ INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx
 
 INLINE words multiply(words a, unsigned b) { return a * b; }
 INLINE words multiply_high(words a, unsigned b) { return __umulhi(a, b); }
+INLINE words to_words(reals whole) { return words(whole); }
 INLINE words reverse_bits(words a) { return __brev(a); }
 INLINE reals uniform(words a) {
   return SINGLE ? real(a >> 1) * real(0x1p-31) + real(0x1p-32) : real(a) * real(0x1p-32) + real(0x1p-33);

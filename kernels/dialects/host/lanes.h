@@ -226,6 +226,10 @@ INLINE words multiply(const words& a, unsigned b) {
 // The high word of a × b. The compiler shares the product with `multiply`.
 INLINE words multiply_high(const words& a, unsigned b) { return multiply(a, b) >> 32; }
 
+INLINE words to_words(const reals& whole) {
+  return words::from_lanes([&](int i) { return unsigned(int(whole.lane(i))); });
+}
+
 INLINE words reverse_bits(words a) {
   a = ((a >> 1) & 0x55555555u) | ((a & 0x55555555u) << 1);
   a = ((a >> 2) & 0x33333333u) | ((a & 0x33333333u) << 2);

@@ -1,0 +1,43 @@
+"""Jumps that arrive at a constant rate, and whose logarithms are normal (Merton, 1976)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_TRIAL_POWERS = 2 ** np.arange(-3, 14, 0.5)
+
+
+class Jumps(NamedTuple):
+    rate: Any
+    mean: Any
+    vol: Any
+
+    def moment(self, power: Any) -> Any:
+        """The mean of a jump's factor to this power, less 1."""
+        return np.expm1(power * self.mean + (power * self.vol) ** 2 / 2)
+
+    @property
+    def compensator(self) -> Any:
+        """What the drift gives up each year, to keep the forward."""
+        return np.where(self.rate > 0, self.rate * self.moment(1), 0)
+
+    @property
+    def log_variance(self) -> Any:
+        """Each year."""
+        return self.rate * (self.mean**2 + self.vol**2)
+
+    def cumulant(self, power: Any) -> Any:
+        """The logarithm of the mean of this power of the spot over its forward, each year."""
+        return np.where(self.rate > 0, self.rate * self.moment(power), 0) - power * self.compensator
+
+    def reach(self, time: Any, digits: float) -> tuple[Any, Any]:
+        """How far down and up the jumps take the log-spot, but for a chance of exp(−digits), by Chernoff's bound.
+        Paths that go up count by their spot, as they do in a call."""
+        powers = _TRIAL_POWERS.reshape(-1, *[1] * max(map(np.ndim, (time, *self))))
+        down, up = ((time * self.cumulant(power) + digits) / powers for power in (-powers, 1 + powers))
+        return np.fmin.reduce(down), np.fmin.reduce(up)
+
+
+NO_JUMPS = Jumps(0.0, 0.0, 0.0)

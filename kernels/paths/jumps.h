@@ -1,0 +1,42 @@
+// Exact jumps. Each path waits an exponential time for its next one, so no step has more or fewer than it should.
+#pragma once
+#include "motion.h"
+
+// Time is measured in expected jumps.
+struct Clock {
+  reals wait, count;
+};
+
+// The random numbers of a path's n-th jump, which no count of steps changes. A mirror image gets their opposites.
+struct JumpDraw {
+  reals wait;         // until the next jump
+  reals size, place;  // normals, for the jump and for where the diffusion stands at that time
+  reals extreme;      // a uniform, for the diffusion since the last one
+
+  DEVICE JumpDraw(const Draws& draws, const reals& n, bool mirrored) {
+    const FourWords x = philox({draws.path_low, words(draws.path_high), to_words(n), words(JUMPING)}, draws.seed);
+    const reals radius = real(mirrored ? -1 : 1) * sqrt(-2 * log(uniform(x.b)));
+    sincos_turns(uniform(x.c), place, size);
+    wait = -log(uniform(x.a ^ (mirrored ? 0xFFFFFFFFu : 0u))), size *= radius, place *= radius, extreme = uniform(x.d);
+  }
+};
+
+INLINE Clock start_clock(const Draws& draws, bool mirrored) { return {JumpDraw(draws, 0, mirrored).wait, 0}; }
+
+// Adds a step's jumps to the level. For each, `visit(share, size, draw)` is told the share of the step's remainder
+// that has passed. Both are 0 in a lane that has no more.
+template <class Visit>
+INLINE void take_jumps(State& state, Clock& clock, const Process& process, const Period& period, const Draws& draws,
+                       bool mirrored, Visit visit) {
+  reals left = period.step_jumps;
+  for (mask jumps; some(jumps = clock.wait < left);) {
+    clock.count += select(jumps, 1, 0);
+    const JumpDraw draw(draws, clock.count, mirrored);
+    const reals size = select(jumps, process.jump_mean + process.jump_vol * draw.size, 0);
+    visit(select(jumps, clock.wait / left, 0), size, draw);
+    state.level += size;
+    left -= select(jumps, clock.wait, 0);
+    clock.wait = select(jumps, draw.wait, clock.wait);
+  }
+  clock.wait -= left;
+}
