@@ -69,6 +69,19 @@ def _payoffs():
         yield f"paths-{name}-float32", partial(_price, option, MARKET, FLAT, gp.MonteCarlo(302), dtype="float32")
 
 
+def _note(spot, state, terms):
+    gain = np.tanh(np.log(spot / state.last)) ** 2 + np.floor(spot / 10) / 100 + np.arctan(np.sin(spot)) / 100
+    state.last, state.alive = spot, state.alive & (spot > terms.barrier)
+    return state.alive * gain * terms.size
+
+
+def _scripts():
+    terms = {"state": {"last": 100, "alive": True}, "terms": {"barrier": [80, 90]}, "by_date": {"size": [10, 20, 30]}}
+    note, method = partial(gp.Script, _note, [0.2, 0.5, 1], **terms), gp.MonteCarlo(300)
+    yield "script-float32", partial(_price, note(), PAYING, FLAT, method, dtype="float32")
+    yield "script-exercise", partial(_price, note(exercise=lambda spot, *_: spot / 25), PAYING, FLAT, method)
+
+
 def _least_squares():
     for name, (model, scheme) in SCHEMES.items():
         option, sampler = gp.Option("put", 105, 1, exercise=[0.3, 0.6]), "sobol" if model is HESTON else "pseudo"
@@ -105,7 +118,7 @@ def _grids(dtype):
     yield "tree-trinomial", partial(run, bermudan, MARKET, FLAT, gp.Tree("kamrad_ritchken", 40))
 
 
-WORKLOADS = dict([*_formulas(), *_payoffs(), *_least_squares()])
+WORKLOADS = dict([*_formulas(), *_payoffs(), *_scripts(), *_least_squares()])
 for precision in ("float64", "float32"):
     WORKLOADS |= {f"{name}-{precision}": run for name, run in (*_simulations(precision), *_grids(precision))}
 

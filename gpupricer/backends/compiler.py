@@ -83,7 +83,7 @@ class Compiler:
 
     def load(self, variant: Variant) -> ctypes.CDLL:
         code = variant.source.text("host")
-        defines = variant.defines(MOST_VECTORS=variant.kernel.vectors, MOST_BYTES=variant.kernel.most_bytes)
+        defines = variant.defines(MOST_VECTORS=variant.vectors, MOST_BYTES=variant.kernel.most_bytes)
         key = hashlib.sha256(f"{self._identity}{defines}{code}".encode()).hexdigest()[:24]
         library = cache_directory() / f"{variant.kernel.name}-{key}.so"
         digest = library.with_suffix(".sha256")

@@ -88,7 +88,7 @@ class CudaBackend:
 
     def _scratch(self, launch: Launch, workers_per_block: int, blocks: int) -> tuple[Any, int]:
         """Scratch for as many of these blocks as fit. A smaller grid strides over the same items."""
-        block_length = launch.scratch * workers_per_block
+        block_length = launch.scratch_length(WARP) * workers_per_block
         if block_length:
             if block_length > MOST_SCRATCH:
                 raise BackendError(f"{launch.variant} needs {block_length:,} values of scratch: take a CPU backend")
@@ -121,7 +121,7 @@ class CudaBackend:
         size = wave * max(int(SLICE_NANOSECONDS_PER_PROCESSOR * processors / (wave * launch.cost)), 1)
         for first in range(0, launch.items, size):
             last = min(first + size, launch.items)
-            work = (np.int64(first), np.int64(last), scratch, np.int64(launch.scratch))
+            work = (np.int64(first), np.int64(last), scratch, np.int64(launch.scratch_length(WARP)))
             function((blocks,), (build.block_threads,), (*work, *arguments))
             if launch.on_slice or size < launch.items:
                 self.xp.cuda.get_current_stream().synchronize()

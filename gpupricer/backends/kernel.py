@@ -76,6 +76,12 @@ class Variant(NamedTuple):
     def parameters(self) -> tuple[Parameter, ...]:
         return self.source.parameters(self.dtype)
 
+    @property
+    def vectors(self) -> int:
+        """Long traced code hides its own latency, and would take as many times longer to compile."""
+        lines = sum(getattr(value, "lines", 0) for value in self.values)
+        return min(self.kernel.vectors, 4 if lines < 100 else 2 if lines < 300 else 1)
+
     def records(self, type_name: str, shape: Any, /, **fields: Any) -> Array:
         return self.source.records(type_name, shape, self.dtype, fields)
 
@@ -104,6 +110,11 @@ class Launch(NamedTuple):
     threads: int = 1
     on_slice: Callable[[float], None] | None = None
     """Told the share of the items that each finished slice held."""
+    spread: int = 0
+    """More reals of working memory, which the lanes of a warp divide among them."""
+
+    def scratch_length(self, lanes: int) -> int:
+        return self.scratch + self.spread // lanes
 
     def checked_arguments(self) -> list[Any]:
         """The arguments in the entry's order: Python numbers that fit their type, and contiguous arrays of theirs."""

@@ -58,14 +58,15 @@ class NativeBackend(HostMemory):
     def run(self, launch: Launch) -> None:
         function, lanes = self.entry(launch.variant)
         values = [_address(value) if type(value) is np.ndarray else value for value in launch.checked_arguments()]
-        scratch_bytes = launch.scratch * lanes * launch.variant.dtype.itemsize
+        length = launch.scratch_length(lanes)
+        scratch_bytes = length * lanes * launch.variant.dtype.itemsize
 
         def work(first: int, last: int) -> None:
             address = 0
             if scratch_bytes:
                 scratch = np.empty(scratch_bytes + ALIGNMENT, np.uint8)
                 address = -(-_address(scratch) // ALIGNMENT) * ALIGNMENT
-            function(first, last, address, launch.scratch, *values)
+            function(first, last, address, length, *values)
 
         kernel = launch.variant.kernel
         run_slices(launch, work, 1 if kernel.warp or kernel.tiles else lanes)

@@ -64,12 +64,13 @@ class Job:
         return self.backend.room() // self.thrift
 
     def run(
-        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, worth: float = 0, **arguments: Any
-    ) -> None:
+        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0, worth: float = 0,
+        **arguments: Any,
+    ) -> None:  # fmt: skip
         """Launch a kernel. `worth` is the trades' worth of progress that it makes."""
         progress = self.progress
         on_slice = (lambda share: progress.advance(worth * share)) if progress else None
-        self.backend.run(Launch(variant, items, arguments, cost, scratch, self.threads, on_slice))
+        self.backend.run(Launch(variant, items, arguments, cost, scratch, self.threads, on_slice, spread))
 
     def empty(self, shape: Any, dtype: np.dtype[Any] = FLOAT64) -> Array:
         return self.backend.empty(shape, dtype)

@@ -115,7 +115,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "interp": _interp,
     **dict.fromkeys(("round", "around"), lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals),
     "copy": lambda a: a,
-    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: (abs(a - b) <= atol + rtol * abs(b)) | (a == b),
+    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: ((abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b)) | (a == b),
     "polyval": lambda p, x: functools.reduce(lambda total, coefficient: total * x + coefficient, p),
     "full_like": lambda a, fill_value, dtype=None: _filled(a, fill_value, dtype),
     "zeros_like": lambda a, dtype=None: _filled(a, 0, dtype),

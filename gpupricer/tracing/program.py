@@ -77,6 +77,10 @@ class Program:
     sizes: Sizes = field(compare=False)
     routines: Mapping[str, Routine] = field(compare=False)
 
+    @property
+    def lines(self) -> int:
+        return sum(len(routine.lines) for routine in self.routines.values())
+
     def __str__(self) -> str:
         return self.name + " with exercise" * (self.sizes.basis > 0)
 

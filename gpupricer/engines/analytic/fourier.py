@@ -17,7 +17,6 @@ from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Analytic
 
 MOST_HALVINGS = 6
-NARROWEST_WARP = 4
 
 
 def _integrate(
@@ -53,7 +52,7 @@ def _integrate(
         FOURIER.variant(CHANNELS=channels),
         len(first),
         cost=4000 + 100 * channels * trades.size / len(first),
-        scratch=2 * channels * FOURIER.constant("BLOCK_NODES") // NARROWEST_WARP,
+        spread=2 * channels * FOURIER.constant("BLOCK_NODES"),
         expiries=expiries,
         log_moneyness=moneyness[order],
         digital=digital,

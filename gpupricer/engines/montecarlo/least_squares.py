@@ -60,7 +60,7 @@ def _train(walk: Walk, regression: Regression, job: Job) -> Array:
             variant,
             size * walk.blocks,
             cost=2 * basis * SPAN,
-            scratch=(basis + 1) * SPAN // 2,
+            spread=(basis + 1) * SPAN,
             stage=REGRESS.constant(stage),
             states=state,
             rows=walk.rows,

@@ -21,7 +21,6 @@ BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("R
 MOMENTS = PATHS.record_type("BlockMoments")
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054
-NARROWEST_WARP = 4
 JUMP_STEPS = 8
 """A jump costs about as much as so many steps."""
 
@@ -69,12 +68,13 @@ def run_task(task: Task, job: Job) -> tuple[Array, Array]:
     given = task.arguments
     payoffs, blocks = len(given["rebates"]), given["blocks"]
     moments = job.empty((payoffs, blocks), MOMENTS)
-    outcomes = BLOCK_SAMPLES // NARROWEST_WARP * 2 * (PATHS.constant("SUMMARY") + task.options["PAYOFF"].sizes.outcomes)
+    outcomes = BLOCK_SAMPLES * 2 * (PATHS.constant("SUMMARY") + task.options["PAYOFF"].sizes.outcomes)
     job.run(
         PATHS.variant(job.dtype, **task.options),
         len(given["simulations"]) * blocks,
         cost=task.cost,
-        scratch=outcomes + 2 * (given["sobol_steps"] + 1),
+        scratch=2 * (given["sobol_steps"] + 1),
+        spread=outcomes,
         worth=task.worth,
         moments=moments,
         **given,

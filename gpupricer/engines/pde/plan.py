@@ -70,6 +70,7 @@ class Plan:
         """The mean count in the longest period."""
         self.is_single = (job.dtype == FLOAT32) & (self.axis.finest > FINEST_SINGLE) & (not kind.model.jumps)
         self.unconverged = np.zeros(trades.size, bool)
+        self.work_limit = WORK_LIMIT / (5 if kind.model.jumps else 1)
         self._choose_sizes()
 
     def _choose_sizes(self) -> None:
@@ -103,12 +104,12 @@ class Plan:
         if self.kind.model.jumps:
             self._outpace_jumps()
         per_level = 2 * self.time_growth * (2 if self.is_plane else 1)
-        levels = np.log(WORK_LIMIT / self.size_of(0)) / math.log(per_level)
+        levels = np.log(self.work_limit / self.size_of(0)) / math.log(per_level)
         self.last_level = np.floor(levels)
 
     def _halvable(self) -> Array:
         """Where even the fewest levels would pass the work limit, from a coarsest grid that could be coarser."""
-        return (self.size_of(self.convergence.fewest_levels - 1) > WORK_LIMIT) & (self.space >= 64)
+        return (self.size_of(self.convergence.fewest_levels - 1) > self.work_limit) & (self.space >= 64)
 
     def size_of(self, level: int) -> Array:
         """Each problem's nodes times its time steps."""
@@ -120,14 +121,15 @@ class Plan:
 
     def _outpace_jumps(self) -> None:
         """The jump integral is explicit."""
-        needed = np.ceil(2 * self.jumps) * 2
+        needed = np.ceil(4 * self.jumps)
         self._refuse(needed > MOST_JUMP_STEPS, lambda _: "the jumps are too frequent for a grid: use 'mc'", Unsupported)
         if self.method.time_steps:
             fewest = needed * self.periods
             message = f"time_steps is {self.method.time_steps}, but these jumps need"
             self._refuse(self.time < needed, lambda k: f"{message} {fewest[k]:.0f} or more")
         else:
-            self.time = np.maximum(self.time, needed.astype(np.int64))
+            rounded = 2 * np.ceil(2 ** (np.ceil(2 * np.log2(needed + 1)) / 2 - 1))  # few counts make few launches
+            self.time = np.maximum(self.time, rounded.astype(np.int64))
 
     def _keep_monotone(self) -> None:
         needed = np.empty(self.problems.size)
@@ -258,4 +260,5 @@ class Plan:
         steps = self.time[own] * self.time_growth**level * self.periods[own]
         noise = np.where(self.is_single[own], 1.2e-7, 1e-15) * np.sqrt(steps * 2.0**level)
         notional = np.broadcast_to(self.trades.notional(), self.trades.size)[rows]
-        return self.tail * notional / 10 + noise * (np.abs(price) + 0.02 * notional / self.trades.spot[rows])
+        cut_short = self.tail * (10 if self.kind.model.jumps else 0.1)  # the jump integral's series is too
+        return cut_short * notional + noise * (np.abs(price) + 0.02 * notional / self.trades.spot[rows])
