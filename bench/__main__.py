@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from unittest.mock import patch
 
-from bench import accuracy, formulas, grids, parallel, processes, registers, report, simulations
+from bench import accuracy, formulas, grids, parallel, processes, registers, report, scripts, simulations
 from bench.contest import Contest, cost, race, score
 from bench.report import duration, megabytes, times
 from gpupricer import backends
@@ -23,7 +23,7 @@ BEST = backends.get().name
 
 
 def _contests() -> Iterator[Contest]:
-    for module in (simulations, grids, formulas):
+    for module in (simulations, scripts, grids, formulas):
         yield from module.contests()
 
 
@@ -68,7 +68,9 @@ def _scaling() -> Iterator[tuple[str, ...]]:
 
 def _hardware() -> Iterator[str]:
     described = backends.get().describe().replace("/usr/bin/", "")
-    peers = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "QuantLib", "Polars"))
+    peers = ", ".join(
+        f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "QuantLib", "dal-python", "Polars")
+    )
     yield f"Measured on {described}, with {thread_count(None)} cores. Python {platform.python_version()}, {peers}."
 
 

@@ -47,3 +47,11 @@ def asian_call(spot: float, strike: float, fixings: int, rate: float, vol: float
         added = np.interp(np.log(grown), x, density, left=0) * (1 + grown) / grown
         density = fftconvolve(added, width * _normal_density(moves, *step), "same")
     return np.exp(-rate) * width * density @ np.maximum(spot * np.exp(x) / fixings - strike, 0)
+
+
+def cliquet(notional: float, cap: float, dates: int, rate: float, vol: float) -> float:
+    """Of a year. Each date pays a spread of two calls on its period's return."""
+    deviation, strikes = vol / np.sqrt(dates), np.array([1, 1 + cap])
+    d1 = (rate / dates - np.log(strikes)) / deviation + deviation / 2
+    calls = np.exp(rate / dates) * ndtr(d1) - strikes * ndtr(d1 - deviation)
+    return notional * (calls[0] - calls[1]) * np.exp(-rate * np.arange(1, dates + 1) / dates).sum()

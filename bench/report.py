@@ -50,7 +50,9 @@ def chart(scores: Sequence[Score]) -> None:
     from matplotlib.figure import Figure
 
     shown = [
-        s for s in scores if any(peer in s.contest.peer for peer in ("QuantLib", "SciPy", "loop", "CuPy", "cuSPARSE"))
+        s
+        for s in scores
+        if any(peer in s.contest.peer for peer in ("QuantLib", "DAL", "SciPy", "loop", "CuPy", "cuSPARSE"))
     ]
     figure = Figure(figsize=(9, 0.42 * len(shown) + 0.9), dpi=100, layout="constrained")
     axes, places = figure.subplots(), range(len(shown))

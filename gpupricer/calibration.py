@@ -227,10 +227,37 @@ def calibrate(
     backend: str | None = None,
     threads: int | None = None,
 ) -> Calibration:
-    """Fit `gp.Heston` or `gp.CEV` to the prices of one underlying's calls and puts. It needs no guess.
+    """Fit a model to the prices of one underlying's calls and puts. It needs no guess.
 
-    With `bid` and `ask`, a quote weighs less the wider its spread. It warns of quotes that have no implied
-    volatility, which it leaves out, and of a fit that is poor, sits on a bound or has not converged.
+    It warns of quotes that have no implied volatility, which it leaves out, and of a fit that is poor, sits on a
+    bound or has not converged.
+
+    Parameters
+    ----------
+    model : type
+        A model's class, such as `Heston` or `Merton`.
+    option : Option
+    market : Market
+    prices : array_like
+        In each option's own currency.
+    bid, ask : array_like, optional
+        A quote weighs less the wider its spread.
+    backend : {"cuda", "native", "numpy"}, optional
+        One that is named works or raises `BackendError`. By default it is the best that works.
+    threads : int, optional
+        Of the CPU; all usable cores by default.
+
+    Returns
+    -------
+    Calibration
+        With the `model`, and its `errors` and `rmse` in volatility points, where 1 is 1%.
+
+    Examples
+    --------
+    >>> calls, market = gp.Option("call", [90, 100, 110], [[0.5], [1]]), gp.Market(100, 0.05)
+    >>> quotes = gp.price(calls, market, gp.CEV(2, 0.5)).price
+    >>> round(gp.calibrate(gp.CEV, calls, market, quotes).model.beta, 3)
+    0.5
     """
     dynamics = next((each for each in searchable().values() if each.value_class is model), None)
     if dynamics is None:

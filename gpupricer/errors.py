@@ -10,15 +10,40 @@ from gpupricer.core.arrays import Array, holds_anywhere
 
 
 class InvalidInput(ValueError):
-    """A value is wrong. The message names the field, the index and the value."""
+    """A value is wrong. The message names the field, the index and the value.
+
+    Examples
+    --------
+    >>> gp.Market(spot=[100, -1])
+    Traceback (most recent call last):
+    gpupricer.errors.InvalidInput: spot[1] is -1.0, but must be a finite number above 0
+    """
 
 
 class Unsupported(ValueError):
-    """A method cannot price a trade. The message names the methods that can."""
+    """A method cannot price a trade. The message names the methods that can.
+
+    Examples
+    --------
+    >>> gp.price(gp.Option("put", 9, 1, payoff=gp.Digital()), gp.Market(9), gp.BlackScholes(0.2), gp.Tree())
+    Traceback (most recent call last):
+    gpupricer.errors.Unsupported: method 'tree' cannot price European digital options under black_scholes: use ...
+    """
 
 
 class BackendError(RuntimeError):
-    """A backend cannot run. The message says why, and how to fix it."""
+    """A backend cannot run. The message says why, and how to fix it.
+
+    Examples
+    --------
+    >>> trade = gp.Option("call", 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> try:
+    ...     result = gp.price(*trade, backend="cuda")
+    ... except gp.BackendError:
+    ...     result = gp.price(*trade)
+    >>> print(result.price.round(4))
+    10.4506
+    """
 
 
 class Refusal(Exception):

@@ -98,7 +98,28 @@ def implied_vol(
 ) -> ImpliedVol:
     """Invert calls and puts of any exercise, with curves and dividends. All arguments broadcast.
 
-    A price outside its no-arbitrage bounds gives NaN and a status that names the bound, for that quote alone.
+    Parameters
+    ----------
+    price : array_like
+        In each option's own currency.
+    option : Option
+    market : Market
+    backend : {"cuda", "native", "numpy"}, optional
+        One that is named works or raises `BackendError`. By default it is the best that works.
+    threads : int, optional
+        Of the CPU; all usable cores by default.
+
+    Returns
+    -------
+    ImpliedVol
+        `vol` is for a year. A price outside its no-arbitrage bounds gives NaN and a `status` that names the bound, for
+        that quote alone.
+
+    Examples
+    --------
+    >>> found = gp.implied_vol([10.4506, 1], gp.Option("call", 100, 1), gp.Market(100, 0.05))
+    >>> print(found.vol.round(4), found.status)
+    [0.2 nan] ['ok' 'below_lower_bound']
     """
     trades, quotes, shape, xp = quoted_trades(price, option, market)
     inverse = invert(trades, quotes, Job.of(None, False, "float64", backend, threads))

@@ -15,9 +15,22 @@ from gpupricer.errors import InvalidInput
 
 @dataclass(frozen=True, eq=False)
 class Curve(Value):
-    """Zero rates or implied volatilities at rising `times`, flat before the first and after the last.
+    """Zero rates or implied volatilities over time, flat before the first point and after the last.
 
     Rates interpolate log-linearly in the discount factor, and volatilities linearly in total variance.
+
+    Parameters
+    ----------
+    times : sequence
+        Rising, in years or as durations.
+    values : sequence
+        Continuously compounded rates, or volatilities, for a year.
+
+    Examples
+    --------
+    >>> market = gp.Market(100, rate=gp.Curve([0.5, 1], [0.03, 0.05]))
+    >>> print(gp.price(gp.Option("call", 100, 1), market, gp.BlackScholes(0.2)).price.round(4))
+    10.4506
     """
 
     times: Numbers
@@ -49,7 +62,21 @@ def check_vol_curve(times: Array, vols: Array) -> None:
 
 @dataclass(frozen=True, eq=False)
 class CashDividend(Value):
-    """The spot drops by `amount` at `time`, but not below 0."""
+    """The spot drops by an amount, but not below 0.
+
+    Parameters
+    ----------
+    time : array_like
+        In years or as durations. One at 0 or earlier is past.
+    amount : array_like
+        In the spot's currency.
+
+    Examples
+    --------
+    >>> market = gp.Market(100, dividends=[gp.CashDividend(0.5, 2)])
+    >>> print(gp.price(gp.Option("call", 0, 1), market, gp.BlackScholes(0)).price)
+    98.0
+    """
 
     time: Numbers
     amount: Numbers
@@ -61,7 +88,21 @@ class CashDividend(Value):
 
 @dataclass(frozen=True, eq=False)
 class ProportionalDividend(Value):
-    """The spot drops by this `fraction` of itself at `time`."""
+    """The spot drops by a share of itself.
+
+    Parameters
+    ----------
+    time : array_like
+        In years or as durations. One at 0 or earlier is past.
+    fraction : array_like
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> market = gp.Market(200, dividends=[gp.ProportionalDividend(0.5, 0.25)])
+    >>> print(gp.price(gp.Option("call", 0, 1), market, gp.BlackScholes(0)).price)
+    150.0
+    """
 
     time: Numbers
     fraction: Numbers
@@ -73,9 +114,19 @@ class ProportionalDividend(Value):
 
 @dataclass(frozen=True, eq=False)
 class Market(Value):
-    """The spot, and continuously compounded rates: numbers, or a `Curve` each.
+    """What the market says today.
 
-    For FX, `rate` is the domestic rate and `dividend_yield` the foreign one.
+    Parameters
+    ----------
+    spot : array_like
+    rate, dividend_yield : array_like or Curve
+        Continuously compounded, for a year: 0.05 is 5%. For FX, they are the domestic rate and the foreign one.
+    dividends : sequence of CashDividend or ProportionalDividend
+
+    Examples
+    --------
+    >>> gp.price(gp.Option("call", 100, 1), gp.Market([90, 100], rate=0.05), gp.BlackScholes(0.2)).price.round(4)
+    array([ 5.0912, 10.4506])
     """
 
     spot: Numbers

@@ -31,7 +31,14 @@ class _Method(Value):
 
 @dataclass(frozen=True)
 class Analytic(_Method):
-    """Closed forms, Fourier integration for Heston, and the integral equation for Americans."""
+    """Closed forms, Fourier integration, and the integral equation for Americans.
+
+    Examples
+    --------
+    >>> trade = gp.Option("call", 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> print(gp.price(*trade, gp.Analytic()).price.round(4))
+    10.4506
+    """
 
     name: ClassVar[str] = "analytic"
 
@@ -40,8 +47,26 @@ class Analytic(_Method):
 class MonteCarlo(_Method):
     """Path simulation, with least squares for early exercise.
 
-    `scheme` is "exact" (the default for Black-Scholes), "euler" (for CEV) or "qe" (for Heston). `paths`
-    counts both halves of an antithetic pair. `sampler` is "pseudo" or "sobol".
+    Parameters
+    ----------
+    paths : int, optional
+        Counting both halves of an antithetic pair. By default, enough for `tol`, or 262,144 without it.
+    steps : int, optional
+        Over the trade's life. By default, enough to keep the bias below the error.
+    scheme : {"exact", "euler", "qe"}, optional
+        By default, the model's best.
+    antithetic : bool
+    seed : int
+        One seed draws the same paths on every backend.
+    sampler : {"pseudo", "sobol"}
+    control_variate : bool
+
+    Examples
+    --------
+    >>> trade = gp.Option("call", 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> result = gp.price(*trade, gp.MonteCarlo(paths=100_000))
+    >>> print(abs(result.price - 10.4506) < result.error < 0.07)
+    True
     """
 
     name: ClassVar[str] = "mc"
@@ -68,8 +93,19 @@ class MonteCarlo(_Method):
 class PDE(_Method):
     """Finite differences. With any size given, that one grid runs, and its error is NaN unless `tol` is given.
 
-    `scheme` is "crank_nicolson", "implicit" or "explicit", and for Heston "hundsdorfer_verwer",
-    "craig_sneyd" or "douglas". `exercise_solver` is "direct" or "psor".
+    Parameters
+    ----------
+    space_steps, time_steps, variance_steps : int, optional
+        Left out, they are chosen to meet `tol`.
+    scheme : str, optional
+        "crank_nicolson", "implicit" or "explicit"; for Heston, "hundsdorfer_verwer", "craig_sneyd" or "douglas".
+    exercise_solver : {"direct", "psor"}
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> print(gp.price(*trade, gp.PDE(400, 200)).price.round(3))
+    6.09
     """
 
     name: ClassVar[str] = "pde"
@@ -95,8 +131,19 @@ class PDE(_Method):
 class Tree(_Method):
     """A lattice. With `steps` given, the value is the textbook lattice's, and its error is NaN unless `tol` is.
 
-    `kind` is "crr", "jarrow_rudd", "leisen_reimer", or a trinomial "kamrad_ritchken" or
-    "jarrow_rudd_trinomial", whose `stretch` is √(3/2) by default.
+    Parameters
+    ----------
+    kind : {"crr", "jarrow_rudd", "leisen_reimer", "kamrad_ritchken", "jarrow_rudd_trinomial"}
+    steps : int, optional
+        Left out, they are chosen to meet `tol`.
+    stretch : float, optional
+        A trinomial tree's spacing, in deviations of a step; √(3/2) by default.
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> print(gp.price(*trade, gp.Tree("crr", 100)).price.round(4))
+    6.0824
     """
 
     name: ClassVar[str] = "tree"

@@ -49,14 +49,43 @@ def price(
 ) -> Result:
     """Price every trade that the arguments broadcast to.
 
-    method: None picks, for each trade, the fastest engine that meets `tol`.
-    tol: the error allowed, as a fraction of the spot, or of a digital's cash; 1e-5 by default. Monte Carlo
-        without it runs a fixed number of paths.
-    dtype: the arithmetic of paths, grids and trees. Results are always float64.
-    backend: "cuda", "native" or "numpy". One that is named works or raises `BackendError`.
-    progress: called with the trades' worth of work done so far, and the number of trades.
+    Parameters
+    ----------
+    option : Option or Script
+    market : Market
+    model : Model
+    method : Analytic, MonteCarlo, PDE or Tree, optional
+        None picks, for each trade, the fastest engine that meets `tol`.
+    tol : float, optional
+        The error allowed, as a share of the spot, or of a digital's cash; 1e-5 by default. Monte Carlo without it runs
+        a fixed number of paths.
+    greeks : bool
+    dtype : {"float64", "float32"}
+        The arithmetic of paths, grids and trees. Results are always float64.
+    backend : {"cuda", "native", "numpy"}, optional
+        One that is named works or raises `BackendError`. By default it is the best that works.
+    threads : int, optional
+        Of the CPU; all usable cores by default.
+    progress : callable, optional
+        Called with the trades' worth of work done so far, and the number of trades.
 
-    Raises `InvalidInput` for a bad value, and `Unsupported` for a trade that the method cannot price.
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InvalidInput
+        For a bad value.
+    Unsupported
+        For a trade that the method cannot price.
+
+    Examples
+    --------
+    >>> options = gp.Option([["call"], ["put"]], strike=[95, 105], expiry=0.5)
+    >>> gp.price(options, gp.Market(100, 0.05), gp.BlackScholes(0.2)).price.round(2)
+    array([[9.87, 4.58],
+           [2.53, 6.99]])
     """
     checks.instance("method", method, *METHODS, type(None))
     trades, shape, xp = broadcast(option, market, model)

@@ -31,10 +31,26 @@ STATUS_NAMES = tuple(status.name.lower() for status in Status)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Prices in the inputs' broadcast shape. The Greeks are None unless they were asked for.
+    """Prices in the inputs' broadcast shape.
 
-    `error` is in price units: an estimate of the numerical error, a 95% half-width for Monte Carlo, and
-    NaN for a grid or tree of given size. `status` and `method` are NumPy strings, also for CuPy inputs.
+    Attributes
+    ----------
+    price : ndarray
+        For one unit.
+    error : ndarray
+        In price units: an estimate of the numerical error, a 95% half-width for Monte Carlo, and NaN for a grid or
+        tree of given size.
+    status, method : ndarray of str
+        NumPy's, also for CuPy inputs.
+    delta, gamma, vega, theta, rho : ndarray or None
+        Per 1.00 of the spot, the volatility and the rate, and per year. None unless they were asked for.
+
+    Examples
+    --------
+    >>> trade = gp.Option("call", 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> result = gp.price(*trade, greeks=True)
+    >>> print(result.status, result.method, result.delta.round(4))
+    ok analytic 0.6368
     """
 
     price: Any

@@ -77,7 +77,28 @@ def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
 def solve(
     option: Option, market: Market, model: Model, method: PDE | None = None, *, backend: str | None = None
 ) -> Solution:
-    """One trade's finite-difference solution, on one grid and with no extrapolation."""
+    """One trade's finite-difference solution, on one grid and with no extrapolation.
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    method : PDE, optional
+    backend : {"cuda", "native", "numpy"}, optional
+
+    Returns
+    -------
+    Solution
+        With `value` on the axes `time`, in years, and `spot`.
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> print(gp.solve(*trade).boundary[0].round())
+    81.0
+    """
     checks.instance("method", method, PDE, type(None))
     with np.errstate(all="ignore"):
         trade, status, done, _ = resolve(one_trade(option, market, model), False)

@@ -26,9 +26,30 @@ def solve_tridiagonal(
 ) -> Any:
     """Solve lower[i] x[i−1] + diag[i] x[i] + upper[i] x[i+1] = rhs[i] along the last axis.
 
-    That axis has one length in all four; lower[0] and upper[−1] are unused. The other axes broadcast, so
-    one matrix may serve many right-hand sides. The result is float32 if all four are, and float64 otherwise.
-    There is no pivoting: a zero pivot, or a value that is not finite, raises `InvalidInput` naming the system.
+    Parameters
+    ----------
+    lower, diag, upper, rhs : array_like
+        The last axis has one length in all four; lower[0] and upper[−1] are unused. The other axes broadcast, so one
+        matrix may serve many right-hand sides.
+    backend : {"cuda", "native", "numpy"}, optional
+        One that is named works or raises `BackendError`. By default it is the best that works.
+    threads : int, optional
+        Of the CPU; all usable cores by default.
+
+    Returns
+    -------
+    ndarray
+        float32 if all four are, and float64 otherwise.
+
+    Raises
+    ------
+    InvalidInput
+        Naming the system, for a value that is not finite or for a zero pivot: there is no pivoting.
+
+    Examples
+    --------
+    >>> gp.solve_tridiagonal(lower=[0, 1, 1], diag=[4, 4, 4], upper=[1, 1, 0], rhs=[5, 6, 5]).round(12)
+    array([1., 1., 1.])
     """
     given = {
         name: _real_array(name, v) for name, v in (("lower", lower), ("diag", diag), ("upper", upper), ("rhs", rhs))

@@ -36,17 +36,47 @@ def price_book(
     sheet: str | None = None,
     imply_forwards: bool = False,
 ) -> Any:
-    """The book with `price`, `error`, `method`, `status` and `message` added. docs/books.md lists its columns.
+    """Price each row of a table. A bad row is marked, and the rest are priced. docs/books.md lists the columns.
 
-    `book` is a pandas or Polars frame, which gives the same kind back, or a file's path, which gives a Polars frame.
-    A bad row is marked and the rest are priced. A book that cannot be read at all raises `InvalidInput`.
+    Parameters
+    ----------
+    book : path, or pandas or Polars frame
+    method, tol, greeks, dtype, backend, threads
+        As for `price`.
+    cluster : str or dask.distributed.Client, optional
+        A scheduler's address, or "local".
+    as_of : date or str, optional
+        What dates count from, with or without a time of day. By default it is the book's quote date, or today.
+    day_count : str
+        What turns dates into years.
+    date_order : {"dmy", "mdy"}, optional
+    decimal : {"point", "comma"}, optional
+    encoding : str, optional
+        These three are for a book that does not show them itself.
+    expiry_time : time or str
+        Of an expiry that has no time of day, when `as_of` has one.
+    set, column : mapping, optional
+        By field: a value for every row, and the header that holds it.
+    sheet : str, optional
+    imply_forwards : bool
+        Whether to take each expiry's forward and discount factor from put-call parity.
 
-    cluster: a dask.distributed scheduler's address, a `Client`, or "local".
-    as_of: what dates count from, with or without a time of day. By default it is the book's quote date, or today.
-    date_order: "dmy" or "mdy", and decimal: "point" or "comma", for a book that does not settle them itself.
-    expiry_time: of an expiry that has no time of day, when `as_of` has one.
-    set: values for every row, by field. column: the headers that hold fields, by field.
-    imply_forwards: whether to take each expiry's forward and discount factor from put-call parity.
+    Returns
+    -------
+    DataFrame
+        The book with `price`, `error`, `method`, `status` and `message`: pandas for pandas, and else Polars.
+
+    Raises
+    ------
+    InvalidInput
+        For a book that cannot be read at all.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
+    >>> round(gp.price_book(book)["price"][0], 4)
+    10.4506
     """
     import polars as pl
 
@@ -79,10 +109,30 @@ def scenario_book(
     cluster: Any = None,
     **reading: Any,
 ) -> Any:
-    """The profit and loss under every combination of shifts: a row for each trade and scenario, and then the totals.
+    """The profit and loss of a book under every combination of shifts.
 
-    Each shift is a number or a sequence. `spot` is relative, so -0.1 is a fall of 10%; `vol` and `rate` add, and
-    `days` pass. With none, it is a ladder of spots. The other arguments are `price_book`'s.
+    Parameters
+    ----------
+    book, method, tol, dtype, backend, threads, cluster, **reading
+        As for `price_book`.
+    spot : float or sequence, optional
+        Relative, so −0.1 is a fall of 10%. With no shift at all, it is a ladder of spots.
+    vol, rate : float or sequence, optional
+        Added, so 0.01 is one point.
+    days : float or sequence, optional
+        Calendar days that pass.
+
+    Returns
+    -------
+    DataFrame
+        A row for each trade and scenario, and then the totals.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
+    >>> gp.scenario_book(book, spot=[-0.1, 0.1])["pnl"].round(2).to_list()[-2:]
+    [-5.36, 7.21]
     """
     import polars as pl
 
@@ -99,7 +149,23 @@ def scenario_book(
 def read_chain(book: Any, **reading: Any) -> Chain:
     """An option chain from a file or a frame, as its vendor wrote it. A quote is the mid of its bid and ask.
 
-    It takes `price_book`'s arguments for reading: `as_of`, `set`, `column`, `sheet`, `imply_forwards` and the rest.
+    Parameters
+    ----------
+    book : path, or pandas or Polars frame
+    **reading
+        As for `price_book`: `as_of`, `set`, `column`, `sheet`, `imply_forwards` and the rest.
+
+    Returns
+    -------
+    Chain
+        With `option`, `market`, `price`, `bid` and `ask`, in the form that `calibrate` and `implied_vol` take.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> quotes = pl.DataFrame({"Strike": [100], "Call Bid": 4.0, "Call Ask": 4.5, "Put Bid": 3.0, "Put Ask": 3.5})
+    >>> gp.read_chain(quotes, set={"spot": 100, "expiry": 0.25, "rate": 0.04}).price
+    array([4.25, 3.25])
     """
     from gpupricer.book.chains import chain_of
     from gpupricer.book.reader import Book

@@ -29,7 +29,7 @@ class UncertainVol(Model):
     --------
     >>> call = gp.Option("call", 100, 1, upper=gp.KnockOut(130))
     >>> print(gp.price(call, gp.Market(100, 0.05), gp.UncertainVol(0.15, 0.25), tol=1e-4).price.round(1))
-    6.3
+    6.2
     """
 
     vol_min: Numbers

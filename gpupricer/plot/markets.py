@@ -16,7 +16,24 @@ MOST_LABELS = 12
 
 
 def ladder(table: Any, *, title: str | None = None) -> Figure:
-    """The book's total profit and loss, from the table of `gpupricer scenarios` as a pandas or Polars frame."""
+    """The book's total profit and loss, from the table of `gpupricer scenarios` as a pandas or Polars frame.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `scenario_book`.
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
+    >>> figure = plot.ladder(gp.scenario_book(book))
+    """
     is_total = np.asarray(table["scope"]) == "total"
     pnl = np.asarray(table["pnl"], float)[is_total]
     shifts = {name: np.asarray(table[name], float)[is_total] for name in Scenario._fields}
@@ -47,7 +64,22 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
 
 
 def smiles(calibration: Calibration, *, title: str | None = None) -> Figure:
-    """The implied volatilities of the fitted quotes as dots and the model's as lines, for each expiry."""
+    """The implied volatilities of the fitted quotes as dots and the model's as lines, for each expiry.
+
+    Parameters
+    ----------
+    calibration : Calibration
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> calls, market = gp.Option("call", [90, 100, 110], 0.5), gp.Market(100, 0.05)
+    >>> figure = plot.smiles(gp.calibrate(gp.CEV, calls, market, [13.5, 6.9, 2.8]))
+    """
     used = np.broadcast_to(calibration.used, np.shape(calibration.errors))
     strike, expiry, errors = (column[used] for column in (calibration.strike, calibration.expiry, calibration.errors))
     market = 100 * calibration.market_vol[used]

@@ -24,7 +24,25 @@ PATH_STEPS = 252
 
 
 def convergence(option: Option, market: Market, model: Model, *, title: str | None = None) -> Figure:
-    """The error against steps and against paths, for each method that applies."""
+    """The error against steps and against paths, for each method that applies.
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> trade = gp.Option("call", 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> figure = plot.convergence(*trade)
+    """
     trade = one_trade(option, market, model)
     is_plane = trade.kind.model.plane is not None
     best = price(option, market, model)
@@ -57,7 +75,26 @@ def convergence(option: Option, market: Market, model: Model, *, title: str | No
 def paths(
     option: Option, market: Market, model: Model, *, count: int = 40, seed: int = 0, title: str | None = None
 ) -> Figure:
-    """Sample paths with the barriers. One that is knocked out stops there, and one that is knocked in turns green."""
+    """Sample paths with the barriers. One that is knocked out stops there, and one that is knocked in turns green.
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    count, seed : int
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> figure = plot.paths(*trade, count=10)
+    """
     trade, count = one_trade(option, market, model), checks.whole("count", count, 1, 1000)
     if not trade.kind.model.schemes or not trade.expiry[0]:
         raise Unsupported("an expired trade, or one under a model such as uncertain volatility, has no paths to draw")

@@ -28,7 +28,26 @@ POINTS = 121
 def heatmap(
     option: Option, market: Market, model: Model, method: PDE | None = None, *, title: str | None = None
 ) -> Figure:
-    """The value over spot and time, with the barriers, the dividends and the exercise boundary."""
+    """The value over spot and time, with the barriers, the dividends and the exercise boundary.
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    method : PDE, optional
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> figure = plot.heatmap(*trade)
+    """
     trade, solution = one_trade(option, market, model), solve(option, market, model, method)
     low, high = canvas.spot_range(trade)
     shown = slice(max(np.searchsorted(solution.spot, low) - 1, 0), np.searchsorted(solution.spot, high) + 1)
@@ -61,7 +80,28 @@ def slices(
     times: Numbers = None,
     title: str | None = None,
 ) -> Figure:
-    """The value against the spot, at fixed times."""
+    """The value against the spot, at fixed times.
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    method : PDE, optional
+    times : sequence, optional
+        In years from today.
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> figure = plot.slices(*trade, times=[0, 0.9])
+    """
     trade, solution = one_trade(option, market, model), solve(option, market, model, method)
     times = solution.time[-1] * np.array([0, 0.5, 0.8, 0.95, 1]) if times is None else np.atleast_1d(times)
     low, high = canvas.spot_range(trade)
@@ -84,7 +124,26 @@ def slices(
 def surface(
     option: Option, market: Market, model: Model, method: Method | None = None, *, title: str | None = None
 ) -> Figure:
-    """The price over strike and expiry."""
+    """The price over strike and expiry.
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    method : Method, optional
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> figure = plot.surface(*trade)
+    """
     trade = one_trade(option, market, model)
     strikes, expiries = np.linspace(*canvas.spot_range(trade), 41), (trade.expiry[0] or 1) * np.linspace(0.05, 2, 24)
     prices = price(replace(option, strike=strikes, expiry=expiries[:, None]), market, model, method).price
@@ -141,7 +200,30 @@ def profile(
     show: Sequence[str] = ("price",),
     title: str | None = None,
 ) -> Figure:
-    """The price or Greeks named in `show`, against any one input, such as "spot", "vol", "expiry" or "upper"."""
+    """The price or Greeks named in `show`, against any one input, such as "spot", "vol", "expiry" or "upper".
+
+    Parameters
+    ----------
+    option : Option
+    market : Market
+    model : Model
+        Together, one trade.
+    method : Method, optional
+    against : str
+    values : sequence, optional
+        Of that input, in its own unit.
+    show : sequence of str
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> trade = gp.Option("put", 100, 1, exercise="american"), gp.Market(100, 0.05), gp.BlackScholes(0.2)
+    >>> figure = plot.profile(*trade, against="vol", show=["price", "vega"])
+    """
     trade = one_trade(option, market, model)
     inputs = _inputs(option, market, model)
     show = [show] if isinstance(show, str) else show

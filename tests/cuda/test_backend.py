@@ -105,7 +105,7 @@ def _solves(backend):
     return gp.solve_tridiagonal(lower, diag + 3, upper, rhs, backend=backend)
 
 
-@pytest.mark.parametrize(("work", "capacity"), [(_formulas, 100_000), (_ladder, 85_000), (_solves, 150_000)])
+@pytest.mark.parametrize(("work", "capacity"), [(_formulas, 100_000), (_ladder, 70_000), (_solves, 150_000)])
 def test_it_goes_on_with_half_after_running_out_of_memory(work, capacity, cupy):
     cupy.capacity = capacity
     np.testing.assert_allclose(work("cuda"), work("numpy"), rtol=0, atol=1e-11)

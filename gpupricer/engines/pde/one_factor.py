@@ -79,7 +79,7 @@ def _jump_arguments(trades: Trades, kind: Kind, job: Job) -> dict[str, Any]:
 
 
 def run(
-    trades: Trades, kind: Kind, tables: dict[str, Array], solver: int, frames: int, worth: float, job: Job
+    trades: Trades, kind: Kind, tables: dict[str, Any], solver: int, frames: int, worth: float, job: Job
 ) -> tuple[Array, Array, Array]:
     """The nodes, the values with an axis of one variance, and where the solver did not converge."""
     size, dtype = int(tables["style"]["size"][0]), job.dtype

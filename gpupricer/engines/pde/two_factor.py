@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from gpupricer.backends.catalogue import ADI
@@ -41,7 +43,7 @@ def _levels(model: SquareRoot, variances: Array, job: Job) -> Array:
 
 
 def run(
-    model: SquareRoot, tables: dict[str, Array], variances: Array, scheme: Scheme, frames: int, worth: float, job: Job
+    model: SquareRoot, tables: dict[str, Any], variances: Array, scheme: Scheme, frames: int, worth: float, job: Job
 ) -> tuple[Array, Array]:
     """The spot nodes and the planes of values."""
     size, levels, dtype = int(tables["style"]["size"][0]), variances.shape[1], job.dtype
