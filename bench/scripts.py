@@ -75,14 +75,14 @@ def _dal() -> Any:
 
 
 def _by_dal(start: str, weekly: str, last: str, paths: int) -> Run:
-    """Its compiled evaluator, on Sobol points, which it draws the quickest. Its weeks are 7 days of 365, so the rate
-    and the variance are scaled to give the same trade."""
+    """Its compiled evaluator, on the quicker of its pseudo-random generators. Its weeks are 7 days of 365, so the
+    rate and the variance are scaled to give the same trade."""
     dal, scale = _dal(), 365 / (7 * WEEKS)
     dal.EvaluationDate_Set(today := dal.Date_(2027, 1, 4))
     events = [start, *[weekly] * (WEEKS - 1), f"{weekly} {last}"]
     product = dal.Product_New([today.AddDays(7 * week) for week in range(WEEKS + 1)], events)
     model = dal.BSModelData_New(SPOT, VOL * scale**0.5, RATE * scale, 0.0)
-    return lambda: dal.MonteCarlo_Value(product, model, paths, "sobol", compiled=True)["PV"]
+    return lambda: dal.MonteCarlo_Value(product, model, paths, "irn", compiled=True)["PV"]
 
 
 def _on_paths(contract: gp.Option | gp.Script, paths: int) -> Run:
