@@ -57,8 +57,11 @@ def _script_columns(script: Script, lists: dict[str, Lists]) -> dict[str, Any]:
 def _model_columns(model: Model) -> dict[str, Any]:
     for code, dynamics in enumerate(MODELS):
         if isinstance(model, dynamics.value_class):
-            words = {name: FIELDS[name].words[value] for name, value in vars(model).items() if isinstance(value, str)}
-            return {"model": float(code), **vars(model), **words}
+            columns = {"model": float(code), **vars(model)}
+            for field in dynamics.fields:
+                if field.words:
+                    columns[field.name] = field.words[columns[field.name]]
+            return columns
     names = " or ".join(dynamics.value_class.__name__ for dynamics in MODELS)
     raise InvalidInput(f"model is {model!r}, but must be {names}")
 

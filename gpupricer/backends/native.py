@@ -57,7 +57,10 @@ class NativeBackend(HostMemory):
 
     def run(self, launch: Launch) -> None:
         function, lanes = self.entry(launch.variant)
-        values = [_address(value) if type(value) is np.ndarray else value for value in launch.checked_arguments()]
+        values = launch.checked_arguments()
+        arrays = {id(value): value for value in values if type(value) is np.ndarray}  # one may be given many times
+        addresses = dict(zip(arrays, map(_address, arrays.values()), strict=True))
+        values = list(map(addresses.get, map(id, values), values))
         length = launch.scratch_length(lanes)
         scratch_bytes = length * lanes * launch.variant.dtype.itemsize
 

@@ -28,6 +28,10 @@ class Model(Value):
     def __post_init__(self) -> None:
         for name in vars(self):
             self._check(name)
+        if len(vars(self)) > 1:
+            self._check_together()
+
+    def _check_together(self) -> None:
         checks.broadcast_shape(vars(self))
         for name in (name for name in vars(self) if FIELDS[name].at_most):
             other = FIELDS[name].at_most

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from gpupricer.core import checks
@@ -53,11 +53,11 @@ class Field:
     is_new: bool = False
     """Whether release 0.1 passed its column through, so that a book may mean something else by it."""
 
-    @property
+    @cached_property
     def column(self) -> str:
         return (self.headers or self.name).split()[0]
 
-    @property
+    @cached_property
     def words(self) -> dict[str, float]:
         """The proper words, if it takes words."""
         return {} if isinstance(self.allowed, Range) else {k.split()[0]: code for k, code in self.allowed.items()}

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -212,10 +212,12 @@ class Trades:
 
     def by_model(self, value: Callable[[Dynamics], Any]) -> Any:
         """For each trade, what this gives for its own model."""
-        return self._merged(self.models(), value)
+        code = self.raw("model")
+        return value(MODELS[int(code)]) if type(code) is float else self._merged(self.models(), value)
 
     def by_payoff(self, value: Callable[[Payoff], Any]) -> Any:
-        return self._merged(self.payoffs(), value)
+        code = self.raw("payoff")
+        return value(self.script or PAYOFFS[int(code)]) if type(code) is float else self._merged(self.payoffs(), value)
 
     def elasticity(self) -> Any:
         return self.by_model(lambda model: model.elasticity(self) if model.elasticity else 1.0)
@@ -283,7 +285,7 @@ class Trades:
         else:
             yield decoded(code[0] if is_array(code) else code), None
 
-    @property
+    @cached_property
     def kind(self) -> Kind:
         """Of trades that are all of one."""
         return next(self.by_kind())[0]

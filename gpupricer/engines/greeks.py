@@ -88,7 +88,7 @@ class Bumps:
 def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> Array:
     """Theta from the one-factor pricing equation, which holds wherever the option is held."""
     now, xp = curves.instantaneous(trades), trades.xp
-    vol, model = now.vol, trades.kind.model
+    vol, ((model, _),) = now.vol, trades.models()
     if model.band:
         low, high, bound = model.band(now)
         vol = vol + xp.where(bound * gamma > 0, high, low)
