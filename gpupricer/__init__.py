@@ -7,7 +7,7 @@ from gpupricer.errors import BackendError, InvalidInput, Unsupported
 from gpupricer.implied import implied_vol
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
-from gpupricer.models import CEV, BlackScholes, Heston, Merton, UncertainVol
+from gpupricer.models import CEV, Bates, BlackScholes, Heston, Merton, UncertainVol
 from gpupricer.pricing import price
 from gpupricer.result import Result
 from gpupricer.solution import solve
@@ -15,8 +15,8 @@ from gpupricer.tridiagonal import solve_tridiagonal
 
 __version__ = "0.2.0"
 __all__ = [
-    "CEV", "PDE", "Analytic", "Asian", "BackendError", "BlackScholes", "CashDividend", "Curve", "Digital", "Heston",
-    "InvalidInput", "KnockIn", "KnockOut", "Lookback", "Market", "Merton", "MonteCarlo", "Option",
+    "CEV", "PDE", "Analytic", "Asian", "BackendError", "Bates", "BlackScholes", "CashDividend", "Curve", "Digital",
+    "Heston", "InvalidInput", "KnockIn", "KnockOut", "Lookback", "Market", "Merton", "MonteCarlo", "Option",
     "ProportionalDividend", "Result", "Script", "Tree", "UncertainVol", "Unsupported", "calibrate", "implied_vol",
     "price", "price_book", "read_chain", "scenario_book", "solve", "solve_tridiagonal",
 ]  # fmt: skip

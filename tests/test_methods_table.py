@@ -15,6 +15,7 @@ MODELS = {
     "Heston": gp.Heston(0.05, 1.5, 0.06, 0.3, -0.5),
     "uncertain volatility": gp.UncertainVol(0.2, 0.3),
     "Merton": gp.Merton(0.2, 1, -0.1, 0.15),
+    "Bates": gp.Bates(0.05, 1.5, 0.06, 0.3, -0.5, 1, -0.1, 0.15),
 }
 MARKET, OUT, IN = gp.Market(100, 0.05, 0.01), gp.KnockOut, gp.KnockIn
 PAYING = replace(MARKET, dividends=[gp.CashDividend(0.2, 2)])

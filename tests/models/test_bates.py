@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import gpupricer as gp
+
+MARKET, MODEL = gp.Market(100, 0.05, 0.01), gp.Bates(0.04, 1.5, 0.06, 0.5, -0.7, 0.4, -0.15, 0.12)
+
+
+def by_quantlib(strike, days, parameters):
+    today = ql.Settings.instance().evaluationDate = ql.Date(4, 1, 2027)
+    curves = (ql.YieldTermStructureHandle(ql.FlatForward(today, rate, ql.Actual365Fixed())) for rate in (0.05, 0.01))
+    process = ql.BatesProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(100)), *parameters)
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.EuropeanExercise(today + days))
+    option.setPricingEngine(ql.BatesEngine(ql.BatesModel(process), 1e-12, 100_000))
+    return option.NPV()
+
+
+def test_fourier_agrees_with_quantlib(backend):
+    rng = np.random.default_rng(0)
+    lowest, highest = [0.01, 0.2, 0.01, 0.1, -0.9, 0.05, -0.4, 0.01], [0.3, 6, 0.3, 1.2, 0.5, 5, 0.2, 0.4]
+    parameters, days, strikes = (
+        rng.uniform(lowest, highest, (40, 8)),
+        rng.integers(7, 2000, 40),
+        rng.uniform(60, 150, 40),
+    )
+    expected = [by_quantlib(*each) for each in zip(strikes, days.tolist(), parameters, strict=True)]
+    result = gp.price(gp.Option("put", strikes, days / 365), MARKET, gp.Bates(*parameters.T), tol=1e-10)
+    np.testing.assert_allclose(result.price, expected, rtol=0, atol=2e-8)
+
+
+@pytest.mark.parametrize("scheme", ["qe", "euler"])
+def test_paths_agree_with_fourier(scheme, backend):
+    option = gp.Option([["call"], ["put"]], [80, 100, 120], 1)
+    paths = gp.price(option, MARKET, MODEL, gp.MonteCarlo(2**15, scheme=scheme))
+    assert (np.abs(paths.price - gp.price(option, MARKET, MODEL).price) < 2 * paths.error).all()
+
+
+def test_with_a_constant_variance_a_barrier_has_mertons_price():
+    option = gp.Option("call", 100, 1, lower=gp.KnockOut(85), rebate=2)
+    paths = gp.price(option, MARKET, gp.Bates(0.04, 1, 0.04, 0, 0, 1, -0.1, 0.2))
+    assert paths.method == "mc"
+    assert abs(paths.price - gp.price(option, MARKET, gp.Merton(0.2, 1, -0.1, 0.2)).price) < 2 * paths.error
+
+
+def test_calibration_finds_the_model():
+    option = gp.Option("call", np.linspace(75, 125, 11), [[0.08], [0.25], [0.7], [2]])
+    fit = gp.calibrate(gp.Bates, option, MARKET, gp.price(option, MARKET, MODEL, tol=1e-11).price)
+    assert vars(fit.model) == pytest.approx(vars(MODEL), rel=1e-2)
+
+
+def test_a_book_tells_it_from_heston_by_its_columns(price):
+    header = "right,spot,strike,expiry,rate,q,heston_v0,heston_kappa,heston_theta,heston_xi,heston_rho"
+    row = "put,100,90,1,0.05,0.01,0.04,1.5,0.06,0.5,-0.7"
+    done = price(f"{header},jump_rate,jump_mean,jump_vol\n{row},0.4,-0.15,0.12\n{row},,,\n")
+    models = MODEL, gp.Heston(0.04, 1.5, 0.06, 0.5, -0.7)
+    assert done.numbers("price") == [gp.price(gp.Option("put", 90, 1), MARKET, model).price for model in models]
