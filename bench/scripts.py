@@ -13,7 +13,7 @@ import numpy as np
 import gpupricer as gp
 from bench import references
 from bench.contest import Contest, Run, on_one_thread
-from bench.simulations import MARKET, RATE, STRIKE, VOL, jit
+from bench.simulations import MARKET, RATE, STRIKE, VOL, black_scholes_loop, jit
 from bench.trades import SPOT, pricing
 
 WEEKS, BARRIER, CAP, PATHS = 52, 85.0, 0.02, 2**17
@@ -41,20 +41,6 @@ def _add(spot: Any, state: Any, terms: Any) -> None:
 
 def _on_average(spot: Any, state: Any, terms: Any) -> Any:
     return np.maximum(state.total / WEEKS - STRIKE, 0)
-
-
-@jit
-def _barrier_loop(paths: int, generator: Any) -> float:
-    total, floor = 0.0, math.log(BARRIER / SPOT)
-    for _ in range(paths):
-        x = 0.0
-        for _ in range(WEEKS):
-            x += DRIFT + DEVIATION * generator.standard_normal()
-            if x <= floor:
-                break
-        else:
-            total += max(SPOT * math.exp(x) - STRIKE, 0.0)
-    return math.exp(-RATE) * total / paths
 
 
 @jit
@@ -121,7 +107,12 @@ def contests() -> Iterator[Contest]:
     built_in_barrier = gp.Option("call", STRIKE, 1.0, lower=gp.KnockOut(BARRIER), monitoring=WEEKS)
     for name, peer, target, theirs in (
         ("barrier", "DAL's scripted engine", 3, partial(_by_dal, *knock_out)),
-        ("barrier", "a Numba loop on a `Generator`", None, partial(_by_loop, _barrier_loop)),
+        (
+            "barrier",
+            "a Numba loop on a `Generator`",
+            None,
+            partial(_by_loop, partial(black_scholes_loop, dates=WEEKS, barrier=BARRIER)),
+        ),
         ("barrier", "the built-in barrier", 1 / 1.15, partial(_built_in, built_in_barrier)),
         ("cliquet", "DAL's scripted engine", 3, partial(_by_dal, *resets)),
         ("cliquet", "a Numba loop on a `Generator`", None, partial(_by_loop, _cliquet_loop)),

@@ -23,13 +23,13 @@ jit = numba.njit(fastmath=True, error_model="numpy")
 
 
 @jit
-def _black_scholes_loop(paths: int, generator: Any) -> float:
+def black_scholes_loop(paths: int, generator: Any, dates: int = DATES, barrier: float = BARRIER) -> float:
     """It leaves a path at the barrier, as the next loop does."""
-    drift, deviation, floor = (RATE - VOL**2 / 2) / DATES, VOL / math.sqrt(DATES), math.log(BARRIER / SPOT)
+    drift, deviation, floor = (RATE - VOL**2 / 2) / dates, VOL / math.sqrt(dates), math.log(barrier / SPOT)
     total = 0.0
     for _ in range(paths):
         x = 0.0
-        for _ in range(DATES):
+        for _ in range(dates):
             x += drift + deviation * generator.standard_normal()
             if x <= floor:
                 break
@@ -80,7 +80,7 @@ def barrier_paths(model: str, dtype: str, paths: int, strike: Any = STRIKE) -> R
     return pricing(_option(strike), MARKET, MODELS[model], method, dtype=dtype)
 
 
-LOOPS = dict(zip(MODELS, (_black_scholes_loop, _heston_loop), strict=True))
+LOOPS = dict(zip(MODELS, (black_scholes_loop, _heston_loop), strict=True))
 
 
 @cache
