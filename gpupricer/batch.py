@@ -68,17 +68,18 @@ def _model_columns(model: Model) -> dict[str, Any]:
 
 def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]:
     """A list for each place in the dividends' own broadcast shape, and those lists' numbers."""
-    shape = checks.broadcast_shape(fields)
-    entries = np.zeros((*shape, len(market.dividends), 3))
+    shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
+    entries = xp.zeros((*shape, len(market.dividends), 3))
     for place, dividend in enumerate(market.dividends):
-        entries[..., place, 0] = to_host(dividend.time)
+        entries[..., place, 0] = xp.asarray(dividend.time)
         if isinstance(dividend, CashDividend):
-            entries[..., place, 1] = to_host(dividend.amount)
+            entries[..., place, 1] = xp.asarray(dividend.amount)
         else:
-            entries[..., place, 2] = to_host(dividend.fraction)
-    counts = np.append(0, np.full(math.prod(shape), len(market.dividends)))
-    numbers = np.arange(1, len(counts)).reshape(shape)
-    return numbers, Lists(np.cumsum(counts) - counts, counts, entries.reshape(-1, 3))
+            entries[..., place, 2] = xp.asarray(dividend.fraction)
+    numbers = xp.arange(math.prod(shape) + 1)
+    counts = len(market.dividends) * (numbers > 0)
+    lists = Lists(xp.maximum(numbers - 1, 0) * counts, counts, entries.reshape(-1, 3))
+    return (numbers[1:].reshape(shape), lists) if shape else (1, lists.moved(to_host))
 
 
 def broadcast(

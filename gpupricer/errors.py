@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, holds_anywhere
+from gpupricer.core.arrays import Array, holds_anywhere, to_host
 
 
 class InvalidInput(ValueError):
@@ -59,5 +59,6 @@ def refuse(
 ) -> None:
     """Decline the trades under the mask `where`, if there are any. `origin` holds their rows in the batch."""
     if holds_anywhere(where):
-        places = np.flatnonzero(np.broadcast_to(where, origin.shape)).tolist()
+        origin = to_host(origin)
+        places = np.flatnonzero(np.broadcast_to(to_host(where), origin.shape)).tolist()
         raise Refusal(error, origin[places], [message if isinstance(message, str) else message(k) for k in places])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.kernel import FLOAT64
+from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.batch import broadcast
 from gpupricer.contracts import Option, Script
 from gpupricer.core import checks, curves
@@ -42,7 +42,7 @@ def price(
     *,
     tol: float | None = None,
     greeks: bool = False,
-    dtype: Any = "float64",
+    dtype: Any = "auto",
     backend: str | None = None,
     threads: int | None = None,
     progress: Callable[[float, int], None] | None = None,
@@ -60,8 +60,9 @@ def price(
         The error allowed, as a share of the spot, or of a digital's cash; 1e-5 by default. Monte Carlo without it runs
         a fixed number of paths.
     greeks : bool
-    dtype : {"float64", "float32"}
-        The arithmetic of paths, grids and trees. Results are always float64.
+    dtype : {"auto", "float64", "float32"}
+        The arithmetic of paths, grids and trees. Results are always float64. "auto" is float64, but on a workstation
+        GPU float32 for each trade whose rounding is under a tenth of its `tol` or its error.
     backend : {"cuda", "native", "numpy"}, optional
         One that is named works or raises `BackendError`. By default it is the best that works.
     threads : int, optional
@@ -92,9 +93,9 @@ def price(
     job = Job.of(tol, greeks, dtype, backend, threads)
     if progress is not None:
         job = replace(job, progress=Progress(progress, trades.size))
-    priced = price_trades(trades, method, job)
+    priced = price_trades(trades, method, job, xp)
     priced.raise_first(shape)
-    values = priced.values if xp is np else priced.values.moved(xp.asarray)
+    values = priced.values
     columns = [values.price, values.error, priced.status, priced.method]
     if values.greeks is not None:
         columns += list(values.greeks)
@@ -151,19 +152,31 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, 
     return chosen
 
 
-def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
+def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
     """One engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
     try:
-        if engine.on_device or trades.xp is np:
+        if trades.xp is np or engine.on_device(kind):
             return engine.price(trades, kind, method, job)
         return engine.price(trades.moved_to(np), kind, method, job).moved(trades.xp.asarray)
     except MemoryError:
         if job.thrift >= MOST_THRIFT:
             raise
-    values, rows = Values.zeros(trades.size, job.greeks, trades.xp), trades.xp.arange(trades.size)
+    values = Values.zeros(trades.size, job.greeks, trades.xp, engine.tries_float32(job))
+    rows, job = trades.xp.arange(trades.size), replace(job, thrift=2 * job.thrift)
     for half in (rows[: trades.size // 2], rows[trades.size // 2 :]):
         if len(half):
-            values.put(half, _run(engine, trades.take(half), kind, method, replace(job, thrift=2 * job.thrift)))
+            values.put(half, _run_in_memory(engine, trades.take(half), kind, method, job))
+    return values
+
+
+def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
+    """Left to choose, a workstation card takes float32, and then float64 for the trades whose rounding matters."""
+    if not (job.is_auto and job.backend.has_slow_float64 and engine.tries_float32(job)):
+        return _run_in_memory(engine, trades, kind, method, job)
+    values = _run_in_memory(engine, trades, kind, method, replace(job, dtype=FLOAT32))
+    is_fine = (10 * values.rounding <= np.fmax(trades.tolerance, values.error)) & (values.error != np.inf)  # type: ignore[operator]
+    if (rows := np.flatnonzero(~(is_fine & np.isfinite(values.price)))).size:
+        values.put(rows, _run_in_memory(engine, trades.take(rows), kind, method, job))
     return values
 
 
@@ -174,9 +187,9 @@ def _improvable(trades: Trades, values: Values) -> Array:
 
 def _error_of_size(trades: Trades, kind: Kind, method: PDE | Tree, price: Array, job: Job) -> Array:
     """How far a grid or tree of given size is from a price that is refined until it can tell."""
-    error, rows = np.empty(trades.size), np.arange(trades.size)
+    error, rows = trades.xp.empty(trades.size), trades.xp.arange(trades.size)
     tolerance = np.maximum(trades.tolerance, FIRST_LOOK * trades.notional())
-    job = replace(job, dtype=FLOAT64, greeks=False, progress=None)
+    job = replace(job, dtype=FLOAT64, is_auto=False, greeks=False, progress=None)
     while rows.size:
         better = _price_kind(trades.take(rows).replace(tolerance=tolerance[rows]), kind, type(method)(), job)[0]
         distance = np.abs(price[rows] - better.price)
@@ -204,9 +217,9 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
     elif engine.falls_back and (rows := _improvable(trades, values)).size:
         other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
         better = ~(values.error[rows] <= other.error)
-        values.put(rows[better], other.moved(lambda column: column[..., better]))
+        values._replace(rounding=None).put(rows[better], other.moved(lambda column: column[..., better]))
         used = np.full(trades.size, used)
-        used[rows[better]] = METHOD_NAMES.index(fallbacks[0].method.name)
+        used[to_host(rows[better])] = METHOD_NAMES.index(fallbacks[0].method.name)
     if not kind.european:
         exercise_now(trades, values)
     if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
@@ -255,11 +268,7 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
             job.progress.advance(np.inf)
 
 
-def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
-    """The work of `price`, for trades that are already checked. It lists refusals and does not raise them."""
-    if trades.xp is not np:
-        stays = trades.xp is job.backend.xp and not (trades.lists or trades.uses("model") or trades.uses("exercise"))
-        trades = trades if stays else trades.moved_to(np)
+def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
     xp, scale = trades.xp, trades.notional()
     if trades.uses("foreign"):  # the price is divided by the spot, and so is its error
         scale = scale * xp.where(trades.foreign > 0, xp.minimum(trades.spot, 1), 1.0)
@@ -272,7 +281,7 @@ def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
             _dispatch(live, slice(None), method, job, priced)
         else:
             priced.values.put(xp.flatnonzero(done), resolved.moved(xp.asarray))
-            if trades.script and (failed := np.flatnonzero(~np.isfinite(priced.values.price))).size:
+            if trades.script and (failed := to_host(np.flatnonzero(~np.isfinite(priced.values.price)))).size:
                 priced.refusals.append(Refusal(Unsupported, failed, [NOT_A_NUMBER] * failed.size))
             if job.progress:
                 job.progress.begin(len(resolved.price))
@@ -286,4 +295,24 @@ def price_trades(trades: Trades, method: Method | None, job: Job) -> Priced:
         status[refusal.rows] = Status.UNSUPPORTED if refusal.error is Unsupported else Status.INVALID
         nothing = Values.zeros(len(refusal.rows), job.greeks, xp).moved(lambda zeros: zeros * np.nan)
         priced.values.put(xp.asarray(refusal.rows), nothing)
+    return priced
+
+
+def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) -> Priced:
+    """The work of `price`, for trades that are already checked. It lists refusals and does not raise them.
+
+    Terms go to the backend's memory, all the work is done there, and values come back as arrays of `xp`.
+    """
+    try:
+        with job.backend.reporting_faults():
+            priced = _price_in_place(trades.moved_to(job.backend.xp), method, job)
+            if xp is not job.backend.xp:
+                priced.values = priced.values.moved(to_host if xp is np else xp.asarray)
+        return priced
+    except MemoryError:
+        if trades.size < 2 or np is job.backend.xp or np is not xp:
+            raise
+    priced = Priced.empty(trades.size, job.greeks)  # the columns themselves are too much for the device
+    for rows in np.array_split(np.arange(trades.size), 2):
+        priced.put(rows, price_trades(trades.moved_to(np).take(rows).renumbered(), method, job))
     return priced

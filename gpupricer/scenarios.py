@@ -11,7 +11,7 @@ import numpy as np
 from gpupricer.core.arrays import Array, chunks
 from gpupricer.core.dynamics import Dynamics
 from gpupricer.core.fields import Unit
-from gpupricer.core.timeline import MOST_PERIODS, was_monitored
+from gpupricer.core.timeline import most_periods, was_monitored
 from gpupricer.core.trades import NO_BARRIERS, SAME_DATE, Exercise, Trades
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import aged, shift_vol
@@ -85,7 +85,7 @@ def _with_vol_shifted(trades: Trades, shift: Any) -> Trades:
 def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
     """Whether a Bermudan has a date between these two times, which count from before the days passed."""
     found, lengths = np.zeros(trades.size, bool), trades.list_lengths("exercise_times")
-    for rows in chunks(np.flatnonzero(lengths), MOST_PERIODS / lengths.max(initial=1)):
+    for rows in chunks(np.flatnonzero(lengths), most_periods(trades) / lengths.max(initial=1)):
         times = trades.take(rows).listed("exercise_times")[0]
         found[rows] = ((times >= start[rows, None]) & (times <= stop[rows, None])).any(axis=1)
     return found

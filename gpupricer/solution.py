@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.batch import one_trade
 from gpupricer.contracts import Option
 from gpupricer.core import checks
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, to_host
 from gpupricer.core.timeline import timeline
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines import pde
@@ -43,7 +43,7 @@ class Solution:
 
 
 def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
-    plan = Plan(trade, kind, method, job)
+    plan = Plan(trade, kind, method, job)  # on the host, whatever the backend
     level = 0 if plan.is_given else 1 if plan.is_plane or kind.exercise == Exercise.AMERICAN else 3
     size = int(plan.size_of(level)[0])
     if size > MOST_VALUES:
@@ -51,6 +51,7 @@ def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
             f"the solution would hold {size:,} values, past the limit of {MOST_VALUES:,}: take fewer steps"
         )
     (grid,) = plan.grids(plan.problems, np.arange(1), level, recording=True)
+    grid = grid._replace(nodes=to_host(grid.nodes), values=to_host(grid.values))
     if grid.failed.any():
         raise Unsupported("the exercise solver did not converge: take more time steps")
 

@@ -96,7 +96,14 @@ def _solve(flat: dict[str, Array], rows: Array, job: Job, keep_on_device: bool) 
         one_matrix = math.prod(len(flat[name]) for name in ("lower", "diag", "upper")) == 1
         arguments: dict[str, Any] = {"rows": rows, "size": size, "one_matrix": one_matrix, "x": x, "faults": faults}
         arguments |= flat
-        job.run(TRIDIAGONAL.variant(job.dtype), systems, cost=4 * size, scratch=4 * size, **arguments)
+        job.run(
+            TRIDIAGONAL.variant(job.dtype),
+            systems,
+            cost=4 * size,
+            scratch=4 * size,
+            layout={"width": size},
+            **arguments,
+        )
         return x if keep_on_device else to_host(x), to_host(faults)
     except MemoryError:
         if systems <= 1:

@@ -104,6 +104,9 @@ def _grids(dtype):
     american = partial(gp.Option, expiry=1, exercise="american")
     yield "tridiagonal", partial(_solves, dtype)
     yield "pde-american", partial(run, american([["put"], ["call"]], 100), MARKET, _vols(5), line)
+    yield "pde-wide", partial(run, american([["put"], ["call"]], 100), PAYING, FLAT, gp.PDE(500, 9))
+    barrier = gp.Option("call", 100, 1, lower=gp.KnockOut(85), upper=gp.KnockOut(150), rebate=2, rebate_at="expiry")
+    yield "pde-barrier", partial(run, barrier, PAYING, FLAT, gp.PDE(129, 6))
     yield "pde-psor", partial(run, american("put", 100), MARKET, FLAT, gp.PDE(70, 6, exercise_solver="psor"))
     yield "pde-everything", partial(run, american("call", 100, **KIKO), PAYING, BAND, line)
     bermudan = gp.Option("put", 100, 1, exercise=[0.5], lower=gp.KnockOut(70), monitoring=2)
@@ -115,6 +118,7 @@ def _grids(dtype):
     yield "adi-wide", partial(run, american("put", 100), MARKET, HESTON, gp.PDE(131, 2, 4, "craig_sneyd"))
     yield "tree", partial(run, american("put", 100), MARKET, _vols(5), gp.Tree("crr", 150))
     bermudan = gp.Option("put", STRIKES, 1, exercise=[0.3, 0.6])
+    yield "tree-smooth", partial(run, gp.Option("put", 100, 1, exercise=[0.3, 0.6]), MARKET, FLAT, gp.Tree(), tol=0.1)
     yield "tree-trinomial", partial(run, bermudan, MARKET, FLAT, gp.Tree("kamrad_ritchken", 40))
 
 

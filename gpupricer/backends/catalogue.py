@@ -44,9 +44,11 @@ MERGE = Kernel("merge", warp=True, vectors=1)
 WALK = Kernel("walk", {"SCHEME": None, "PAYOFF": None, "JUMPS": _FLAG}, warp=True, sample=_walks)
 REGRESS = Kernel("regress", {"LOGARITHMIC": _FLAG, "PAYOFF": None}, warp=True, vectors=1, sample=_regressions)
 TRIDIAGONAL = Kernel("tridiagonal", dtypes=_BOTH, groups=(1, WARP))
-PDE = Kernel("pde", {"JUMPS": _FLAG}, _BOTH, groups=(1, WARP), most_bytes=64, sample=lambda: _LINES)
+PDE = Kernel(
+    "pde", {"JUMPS": _FLAG}, _BOTH, groups=(WARP,), has_register_form=True, most_bytes=64, sample=lambda: _LINES
+)
 ADI = Kernel("adi", dtypes=_BOTH, tiles=True, groups=(4 * WARP,), vectors=1)
-TREE = Kernel("tree", dtypes=_BOTH, groups=(1, WARP), vectors=1)
+TREE = Kernel("tree", dtypes=_BOTH, groups=(WARP,), has_register_form=True, vectors=1)
 AMERICAN = Kernel("american", vectors=4)
 IMPLIED = Kernel("implied", vectors=4)
 FOURIER = Kernel("fourier", {"CHANNELS": (1, 5)}, warp=True)

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.cuda_build import Build
-from gpupricer.backends.kernel import WARP, Launch
+from gpupricer.backends.kernel import FLOAT64, WARP, Launch
+from gpupricer.backends.records import DeviceRecords
 from gpupricer.core.arrays import Array, on_device
 from gpupricer.errors import BackendError
 
-INSTALL = "Install the extra that matches the driver, `cuda12` or `cuda13`"
+INSTALL = "Install the extra that matches the driver and the card, `cuda12` or `cuda13`"
 MEMORY_SHARE = 0.5
 """Scratch takes at most this share of the free memory."""
 MOST_SCRATCH = 1 << 32
 """Kernels index their scratch in 32 bits."""
-MOST_ROOM = 1 << 30
+MOST_ROOM = 1 << 31
 SLICE_NANOSECONDS_PER_PROCESSOR = 1e8
-"""CPU time that a multiprocessor gets through well within a display driver's watchdog."""
-SMALL_BATCH_PER_PROCESSOR = 64
-"""With fewer items than this for each multiprocessor, lone threads would leave most of it idle."""
+"""CPU time that a multiprocessor gets through in well under half a second. A display driver allows a launch two."""
+SLOW_FLOAT64 = 8
+"""A card whose float64 is this many times slower than its float32 takes slices this many times smaller in it."""
+USUAL_SHARED_BYTES = 48 << 10
+"""A block must ask for more."""
 
 
 class CudaBackend:
@@ -35,6 +40,7 @@ class CudaBackend:
             raise BackendError(f"CuPy does not import ({_first_line(error)}). {INSTALL}") from error
         self.xp = cupy
         self._functions: dict[tuple[int, Build], Any] = {}
+        self._attributes: dict[int, dict[str, int]] = {}
         try:
             if not cupy.cuda.runtime.getDeviceCount():
                 raise RuntimeError("it counts none")
@@ -46,9 +52,38 @@ class CudaBackend:
         self._function(Build(CLOSED_FORM.variant(BARRIERS=0), 1))
 
     def describe(self) -> str:
+        device, runtime = self.xp.cuda.Device(), self.xp.cuda.runtime
+        name = runtime.getDeviceProperties(device.id)["name"].decode()
+        versions = f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
+        return f"{name} (sm_{device.compute_capability}), CuPy {self.xp.__version__}, {versions}"
+
+    def _fact(self, name: str) -> int:
+        """CuPy asks the driver for all of them each time."""
         device = self.xp.cuda.Device()
-        name = self.xp.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
-        return f"{name} (sm_{device.compute_capability}), CuPy {self.xp.__version__}"
+        if device.id not in self._attributes:
+            self._attributes[device.id] = device.attributes
+        return self._attributes[device.id][name]
+
+    @property
+    def has_slow_float64(self) -> bool:
+        return self._fact("SingleToDoublePrecisionPerfRatio") >= SLOW_FLOAT64
+
+    @property
+    def shared_bytes(self) -> int:
+        return self._fact("MaxSharedMemoryPerBlockOptin")
+
+    @contextlib.contextmanager
+    def reporting_faults(self) -> Iterator[None]:
+        """A kernel's fault is raised by whichever call to CuPy comes next."""
+        try:
+            yield
+        except RuntimeError as error:
+            if not type(error).__module__.startswith("cupy"):
+                raise
+            raise BackendError(
+                f"the GPU failed in mid-run ({_first_line(error)}), and this process may not be able to use it again. "
+                "Run `gpupricer doctor`, or take the native backend"
+            ) from error
 
     def _free_bytes(self) -> int:
         return self.xp.cuda.Device().mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
@@ -56,9 +91,9 @@ class CudaBackend:
     def room(self) -> int:
         return min(self._free_bytes() // 4, MOST_ROOM)
 
-    def empty(self, shape: Any, dtype: np.dtype[Any]) -> Array:
+    def empty(self, shape: Any, dtype: np.dtype[Any]) -> Any:
         if dtype.names:
-            return self.xp.empty(int(np.prod(shape)) * dtype.itemsize, np.uint8)
+            return DeviceRecords(self.xp.empty((*shape, dtype.itemsize // 4), np.uint32), dtype)
         return self.xp.empty(shape, dtype)
 
     def _function(self, build: Build) -> Any:
@@ -76,17 +111,18 @@ class CudaBackend:
     def _device_arguments(self, launch: Launch) -> list[Any]:
         arguments = []
         for parameter, value in zip(launch.variant.parameters, launch.checked_arguments(), strict=True):
+            value = value.words if isinstance(value, DeviceRecords) else value
             if not parameter.is_array:
                 value = parameter.dtype.type(value)  # CuPy would widen a Python number
             elif parameter.is_output:
                 if not on_device(value):
                     raise TypeError(f"{launch.variant}: the output {parameter.name} must be a device array")
             else:  # a copy, unless it is on the current device already
-                value = self.xp.asarray(value.reshape(-1).view(np.uint8) if value.dtype.names else value)
+                value = self.xp.asarray(value.reshape(-1).view(np.uint32) if value.dtype.names else value)
             arguments.append(value)
         return arguments
 
-    def _scratch(self, launch: Launch, workers_per_block: int, blocks: int) -> tuple[Any, int]:
+    def _scratch(self, launch: Launch, workers_per_block: int, blocks: int) -> tuple[Array, int]:
         """Scratch for as many of these blocks as fit. A smaller grid strides over the same items."""
         block_length = launch.scratch_length(WARP) * workers_per_block
         if block_length:
@@ -102,27 +138,36 @@ class CudaBackend:
                     raise
                 blocks //= 2
 
+    def _resident_blocks(self, function: Any, threads: int, shared_bytes: int) -> int:
+        """As many as run at once: any more would wait, and then run on a half-empty device."""
+        by_registers = self._fact("MaxRegistersPerMultiprocessor") // (8 * math.ceil(function.num_regs / 8))
+        blocks = min(self._fact("MaxThreadsPerMultiProcessor"), by_registers) // threads
+        blocks = min(blocks, self.shared_bytes // (shared_bytes + 1024), self._fact("MaxBlocksPerMultiprocessor"))
+        return self._fact("MultiProcessorCount") * max(blocks, 1)
+
     def run(self, launch: Launch) -> None:
         if not launch.items:  # CuPy would launch a grid of 0 blocks as 1
             return
-        kernel, facts = launch.variant.kernel, self.xp.cuda.Device().attributes
-        processors = facts["MultiProcessorCount"]
-        build = Build(launch.variant, kernel.groups[-1 if launch.items < SMALL_BATCH_PER_PROCESSOR * processors else 0])
+        build, shared_bytes = Build.of(launch), launch.shared * launch.variant.dtype.itemsize
         function, arguments = self._function(build), self._device_arguments(launch)
+        if shared_bytes > USUAL_SHARED_BYTES:
+            function.max_dynamic_shared_size_bytes = self.shared_bytes
 
-        items_per_block = build.block_threads // (WARP if kernel.warp else build.group)
-        # As many blocks as run at once: any more would wait, and then run on a half-empty device.
-        by_registers = facts["MaxRegistersPerMultiprocessor"] // (8 * math.ceil(function.num_regs / 8))
-        resident = processors * max(min(facts["MaxThreadsPerMultiProcessor"], by_registers) // build.block_threads, 1)
+        items_per_block = build.block_threads // (WARP if launch.variant.kernel.warp else build.group)
+        resident = self._resident_blocks(function, build.block_threads, shared_bytes)
         blocks = min(math.ceil(launch.items / items_per_block), resident)
         scratch, blocks = self._scratch(launch, build.block_threads // build.group, blocks)
 
-        wave = blocks * items_per_block
-        size = wave * max(int(SLICE_NANOSECONDS_PER_PROCESSOR * processors / (wave * launch.cost)), 1)
+        budget = SLICE_NANOSECONDS_PER_PROCESSOR * self._fact("MultiProcessorCount")
+        budget /= SLOW_FLOAT64 if launch.variant.dtype == FLOAT64 and self.has_slow_float64 else 1
+        # A slice is whole waves. If even one is too long, each multiprocessor takes fewer blocks at once.
+        affordable = int(budget / (items_per_block * launch.cost))
+        blocks = min(blocks, max(affordable, self._fact("MultiProcessorCount")))
+        size = blocks * items_per_block * max(affordable // blocks, 1)
         for first in range(0, launch.items, size):
             last = min(first + size, launch.items)
             work = (np.int64(first), np.int64(last), scratch, np.int64(launch.scratch_length(WARP)))
-            function((blocks,), (build.block_threads,), (*work, *arguments))
+            function((blocks,), (build.block_threads,), (*work, *arguments), shared_mem=shared_bytes)
             if launch.on_slice or size < launch.items:
                 self.xp.cuda.get_current_stream().synchronize()
             if launch.on_slice:

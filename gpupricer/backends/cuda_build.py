@@ -6,14 +6,27 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpupricer.backends.catalogue import KERNELS
-from gpupricer.backends.kernel import Variant
+from gpupricer.backends.kernel import FLOAT32, WARP, Launch, Variant
 
 BLOCK_THREADS = 128
+NARROW = 2 * WARP
+"""A grid of fewer nodes has too little to share among a warp."""
 
 
 class Build(NamedTuple):
     variant: Variant
     group: int
+    """The threads that share an item."""
+    nodes: int = 0
+    """Of its grid, that each of them holds in registers; or 0 if the grid is in memory."""
+
+    @classmethod
+    def of(cls, launch: Launch) -> Build:
+        """It depends on the size of the grid alone, so a trade gets the same arithmetic in any batch."""
+        variant = launch.variant
+        fitting = (build for build in _in_registers(variant) if build.group * build.nodes >= launch.width)
+        in_memory = cls(variant, variant.kernel.groups[0 if launch.width < NARROW else -1])
+        return next(fitting, in_memory) if launch.suits_registers else in_memory
 
     @property
     def code(self) -> str:
@@ -21,22 +34,29 @@ class Build(NamedTuple):
 
     @property
     def block_threads(self) -> int:
-        return max(BLOCK_THREADS, self.group)
+        return self.group if self.group > WARP else BLOCK_THREADS
 
     @property
     def options(self) -> tuple[str, ...]:
-        defines = self.variant.defines(GROUP=self.group, BLOCK_THREADS=self.block_threads)
-        return (
-            "--std=c++17",
-            "--prec-sqrt=false",
-            *defines,
-        )  # a float32 root in one instruction, to the last bit but one
+        """A float32 root takes one instruction, and is right to the last bit but one."""
+        defines = self.variant.defines(GROUP=self.group, NODES=self.nodes, BLOCK_THREADS=self.block_threads)
+        return ("--std=c++17", "--prec-sqrt=false", *defines)
 
     def __str__(self) -> str:
-        return f"{self.variant} GROUP={self.group}" if self.group > 1 else str(self.variant)
+        return f"{self.variant}{f' GROUP={self.group}' * (self.group > 1)}{f' NODES={self.nodes}' * (self.nodes > 0)}"
+
+
+def _in_registers(variant: Variant) -> list[Build]:
+    """From the narrowest."""
+    counts = (2, 4, 6, 8, 12) if variant.dtype == FLOAT32 else (2, 4, 6, 8)
+    wider = [Build(variant, warps * WARP, nodes) for warps in (2, 4, 8) for nodes in counts[-2:]]
+    return [Build(variant, WARP, nodes) for nodes in counts] + wider
 
 
 def all_builds() -> Iterator[Build]:
+    """Of the builds that work in registers, the widest stands for the rest."""
     for kernel in KERNELS:
         for variant in kernel.variants():
             yield from (Build(variant, group) for group in kernel.groups)
+            if kernel.has_register_form and not variant.options.get("JUMPS"):
+                yield _in_registers(variant)[-1]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpupricer.backends.records import filled
 from gpupricer.backends.source import Parameter, Source
-from gpupricer.core.arrays import Array, on_device
+from gpupricer.core.arrays import Array
 
 FLOAT64, FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 WARP = 32
@@ -30,7 +32,9 @@ class Kernel:
     tiles: bool = False
     """Whether a CPU's lanes share one item's grid, which a GPU gives to a group."""
     groups: tuple[int, ...] = (1,)
-    """How many GPU threads may share an item: the first for large batches, the last for small ones."""
+    """How many GPU threads may share an item: the first for narrow grids, and the last for the rest."""
+    has_register_form: bool = False
+    """Whether a group can hold an item's grid in registers."""
     vectors: int = 2
     """How many SIMD registers a CPU works on at once."""
     most_bytes: int = 256
@@ -57,7 +61,7 @@ class Kernel:
         return Source(self.name).data_type(type_name, dtype)
 
     def records(self, type_name: str, shape: Any, dtype: np.dtype[Any] = FLOAT64, /, **fields: Any) -> Array:
-        return Source(self.name).records(type_name, shape, dtype, fields)
+        return filled(self.record_type(type_name, dtype), shape, fields)
 
 
 class Variant(NamedTuple):
@@ -83,7 +87,7 @@ class Variant(NamedTuple):
         return min(self.kernel.vectors, 4 if lines < 100 else 2 if lines < 300 else 1)
 
     def records(self, type_name: str, shape: Any, /, **fields: Any) -> Array:
-        return self.source.records(type_name, shape, self.dtype, fields)
+        return filled(self.source.data_type(type_name, self.dtype), shape, fields)
 
     def defines(self, **more: int) -> list[str]:
         chosen = {name: value for name, value in self.options.items() if self.kernel.options[name]}
@@ -112,6 +116,11 @@ class Launch(NamedTuple):
     """Told the share of the items that each finished slice held."""
     spread: int = 0
     """More reals of working memory, which the lanes of a warp divide among them."""
+    width: int = 0
+    """The nodes of an item's grid, from which a GPU chooses the threads that share it."""
+    suits_registers: bool = False
+    shared: int = 0
+    """The reals of on-chip memory for each block of a GPU."""
 
     def scratch_length(self, lanes: int) -> int:
         return self.scratch + self.spread // lanes
@@ -124,9 +133,7 @@ class Launch(NamedTuple):
         for name, dtype, is_array, _ in parameters:
             value = self.arguments[name]
             if is_array:
-                # CuPy has no record arrays, so those live on a device as bytes.
-                is_typed = value.dtype == dtype or (dtype.names and on_device(value) and value.dtype == np.uint8)
-                if not (is_typed and value.flags.c_contiguous):
+                if not (value.dtype == dtype and value.flags.c_contiguous):
                     raise TypeError(f"{self.variant}: {name} must be a contiguous array of {dtype}")
             elif dtype.kind == "f":
                 value = float(value)
@@ -145,7 +152,17 @@ class Backend(Protocol):
     name: str
     xp: Any
 
+    @property
+    def has_slow_float64(self) -> bool: ...
+
+    @property
+    def shared_bytes(self) -> int:
+        """The most on-chip memory that one item may have."""
+
     def describe(self) -> str: ...
+
+    def reporting_faults(self) -> AbstractContextManager[None]:
+        """Turns the hardware's errors into `BackendError`."""
 
     def room(self) -> int:
         """The bytes that an engine may spend on the buffers of one launch."""
@@ -159,6 +176,10 @@ class HostMemory:
     """What the two CPU backends share."""
 
     xp: Any = np
+    has_slow_float64, shared_bytes = False, 0
+
+    def reporting_faults(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def room(self) -> int:
         return 32 << 20

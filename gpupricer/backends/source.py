@@ -6,14 +6,11 @@ The source is the one statement of each kernel's parameters, records and constan
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from gpupricer.core.arrays import Array
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
@@ -76,13 +73,6 @@ class Source(NamedTuple):
     @_remembered
     def data_type(self, type_name: str, real: np.dtype[Any]) -> np.dtype[Any]:
         return data_type(self._code(), type_name, real)
-
-    def records(self, type_name: str, shape: Any, real: np.dtype[Any], fields: Mapping[str, Any]) -> Array:
-        """An array of one of its RECORDs. Fields not given are 0."""
-        table = np.zeros(shape, self.data_type(type_name, real))
-        for name, values in fields.items():
-            table[name] = values
-        return table
 
     @_remembered
     def parameters(self, real: np.dtype[Any]) -> tuple[Parameter, ...]:

@@ -104,7 +104,7 @@ def _row_sums(table: Array) -> Array:
 
 def _geometric_value(trades: Trades, _: Trades, lognormal: Lognormal) -> Array:
     """Under Black-Scholes the average is lognormal (Kemna and Vorst, 1990). Cash dividends are not allowed for."""
-    result = np.empty(trades.size)
+    result = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         part = trades.take(rows)
         laws, place = part.replace(sign=1.0, strike=0.0, tolerance=0.0).distinct()  # a ladder of strikes shares one

@@ -48,7 +48,7 @@ def _needs_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: A
 
 
 def _asset_value(trades: Trades, lognormal: Lognormal) -> Array:
-    forward = np.empty(trades.size)
+    forward = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         dates = timeline(trades.take(rows))
         forward[rows] = np.cumprod(dates.keeps * np.exp(-dates.dividend_yield * dates.lengths), axis=1)[:, -1]

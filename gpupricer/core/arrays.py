@@ -37,31 +37,37 @@ def holds_anywhere(condition: Any) -> bool:
     return bool(condition.any() if getattr(condition, "size", 1) != 1 else condition)
 
 
+def as_column(value: Any) -> Any:
+    """A number for each trade, or one for all, against a table with a row for each."""
+    return value[:, None] if is_array(value) else value
+
+
 def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
     """One representative of each distinct row of these columns, and each row's place among them."""
-    starts = np.ones(len(columns[-1]), bool)
-    leading = np.sort(columns[-1])
-    if (leading[1:] != leading[:-1]).all():  # one column settles it, and sorts many times quicker
-        order = np.argsort(columns[-1])
+    xp = namespace(*columns)
+    starts, leading = xp.ones(len(columns[-1]), bool), xp.sort(columns[-1])
+    if (leading[1:] != leading[:-1]).all():  # one column tells them apart, and sorts many times quicker
+        order = xp.argsort(columns[-1])
     else:
-        order, starts[1:] = np.lexsort(columns), False
+        order, starts[1:] = np.lexsort(columns) if xp is np else xp.lexsort(xp.stack(columns)), False
         for column in columns:
             ordered = column.take(order)
             starts[1:] |= ordered[1:] != ordered[:-1]
-    inverse = np.empty(order.size, np.int64)
-    inverse[order] = np.cumsum(starts) - 1
+    inverse = xp.empty(order.size, np.int64)
+    inverse[order] = xp.cumsum(starts) - 1
     return order[starts], inverse
 
 
 def groups(*columns: Array) -> Iterator[Array]:
     """The rows of each distinct combination of values, in ascending order within a group."""
-    size = len(columns[0])
+    size, xp = len(columns[0]), namespace(*columns)
     varying = [column for column in columns if size > 1 and (column != column[0]).any()]
     if varying:
         _, inverse = distinct_rows(varying)
-        yield from np.split(np.argsort(inverse, kind="stable"), np.cumsum(np.bincount(inverse))[:-1])
+        order, ends = xp.argsort(inverse, kind="stable"), np.cumsum(to_host(xp.bincount(inverse))).tolist()
+        yield from (order[start:end] for start, end in zip([0, *ends], ends, strict=False))
     elif size:
-        yield np.arange(size)
+        yield xp.arange(size)
 
 
 def chunks(rows: Array, size: float) -> Iterator[Array]:
@@ -74,7 +80,7 @@ def chunks(rows: Array, size: float) -> Iterator[Array]:
 def count_below(ascending: Array, values: Array) -> Array:
     """`searchsorted` row by row: how many entries of each row of `ascending` lie below each of its `values`."""
     length = ascending.shape[1]
-    count = np.zeros(values.shape, np.int64)
+    count = namespace(values).zeros(values.shape, np.int64)
     for bit in reversed(range(length.bit_length())):
         trial = np.minimum(count + (1 << bit), length)
         count = np.where(np.take_along_axis(ascending, trial - 1, axis=1) < values, trial, count)

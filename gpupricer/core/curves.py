@@ -31,7 +31,7 @@ def averages(trades: Trades, name: str, ends: Array) -> Array:
     constant = np.broadcast_to(getattr(trades, name)[:, None] ** (2 if name == "vol" else 1), ends.shape)
     if not trades.uses(CURVES[name]):
         return constant
-    times = np.concatenate([np.zeros((trades.size, 1)), ends], axis=1)
+    times = np.concatenate([trades.xp.zeros((trades.size, 1)), ends], axis=1)
     lengths = np.diff(times)
     change = np.diff(_accrued(trades, name, times + trades.elapsed[:, None]))
     mean = change / np.where(lengths > 0, lengths, 1)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.core.arrays import is_array, namespace
+
 _TRIAL_POWERS = 2 ** np.arange(-3, 14, 0.5)
 
 
@@ -18,10 +20,14 @@ class Jumps(NamedTuple):
         """The mean of a jump's factor to this power, less 1."""
         return np.expm1(power * self.mean + (power * self.vol) ** 2 / 2)
 
+    def _at_rate(self, value: Any) -> Any:
+        """With no jumps it is 0, even if the value has overflowed."""
+        return self.rate * np.minimum(value, 1e300)
+
     @property
     def compensator(self) -> Any:
         """What the drift gives up each year, to keep the forward."""
-        return np.where(self.rate > 0, self.rate * self.moment(1), 0)
+        return self._at_rate(self.moment(1))
 
     @property
     def log_variance(self) -> Any:
@@ -30,14 +36,14 @@ class Jumps(NamedTuple):
 
     def cumulant(self, power: Any) -> Any:
         """The logarithm of the mean of this power of the spot over its forward, each year."""
-        return np.where(self.rate > 0, self.rate * self.moment(power), 0) - power * self.compensator
+        return self._at_rate(self.moment(power)) - power * self.compensator
 
     def reach(self, time: Any, digits: float) -> tuple[Any, Any]:
         """How far down and up the jumps take the log-spot, but for a chance of exp(−digits), by Chernoff's bound.
         Paths that go up count by their spot, as they do in a call."""
-        powers = _TRIAL_POWERS.reshape(-1, *[1] * max(map(np.ndim, (time, *self))))
+        powers = namespace(time, *self).asarray(_TRIAL_POWERS).reshape(-1, *[1] * any(map(is_array, (time, *self))))
         down, up = ((time * self.cumulant(power) + digits) / powers for power in (-powers, 1 + powers))
-        return np.fmin.reduce(down), np.fmin.reduce(up)
+        return np.fmin(down, np.inf).min(axis=0), np.fmin(up, np.inf).min(axis=0)
 
 
 NO_JUMPS = Jumps(0.0, 0.0, 0.0)

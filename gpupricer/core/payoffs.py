@@ -7,9 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, as_column
 from gpupricer.core.dynamics import Formula, Lognormal, PerTrade
 from gpupricer.core.fields import Field, Value
 from gpupricer.tracing import Functions, Inputs, Trace, trace
@@ -96,10 +94,10 @@ class Payoff:
                 return self.by_date[key](trades, dates if kind == "by_date" else None)
             source = "unit" if kind == "unit" else (self.state if kind == "start" else self.terms)[key]
             column = trades.raw(source) if isinstance(source, str) else source(trades)
-            return column if dates is None else np.reshape(column, (-1, 1))
+            return column if dates is None else as_column(column)
 
         columns = traced.tables[name].run(read, logarithmic)
-        table = np.empty((*(dates.ends.shape if dates else (trades.size,)), len(columns)))
+        table = trades.xp.empty((*(dates.ends.shape if dates else (trades.size,)), len(columns)))
         for place, column in enumerate(columns):
             table[..., place] = column
         return table

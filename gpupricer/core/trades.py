@@ -64,13 +64,15 @@ class Lists:
 
     def padded(self, numbers: Array) -> Array:
         """Shape (fields, trades, longest), with infinite times and zero values past each list's end."""
-        counts = self.counts[numbers]
-        places = np.arange(counts.max(initial=0))
+        counts, xp = self.counts[numbers], namespace(numbers)
+        places = xp.arange(int(counts.max()) if counts.size else 0)
         present = places < counts[:, None]
-        table = np.zeros((*present.shape, self.entries.shape[1]))
-        table[..., 0] = np.inf
-        table[present] = self.entries[(self.starts[numbers][:, None] + places)[present]]
-        return np.moveaxis(table, -1, 0)
+        table = self.entries.T[:, (self.starts[numbers][:, None] + places) * present]
+        table[0], table[1:] = xp.where(present, table[0], np.inf), xp.where(present, table[1:], 0)
+        return table
+
+    def moved(self, move: Callable[[Array], Array]) -> Lists:
+        return Lists(move(self.starts), move(self.counts), move(self.entries))
 
 
 class Kind(NamedTuple):
@@ -179,12 +181,12 @@ class Trades:
             return self
         move = to_host if xp is np else xp.asarray
         moved = {name: move(column) if is_array(column) else column for name, column in self.columns.items()}
-        return Trades(self.size, moved, self.lists, xp, self.script)
+        return Trades(self.size, moved, {name: each.moved(move) for name, each in self.lists.items()}, xp, self.script)
 
     def distinct_rows(self) -> tuple[Array, Array]:
         """One row for each different trade, and every trade's place among those."""
         varying = [column for name, column in self.columns.items() if name != "origin" and is_array(column)]
-        return distinct_rows(varying or [np.zeros(self.size)])
+        return distinct_rows(varying or [self.xp.zeros(self.size)])
 
     def distinct(self) -> tuple[Trades, Array]:
         first, inverse = self.distinct_rows()
@@ -194,7 +196,7 @@ class Trades:
         codes = self.raw(name)
         if not is_array(codes):
             return [(table[int(codes)], True)]
-        found = np.flatnonzero(np.bincount(to_host(codes).astype(np.int64))) if codes.any() else [0]
+        found = np.flatnonzero(to_host(self.xp.bincount(codes.astype(np.int64)))) if codes.any() else [0]
         return [(table[int(code)], len(found) == 1 or codes == code) for code in found]
 
     def models(self) -> list[tuple[Dynamics, Any]]:
@@ -235,7 +237,7 @@ class Trades:
         columns = {name: self.raw(name) / unit for name in _MONEY if self.uses(name)}
         for payoff, here in self.payoffs():
             for name in (field.name for field in payoff.fields if field.unit is Unit.MONEY):
-                columns[name] = np.where(here, self.raw(name) / unit, columns.get(name, self.raw(name)))
+                columns[name] = self.xp.where(here, self.raw(name) / unit, columns.get(name, self.raw(name)))
         if holds_anywhere((elasticity := self.elasticity()) != 1):
             columns["vol"] = self.vol * unit ** (elasticity - 1)
         if self.uses("dividends"):
@@ -245,12 +247,12 @@ class Trades:
         return self.replace(**columns)
 
     def list_lengths(self, name: str) -> Array:
-        numbers = to_host(getattr(self, name)).astype(np.int64)
+        numbers = getattr(self, name).astype(np.int64)
         return self.lists[name].counts[numbers] if self.uses(name) else numbers
 
     def listed(self, name: str) -> Array:
         """A list column as `Lists.padded` gives it, with times as they were set."""
-        return self.lists[name].padded(to_host(getattr(self, name)).astype(np.int64))
+        return self.lists[name].padded(getattr(self, name).astype(np.int64))
 
     def dividend_table(self) -> tuple[Array, Array, Array]:
         """Times from now, cash and fractions. A dividend that can have no effect has an infinite time."""
@@ -280,8 +282,7 @@ class Trades:
         if not self.size:
             return
         if is_array(code) and code.min() != code.max():
-            code = to_host(code)
-            yield from ((decoded(code[rows[0]]), self.xp.asarray(rows)) for rows in groups(code))
+            yield from ((decoded(code[rows[0]]), rows) for rows in groups(code))
         else:
             yield decoded(code[0] if is_array(code) else code), None
 
@@ -312,4 +313,5 @@ class Trades:
                 column[...] = narrow
             return column.ravel()
 
+        lists = {name: each.moved(xp.asarray) for name, each in lists.items()}
         return cls(math.prod(shape), {name: flat(column) for name, column in columns.items()}, lists, xp, script)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, chunks, holds_anywhere, to_host
-from gpupricer.core.timeline import MOST_PERIODS
+from gpupricer.core.timeline import most_periods
 from gpupricer.core.trades import NO_BARRIERS, Exercise, Trades
 from gpupricer.engines import deterministic
 from gpupricer.engines.job import Values
@@ -27,9 +27,9 @@ class Resolution(NamedTuple):
 
 
 def _without_idle_dividends(trades: Trades) -> Trades:
-    has_some = np.zeros(trades.size, bool)
+    has_some = trades.xp.zeros(trades.size, bool)
     lengths = trades.list_lengths("dividends")
-    for rows in chunks(np.flatnonzero(lengths), MOST_PERIODS / max(lengths.max(), 1)):
+    for rows in chunks(np.flatnonzero(lengths), most_periods(trades) / max(int(lengths.max()), 1)):
         has_some[rows] = np.isfinite(trades.take(rows).dividend_table()[0]).any(axis=1)
     return trades.replace(dividends=trades.dividends * has_some)
 

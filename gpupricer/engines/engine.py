@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpupricer.core.trades import Kind, Trades
-from gpupricer.engines.job import Job, Values
+from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Method
 
 
@@ -18,7 +18,14 @@ class Engine:
     supports: Callable[[Kind], bool]
     price: Callable[[Trades, Kind, Any, Job], Values]
     """Prices trades of one kind that are alive and have some variance left."""
-    on_device: bool = False
-    """Whether it takes CuPy columns as they are. Otherwise it plans its work from a copy on the host."""
+    on_device: Callable[[Kind], bool] = lambda _: True
+    """Whether it plans its work on a GPU's own columns. Otherwise it takes a copy on the host."""
+    tries_float32: Callable[[Job], bool] = lambda _: False
+    """Whether that can be accurate enough for a job. If so, its values say what their rounding is."""
     falls_back: bool = False
     """Whether the automatic choice should pass the trades that it leaves inexact to the next engine."""
+
+
+def has_room_for_rounding(job: Job) -> bool:
+    """For a grid or a tree, whose gamma would show float32's noise."""
+    return not job.greeks and (job.tol or DEFAULT_TOL) >= 1e-6

@@ -50,7 +50,7 @@ def exercise_now(trades: Trades, values: Values) -> None:
     """No price is below what exercise pays today. The trades are of one kind."""
     payoff = payoff_at(trades, trades.spot)
     now = _exercisable_now(trades) & (values.price <= payoff * (1 + 1e-13))
-    values.price[now] = payoff[now]
+    values.price[:] = np.where(now, payoff, values.price)
     if values.greeks is not None:
-        values.greeks[:, now] = 0
-        values.greeks[0, now] = (trades.sign * (payoff > 0) * trades.kind.vanilla)[now]
+        values.greeks[:] = np.where(now, 0, values.greeks)
+        values.greeks[0] += now * trades.sign * (payoff > 0) * trades.kind.vanilla

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,6 +41,8 @@ class Job:
     tol: float | None = None
     greeks: bool = False
     progress: Progress | None = None
+    is_auto: bool = False
+    """Whether a trade is to take float32 where that is quicker and its rounding does not matter."""
     thrift: int = 1
     """Doubled after each out-of-memory error, to shrink the chunks."""
     cluster: Callable[[Callable[[Any, Job], Any], Iterable[Any]], Iterator[Any]] | None = None
@@ -54,10 +56,11 @@ class Job:
             checks.instance("tol", tol, float)
         if type(dtype) is not str and dtype in (np.float32, np.float64):
             dtype = np.dtype(dtype).name
-        checks.one_of("dtype", dtype, ("float64", "float32"))
+        checks.one_of("dtype", dtype, ("auto", "float64", "float32"))
         checks.one_of("greeks", greeks, (False, True))
         threads = thread_count(threads)
-        return cls(backends.get(backend), threads, FLOAT32 if dtype == "float32" else FLOAT64, tol, bool(greeks))
+        real = FLOAT32 if dtype == "float32" else FLOAT64
+        return cls(backends.get(backend), threads, real, tol, bool(greeks), is_auto=dtype == "auto")
 
     @property
     def room(self) -> int:
@@ -65,15 +68,21 @@ class Job:
 
     def run(
         self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0, worth: float = 0,
-        **arguments: Any,
+        layout: Mapping[str, Any] | None = None, **arguments: Any,
     ) -> None:  # fmt: skip
-        """Launch a kernel. `worth` is the trades' worth of progress that it makes."""
+        """Launch a kernel. `worth` is the trades' worth of progress that it makes, and `layout` is for a GPU."""
         progress = self.progress
         on_slice = (lambda share: progress.advance(worth * share)) if progress else None
-        self.backend.run(Launch(variant, items, arguments, cost, scratch, self.threads, on_slice, spread))
+        self.backend.run(
+            Launch(variant, items, arguments, cost, scratch, self.threads, on_slice, spread, **layout or {})
+        )
 
     def empty(self, shape: Any, dtype: np.dtype[Any] = FLOAT64) -> Array:
         return self.backend.empty(shape, dtype)
+
+    def doubles(self, output: Array) -> Array:
+        """A kernel's output, where it is, in float64."""
+        return output.astype(np.float64, copy=False)
 
     def fetch(self, output: Array) -> Array:
         """A kernel's output, on the host and in float64."""
@@ -86,15 +95,20 @@ class Values(NamedTuple):
     price: Array
     error: Array
     greeks: Array | None = None
+    rounding: Array | None = None
+    """The part of the error that is float32's."""
 
     @classmethod
-    def zeros(cls, size: int, greeks: bool, xp: Any = np) -> Values:
-        return cls(xp.zeros(size), xp.zeros(size), xp.zeros((len(GREEKS), size)) if greeks else None)
+    def zeros(cls, size: int, greeks: bool, xp: Any = np, rounds: bool = False) -> Values:
+        rounding = xp.zeros(size) if rounds else None
+        return cls(xp.zeros(size), xp.zeros(size), xp.zeros((len(GREEKS), size)) if greeks else None, rounding)
 
     def put(self, rows: Any, values: Values) -> None:
         self.price[rows], self.error[rows] = values.price, values.error
         if self.greeks is not None:
             self.greeks[:, rows] = values.greeks
+        if self.rounding is not None:
+            self.rounding[rows] = values.rounding
 
     def moved(self, move: Callable[[Array], Array]) -> Values:
-        return Values(move(self.price), move(self.error), None if self.greeks is None else move(self.greeks))
+        return Values._make(None if column is None else move(column) for column in self)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, groups
+from gpupricer.core.arrays import Array, groups, namespace
 
 
 class Convergence(NamedTuple):
@@ -46,10 +46,11 @@ def refine(
     refinement cannot remove. The rest of the error is the change in the extrapolated price, or
     `doubt(rows, level, values)` where that is more."""
     ratio, memory, fewest_levels, caution = convergence
-    rows = np.arange(len(tolerance))
+    xp = namespace(tolerance)
+    rows = xp.arange(len(tolerance))
     coarse = solve(rows, 0)
-    result = Refined(np.empty_like(coarse), np.empty(rows.size), np.empty(rows.size, np.int64))
-    previous, earlier_change, level = coarse[0], np.zeros(rows.size), 0
+    result = Refined(np.empty_like(coarse), xp.empty(rows.size), xp.empty(rows.size, np.int64))
+    previous, earlier_change, level = coarse[0], xp.zeros(rows.size), 0
     while rows.size:
         level += 1
         fine = solve(rows, level)
@@ -60,18 +61,19 @@ def refine(
             estimate = np.maximum(estimate, doubt(rows, level, fine))
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
         done &= level + 1 >= fewest_levels
+        done, going = np.flatnonzero(done), np.flatnonzero(~done)
         stopped = rows[done]
         result.values[:, stopped] = best[:, done]
         result.error[stopped] = (estimate + noise)[done]
         result.level[stopped] = level
-        rows, coarse, previous = rows[~done], fine[:, ~done], best[0, ~done]
-        earlier_change = change[~done]
+        rows, coarse, previous = rows[going], fine[:, going], best[0, going]
+        earlier_change = change[going]
     return result
 
 
 def repriced(refined: Refined, solve: Callable[[Array, int], Array], convergence: Convergence) -> Array:
     """The prices that `solve` gives when every trade stops at the level that it stopped at before."""
-    price = np.empty(len(refined.level))
+    price = namespace(refined.level).empty(len(refined.level))
     for rows in groups(refined.level):
         level = int(refined.level[rows[0]])
         fine = solve(rows, level)[0]

@@ -1,6 +1,7 @@
 // One-factor finite differences, one trade an item, with the whole time loop inside.
 // Steps work on differences of undiscounted values, which keeps single precision accurate.
 #include "jump_integral.h"
+#include "register_sweep.h"
 #include "sweep.h"
 
 enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
@@ -135,7 +136,7 @@ struct Iteration {
   }
 };
 
-// Gives each trade's nodes and today's values on them. A group of many threads cannot sweep, and iterates.
+// Gives each trade's nodes and today's values on them. A group that cannot hold the line in registers iterates.
 KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
                 const Stage* stages, const Model* models, const Jumps* jump_terms, const real* series, int terms,
                 int solver, int banded, real* nodes, real* values, real* failed) {
@@ -173,6 +174,12 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
         const reals drift = JUMPS ? carry - item.read(jump_terms, &Jumps::compensator) : carry;
         generator.set(line, variance, drift, item.read(models, &Model::beta));
       }
+#if NODES
+      RegisterSweep sweep(line, live, iteration.narrow.down, iteration.narrow.up, solver == SWEEP_DOWN);
+      ROLLED for (int s = 0; s < style->stages; ++s)
+        sweep.advance(line.step(length, rate, carry, stages[s]), stages[s].steps);
+      sweep.store();
+#else
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(length, rate, carry, stages[s]);
         if (GROUP == 1 && !JUMPS && solver <= SWEEP_DOWN) {
@@ -197,6 +204,7 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
           record();
         }
       }
+#endif
     }
     item.write_row(nodes, line.nodes, size);
     if (!style->recording) item.write_row(values, either(style->knocks_in, pending, live), size);

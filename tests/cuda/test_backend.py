@@ -75,20 +75,21 @@ def test_one_trade_or_many_fill_the_device(trades, paths, cupy):
     assert [function.launches for function in cupy.functions if function.name == "paths"] == [[8]]
 
 
-def test_the_two_tridiagonal_solvers_are_chosen_by_shape_and_agree(cupy):
+def test_a_systems_threads_follow_from_its_size_and_not_from_the_batch(cupy):
     lower, diag, upper, rhs = np.random.default_rng(0).uniform(-1, 1, (4, 130, 97))
     few, many = (gp.solve_tridiagonal(lower[:n], diag[:n] + 3, upper[:n], rhs[:n], backend="cuda") for n in (3, 130))
+    np.testing.assert_array_equal(few, many[:3])
+    gp.solve_tridiagonal(lower[:3, :20], diag[:3, :20] + 3, upper[:3, :20], rhs[:3, :20], backend="cuda")
     groups = [option for f in cupy.functions if f.name == "tridiagonal" for option in f.options if "GROUP" in option]
     assert groups == ["-DGROUP=32", "-DGROUP=1"]
-    np.testing.assert_allclose(few, many[:3], rtol=0, atol=1e-15)
 
 
-@pytest.mark.parametrize("systems", [2, 130])
-def test_both_solvers_report_a_zero_pivot(systems, cupy):
-    diag = np.full((systems, 70), 3.0)
+@pytest.mark.parametrize("size", [20, 70])
+def test_both_solvers_report_a_zero_pivot(size, cupy):
+    diag = np.full((2, size), 3.0)
     diag[1, 0] = 0
     with pytest.raises(gp.InvalidInput, match=r"system \[1\] has a zero pivot"):
-        gp.solve_tridiagonal(np.ones(70), diag, np.ones(70), np.ones(70), backend="cuda")
+        gp.solve_tridiagonal(np.ones(size), diag, np.ones(size), np.ones(size), backend="cuda")
 
 
 def _ladder(backend):
@@ -136,7 +137,7 @@ def test_work_runs_on_the_current_device(cupy, monkeypatch):
     assert gp.solve_tridiagonal(*system, backend="cuda").device.id == 1
 
 
-@pytest.mark.parametrize("misuse", [np.asarray, np.cumsum, lambda a: a + np.ones(2), lambda a: np.ones(2)[a > 0]])
+@pytest.mark.parametrize("misuse", [np.asarray, np.unique, lambda a: a + np.ones(2), lambda a: np.ones(2)[a > 0]])
 def test_the_stand_in_refuses_what_cupy_refuses(misuse, cupy):
     with pytest.raises(TypeError):
         misuse(cupy.zeros(2))

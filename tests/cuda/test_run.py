@@ -7,19 +7,17 @@ from gpupricer.backends.numpy_backend import NumpyBackend
 from tests.cuda.shim.kernels import DeviceFault
 from tests.workloads import WORKLOADS, assert_matches_numpy, run_workload
 
-CHOOSE_GROUPS = tuple(kernel.name for kernel in KERNELS if len(kernel.groups) > 1)
-
 
 @pytest.mark.parametrize("name", WORKLOADS)
-def test_small_batches_equal_numpy(name, cupy, monkeypatch):
+def test_kernels_equal_numpy(name, cupy, monkeypatch):
     assert_matches_numpy(name, "cuda", monkeypatch)
     assert any(function.launches for function in cupy.functions)
 
 
-@pytest.mark.parametrize("name", [name for name in WORKLOADS if name.startswith(CHOOSE_GROUPS)])
-def test_large_batches_equal_numpy(name, cupy, large_batches, monkeypatch):
+@pytest.mark.parametrize("name", [name for name in WORKLOADS if name.startswith(("tree", "pde-american"))])
+def test_grids_too_wide_for_registers_equal_numpy(name, cupy, in_memory, monkeypatch):
     assert_matches_numpy(name, "cuda", monkeypatch)
-    assert all("-DGROUP=1" in function.options for function in cupy.functions)
+    assert all("-DNODES=0" in function.options for function in cupy.functions)
 
 
 def test_the_workloads_reach_every_variant(monkeypatch):
@@ -32,7 +30,7 @@ def test_the_workloads_reach_every_variant(monkeypatch):
 
 
 PLANTED = {
-    "warp barrier": ("tree-float64", "group_sync();\n      if (GROUP > 1) spare", "if (GROUP > 1) spare", "race"),
+    "warp barrier": ("tree-float64", "group_sync();\n    if (GROUP > 1) spare", "if (GROUP > 1) spare", "race"),
     "block barrier": ("adi-float64", "return line[i]; });\n    group_sync();", "return line[i]; });", "race"),
     "barrier in a branch": ("tree-float64", "= later[known.high];", "= later[known.high];\ngroup_sync();", "deadlock"),
     "index": ("closed_form-plain", "return index < last;", "return index <= last;", "heap-buffer-overflow"),
@@ -41,7 +39,7 @@ PLANTED = {
 
 
 @pytest.mark.parametrize(("name", "old", "new", "report"), PLANTED.values(), ids=PLANTED)
-def test_a_planted_fault_is_caught(name, old, new, report, cupy, monkeypatch):
+def test_a_planted_fault_is_caught(name, old, new, report, cupy, in_memory, monkeypatch):
     cupy.edit = lambda code: code.replace(old, new)
     with pytest.raises(DeviceFault, match=report):
         assert_matches_numpy(name, "cuda", monkeypatch)

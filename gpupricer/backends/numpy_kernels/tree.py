@@ -35,7 +35,6 @@ def run(
     lattices = given["lattices"][first:last]
     t = SimpleNamespace(**{name: lattices[name].copy() for name in lattices.dtype.names or ()})
     real, shrink = t.spot.dtype.type, np.expm1(-t.rate)
-    middle, up = t.middle * (1 + shrink), t.up * (1 + shrink)
     halves = (real(reach) * np.sqrt(np.arange(steps + 1, dtype=real))).astype(int) + 2
     powers = np.exp(np.arange(-halves[-1], halves[-1] + 1, dtype=real)[:, None] * t.spacing)
     nodes = np.zeros((steps * (branches - 1) + 8, last - first), real)
@@ -50,9 +49,8 @@ def run(
             nodes[own.start : known.start] = nodes[known.start]
             nodes[known.stop : own.stop + branches] = nodes[known.stop - 1]
             down = nodes[own]
-            values = down + shrink * down + up * (nodes[branches - 1 :][own] - down)
-            if branches == 3:
-                values += middle * (nodes[1:][own] - down)
+            change = shrink * down + t.up * (nodes[branches - 1 :][own] - down)
+            values = down + (change + t.middle * (nodes[1:][own] - down) if branches == 3 else change)
         elif smooth:
             forward, paid = spots * np.exp(-t.dividend_yield), t.strike * (1 + shrink)
             d = np.log(forward / paid) / t.vol + t.vol / 2

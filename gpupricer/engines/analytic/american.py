@@ -89,14 +89,14 @@ def _solve(puts: Array, level: Level, known: Array | None, job: Job) -> tuple[Ar
         cost=8 * (nodes * level.inner + level.outer) + nodes**3 / 4,
         scratch=nodes * (nodes + 3) + 4 * level.inner,
         trades=count,
-        known=solved if known is None else np.ascontiguousarray(known),
+        known=solved if known is None else job.backend.xp.ascontiguousarray(known),
         solved=solved,
         premium=premium,
         boundary=boundary,
-        **dict(zip(("spot", "rate", "dividend_yield", "vol"), np.ascontiguousarray(puts), strict=True)),
+        **dict(zip(("spot", "rate", "dividend_yield", "vol"), job.backend.xp.ascontiguousarray(puts), strict=True)),
         **_tables(level, 0 if known is None else len(known)),
     )
-    return job.fetch(premium), job.fetch(boundary), job.fetch(solved)
+    return premium, boundary, solved
 
 
 def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job: Job) -> None:
@@ -118,7 +118,7 @@ def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job:
 def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None:
     part = trades.take(rows)
     puts, unit = _as_puts(part)
-    european, tolerance, places = values.price[rows] / unit, part.tolerance / unit, np.arange(rows.size)
+    european, tolerance, places = values.price[rows] / unit, part.tolerance / unit, trades.xp.arange(rows.size)
     depths: Any = None
     previous = None
     for level in LEVELS:
@@ -128,18 +128,19 @@ def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None
             # Well inside the boundary, the payoff is exact.
             doubt = level.share * np.abs(premium) * (puts[0] > boundary * (1 - 0.01 * depths[-1]))
             error = np.where(boundary > 0, np.maximum(np.abs(price - previous) / 2, doubt), np.inf)
-            stops = ~(error > tolerance) | (level is LEVELS[-1])
+            is_done = ~(error > tolerance) | (level is LEVELS[-1])
+            stops, goes_on = np.flatnonzero(is_done), np.flatnonzero(~is_done)
             done, scale = rows[places[stops]], unit[places[stops]]
             values.price[done] = price[stops] * scale
-            values.error[done] += np.nan_to_num(error[stops], nan=np.inf, posinf=np.inf) * scale
+            values.error[done] += np.fmin(error[stops], np.inf) * scale
             if values.greeks is not None and done.size:
                 greeks = values.greeks[:, done]
                 _add_greeks(trades.take(done), depths[:, stops], level, greeks, job)
                 values.greeks[:, done] = greeks
-            if stops.all():
+            if not goes_on.size:
                 return
-            puts, depths, places, price = puts[:, ~stops], depths[:, ~stops], places[~stops], price[~stops]
-            european, tolerance = european[~stops], tolerance[~stops]
+            puts, depths, places, price = puts[:, goes_on], depths[:, goes_on], places[goes_on], price[goes_on]
+            european, tolerance = european[goes_on], tolerance[goes_on]
         previous = price
 
 
@@ -149,10 +150,10 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     values = Values(value, black_scholes.rounding_error(trades, value, black_scholes.BARRIER_ROUNDING), greeks)
     earned, lost = exercise_rates(trades)
     exercised = (earned > 0) | (lost < earned)
-    values.error[exercised & (earned < 0)] = np.inf  # there are two boundaries
+    values.error[:] = np.where(exercised & (earned < 0), np.inf, values.error)  # there are two boundaries
     applies = np.flatnonzero(exercised & (earned >= 0))
     for alike in groups(lost[applies] == 0):  # with nothing lost, the kernel skips a term
-        for rows in chunks(applies[alike], CHUNK * job.threads * (1 if job.backend.xp is np else 64) / job.thrift):
+        for rows in chunks(applies[alike], CHUNK * (job.threads if trades.xp is np else 128) / job.thrift):
             _add_premiums(trades, rows, values, job)
     return values
 

@@ -112,4 +112,4 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.european and not awkward
 
 
-ENGINE = Engine(Analytic(), _supports, _price, on_device=True)
+ENGINE = Engine(Analytic(), _supports, _price)

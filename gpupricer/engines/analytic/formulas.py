@@ -38,5 +38,6 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     return Values(price, error, greeks)
 
 
-OF_PAYOFFS = Engine(Analytic(), lambda kind: bool(_of_payoff(kind)), _price)
-OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, falls_back=True)
+# They call SciPy.
+OF_PAYOFFS = Engine(Analytic(), lambda kind: bool(_of_payoff(kind)), _price, on_device=lambda _: False)
+OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, on_device=lambda _: False, falls_back=True)

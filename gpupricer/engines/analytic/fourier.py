@@ -60,10 +60,9 @@ def _integrate(
         sums=sums,
         remainders=remainders,
     )
-    result = np.empty((channels + 1, trades.size))
-    for row, values in zip(result, job.fetch(sums).T, strict=True):
-        row[order] = values
-    result[-1] = np.abs(result[-1]) + job.fetch(remainders)[place]
+    result = trades.xp.empty((channels + 1, trades.size))
+    result[:, order] = sums.T
+    result[-1] = np.abs(result[-1]) + remainders[place]
     return result
 
 

@@ -11,7 +11,7 @@ from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.core.arrays import Array, chunks, groups
 from gpupricer.core.trades import Exercise, Kind, Trades
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
@@ -25,6 +25,7 @@ WORK_LIMIT = 2**17
 """The most steps that a tree takes to meet `tol`."""
 DEVIATIONS = 6.8
 """Of the nodes that are visited. Those beyond are worth under 1e-12 of the spot."""
+SINGLE_NOISE = 1.2e-7
 CONVERGENCE = Convergence(ratio=2, memory=1, fewest_levels=4)
 
 
@@ -34,9 +35,10 @@ def _lateness(trades: Trades, steps: int, smooth: bool, dtype: np.dtype[Any]) ->
     row, column = np.nonzero((position >= 0) & (position < steps * (1 - 1e-9)))
     position = position[row, column]
     step = np.floor(position + (1e-9 if smooth else 0.5))
-    late = np.full((trades.size, steps + 1), np.inf, dtype)
-    np.minimum.at(late, (row, step.astype(np.int64)), np.maximum(position - step, 0) * smooth)
-    return np.where(late < np.inf, late, -1)
+    late = trades.xp.full((trades.size, steps + 1), -1, dtype)
+    is_first = (np.diff(row, prepend=-1) != 0) | (np.diff(step, prepend=-1) != 0)  # the dates are in order
+    late[row[is_first], step.astype(np.int64)[is_first]] = (np.maximum(position - step, 0) * smooth)[is_first]
+    return late
 
 
 def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, job: Job) -> Array:
@@ -47,6 +49,10 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
     variance = lattice.middle + (branches - 1) ** 2 * lattice.up - mean**2
     offset = np.abs(mean - (branches - 1) / 2) + variance * lattice.spacing  # a call weights the paths by their spot
     reach = np.ceil(4 * np.minimum(DEVIATIONS * np.sqrt(np.abs(variance)) + offset * steps**0.5, steps**0.5 + 1)) / 4
+    # Float32 cannot hold a chance exactly, so the lattice drifts by what its rounding takes from the mean move.
+    discount = np.exp(-trades.rate * dt)
+    middle, up = ((discount * chance).astype(job.dtype) for chance in (lattice.middle, lattice.up))
+    lost = (mean - middle / discount - (branches - 1) * (up / discount)) * (job.dtype == FLOAT32)
     lattices = TREE.records(
         "Lattice",
         trades.size,
@@ -57,14 +63,19 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
         rate=trades.rate * dt,
         dividend_yield=trades.dividend_yield * dt,
         vol=trades.vol * np.sqrt(dt),
-        **lattice._asdict(),
+        drift=lattice.drift + lost * lattice.spacing,
+        spacing=lattice.spacing,
+        middle=middle,
+        up=up,
     )
-    nodes, is_bermudan = np.empty((trades.size, 3)), kind.exercise == Exercise.BERMUDAN
+    nodes, is_bermudan = trades.xp.empty((trades.size, 3)), kind.exercise == Exercise.BERMUDAN
     for alike in groups(reach):
-        if kind.exercise == Exercise.AMERICAN:  # exercise is skipped where it pays in no lane, so strikes go in order
+        # A CPU skips exercise where it pays in no lane, so strikes go in order.
+        if kind.exercise == Exercise.AMERICAN and trades.xp is np:
             strike_node = np.log(trades.strike[alike]) / lattice.spacing[alike]
             alike = alike[np.argsort(trades.sign[alike] * (2 + np.arctan(strike_node)))]  # puts, and then calls
-        width = 2 * int(reach[alike[0]] * steps**0.5) + 8
+        own_reach = float(reach[alike[0]])
+        width = 2 * int(own_reach * steps**0.5) + 8
         for rows in chunks(alike, job.room / (16 * steps) if is_bermudan else alike.size):
             values = job.empty((rows.size, 3), job.dtype)
             job.run(
@@ -73,29 +84,30 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
                 cost=0.1 * steps * width + 200,
                 scratch=width + 2 * branches * (steps + 8),
                 worth=worth * rows.size,
+                layout={"width": width, "suits_registers": True},
                 lattices=lattices[rows],
                 steps=steps,
                 branches=branches,
-                reach=reach[rows[0]],
+                reach=own_reach,
                 exercise=TREE.constant(kind.exercise.name),
                 smooth=smooth,
                 lateness=_lateness(trades.take(rows), steps, smooth, job.dtype) if is_bermudan else values,
                 values=values,
             )
-            nodes[rows] = job.fetch(values)
+            nodes[rows] = values
     down, up = -np.expm1(-lattice.spacing), np.expm1(lattice.spacing)
     left, right = (nodes[:, 1] - nodes[:, 0]) / down, (nodes[:, 2] - nodes[:, 1]) / up
     return np.stack([nodes[:, 1], (left * up + right * down) / (down + up), 2 * (right - left) / (down + up)])
 
 
 def _first_steps(trades: Trades, method: Tree) -> Array:
-    steps = np.full(trades.size, method.steps or FIRST_STEPS)
+    steps = trades.xp.full(trades.size, method.steps or FIRST_STEPS)
     invalid = np.flatnonzero(~moves(trades, method, steps // (1 if method.steps else 4)).are_valid)
     if invalid.size:
         fewest = steps * 0
-        fewest[invalid] = fewest_steps(trades.take(invalid), method)
+        fewest[invalid] = fewest_steps(trades.take(invalid), method).astype(np.int64)
         if method.steps is None:
-            steps[invalid] = 2 ** np.ceil(np.log2(4 * fewest[invalid]))
+            steps[invalid] = (2 ** np.ceil(np.log2(4 * fewest[invalid]))).astype(np.int64)
 
         def message(i: int) -> str:
             fix = f"it needs {fewest[i]} steps or more" if fewest[i] <= MAX_TREE_STEPS else "use 'jarrow_rudd'"
@@ -107,20 +119,20 @@ def _first_steps(trades: Trades, method: Tree) -> Array:
 
 
 def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
-    spot, trades, everything = trades.spot, trades.rescaled(trades.spot), np.arange(trades.size)
+    spot, trades, everything = trades.spot, trades.rescaled(trades.spot), trades.xp.arange(trades.size)
     first = _first_steps(trades, method)
     is_american = kind.exercise == Exercise.AMERICAN
     odd = method.kind == "leisen_reimer" and method.steps is None
 
     def solve(rows: Array, level: int, moved: Trades | None = None) -> Array:
-        result, worth = np.empty((3, rows.size)), 0 if moved else 1 if method.steps else 0.2
+        result, worth = trades.xp.empty((3, rows.size)), 0 if moved else 1 if method.steps else 0.2
         for alike in groups(first[rows]):
             steps = (int(first[rows[alike[0]]]) << level) + odd
             result[:, alike] = _solve((moved or trades).take(rows[alike]), kind, method, steps, worth, job)
         return result
 
-    def rounding(rows: Array, level: int, price: Array) -> Array:
-        noise = 1.2e-7 if job.dtype == FLOAT32 else 1e-15
+    def rounding(rows: Array, level: Any, price: Array) -> Array:
+        noise = SINGLE_NOISE if job.dtype == FLOAT32 else 1e-15
         return 1e-12 + noise * np.sqrt(first[rows] << level) * (np.abs(price) + 0.02)
 
     def doubt(rows: Array, level: int, values: Array) -> Array:
@@ -130,7 +142,7 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
         return np.maximum(gamma * step_variance / 4 - (price - payoff_at(part, part.spot)), 0) * is_american
 
     if method.steps:
-        refined = Refined(solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
+        refined = Refined(solve(everything, 0), trades.xp.full(trades.size, np.nan), 0 * everything)
     else:
         refined = refine(solve, trades.tolerance, np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
     (price, delta, gamma), greeks = refined.values, None
@@ -138,7 +150,9 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
         bumps = Bumps(trades, lambda moved: repriced(refined, partial(solve, moved=moved), CONVERGENCE), 0.02)
         theta = equation_theta(trades, price, delta, gamma)
         greeks = np.stack([delta, gamma / spot, bumps.vega() * spot, theta * spot, bumps.rho() * spot])
-    return Values(np.maximum(price, 0) * spot, refined.error * spot, greeks)
+    return Values(
+        np.maximum(price, 0) * spot, refined.error * spot, greeks, rounding(everything, refined.level, price) * spot
+    )
 
 
 def _supports(kind: Kind) -> bool:
@@ -146,4 +160,4 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and simple
 
 
-ENGINE = Engine(Tree(), _supports, _price)
+ENGINE = Engine(Tree(), _supports, _price, tries_float32=has_room_for_rounding)

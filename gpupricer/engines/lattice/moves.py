@@ -58,7 +58,7 @@ def moves(trades: Trades, method: Tree, steps: Any) -> Moves:
 
 def fewest_steps(trades: Trades, method: Tree) -> Array:
     """With valid probabilities, or one more than the limit."""
-    low, high = np.zeros(trades.size), np.full(trades.size, MAX_TREE_STEPS + 1.0)
+    low, high = trades.xp.zeros(trades.size), trades.xp.full(trades.size, MAX_TREE_STEPS + 1.0)
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
         valid = moves(trades, method, middle).are_valid

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from gpupricer.core import curves
 from gpupricer.core.arrays import Array, groups
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.engine import Engine
@@ -18,13 +19,15 @@ from gpupricer.methods import MonteCarlo
 
 WORK_LIMIT = 2**32
 """The most path-steps that one simulation spends to meet `tol`."""
+NARROWEST_SINGLE = 0.02
+"""Below this deviation the bumps are so small that gamma would show float32's rounding."""
 FIRST_STAGE = 2**13
 """Samples enough for a trustworthy first look at the variance."""
 
 
 def _to_tolerance(sampler: Sampler, trades: Trades) -> Tally:
     """Add samples in fixed stages, so that where a trade stops depends on it alone."""
-    tally, rows = sampler.new_tally(trades.size), np.arange(trades.size)
+    tally, rows = sampler.new_tally(trades.size), trades.xp.arange(trades.size)
     done, goal = 0, sampler.rounded(FIRST_STAGE)
     while rows.size:
         sampler.add(tally, trades, rows, done, goal)
@@ -61,14 +64,15 @@ def _again(ladders: Ladders, trades: Trades, first: Tally, method: MonteCarlo, j
 
 
 def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Job) -> Values:
-    sampler, everything = Sampler(ladders, method, job), np.arange(trades.size)
+    sampler, everything = Sampler(ladders, method, job), trades.xp.arange(trades.size)
     if method.paths is None and job.tol is not None:
         tally = _to_tolerance(sampler, trades)
     else:
         tally = sampler.new_tally(trades.size)
         samples = math.ceil((method.paths or schemes.DEFAULT_PATHS) / sampler.mirrors)
         sampler.add(tally, trades, everything, 0, sampler.rounded(samples))
-    error = tally.half_width() + ladders.rounding_error(trades, tally.mean(), job)
+    rounding = ladders.rounding_error(trades, tally.mean(), job)
+    error = tally.half_width() + rounding
 
     if ladders.is_biased and method.sampler == "sobol" and method.steps is None:
         # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
@@ -82,11 +86,14 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
 
     price = tally.mean() + ladders.control_value(trades, job)
     price = np.where(trades.is_positive(), np.maximum(price, 0), price)
-    return Values(price, error, _greeks(sampler, trades, tally.samples) if job.greeks else None)
+    if not job.greeks:
+        return Values(price, error, None, rounding)
+    rounding = np.where(curves.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
+    return Values(price, error, _greeks(sampler, trades, tally.samples), rounding)
 
 
 def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
-    values = Values.zeros(trades.size, job.greeks)
+    values = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
     for rows, ladders in ladders_of(trades, kind, method, job):
         values.put(rows, _price_ladders(trades.take(rows), ladders, method, job))
     return values
@@ -98,4 +105,9 @@ def _supports(kind: Kind) -> bool:
     return bool(kind.model.schemes and (kind.european or exercises))
 
 
-ENGINE = Engine(MonteCarlo(), _supports, _price)
+def _plans_on_device(kind: Kind) -> bool:
+    """A script's terms may go through SciPy, and least squares solves its small systems on the host."""
+    return kind.european and not kind.payoff.in_money
+
+
+ENGINE = Engine(MonteCarlo(), _supports, _price, _plans_on_device, tries_float32=lambda _: True)

@@ -19,7 +19,7 @@ MOST_DEVIATION = 3
 
 
 def _has_cash_dividend(trades: Trades) -> Array:
-    found = np.zeros(trades.size, bool)
+    found = trades.xp.zeros(trades.size, bool)
     for rows in plannable(trades) if trades.uses("dividends") else ():
         found[rows] = trades.take(rows).dividend_table()[1].any(axis=1)
     return found
@@ -31,7 +31,7 @@ def _tail_variance(trades: Trades, kind: Kind) -> Array:
 
 
 def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> Array:
-    wanted = np.zeros(trades.size, bool)
+    wanted = trades.xp.zeros(trades.size, bool)
     if method.control_variate and kind.european and kind.payoff.control:
         variance = _tail_variance(trades, kind)
         is_heavy = (variance > HEAVY_VARIANCE) | kind.model.heavy_tail(trades, variance)

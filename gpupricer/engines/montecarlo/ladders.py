@@ -60,7 +60,7 @@ class Ladders:
         return replace(self, steps=np.ceil(factor * self.steps).astype(np.int64))
 
     def control_value(self, trades: Trades, job: Job) -> Array:
-        value, rows = np.zeros(trades.size), np.flatnonzero(self.controlled)
+        value, rows = trades.xp.zeros(trades.size), np.flatnonzero(self.controlled)
         if rows.size and self.kind.payoff.control:
             value[rows] = self.kind.payoff.control.value(trades.take(rows), partial(lognormal, job=job))
         return value
@@ -68,14 +68,14 @@ class Ladders:
     def rounding_error(self, trades: Trades, mean: Array, job: Job) -> Array:
         """Single precision's bias, which no number of paths removes."""
         if job.dtype != FLOAT32:
-            return np.zeros(trades.size)
+            return trades.xp.zeros(trades.size)
         return 1e-7 * (trades.notional() + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
 
     def trade_tables(self, trades: Trades, dtype: np.dtype[Any]) -> dict[str, Array]:
         """The kernel's tables with a row for each trade. Payments on the way go through the rebate's weight."""
         trades, sizes = trades.rescaled(trades.spot), self.traced.program.sizes
         ladders = self.kind.payoff.table(self.traced, "ladder", trades, None, self.scheme.logarithmic)
-        rebates = np.ones(trades.size) if sizes.pays_on_dates or sizes.basis else trades.rebate
+        rebates = trades.xp.ones(trades.size) if sizes.pays_on_dates or sizes.basis else trades.rebate
         return {"ladders": ladders.astype(dtype), "rebates": rebates.astype(dtype)}
 
     def simulation_tables(self, trades: Trades, rows: Array, variant: Variant) -> dict[str, Array]:
@@ -84,7 +84,7 @@ class Ladders:
         trades = trades.take(rows)
         trades = trades.rescaled(trades.spot)
         dates = timeline(trades, None if self.exercise_dates is None else self.exercise_dates[numbers])
-        present, longest = dates.present, dates.ends.shape[1]
+        longest = dates.ends.shape[1]
         tables = schemes.tables(variant, self.traced, trades, kind, dates, self.steps[numbers, :longest])
 
         def level(spot: Any) -> Array:
@@ -103,6 +103,7 @@ class Ladders:
             side=kind.payoff.extreme(trades) if kind.payoff.extreme else 0,
         )
         tables["rules"] = self.rules[numbers, :longest].astype(variant.dtype)
+        present = np.nonzero(dates.present)
         return tables | {name: tables[name][present] for name in (*schemes.BY_PERIOD, "rules")}
 
 
@@ -121,7 +122,7 @@ def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: J
     if dates is not None:
         dates = np.where(trades.pinned_dates > 0, trades.pinned_dates, dates)
     if method.steps is not None:
-        return np.full(trades.size, method.steps), dates
+        return trades.xp.full(trades.size, method.steps), dates
     # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
     paths = method.paths or ((curves.deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
     steps = schemes.default_steps(trades, kind, scheme, np.clip(paths, 2**14, 2**26))
@@ -158,11 +159,11 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
             pairs = 2 if method.sampler == "sobol" and scheme.steps else 1
             wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
             period_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
-        rules = np.zeros((*period_steps.shape, 0))
+        rules = trades.xp.zeros((*period_steps.shape, 0))
         if not kind.european:
             rules = least_squares.fit(part, kind, scheme, dates, period_steps, method.seed, job)
-        local = np.full(leaders.size, -1)
-        local[numbers] = np.arange(numbers.size)
+        local = trades.xp.full(leaders.size, -1)
+        local[numbers] = trades.xp.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)
         own = local[simulation[rows]]
         jumps = schemes.expected_jumps(part, kind)[own]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import MERGE, PATHS
-from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.arrays import Array, chunks, groups, namespace, to_host
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import sobol
@@ -18,6 +18,7 @@ from gpupricer.engines.montecarlo.ladders import Ladders
 from gpupricer.methods import MonteCarlo
 
 BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
+ROUND_SAMPLES = ROUND_BLOCKS * BLOCK_SAMPLES
 MOMENTS = PATHS.record_type("BlockMoments")
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054
@@ -28,17 +29,20 @@ JUMP_STEPS = 8
 class Tally:
     """For each trade and replicate, the mean so far and the squared deviations from it."""
 
-    def __init__(self, size: int, replicates: int) -> None:
-        self.samples = np.zeros(size)
-        self._means, self._squares = np.zeros((2, size, replicates))
+    def __init__(self, size: int, replicates: int, xp: Any) -> None:
+        self.samples, self._xp = xp.zeros(size), xp
+        self._means, self._squares = xp.zeros((2, size, replicates))
 
-    def add(self, rows: Array, samples: int, means: Array, squares: Array) -> None:
-        """Chan, Golub and LeVeque's update."""
-        before = self.samples[rows, None]
-        gap, share = means - self._means[rows], samples / (before + samples)
-        self._means[rows] += gap * share
-        self._squares[rows] += squares + gap * gap * before * share
-        self.samples[rows] += samples
+    def add(self, rows: Array, counts: list[int], means: Array, squares: Array) -> None:
+        """Chan, Golub and LeVeque's update, for rounds of these many samples, which are the last axis. Many rounds
+        mean few trades, which the host pools sooner, to the same bits."""
+        given = [self.samples[rows][:, None], self._means[rows], self._squares[rows], means, squares]
+        before, mean, square, means, squares = map(to_host, given) if len(counts) > 4 else given
+        for place, count in enumerate(counts):
+            gap, share = means[..., place] - mean, count / (before + count)
+            mean, square = mean + gap * share, square + (squares[..., place] + gap * gap * before * share)
+            before = before + count
+        self.samples[rows], self._means[rows], self._squares[rows] = map(self._xp.asarray, (before[:, 0], mean, square))
 
     def mean(self) -> Array:
         return self._means.mean(axis=1)
@@ -85,7 +89,11 @@ def run_task(task: Task, job: Job) -> tuple[Array, Array]:
     cost = 2 * min(blocks, ROUND_BLOCKS) + 30
     arguments = {"moments": moments, "blocks": blocks, "samples": samples, "means": means, "squares": squares}
     job.run(MERGE.variant(), math.prod(shape), cost=cost, **arguments)  # type: ignore[arg-type]
-    return job.fetch(means), job.fetch(squares)
+    return means, squares
+
+
+def _run_remotely(task: Task, job: Job) -> tuple[Array, ...]:
+    return tuple(map(to_host, run_task(task, job)))
 
 
 class Sampler:
@@ -96,10 +104,11 @@ class Sampler:
         self.mirrors = 2 if method.antithetic else 1
         self._is_sobol = method.sampler == "sobol"
         self._replicates = sobol.SCRAMBLES if self._is_sobol else 1
+        self._xp = namespace(ladders.steps)
         self._steps = ladders.steps.sum(axis=1)[ladders.simulation]
 
     def new_tally(self, size: int) -> Tally:
-        return Tally(size, self._replicates)
+        return Tally(size, self._replicates, self._xp)
 
     def rounded(self, samples: int) -> int:
         """Each replicate's share of these samples. Sobol points are even only in powers of two."""
@@ -126,14 +135,19 @@ class Sampler:
             for part in chunks(in_order, min(cells / round_blocks, 2**16)):
                 rounds = max(int(cells / (part.size * round_blocks)), 1)
                 tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, worth))
-                results = job.cluster(run_task, tasks) if job.cluster else (run_task(task, job) for task in tasks)
-                done, spot = start, trades.spot[part, None]
-                for means, squares in results:
-                    for mean, square in zip(means.T, squares.T, strict=True):
-                        samples = min(stop - done, ROUND_BLOCKS * BLOCK_SAMPLES)
-                        mean, square = mean.reshape(-1, part.size).T, square.reshape(-1, part.size).T
-                        tally.add(part, samples, spot * mean, spot * spot * square)
-                        done += samples
+                results = job.cluster(_run_remotely, tasks) if job.cluster else (run_task(task, job) for task in tasks)
+                done, spot = start, trades.spot[part][:, None, None]
+                for result in results:
+                    means, squares = (
+                        self._in_place(each).reshape(self._replicates, part.size, -1).swapaxes(0, 1) for each in result
+                    )
+                    counts = [min(stop - done - k * ROUND_SAMPLES, ROUND_SAMPLES) for k in range(means.shape[-1])]
+                    tally.add(part, counts, spot * means, spot * spot * squares)
+                    done += sum(counts)
+
+    def _in_place(self, values: Array) -> Array:
+        """Where the trades are."""
+        return to_host(values) if self._xp is np else values
 
     def _tasks(
         self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, worth: float
@@ -143,10 +157,10 @@ class Sampler:
         options, scheme = ladders.options(self._is_sobol), ladders.scheme
         tables: dict[str, Any] = ladders.simulation_tables(trades, rows[starts], PATHS.variant(dtype, **options))
         tables |= ladders.trade_tables(trades.take(rows), dtype)
-        for name in ("simulations", "processes", "all_terms", "ladders", "rebates"):
-            tables[name] = np.concatenate([tables[name]] * replicates)
+        for name in ("simulations", "processes", "all_terms", "ladders", "rebates") if replicates > 1 else ():
+            tables[name] = tables[name][np.tile(self._xp.arange(len(tables[name])), replicates)]
         simulations = tables["simulations"]
-        simulations["scramble"] = np.repeat(np.arange(replicates), starts.size)
+        simulations["scramble"] = self._xp.arange(replicates * starts.size) // starts.size
         simulations["first_payoff"] = np.tile(starts, replicates) + simulations["scramble"] * rows.size
         simulations["payoffs"] = np.tile(np.diff(starts, append=rows.size), replicates)
 
@@ -156,11 +170,13 @@ class Sampler:
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
         lines = sum(len(options["PAYOFF"].routines[name].lines) for name in ("on_date", "decide"))
         step_cost = scheme.cost + 5 * self._is_sobol + 2 * (options["BRIDGING"] != "NOTHING") + lines / 4
-        jump_steps = JUMP_STEPS * ladders.jumps[rows].mean()
+        jump_steps = JUMP_STEPS * float(ladders.jumps[rows].mean())
         cost = (
-            BLOCK_SAMPLES * self.mirrors * ((steps.mean() + 2 + jump_steps) * step_cost + 0.2 * rows.size / starts.size)
+            BLOCK_SAMPLES
+            * self.mirrors
+            * ((float(steps.mean()) + 2 + jump_steps) * step_cost + 0.2 * rows.size / starts.size)
         )
-        affordable = LAUNCH_NANOSECONDS / (cost * simulations.size * ROUND_BLOCKS)
+        affordable = LAUNCH_NANOSECONDS * (1 if self._xp is np else 64) / (cost * len(simulations) * ROUND_BLOCKS)
         span = ROUND_BLOCKS * max(min(rounds, int(affordable)), 1)
         for first in blocks[::span]:
             count = min(span, blocks.stop - first)

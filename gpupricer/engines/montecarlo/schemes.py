@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.backends.kernel import Variant
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, as_column
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import Kind, Trades
@@ -56,7 +56,7 @@ def default_steps(trades: Trades, kind: Kind, scheme: Scheme, paths: Any) -> Arr
     precision = np.sqrt(paths / DEFAULT_PATHS)  # the half-width falls as this grows
     follows, is_bridged = kind.payoff.extreme is not None, bridging(kind) != "NOTHING"
     is_watched = bool(kind.barriers or follows or kind.payoff.watches)
-    steps = scheme.steps(trades, precision, is_watched, is_bridged) if scheme.steps else np.ones(trades.size)
+    steps = scheme.steps(trades, precision, is_watched, is_bridged) if scheme.steps else trades.xp.ones(trades.size)
     if is_bridged:
         # The time of a touch is right to second order in a step, once a step is unlikely to span the corridor.
         rate, at_hit = np.abs(curves.flattened(trades).rate) * trades.expiry, pays_at_hit(trades, kind)
@@ -85,10 +85,10 @@ def tables(
         has_dividend=dates.has_dividend,
         observed=observed,
         fixing=observed if kind.payoff.extreme else dates.fixings > 0,
-        exercisable=dates.exercisable & (np.arange(steps.shape[1]) < dates.periods[:, None] - 1),
+        exercisable=dates.exercisable & (trades.xp.arange(steps.shape[1]) < dates.periods[:, None] - 1),
         discount=np.exp(-np.cumsum(dates.rate * dates.lengths, axis=1)),
         step_rate=dates.rate * dt,
-        step_jumps=np.reshape(jumps.rate, (-1, 1)) * dt,
+        step_jumps=as_column(jumps.rate) * dt,
         dividend_keeps=dates.keeps,
         dividend_cash=dates.cash,
     )
@@ -102,7 +102,7 @@ def tables(
         jump_mean=jumps.mean,
         jump_vol=jumps.vol,
     )
-    carry = (dates.rate - dates.dividend_yield - np.reshape(jumps.compensator, (-1, 1))) * dt
+    carry = (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt
     coefficients = scheme.coefficients(trades, dates, dt, carry)
     return {
         "processes": processes,

@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.core.arrays import Array
 from gpupricer.core.timeline import first_dates
 from gpupricer.core.trades import Exercise, Kind, Trades
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
@@ -43,9 +43,9 @@ def _greeks(plan: Plan, refined: Refined) -> Array:
 
 
 def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
-    plan, everything = Plan(trades, kind, method, job), np.arange(trades.size)
+    plan, everything = Plan(trades, kind, method, job), trades.xp.arange(trades.size)
     if plan.is_given:
-        refined = Refined(plan.solve(everything, 0), np.full(trades.size, np.nan), 0 * everything)
+        refined = Refined(plan.solve(everything, 0), trades.xp.full(trades.size, np.nan), 0 * everything)
     else:
         refined = refine(
             plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, plan.convergence
@@ -54,12 +54,13 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     price = np.where(trades.is_positive(), np.maximum(price, 0), price)
     greeks = _greeks(plan, refined) if job.greeks else None
     if plan.unconverged.any():
-        solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", plan.unconverged.sum()
+        solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", int(plan.unconverged.sum())
         warnings.warn(
             f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps",
             stacklevel=2,
         )
-    return Values(price, np.where(plan.unconverged, np.inf, refined.error * plan.unit), greeks)
+    rounding = plan.noise(everything, refined.level, refined.values[0]) * plan.unit
+    return Values(price, np.where(plan.unconverged, np.inf, refined.error * plan.unit), greeks, rounding)
 
 
 def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
@@ -70,12 +71,19 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     if not (is_american_digital and kind.model.plane) or method.has_size:
         return solved(trades, kind)
     # Splitting finds the kink at the strike only to first order, where a barrier there is second order.
-    (rows, touches), values = one_touches(trades), Values.zeros(trades.size, job.greeks)
+    (rows, touches), values = one_touches(trades), Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
     if rows.size:
         values.put(rows, solved(touches, kind._replace(exercise=Exercise.EUROPEAN, barriers=1)))
-    if (rest := np.setdiff1d(np.arange(trades.size), rows)).size:
+    is_left = trades.xp.ones(trades.size, bool)
+    is_left[rows] = False
+    if (rest := np.flatnonzero(is_left)).size:
         values.put(rest, solved(trades.take(rest), kind))
     return values
 
 
-ENGINE = Engine(PDE(), lambda kind: bool((kind.model.line or kind.model.plane) and kind.payoff.profile), _price)
+ENGINE = Engine(
+    PDE(),
+    lambda kind: bool((kind.model.line or kind.model.plane) and kind.payoff.profile),
+    _price,
+    tries_float32=has_room_for_rounding,
+)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, namespace
 from gpupricer.core.trades import Exercise, Kind, Trades
 
 NODES_PER_ANGLE = 6
@@ -22,9 +22,9 @@ def _wandered(beta: Array, distance: Array) -> Array:
     """The multiple of the spot that lies this many of today's log-deviations away, with this elasticity."""
     power = 1 - beta
     is_log = np.abs(power) < 1e-6
-    power = np.where(is_log, 1, power)
-    logarithm = np.where(is_log, distance, np.log(np.maximum(1 + power * distance, 0)) / power)
-    return np.exp(np.minimum(logarithm, np.where(beta > 1, np.maximum(distance, 12), WIDEST_LOG)))
+    power = power + is_log
+    logarithm = namespace(distance).where(is_log, distance, np.log(np.maximum(1 + power * distance, 0)) / power)
+    return np.exp(np.minimum(logarithm, (beta > 1) * np.maximum(distance, 12) + (beta <= 1) * WIDEST_LOG))
 
 
 def _reach(trades: Trades, kind: Kind, deviation: Array, deviations: float, drift: Array) -> tuple[Array, Array, Array]:
@@ -44,7 +44,7 @@ def _reach(trades: Trades, kind: Kind, deviation: Array, deviations: float, drif
             up = np.maximum(up, deviations * deviation + early)
     low = spot * _wandered(beta, -np.minimum(down + leaps[0], WIDEST_LOG)) * np.exp(np.minimum(drift, 0))
     high = spot * _wandered(beta, up + leaps[1]) * np.exp(np.maximum(drift, 0))
-    shift = np.zeros(trades.size)
+    shift = trades.xp.zeros(trades.size)
     if kind.dividends or kind.model.elasticity:
         shift = spot * np.clip(_wandered(beta, -2 * deviation), 1e-3, 0.1)
         if kind.dividends:
@@ -156,7 +156,7 @@ def _running_sum(table: Array) -> Array:
 
 def _chosen(choice: Array, *tables: Array) -> list[Array]:
     """From each table, the rows that each trade chooses."""
-    places = choice * choice.shape[1] + np.arange(choice.shape[1])
+    places = choice * choice.shape[1] + namespace(choice).arange(choice.shape[1])
     return [table.take(places) for table in tables]
 
 
@@ -164,7 +164,7 @@ def _smooth_pieces(cells: Array, rises: Array) -> dict[str, Array]:
     """Rising cubics whose slopes meet (Fritsch and Butland, 1984): a jump in the spacing would spoil gamma."""
     exists, cells = cells > 0, np.maximum(cells, 1)
     mean = np.where(exists, rises / cells, 0)
-    before, after = np.zeros((2, *mean.shape))
+    before, after = namespace(mean).zeros((2, *mean.shape))
     for k in range(1, len(mean)):
         before[k] = np.where(exists[k - 1], mean[k - 1], before[k - 1])
         after[-1 - k] = np.where(exists[-k], mean[-k], after[-k])
@@ -174,7 +174,7 @@ def _smooth_pieces(cells: Array, rises: Array) -> dict[str, Array]:
 
 def _zones(centres: Array, widths: Array) -> tuple[dict[str, Array], Any]:
     """The spacing at x is the least of hypot(width, x − centre). Gives the zones, and the angle as a function of x."""
-    best, least = np.zeros(centres.shape, np.int64), np.full(centres.shape, np.inf)
+    best, least = np.zeros_like(centres, np.int64), np.full_like(centres, np.inf)
     for k, (centre, width) in enumerate(zip(centres, widths, strict=True)):  # a centre that another covers gives way
         spacing = width**2 + (centres - centre) ** 2
         best, least = np.where(spacing < least, k, best), np.minimum(spacing, least)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import PDE
+from gpupricer.backends.records import on_host
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
 from gpupricer.core.trades import Exercise, Kind, Trades
@@ -24,13 +25,14 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
     """The sweep serves what is linear, and Americans that are exercised at one end of the line alone."""
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
-        return np.full(trades.size, PDE.constant("PSOR"))
+        return trades.xp.full(trades.size, PDE.constant("PSOR"))
     sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and not (kind.model.band or kind.model.jumps)
-    sweeps &= np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST
+    sweeps = sweeps & (np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST)
     if american:
         earned, lost = exercise_rates(trades)
-        simple = kind.vanilla and not (kind.barriers or kind.dividends or kind.curves)
-        sweeps = sweeps & simple & ~((lost < earned) & (earned < 0))
+        # With no negative yield, delta lies between −1 and 1, so dividends leave one boundary too.
+        has_one_boundary = trades.dividend_yield >= 0 if kind.dividends else ~((lost < earned) & (earned < 0))
+        sweeps = sweeps & (kind.vanilla and not (kind.barriers or kind.curves)) & has_one_boundary
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
     return np.where(sweeps, direction, PDE.constant("POLICY"))
 
@@ -50,6 +52,7 @@ def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -
     from gpupricer.backends.numpy_kernels.line import lay_nodes
     from gpupricer.backends.numpy_kernels.pde import generator
 
+    xp, trades, tables = trades.xp, trades.moved_to(np), {name: on_host(table) for name, table in tables.items()}
     nodes, periods = lay_nodes(tables["contracts"], tables["pieces"], size), tables["periods"]
     variance = (periods["variance"] * periods["length"]).max(axis=1)
     band, beta = kind.model.band_of(trades), trades.elasticity() + 0 * variance
@@ -57,7 +60,7 @@ def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -
     compensator = np.reshape(kind.model.jumps_of(trades).compensator, (-1, 1))
     carry = np.abs((periods["carry"] - compensator) * periods["length"]).max(axis=1)
     weights = [generator(nodes, *(c[:, None, None] for c in (variance, way * carry, beta))) for way in (1, -1)]
-    return np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights))
+    return xp.asarray(np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights)))
 
 
 @cache
@@ -86,7 +89,7 @@ def run(
     both = job.empty((trades.size + frames, size), dtype)  # one block is reused, where two are paged in afresh
     nodes, values = both[: trades.size], both[trades.size :].reshape(frames, 1, size)
     failed = job.empty(trades.size, dtype)
-    low, high, bound = kind.model.band_of(trades)
+    (low, high, bound), sweeps = kind.model.band_of(trades), solver < PDE.constant("POLICY")
     node_steps = size * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 20)
     jumps, jump_scratch = (
         _jump_arguments(trades, kind, job),
@@ -95,10 +98,18 @@ def run(
     job.run(
         PDE.variant(dtype, JUMPS=bool(kind.model.jumps)),
         trades.size,
-        cost=node_steps * (0.5 if solver < PDE.constant("POLICY") else 6 + 1.5 * jumps["terms"]),
+        cost=node_steps * (0.5 if sweeps else 6 + 1.5 * jumps["terms"]),
         scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size + jump_scratch,
         worth=worth,
-        models=PDE.records("Model", trades.size, dtype, beta=trades.elasticity(), spread=high**2 - low**2, bound=bound),
+        layout={"width": size - 2, "suits_registers": sweeps and not tables["style"]["recording"][0]},
+        models=PDE.records(
+            "Model",
+            trades.size,
+            dtype,
+            beta=trades.elasticity() + 0 * trades.spot,
+            spread=high**2 - low**2,
+            bound=bound,
+        ),
         solver=solver,
         banded=bool(kind.model.band),
         nodes=nodes,
@@ -107,4 +118,4 @@ def run(
         **tables,
         **jumps,
     )
-    return job.fetch(nodes), job.fetch(values), job.fetch(failed) > 0
+    return nodes, values, failed > 0

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.timeline import MOST_PERIODS, plannable, timeline
+from gpupricer.core.arrays import Array, as_column, chunks, groups
+from gpupricer.core.timeline import most_periods, plannable, timeline
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
@@ -34,6 +35,7 @@ DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
 GIVEN_GRID_BLOCKS = 4
 MOST_JUMP_STEPS = 4000
+SINGLE_NOISE = 1.2e-7
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 
@@ -43,7 +45,7 @@ class Plan:
     then becomes a few `problems`, each solved once and read at many spots."""
 
     def __init__(self, trades: Trades, kind: Kind, method: Method, job: Job) -> None:
-        self.kind, self.method, self.job = kind, method, job
+        self.kind, self.method, self.job, xp = kind, method, job, trades.xp
         self.scheme = stepping.chosen(trades, kind, method)
         self.is_plane = kind.model.plane is not None
         is_erratic = kind.barriers and kind.dividends and kind.model.band
@@ -61,15 +63,15 @@ class Plan:
         self.tail = (job.tol or DEFAULT_TOL) / 1000
         """The chance of reaching a far end, at most."""
         self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)))
-        self.periods, longest = np.ones(self.problems.size, np.int64), self.problems.expiry.copy()
+        self.periods, longest = xp.ones(self.problems.size, np.int64), self.problems.expiry.copy()
         if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
             for rows in plannable(self.problems):
                 dates = timeline(self.problems.take(rows))
                 self.periods[rows], longest[rows] = dates.periods, dates.lengths.max(axis=1)
         self.jumps = kind.model.jumps_of(self.problems).rate * longest
         """The mean count in the longest period."""
-        self.is_single = (job.dtype == FLOAT32) & (self.axis.finest > FINEST_SINGLE) & (not kind.model.jumps)
-        self.unconverged = np.zeros(trades.size, bool)
+        self.is_single = (self.axis.finest > FINEST_SINGLE) & (job.dtype == FLOAT32 and not kind.model.jumps)
+        self.unconverged = xp.zeros(trades.size, bool)
         self.work_limit = WORK_LIMIT / (5 if kind.model.jumps else 1)
         self._choose_sizes()
 
@@ -83,7 +85,7 @@ class Plan:
             time = time * np.clip(np.round(roughness * (0.5 + np.abs(plane(problems).rho)) / 2) / 2, 2 / 3, 4)
         elif self.kind.exercise == Exercise.AMERICAN:  # no extrapolation mends a boundary that falls between nodes
             space, time = 4 * space, 2 * time
-        self.space = np.full(problems.size, method.space_steps) if method.space_steps else space << more
+        self.space = problems.xp.full(problems.size, method.space_steps) if method.space_steps else space << more
         self.time = 2 * np.ceil(time / (2 * np.sqrt(self.periods))).astype(np.int64) << more
         if method.time_steps:
             self.time = -(-method.time_steps // self.periods)
@@ -117,7 +119,7 @@ class Plan:
         return nodes * self.time * self.time_growth**level * self.periods
 
     def _refuse(self, where: Array, message: Callable[[int], str], error: type[ValueError] = InvalidInput) -> None:
-        refuse(where[self.place], self.trades.origin, lambda i: message(self.place[i]), error)
+        refuse(where[self.place], self.trades.origin, lambda i: message(int(self.place[i])), error)
 
     def _outpace_jumps(self) -> None:
         """The jump integral is explicit."""
@@ -132,11 +134,11 @@ class Plan:
             self.time = np.maximum(self.time, rounded.astype(np.int64))
 
     def _keep_monotone(self) -> None:
-        needed = np.empty(self.problems.size)
+        needed = self.problems.xp.empty(self.problems.size)
         doublings = 0 if self.is_given else self.convergence.fewest_levels - 1
         for alike in groups(self.space, self.periods):
             size = (int(self.space[alike[0]]) << doublings) + 1
-            for rows in chunks(alike, min(2**18 / size, MOST_PERIODS / self.periods[alike[0]])):
+            for rows in chunks(alike, min(2**18 / size, most_periods(self.problems) / int(self.periods[alike[0]]))):
                 part = self.problems.take(rows)
                 needed[rows] = one_factor.stiffness(part, self.kind, self._tables(part, rows, doublings, FLOAT64), size)
         needed *= (1 - self.scheme.implicitness) / 4**doublings
@@ -168,7 +170,7 @@ class Plan:
             length=dates.lengths,
             rate=dates.rate,
             carry=dates.rate - dates.dividend_yield,
-            variance=dates.variance + np.reshape(self.kind.model.band_of(part).low, (-1, 1)) ** 2,
+            variance=dates.variance + as_column(self.kind.model.band_of(part).low) ** 2,
             keeps=dates.keeps,
             cash=dates.cash,
             observed=dates.observed,
@@ -182,7 +184,7 @@ class Plan:
         """Solve these of the `problems`, which may be bumped, with `slower` times the level's time steps."""
         kind = self.kind
         solvers = one_factor.solvers(problems, kind, self.scheme, self.method.exercise_solver)
-        if kind.exercise == Exercise.AMERICAN:
+        if kind.exercise == Exercise.AMERICAN and problems.xp is np:
             numbers = numbers[one_factor.alike_boundaries(self.problems.take(numbers))]
         keys = (self.space, self.time, self.periods, self.is_single, solvers)
         for alike in groups(*(key[numbers] for key in keys)):
@@ -205,7 +207,7 @@ class Plan:
                 recording=recording,
             )
             for rows in chunks(
-                numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), MOST_PERIODS / periods)
+                numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), most_periods(problems) / periods)
             ):
                 part = problems.take(rows)
                 tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
@@ -224,7 +226,7 @@ class Plan:
         worth: float,
         job: Job,
     ) -> Grid:
-        variances, failed = None, np.zeros(len(rows), bool)
+        variances, failed = None, part.xp.zeros(len(rows), bool)
         if plane := self.kind.model.plane:
             unmoved = self.problems.take(rows)
             variances = two_factor.variance_nodes(unmoved, plane(unmoved), levels - 1)
@@ -234,10 +236,10 @@ class Plan:
         return Grid(rows, nodes, variances, values, failed, tables["contracts"], tables["stages"])
 
     def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
-        result = np.empty((9 if self.is_plane else 3, len(rows)))
+        result = problems.xp.empty((9 if self.is_plane else 3, len(rows)))
         for grid in self.grids(problems, np.flatnonzero(np.bincount(self.place[rows])), level, slower, worth):
-            local = np.full(problems.size, -1)
-            local[grid.problems] = np.arange(len(grid.problems))
+            local = problems.xp.full(problems.size, -1)
+            local[grid.problems] = problems.xp.arange(len(grid.problems))
             found = np.flatnonzero(local[self.place[rows]] >= 0)
             mine = rows[found]
             own = local[self.place[mine]]
@@ -254,11 +256,17 @@ class Plan:
             values = 2 * self._read(problems or self.problems, rows, level, 2, 0) - values
         return values
 
-    def rounding(self, rows: Array, level: int, price: Array) -> Array:
-        """The error from the far ends and from the arithmetic."""
+    def _notional(self, rows: Array) -> Array:
+        return (self.trades.notional() + 0 * self.unit)[rows]
+
+    def noise(self, rows: Array, level: Any, price: Array) -> Array:
+        """The error from the arithmetic."""
         own = self.place[rows]
         steps = self.time[own] * self.time_growth**level * self.periods[own]
-        noise = np.where(self.is_single[own], 1.2e-7, 1e-15) * np.sqrt(steps * 2.0**level)
-        notional = np.broadcast_to(self.trades.notional(), self.trades.size)[rows]
+        noise = np.where(self.is_single[own], SINGLE_NOISE, 1e-15) * np.sqrt(steps * 2.0**level)
+        return noise * (np.abs(price) + 0.02 * self._notional(rows) / self.trades.spot[rows])
+
+    def rounding(self, rows: Array, level: int, price: Array) -> Array:
+        """That, and the error from the far ends."""
         cut_short = self.tail * (10 if self.kind.model.jumps else 0.1)  # the jump integral's series is too
-        return cut_short * notional + noise * (np.abs(price) + 0.02 * notional / self.trades.spot[rows])
+        return cut_short * self._notional(rows) + self.noise(rows, level, price)

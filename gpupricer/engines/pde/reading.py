@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, namespace
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import payoff_at
 
@@ -38,7 +38,7 @@ def _left_of(nodes: Array, rows: Array, points: Array) -> Array:
 
 def _derivatives(x: Array, values: Array, points: Array) -> Array:
     """The value, slope and curvature of the polynomial through the nodes `x`. The first axis is the stencil's."""
-    x, table = x.reshape(len(x), *[1] * (values.ndim - 2), -1), values.astype(float)
+    x, table = x.astype(float).reshape(len(x), *[1] * (values.ndim - 2), -1), values.astype(float)
     for order in range(1, len(x)):  # Newton's divided differences
         table[order:] = (table[order:] - table[order - 1 : -1]) / (x[order:] - x[:-order])
     value, slope, curve = table[-1], 0 * points, 0 * points
@@ -49,7 +49,7 @@ def _derivatives(x: Array, values: Array, points: Array) -> Array:
 
 
 def _stencil(start: Array, width: int, size: int) -> Array:
-    return np.clip(start, 0, size - width) + np.arange(width)[:, None]
+    return np.clip(start, 0, size - width) + namespace(start).arange(width)[:, None]
 
 
 def at_variance(grid: Grid, rows: Array, v0: Array, places: Array, frames: Array) -> Array:
@@ -62,7 +62,7 @@ def at_variance(grid: Grid, rows: Array, v0: Array, places: Array, frames: Array
 
 
 def is_exercised(values: Array, payoff: Array, grid: Grid) -> Array:
-    return (payoff > 0) & (values <= payoff + 8 * np.finfo(grid.contracts["top"].dtype).eps * (1 + payoff))
+    return (payoff > 0) & (values <= payoff + 8 * np.finfo(grid.values.dtype).eps * (1 + payoff))
 
 
 def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
@@ -74,7 +74,7 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
     exercises = kind.exercise == Exercise.AMERICAN and not kind.knock_ins
     if exercises:
         half = SPOT_STENCIL // 2
-        near = np.clip(left + np.arange(1 - half, 1 + half)[:, None], 0, size - 1)
+        near = np.clip(left + trades.xp.arange(1 - half, 1 + half)[:, None], 0, size - 1)
         values = at_variance(grid, rows, v0, near, rows)[0]
         stops = is_exercised(values, payoff_at(trades, grid.nodes.take(rows * size + near)), grid)
         first = np.maximum(first, np.where(stops, near + 1, 0)[:half].max(axis=0))
@@ -92,6 +92,6 @@ def read(grid: Grid, rows: Array, trades: Trades, kind: Kind) -> Array:
         away = stops[half - 1] * 1 - stops[half]
         now = (stops[half - 1] & stops[half]) | (away * (result[1] - slope) < 0)
         now |= (result[0] <= payoff) & (payoff > 0)
-        result[:, now] = 0
-        result[0, now], result[1, now] = payoff[now], slope[now]
+        result = np.where(now, 0, result)
+        result[0], result[1] = result[0] + now * payoff, result[1] + now * slope
     return result

@@ -21,7 +21,7 @@ def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
     lived = curves.decayed_time(model.kappa, trades.expiry)
     highest_mean = np.maximum(model.v0, model.v0 + (model.theta - model.v0) * model.kappa * lived)
     top = 1.3 * np.sqrt(highest_mean) + 2.2 * model.xi * np.sqrt(lived)
-    return (typical[:, None] * np.sinh(np.arcsinh(top / typical)[:, None] * np.linspace(0, 1, steps + 1))) ** 2
+    return (typical[:, None] * np.sinh(np.arcsinh(top / typical)[:, None] * trades.xp.linspace(0, 1, steps + 1))) ** 2
 
 
 def _levels(model: SquareRoot, variances: Array, job: Job) -> Array:
@@ -64,7 +64,7 @@ def run(
         values=values,
         **tables,
     )
-    return job.fetch(nodes), job.fetch(values)
+    return nodes, values
 
 
 def equation_theta(trades: Trades, model: SquareRoot, derivatives: Array) -> Array:

@@ -22,7 +22,7 @@ struct Equation {
 };
 
 INLINE void solve(const System& s, int size) {
-  if (GROUP == 1) return solve_alone(s, size);
+  if (GROUP != WARP) return solve_alone(s, size);
   const int lane = group_rank();
   __syncwarp();
   if (size < 2 * WARP) {  // too short to give each thread a first and a last row

@@ -10,6 +10,7 @@
 #define UNROLL_ON_GPU ROLLED
 #define LAMBDA __attribute__((always_inline))
 #define GROUP 1
+#define NODES 0
 
 // Of a number that all lanes share.
 INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }

@@ -7,9 +7,14 @@ import numpy as np
 
 FUNCTIONS = (
     *("abs", "exp", "expm1", "log", "sqrt", "maximum", "minimum", "isfinite", "clip", "where", "stack", "concatenate"),
-    *("flatnonzero", "broadcast_to", "arange", "zeros"),
+    *("flatnonzero", "broadcast_to", "arange", "zeros", "ones", "full", "linspace", "sort", "argsort", "lexsort"),
+    *("cumsum", "cumprod", "bincount", "diff", "take_along_axis", "repeat", "tile", "nonzero", "round", "copyto"),
+    *("empty_like", "zeros_like", "full_like", "ascontiguousarray"),
 )
-METHODS = ("any", "all", "min", "max", "sum", "astype", "reshape", "ravel", "view", "copy", "fill")
+METHODS = (
+    *("any", "all", "min", "max", "sum", "mean", "std", "cumsum", "astype", "reshape", "ravel", "view", "copy"),
+    *("fill", "take", "swapaxes"),
+)
 current_device = types.SimpleNamespace(id=0)
 _homes = {}
 
@@ -17,13 +22,15 @@ _homes = {}
 def _inward(value, takes_lists=False):
     if isinstance(value, ndarray):
         return value.memory
-    if isinstance(value, np.ndarray) or (isinstance(value, list) and not takes_lists):
+    if (isinstance(value, np.ndarray) and value.ndim) or (isinstance(value, list) and not takes_lists):
         raise TypeError(f"Unsupported type {type(value)}")
     return type(value)(map(_inward, value)) if isinstance(value, list | tuple) else value
 
 
 def _outward(value):
     """Even a reduction stays on the device."""
+    if isinstance(value, tuple):
+        return tuple(map(_outward, value))
     return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -44,7 +51,7 @@ def _index(key):
 
 class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, memory):
-        if memory.dtype.kind not in "biuf":
+        if memory.dtype.kind not in "biufc":
             raise ValueError(f"Unsupported dtype {memory.dtype}")
         self.memory = memory
         if memory.base is None and id(memory) not in _homes:
@@ -60,6 +67,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __getattr__(self, name):
         if name in ("shape", "ndim", "size", "dtype", "flags"):
             return getattr(self.memory, name)
+        if name in ("T", "real", "imag"):
+            return ndarray(getattr(self.memory, name))
         if name in METHODS:
             return lifted(getattr(self.memory, name))
         raise AttributeError(name)
@@ -96,6 +105,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __float__(self):
         return float(self.memory)
+
+    def __format__(self, form):
+        return format(self.memory, form)
 
     def __repr__(self):
         return f"a device array of {self.dtype} {self.shape}"

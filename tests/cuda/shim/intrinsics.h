@@ -4,6 +4,7 @@
 
 #define __global__
 #define __device__
+#define __shared__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 
@@ -25,6 +26,11 @@ T __shfl_sync(unsigned lanes, T value, int lane) { return T(meet_warp(lanes, val
 template <class T>
 T __shfl_xor_sync(unsigned lanes, T value, int bits) { return __shfl_sync(lanes, value, threadIdx.x ^ bits); }
 
+inline long long __double_as_longlong(double x) {
+  long long bits;
+  __builtin_memcpy(&bits, &x, sizeof x);
+  return bits;
+}
 inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 inline unsigned __brev(unsigned a) {
   unsigned reversed = 0;

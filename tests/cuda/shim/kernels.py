@@ -59,7 +59,7 @@ def _program(code, options, name):
 
 
 class Function:
-    num_regs = 64
+    num_regs, max_dynamic_shared_size_bytes = 64, 48 << 10
 
     def __init__(self, code, options, name):
         self.name, self.options, self.launches = name, options, []
@@ -84,17 +84,19 @@ class Function:
             return np.frombuffer(bytearray(value.tobytes()), np.uint8)
         if not isinstance(value, ndarray) or not value.flags.c_contiguous or value.device.id != current_device.id:
             raise TypeError(f"{where} a contiguous array on the current device")
-        is_records = kind == "V" and value.dtype == np.uint8 and value.size % size == 0
+        is_records = kind == "V" and value.dtype == np.uint32 and 4 * value.size % size == 0
         if not is_records and (value.dtype.kind, value.dtype.itemsize) != (kind, size):
             raise TypeError(f"{where} an array of {kind}{size}")
         return value.memory.reshape(-1).view(np.uint8)
 
-    def __call__(self, grid, block, arguments):
+    def __call__(self, grid, block, arguments, *, shared_mem):
         (blocks,), (threads,) = grid, block
         if len(arguments) != len(self._parameters):
             raise TypeError(f"{self.name} takes {len(self._parameters)} arguments, not {len(arguments)}")
         if not 0 < blocks < 2**31 or f"-DBLOCK_THREADS={threads}" not in self.options:
             raise ValueError(f"{self.name} cannot run {blocks} blocks of {threads} threads")
+        if shared_mem > self.max_dynamic_shared_size_bytes:
+            raise ValueError(f"{self.name} has not asked for {shared_mem} bytes of shared memory")
         self.launches.append(blocks)
         values = [self._checked(place, value) for place, value in enumerate(arguments)]
         scratch = values[2]

@@ -23,14 +23,17 @@ class Cupy:
         self.functions, self.edit = [], lambda code: code
         self.processors, self.free, self.capacity = 2, 1 << 30, 1 << 30
         self.used = self.refusals = 0
+        self.shared_bytes, self.slowness = 64 << 10, 2
         vars(self).update({name: arrays.lifted(getattr(np, name)) for name in arrays.FUNCTIONS})
         runtime = SimpleNamespace(getDeviceCount=lambda: 1, getDeviceProperties=lambda _: {"name": b"Shim"})
+        runtime.driverGetVersion = runtime.runtimeGetVersion = lambda: 13000
         stream = SimpleNamespace(synchronize=lambda: None)
         self.cuda = SimpleNamespace(runtime=runtime, Device=self._device, get_current_stream=lambda: stream)
 
     def _device(self):
         facts = {"MultiProcessorCount": self.processors, "MaxThreadsPerMultiProcessor": 128}
-        facts["MaxRegistersPerMultiprocessor"] = 65536
+        facts |= {"MaxRegistersPerMultiprocessor": 65536, "MaxBlocksPerMultiprocessor": 16}
+        facts |= {"MaxSharedMemoryPerBlockOptin": self.shared_bytes, "SingleToDoublePrecisionPerfRatio": self.slowness}
         memory = (max(self.free - self.used, 0), self.free)
         return SimpleNamespace(id=arrays.current_device.id, compute_capability="75", attributes=facts, mem_info=memory)
 

@@ -1,0 +1,53 @@
+"""Arrays of a kernel's RECORDs, on the host or on a device."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core.arrays import Array, namespace, to_host
+
+
+@dataclass(frozen=True)
+class DeviceRecords:
+    """CuPy has no record arrays, so these are words with one more axis. Indexing works as it does in NumPy."""
+
+    words: Array
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.words.shape[:-1]
+
+    @property
+    def flags(self) -> Any:
+        return self.words.flags
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return DeviceRecords(self.words[key], self.dtype)
+        kind, offset, *_ = self.dtype.fields[key]  # type: ignore[index]
+        return self.words.view(kind)[..., offset // kind.itemsize]
+
+    def __setitem__(self, name: str, values: Any) -> None:
+        self[name][...] = values
+
+
+def filled(dtype: np.dtype[Any], shape: Any, fields: Mapping[str, Any]) -> Any:
+    """They are on a device if a field is. Fields not given are 0."""
+    xp = namespace(*fields.values())
+    words = (*np.atleast_1d(shape).tolist(), dtype.itemsize // 4) if xp is not np else ()
+    table = np.zeros(shape, dtype) if xp is np else DeviceRecords(xp.zeros(words, np.uint32), dtype)
+    for name, values in fields.items():
+        table[name] = values
+    return table
+
+
+def on_host(table: Any) -> Array:
+    return to_host(table.words).view(table.dtype)[..., 0] if isinstance(table, DeviceRecords) else to_host(table)

@@ -1,0 +1,1 @@
+// A CPU holds no grid in registers.

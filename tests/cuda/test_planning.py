@@ -1,0 +1,85 @@
+"""On a GPU the engines plan on the device's own columns. That must give what planning on the host gives."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import gpupricer as gp
+from gpupricer.engines.montecarlo import least_squares
+from tests.cuda.shim import arrays
+from tests.released import cases
+
+MODELS = cases.MODELS | {"merton": gp.Merton(0.2, [1, 2, 0.5], -0.1, 0.15), "wild": gp.BlackScholes([0.1, 1.2, 0.4])}
+CONTRACTS = cases.CONTRACTS | {"american_digital": {"exercise": "american", "payoff": gp.Digital(50)}}
+METHODS = [None, gp.MonteCarlo(300), gp.MonteCarlo(steps=3), gp.PDE(16, 20), gp.PDE(scheme="explicit"), gp.Tree()]
+
+
+def outcome(arguments, backend, **settings):
+    try:
+        result = gp.price(*arguments, backend=backend, **settings)
+    except (gp.Unsupported, gp.InvalidInput) as error:
+        return str(error)
+    return {name: values.tolist() for name, values in result.to_dict().items()}
+
+
+@pytest.mark.parametrize("contract", CONTRACTS)
+def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypatch):
+    monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
+    option = gp.Option(cases.RIGHTS, cases.STRIKES, [0.9, 1.1, 1.1], **CONTRACTS[contract])
+    markets, greeks = (
+        itertools.cycle([*cases.MARKETS.values(), cases.MARKETS["flat"], cases.MARKETS["dividends"]]),
+        itertools.cycle([True, False, False, False, False, False, False]),
+    )
+    for (name, model), method in itertools.product(MODELS.items(), METHODS):
+        is_slow = method is METHODS[4] or (isinstance(method, gp.MonteCarlo) and name not in ("black_scholes", "wild"))
+        if is_slow and contract not in ("vanilla", "knock_out"):
+            continue  # each scheme and payoff is a build of its own, and explicit steps are many
+        arguments, settings = (option, next(markets), model, method), {"greeks": next(greeks), "tol": 1e-2}
+        np.testing.assert_equal(outcome(arguments, "cuda", **settings), outcome(arguments, "native", **settings))
+
+
+def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy):
+    asian, call = gp.Option("call", cases.STRIKES, 1, payoff=gp.Asian(4)), gp.Option("call", cases.STRIKES, 1)
+    for arguments in (
+        (asian, cases.MARKETS["flat"], MODELS["wild"], gp.MonteCarlo(8192, sampler="sobol")),
+        (call, cases.MARKETS["flat"], MODELS["black_scholes"], gp.MonteCarlo(3 * 10**6)),
+        (call, gp.Market(100, 0.3), gp.BlackScholes([0.2, 0.001, 0.01]), gp.Tree("crr", 10)),
+    ):
+        np.testing.assert_equal(outcome(arguments, "cuda"), outcome(arguments, "native"))
+
+
+@pytest.mark.parametrize(
+    ("terms", "model", "method"),
+    [
+        ({"exercise": "american"}, gp.BlackScholes(0.2), None),
+        ({"exercise": "american"}, gp.BlackScholes(0.2), gp.PDE()),
+        ({"exercise": "american"}, gp.BlackScholes(0.2), gp.Tree("crr", 100)),
+        ({"lower": gp.KnockOut(80), "monitoring": 52}, gp.BlackScholes(0.2), gp.MonteCarlo(100)),
+        ({"lower": gp.KnockOut(80)}, cases.MODELS["heston"], gp.PDE(20, 4, 8)),
+        ({}, cases.MODELS["heston"], None),
+    ],
+    ids=["integral", "pde", "tree", "paths", "adi", "fourier"],
+)
+def test_terms_go_up_and_nothing_but_results_comes_down(terms, model, method, quick_cupy, monkeypatch):
+    count, moved, upload, download = 1000, {"up": 0, "down": 0}, quick_cupy.asarray, arrays.ndarray.get
+
+    def counted(way, values):
+        moved[way] += values.nbytes if isinstance(values, np.ndarray) else 0
+        return values
+
+    monkeypatch.setattr(quick_cupy, "asarray", lambda values, dtype=None: upload(counted("up", values), dtype))
+    monkeypatch.setattr(arrays.ndarray, "get", lambda self: counted("down", download(self)))
+    option, market = (
+        gp.Option("put", np.linspace(90, 110, count), np.linspace(0.5, 2, count), **terms),
+        gp.Market(100, 0.05),
+    )
+    gp.price(option, market, model, method, backend="cuda", tol=None if method and method.name == "mc" else 1e-3)
+    tables = sum(
+        value.nbytes
+        for launch in quick_cupy.launches
+        for value in launch.arguments.values()
+        if type(value) is np.ndarray
+    )
+    assert 16 <= (moved["up"] + tables) / count <= 64
+    assert 16 <= moved["down"] / count <= 32
