@@ -4,10 +4,15 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-# Where NVIDIA's driver answers, take the extra that matches it. CUDA 12 brings its own NVRTC.
-CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
-GPU := $(if $(filter 12,$(CUDA)),cuda12,$(if $(CUDA),cuda13))
-COMPILE := $(if $(filter 12,$(CUDA)),'cuda-bindings==12.*',-e '.[compile]')
+# Where NVIDIA's driver answers, take the extra that matches it. Its banner says "CUDA Version" or "CUDA UMD Version".
+# CUDA 13 cannot compile for a card before Turing (7.5), whatever the driver.
+SMI ?= nvidia-smi
+CUDA := $(shell $(SMI) 2>/dev/null | sed -n 's/.*CUDA [A-Z ]*Version: *\([0-9][0-9]*\).*/\1/p' | head -n 1)
+CARDS := $(shell $(SMI) --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | grep '^[0-9]')
+OLD_CARDS := $(filter 5.% 6.% 7.0 7.2,$(CARDS))
+GPU := $(if $(filter-out 9 10 11,$(CUDA)),$(if $(filter 12,$(CUDA))$(OLD_CARDS),cuda12,cuda13))
+$(if $(and $(CARDS),$(if $(GPU),,none)),$(warning a GPU is here, but its driver shows no CUDA 12 or later: it is not used))
+COMPILE := -e '.[$(if $(filter cuda12,$(GPU)),compile12,compile)]'
 GPU_PEERS := 'cuda-toolkit[cusparse,curand]'
 
 .PHONY: demo test bench

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer import backends
 from gpupricer.backends.threads import thread_count
 from gpupricer.core import checks
 from gpupricer.core.arrays import chunks
@@ -50,12 +51,14 @@ def _devices() -> list[str]:
 def _local_cluster(distributed: Any) -> Any:
     """On the loopback interface alone: a worker for each GPU or, with none, for each core."""
     environments = [{"CUDA_VISIBLE_DEVICES": device} for device in _devices()]
+    # Dask would give each worker one core's share of the memory. A GPU's worker does the work of many.
+    memory = distributed.system.MEMORY_LIMIT // len(environments) if environments else "auto"
     environments = environments or [{"GPUPRICER_THREADS": "1"}] * thread_count(None)
     quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     workers = {
         number: {
             "cls": distributed.Nanny,
-            "options": {"nthreads": 1, "env": env, "silence_logs": logging.CRITICAL, **quiet},
+            "options": {"nthreads": 1, "env": env, "memory_limit": memory, "silence_logs": logging.CRITICAL, **quiet},
         }
         for number, env in enumerate(environments)
     }
@@ -90,7 +93,7 @@ class Cluster:
                 ) from error
 
     def _map(self, function: Callable[[Any, Job], Any], tasks: Iterable[Any], job: Job) -> Iterator[Any]:
-        settings = (job.tol, job.greeks, job.dtype.name, self._backend, self._threads)
+        settings = (job.tol, job.greeks, "auto" if job.is_auto else job.dtype.name, self._backend, self._threads)
         pending: deque[Any] = deque()
         most = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         for task in tasks:
@@ -117,6 +120,16 @@ class Cluster:
                 job.progress.begin(rows.size)
                 job.progress.advance(np.inf)
         return priced
+
+
+def own_backend(cluster: Any, backend: str | None) -> str | None:
+    """With a cluster, `backend` is the workers'. This process only reads, plans and writes, which needs no GPU."""
+    if cluster is None or backend not in (None, "cuda"):
+        return backend
+    try:
+        return backends.get("native").name
+    except BackendError:
+        return "numpy"
 
 
 @contextlib.contextmanager

@@ -155,7 +155,7 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, 
 def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
     """One engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
     try:
-        if trades.xp is np or engine.on_device(kind):
+        if trades.xp is np or engine.on_device(trades):
             return engine.price(trades, kind, method, job)
         return engine.price(trades.moved_to(np), kind, method, job).moved(trades.xp.asarray)
     except MemoryError:
@@ -217,7 +217,7 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
     elif engine.falls_back and (rows := _improvable(trades, values)).size:
         other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
         better = ~(values.error[rows] <= other.error)
-        values._replace(rounding=None).put(rows[better], other.moved(lambda column: column[..., better]))
+        values.put(rows[better], other.moved(lambda column: column[..., better]))
         used = np.full(trades.size, used)
         used[to_host(rows[better])] = METHOD_NAMES.index(fallbacks[0].method.name)
     if not kind.european:

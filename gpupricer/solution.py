@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpupricer.backends.numpy_kernels import read_off
 from gpupricer.batch import one_trade
 from gpupricer.contracts import Option
 from gpupricer.core import checks
@@ -16,7 +17,6 @@ from gpupricer.engines import pde
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
-from gpupricer.engines.pde import reading
 from gpupricer.engines.pde.plan import Plan
 from gpupricer.errors import InvalidInput, Refusal, Unsupported
 from gpupricer.market import Market
@@ -56,14 +56,14 @@ def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
         raise Unsupported("the exercise solver did not converge: take more time steps")
 
     dates, nodes, frames = timeline(trade), grid.nodes[0], np.arange(len(grid.values))
-    done = np.append(0, np.repeat(grid.stages["share"], grid.stages["steps"]).cumsum())
+    done = np.append(0, np.repeat(grid.tables["stages"]["share"], grid.tables["stages"]["steps"]).cumsum())
     time = (dates.ends[0, ::-1, None] - dates.lengths[0, ::-1, None] * done / done[-1]).ravel()
     first = np.zeros(len(frames), np.int64)
     v0 = kind.model.first_variance(trade) + 0.0 * first
-    value = reading.at_variance(grid, first, v0, np.arange(len(nodes))[:, None], frames)[0].T
+    value = read_off.at_variance(grid.variances, grid.values, first, v0, np.arange(len(nodes))[:, None], frames)[0].T
     on_date, payoff = frames % len(done) == 0, payoff_at(plan.trades, nodes)
     may_exercise = (kind.exercise == Exercise.AMERICAN) | (on_date & dates.exercisable[0, ::-1].repeat(len(done)))
-    exercised = reading.is_exercised(value, payoff, grid) & may_exercise[:, None] & (not kind.knock_ins)
+    exercised = read_off.is_exercised(value, payoff, nodes.dtype) & may_exercise[:, None] & (not kind.knock_ins)
     exercised[:, [0, -1]] = exercised[:, [1, -2]]  # the far ends follow no equation
     exercised[0] = (payoff > 0) & may_exercise[0] & (not kind.knock_ins)
 

@@ -104,7 +104,8 @@ def _solve(flat: dict[str, Array], rows: Array, job: Job, keep_on_device: bool) 
             layout={"width": size},
             **arguments,
         )
-        return x if keep_on_device else to_host(x), to_host(faults)
+        with job.backend.reporting_faults():
+            return x if keep_on_device else to_host(x), to_host(faults)
     except MemoryError:
         if systems <= 1:
             raise

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import CLOSED_FORM
-from gpupricer.backends.cuda_build import Build
+from gpupricer.backends.cuda_build import Build, layouts
 from gpupricer.backends.kernel import FLOAT64, WARP, Launch
 from gpupricer.backends.records import DeviceRecords
 from gpupricer.core.arrays import Array, on_device
@@ -71,6 +71,9 @@ class CudaBackend:
     @property
     def shared_bytes(self) -> int:
         return self._fact("MaxSharedMemoryPerBlockOptin")
+
+    def in_registers(self, dtype: np.dtype[Any]) -> int:
+        return math.prod(layouts(dtype)[-1])
 
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
@@ -146,8 +149,11 @@ class CudaBackend:
         return self._fact("MultiProcessorCount") * max(blocks, 1)
 
     def run(self, launch: Launch) -> None:
-        if not launch.items:  # CuPy would launch a grid of 0 blocks as 1
-            return
+        if launch.items:  # CuPy would launch a grid of 0 blocks as 1
+            with self.reporting_faults():
+                self._launch(launch)
+
+    def _launch(self, launch: Launch) -> None:
         build, shared_bytes = Build.of(launch), launch.shared * launch.variant.dtype.itemsize
         function, arguments = self._function(build), self._device_arguments(launch)
         if shared_bytes > USUAL_SHARED_BYTES:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpupricer.backends.catalogue import KERNELS
 from gpupricer.backends.kernel import FLOAT32, WARP, Launch, Variant
@@ -24,7 +27,7 @@ class Build(NamedTuple):
     def of(cls, launch: Launch) -> Build:
         """It depends on the size of the grid alone, so a trade gets the same arithmetic in any batch."""
         variant = launch.variant
-        fitting = (build for build in _in_registers(variant) if build.group * build.nodes >= launch.width)
+        fitting = (cls(variant, *layout) for layout in layouts(variant.dtype) if math.prod(layout) >= launch.width)
         in_memory = cls(variant, variant.kernel.groups[0 if launch.width < NARROW else -1])
         return next(fitting, in_memory) if launch.suits_registers else in_memory
 
@@ -46,11 +49,10 @@ class Build(NamedTuple):
         return f"{self.variant}{f' GROUP={self.group}' * (self.group > 1)}{f' NODES={self.nodes}' * (self.nodes > 0)}"
 
 
-def _in_registers(variant: Variant) -> list[Build]:
-    """From the narrowest."""
-    counts = (2, 4, 6, 8, 12) if variant.dtype == FLOAT32 else (2, 4, 6, 8)
-    wider = [Build(variant, warps * WARP, nodes) for warps in (2, 4, 8) for nodes in counts[-2:]]
-    return [Build(variant, WARP, nodes) for nodes in counts] + wider
+def layouts(dtype: np.dtype[Any]) -> list[tuple[int, int]]:
+    """The threads and the nodes of each that hold a grid in registers, from the narrowest."""
+    counts = (2, 4, 6, 8, 12) if dtype == FLOAT32 else (2, 4, 6, 8)
+    return [(WARP, nodes) for nodes in counts] + [(warps * WARP, nodes) for warps in (2, 4, 8) for nodes in counts[-2:]]
 
 
 def all_builds() -> Iterator[Build]:
@@ -59,4 +61,4 @@ def all_builds() -> Iterator[Build]:
         for variant in kernel.variants():
             yield from (Build(variant, group) for group in kernel.groups)
             if kernel.has_register_form and not variant.options.get("JUMPS"):
-                yield _in_registers(variant)[-1]
+                yield Build(variant, *layouts(variant.dtype)[-1])

@@ -159,6 +159,9 @@ class Backend(Protocol):
     def shared_bytes(self) -> int:
         """The most on-chip memory that one item may have."""
 
+    def in_registers(self, dtype: np.dtype[Any]) -> int:
+        """The most nodes of a grid that it holds there."""
+
     def describe(self) -> str: ...
 
     def reporting_faults(self) -> AbstractContextManager[None]:
@@ -177,6 +180,9 @@ class HostMemory:
 
     xp: Any = np
     has_slow_float64, shared_bytes = False, 0
+
+    def in_registers(self, dtype: np.dtype[Any]) -> int:
+        return 0
 
     def reporting_faults(self) -> AbstractContextManager[None]:
         return nullcontext()

@@ -31,13 +31,18 @@ def _library() -> Any:
 
         nvrtc.nvrtcVersion()
     except (ImportError, RuntimeError) as error:
-        raise BackendError(f"NVRTC is not installed ({error}). Install the extra `compile`") from error
+        raise BackendError(
+            f"NVRTC is not installed ({error}). Install the extra `compile`, or beside `cuda12`, `compile12`"
+        ) from error
     return nvrtc
 
 
+def architectures() -> list[str]:
+    return [f"sm_{number}" for number in _library().nvrtcGetSupportedArchs()[1]]
+
+
 def check_architecture(name: str) -> None:
-    known = [f"sm_{number}" for number in _library().nvrtcGetSupportedArchs()[1]]
-    if name not in known:
+    if name not in (known := architectures()):
         raise InvalidInput(f"the architecture is {name!r}, but this NVRTC knows {', '.join(known)}")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpupricer.book.chain import Chain
 from gpupricer.book.reading import Reading
-from gpupricer.cluster import pricer_on
+from gpupricer.cluster import own_backend, pricer_on
 from gpupricer.core import checks
 from gpupricer.engines.job import Job
 from gpupricer.methods import METHODS, Method
@@ -84,7 +84,7 @@ def price_book(
     from gpupricer.book.reader import Book
 
     checks.instance("method", method, *METHODS, type(None))
-    job = Job.of(tol, greeks, dtype, backend, threads)
+    job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads)
     reading = Reading(as_of, day_count, date_order, decimal, encoding, expiry_time, set, column, sheet, imply_forwards)
     opened = Book(book, reading, job)
     with pricer_on(cluster, backend, threads) as pricer:
@@ -140,7 +140,7 @@ def scenario_book(
     from gpupricer.book.reader import Book
 
     checks.instance("method", method, *METHODS, type(None))
-    cases, job = combinations(spot, vol, rate, days), Job.of(tol, False, dtype, backend, threads)
+    cases, job = combinations(spot, vol, rate, days), Job.of(tol, False, dtype, own_backend(cluster, backend), threads)
     opened = Book(book, Reading(**reading), job)
     with pricer_on(cluster, backend, threads) as pricer:
         return frames.like(book, pl.concat(studies.scenarios(opened, cases, method, job, tables.Summary(), pricer)))

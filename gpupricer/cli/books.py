@@ -13,7 +13,7 @@ from gpupricer import calibration
 from gpupricer.book.reading import Reading
 from gpupricer.cli import options as o
 from gpupricer.cli import terminal
-from gpupricer.cluster import pricer_on
+from gpupricer.cluster import own_backend, pricer_on
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Tree
@@ -56,7 +56,7 @@ def price(
     tol: o.Tol = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add delta, gamma, vega, theta and rho.")] = False,
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
-    backend: o.BackendName = None, dtype: o.Dtype = "float64", threads: o.Threads = None,
+    backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
     *, reading: Reading,
 ) -> None:  # fmt: skip
@@ -64,7 +64,7 @@ def price(
     from gpupricer.book import tables
 
     chosen = o.method_of(method, paths, steps, seed, sampler)
-    run = _Run(book, output, reading, Job.of(tol, greeks, dtype, backend, threads))
+    run = _Run(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads))
     with pricer_on(cluster, backend, threads) as pricer:
         run.deliver(
             tables.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
@@ -79,7 +79,7 @@ def scenarios(
     spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
     method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None,
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
-    backend: o.BackendName = None, dtype: o.Dtype = "float64", threads: o.Threads = None,
+    backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
     *, reading: Reading,
 ) -> None:  # fmt: skip
@@ -87,7 +87,7 @@ def scenarios(
     from gpupricer.book import studies
 
     chosen, cases = o.method_of(method, paths, steps, seed, sampler), o.scenarios_of(spot, vol, rate, days)
-    run = _Run(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
+    run = _Run(book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads), extends=False)
     shifts = [name for name in cases[0]._fields if any(getattr(case, name) for case in cases)]
 
     def totals(frame: Any) -> Any:
@@ -103,7 +103,7 @@ def compare(
     book: o.BookPath,
     output: o.Output = None,
     tol: o.Tol = None, paths: o.Paths = None, seed: o.Seed = None, sampler: o.Sampler = None,
-    backend: o.BackendName = None, dtype: o.Dtype = "float64", threads: o.Threads = None,
+    backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     *, reading: Reading,
 ) -> None:  # fmt: skip
     """Price each trade by every method that applies, and flag those that disagree beyond their errors."""

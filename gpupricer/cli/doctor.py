@@ -4,6 +4,8 @@ import platform
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from importlib.metadata import version
 from typing import Annotated
 
 import numpy as np
@@ -13,6 +15,7 @@ from gpupricer import __version__, backends
 from gpupricer.backends import nvrtc
 from gpupricer.backends.cuda_build import all_builds
 from gpupricer.backends.threads import thread_count
+from gpupricer.cli import kernel_checks
 from gpupricer.contracts import KnockOut, Option
 from gpupricer.errors import BackendError
 from gpupricer.market import Market
@@ -21,6 +24,8 @@ from gpupricer.models import BlackScholes, Heston
 from gpupricer.pricing import price
 
 TIMED_SECONDS = 0.1
+COMPARED = 3
+AGREEMENT = {"float64": 1e-9, "float32": 1e-5}
 _MARKET, _FLAT = Market(100, 0.05), BlackScholes(0.2)
 _PUT = Option("put", 100, 1, exercise="american")
 _HESTON = (Option("put", 90, 1), Market(100, 0.01, 0.02), Heston(0.04, 4, 0.25, 1, -0.5))
@@ -61,6 +66,29 @@ def _check(name: str) -> bool:
     return sound
 
 
+def _compare(gpu: str, cpu: str) -> bool:
+    """Whether every kernel gives the CPU's result. The times are of whole calls, with one thread on the CPU."""
+    print(f"{'kernel':<13}{'work':<32}{'dtype':<9}{'distance':>9}{gpu:>12}{cpu:>12}{'ratio':>8}")
+    sound = True
+    for check, dtype in ((each, name) for each in kernel_checks.checks() for name in each.dtypes):
+        print(f"{check.kernels:<13}{check.work:<32}{dtype:<9}", end="", flush=True)
+        try:
+            distance = np.abs(check.run(COMPARED, gpu, dtype) - check.run(COMPARED, cpu, "float64")).max()
+            ours, theirs = (_rate(partial(_timed, check, name, dtype), COMPARED) for name in (gpu, cpu))
+        except Exception as error:
+            print(f"FAILED: {error!r}")
+            sound = False
+            continue
+        sound &= (is_right := bool(distance <= AGREEMENT[dtype]))
+        times = f"{1e6 / ours:9.3g} us{1e6 / theirs:9.3g} us{ours / theirs:7.3g}x"
+        print(f"{distance:9.0e}{times}  {'right' if is_right else 'WRONG'}")
+    return sound
+
+
+def _timed(check: kernel_checks.Check, backend: str, dtype: str, count: int) -> object:
+    return check.run(count, backend, dtype)
+
+
 def _compile_all(architecture: str) -> bool:
     nvrtc.check_architecture(architecture)
     print(f"{'build for ' + architecture:<52} registers  spilled  shared")
@@ -82,21 +110,28 @@ def doctor(
         ),
     ] = None,
 ) -> None:
-    """Say which backends work and why the others do not, and price known trades on each."""
+    """Say which backends work and why the others do not, and price known trades on each.
+
+    With a GPU, compare every kernel with the CPU and time both. Paste the whole report into a bug.
+    """
     if architecture is not None:
         raise typer.Exit(0 if _compile_all(architecture) else 1)
     system = f"Python {platform.python_version()}, {platform.platform()}, {thread_count(None)} threads"
     print(f"gpupricer {__version__}, {system}")
-    sound = True
+    print(", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Polars")))
+    sound, working = True, []
     for name in backends.NAMES:
         try:
             print(f"{name}: {backends.get(name).describe()}")
         except BackendError as error:
             print(f"{name}: not available. {error}")
             continue
+        working.append(name)
         try:
             sound &= _check(name)
         except Exception as error:
             print(f"  FAILED: {error!r}")
             sound = False
+    if working[0] == "cuda":
+        sound &= _compare(*working[:2])
     raise typer.Exit(0 if sound else 1)

@@ -54,7 +54,9 @@ BackendName = Annotated[
 ]
 Dtype = Annotated[
     str,
-    typer.Option(metavar="float64|float32", help="The arithmetic of paths, grids and trees.", rich_help_panel=_RUNNING),
+    typer.Option(
+        metavar="auto|float64|float32", help="The arithmetic of paths, grids and trees.", rich_help_panel=_RUNNING
+    ),
 ]
 Threads = Annotated[
     int | None, typer.Option(metavar="N", help="All usable cores, by default.", rich_help_panel=_RUNNING)

@@ -18,7 +18,7 @@ class Engine:
     supports: Callable[[Kind], bool]
     price: Callable[[Trades, Kind, Any, Job], Values]
     """Prices trades of one kind that are alive and have some variance left."""
-    on_device: Callable[[Kind], bool] = lambda _: True
+    on_device: Callable[[Trades], bool] = lambda _: True
     """Whether it plans its work on a GPU's own columns. Otherwise it takes a copy on the host."""
     tries_float32: Callable[[Job], bool] = lambda _: False
     """Whether that can be accurate enough for a job. If so, its values say what their rounding is."""

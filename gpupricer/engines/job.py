@@ -80,13 +80,10 @@ class Job:
     def empty(self, shape: Any, dtype: np.dtype[Any] = FLOAT64) -> Array:
         return self.backend.empty(shape, dtype)
 
-    def doubles(self, output: Array) -> Array:
-        """A kernel's output, where it is, in float64."""
-        return output.astype(np.float64, copy=False)
-
     def fetch(self, output: Array) -> Array:
         """A kernel's output, on the host and in float64."""
-        return to_host(output).astype(np.float64, copy=False)
+        with self.backend.reporting_faults():
+            return to_host(output).astype(np.float64, copy=False)
 
 
 class Values(NamedTuple):
@@ -107,7 +104,7 @@ class Values(NamedTuple):
         self.price[rows], self.error[rows] = values.price, values.error
         if self.greeks is not None:
             self.greeks[:, rows] = values.greeks
-        if self.rounding is not None:
+        if self.rounding is not None and values.rounding is not None:
             self.rounding[rows] = values.rounding
 
     def moved(self, move: Callable[[Array], Array]) -> Values:

@@ -42,7 +42,11 @@ class _InTurns:
 def in_pieces(price: Callable[[Trades, Job], Values], trades: Trades, job: Job) -> Values:
     if job.threads == 1 or job.backend.name != "native" or trades.size < LEAST * job.threads:
         return price(trades, job)
-    abandoned, values, backend = threading.Event(), Values.zeros(trades.size, job.greeks), _InTurns(job.backend)
+    abandoned, values, backend = (
+        threading.Event(),
+        Values.zeros(trades.size, job.greeks, rounds=True),
+        _InTurns(job.backend),
+    )
 
     def stop_if_abandoned(*_: float) -> None:
         if abandoned.is_set():

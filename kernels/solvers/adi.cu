@@ -4,7 +4,7 @@
 
 constexpr int ADI_LINES = 9;
 constexpr int ADI_COLUMNS = 10;
-constexpr int ADI_PLANES = 7;
+constexpr int ADI_PLANES = 8;
 
 // After the first pass of change x, a second solves for
 // (the explicit change) + dt × (mixed × the mixed term + own × the others, on x) - kept × x, and adds kept × x.
@@ -72,8 +72,8 @@ struct Stepper {
 
 // Gives each trade's spot nodes and today's plane of values.
 KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
-                const Stage* stages, const Level* variances, int levels, const Correction* correction, real* nodes,
-                real* values) {
+                const Stage* stages, const Level* variances, int levels, const Correction* correction, int on_chip,
+                real* nodes, real* values) {
   const int size = style->size, depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
     Arena arena{item.scratch};
@@ -91,6 +91,8 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
     const Buffer work = buffer();
     const Stepper stepper = {line, scheme, *correction, plane(), plane(), plane(), plane()};
     const Plane live = stepper.live, live_inverse = plane(), pending = plane(), pending_inverse = plane();
+    // An odd length keeps the lines in different banks.
+    scheme.tile = on_chip ? Plane{shared_buffer(), size | 1} : plane();
     auto layer = [&](bool is_pending) {
       return Layer{either(is_pending, pending, live), either(is_pending, pending_inverse, live_inverse),
                    int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};

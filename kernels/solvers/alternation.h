@@ -24,6 +24,9 @@ struct Layer {
   int first, final;
 };
 
+// How many nodes' numbers a solve fetches before it works on them. A GPU's thread would else wait for each.
+constexpr int FETCHED = GROUP > 1 ? 8 : 1;
+
 // What each tile gets from the one before it (WAY 1) or after it (-1), if each passes on own + share × what it gets.
 template <int WAY, int REACH = 1>
 INLINE reals inflow(const reals& own, const reals& share) {
@@ -33,6 +36,7 @@ INLINE reals inflow(const reals& own, const reals& share) {
 
 struct Alternation {
   int size, depth;
+  Plane tile;  // a GPU solves here, on the chip if it fits, where its threads can each take a line or a column
   Common curve_down, curve_up, slope_down, slope_up;
   Buffer under, over;  // the lines next to each tile
   Buffer variance, down, up, mixed_down, mixed_up;
@@ -41,6 +45,11 @@ struct Alternation {
   reals through, echo;         // the shares of the line under a tile in its last line and in its first
   reals back;                  // the share of the line over a tile in its first
   reals carry, weight;
+
+  // A GPU's threads take a line each, so there the lines' pivots interleave.
+  INLINE reals& pivot(const Layer& layer, int j, int i) const {
+    return layer.inverse.start[GROUP > 1 ? i * depth + j : j * size + i];
+  }
 
   // The generator along one line, with the mixed term and the others each by its weight.
   struct Stencil {
@@ -94,9 +103,9 @@ struct Alternation {
     const reals drift = weight * carry;
     ROLLED for (int i = layer.first + 1; i < layer.final; ++i) FOR_SHARE(j, 0, depth) {
       const reals v = weight * variance[j], lower = v * curve_down[i] + drift * slope_down[i];
-      const Buffer inverse = layer.inverse.line(j);
-      const reals pulled = i > layer.first + 1 ? (v * curve_up[i - 1] + drift * slope_up[i - 1]) * inverse[i - 1] : 0;
-      inverse[i] = reciprocal(1 + lower + (v * curve_up[i] + drift * slope_up[i]) - lower * pulled);
+      const reals pulled =
+          i > layer.first + 1 ? (v * curve_up[i - 1] + drift * slope_up[i - 1]) * pivot(layer, j, i - 1) : 0;
+      pivot(layer, j, i) = reciprocal(1 + lower + (v * curve_up[i] + drift * slope_up[i]) - lower * pulled);
     }
   }
 
@@ -119,22 +128,33 @@ struct Alternation {
     ROLLED for (int j = 0; j < depth; ++j) echo += from_under[j] * to_first[j];
   }
 
-  // Thomas's algorithm on line j of `x`, whose fixed nodes are set. `side(i)` gives the right-hand side.
+  // Thomas's algorithm on line j, between the fixed nodes of `ends`. `side(i)` gives the right-hand side.
   template <class Side>
-  INLINE void solve_line(const Layer& layer, const Plane& x, int j, Side side) const {
-    const Buffer work = x.line(j), inverse = layer.inverse.line(j);
+  INLINE void solve_line(const Layer& layer, Buffer work, Buffer ends, int j, Side side) const {
     const reals v = weight * variance[j], drift = weight * carry;
-    reals carried = work[layer.first];
-    ROLLED for (int i = layer.first + 1; i < layer.final; ++i) {
-      const reals own = side(i), inherited = (v * curve_down[i] + drift * slope_down[i]) * inverse[i] * carried;
-      work[i] = carried = inherited + own * inverse[i];
+    reals carried = ends[layer.first], own[FETCHED], share[FETCHED];
+    ROLLED for (int run = layer.first + 1; run < layer.final; run += FETCHED) {
+      UNROLL for (int k = 0; k < FETCHED; ++k) {
+        const int i = k == 0 || run + k < layer.final ? run + k : run;
+        const reals inverse = pivot(layer, j, i);
+        own[k] = side(i) * inverse, share[k] = (v * curve_down[i] + drift * slope_down[i]) * inverse;
+      }
+      UNROLL for (int k = 0; k < FETCHED; ++k)
+        if (k == 0 || run + k < layer.final) work[run + k] = carried = own[k] + share[k] * carried;
     }
-    carried = work[layer.final];
-    ROLLED for (int i = layer.final - 1; i > layer.first; --i)
-      work[i] = carried = work[i] + (v * curve_up[i] + drift * slope_up[i]) * inverse[i] * carried;
+    carried = ends[layer.final];
+    ROLLED for (int run = layer.final - 1; run > layer.first; run -= FETCHED) {
+      UNROLL for (int k = 0; k < FETCHED; ++k) {
+        const int i = k == 0 || run - k > layer.first ? run - k : run;
+        own[k] = work[i], share[k] = (v * curve_up[i] + drift * slope_up[i]) * pivot(layer, j, i);
+      }
+      UNROLL for (int k = 0; k < FETCHED; ++k)
+        if (k == 0 || run - k > layer.first) work[run - k] = carried = own[k] + share[k] * carried;
+    }
   }
 
-  // Solves into `x`. `complete(j)` gives a function from a node's generator, on `source`, to its right-hand side.
+  // Solves into `x`, or on a GPU the tile. `complete(j)` gives a function from a node's generator, on `source`, to
+  // its right-hand side.
   template <class Complete>
   INLINE void solve_spots(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
                           Complete complete) const {
@@ -145,15 +165,16 @@ struct Alternation {
       Stencil stencil(*this, source, j, mixed, own);
       auto side = [&, completed = complete(j)](int i) LAMBDA { return completed(i, stencil.leave(i)); };
       if (GROUP > 1) {
-        FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), x.line(j)[i] = side(i);
+        FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), tile.line(j)[i] = side(i);
       } else {  // all in one go, which hides the latency of the solve
         stencil.start_at(layer.first + 1);
-        solve_line(layer, x, j, side);
+        solve_line(layer, x.line(j), x.line(j), j, side);
       }
     }
     if (GROUP == 1) return;
     group_sync();
-    FOR_SHARE(j, 0, depth) solve_line(layer, x, j, [line = x.line(j)](int i) { return line[i]; });
+    FOR_SHARE(j, 0, depth)
+      solve_line(layer, tile.line(j), x.line(j), j, [line = tile.line(j)](int i) { return line[i]; });
     group_sync();
   }
 
@@ -164,7 +185,7 @@ struct Alternation {
     reals carried[N], outflow[N], entering[N];  // `outflow` is the first line of a tile that is alone
     UNROLL for (int k = 0; k < N; ++k) carried[k] = outflow[k] = 0;
     ROLLED for (int j = 0; j < depth; ++j) {
-      const Buffer here = x.line(j).from(start);
+      const Buffer here = (GROUP > 1 ? tile : x).line(j).from(start);
       const reals scale = level_inverse[j], share = level_lower[j], onward = to_first[j];
       UNROLL for (int k = 0; k < N; ++k)
         here[k] = carried[k] = scale * here[k] + share * carried[k], outflow[k] += onward * carried[k];
@@ -172,11 +193,11 @@ struct Alternation {
     UNROLL for (int k = 0; k < N; ++k)
       entering[k] = inflow<1>(carried[k], through), carried[k] = inflow<-1>(outflow[k] + echo * entering[k], back);
     ROLLED for (int j = depth - 1; j >= 0; --j) {
-      const Buffer here = x.line(j).from(start);
+      const Buffer here = (GROUP > 1 ? tile : x).line(j).from(start), solved = x.line(j).from(start);
       const reals share = level_upper[j], inherited = from_under[j];
       const auto take = finish(j);
       UNROLL for (int k = 0; k < N; ++k) {
-        here[k] = carried[k] = (TILES > 1 ? here[k] + inherited * entering[k] : here[k]) + share * carried[k];
+        solved[k] = carried[k] = (TILES > 1 ? here[k] + inherited * entering[k] : here[k]) + share * carried[k];
         take(start + k, carried[k]);
       }
     }

@@ -32,13 +32,17 @@ struct Branching {
     return spot * exp(real(step) * drift - (real(0.5) * real(step * (branches - 1) % 2)) * spacing);
   }
 
+  // From the lowest of the next nodes to the value of holding.
+  INLINE reals change(const reals& low, const reals& high) const { return shrink * low + up * (high - low); }
+  INLINE reals change(const reals& low, const reals& between, const reals& high) const {
+    return change(low, high) + middle * (between - low);
+  }
   // Single precision adds the whole change at once, which is one rounding, and needs no weights that sum to 1.
   INLINE reals held(const reals& low, const reals& high) const {
-    return SINGLE ? low + (shrink * low + up * (high - low)) : down * low + up * high;
+    return SINGLE ? low + change(low, high) : down * low + up * high;
   }
   INLINE reals held(const reals& low, const reals& between, const reals& high) const {
-    if (SINGLE) return low + (shrink * low + up * (high - low) + middle * (between - low));
-    return held(low, high) + middle * (between - low);
+    return SINGLE ? low + change(low, between, high) : held(low, high) + middle * (between - low);
   }
 
   // The first values. The Black-Scholes value over the last step has no kink (Broadie and Detemple, 1996).

@@ -26,7 +26,7 @@ struct Mobius {
 // Nodes are numbered towards exercise. Those past the last pass its change on, and so keep its value.
 struct RegisterSweep {
   Line& line;
-  Buffer live;
+  Buffer live, backs, aheads;  // the generator's weights
   bool flipped;
   real values[NODES], floor[NODES], back[NODES], ahead[NODES];
   real lower[NODES], upper[NODES], inverse[NODES];  // the factors
@@ -35,18 +35,21 @@ struct RegisterSweep {
 
   INLINE int position(int k) const { return 1 + group_rank() * NODES + k; }
   INLINE int node(int i) const { return flipped ? line.last - i : i; }
+  INLINE int own_node(int k) const { return node(position(k) < line.last ? position(k) : line.last); }
   INLINE int edge_node() const { return node(group_rank() < GROUP / 2 ? 0 : line.last); }
 
   INLINE RegisterSweep(Line& line, Buffer live, Buffer down, Buffer up, bool flipped)
-      : line(line), live(live), flipped(flipped), growth(0) {
+      : line(line), live(live), backs(either(flipped, up, down)), aheads(either(flipped, down, up)),
+        flipped(flipped), growth(0) {
     group_sync();
-    UNROLL for (int k = 0; k < NODES; ++k) {
-      const int i = node(position(k) < line.last ? position(k) : line.last);
-      values[k] = live[i], floor[k] = line.payoff[i];
-      back[k] = either(flipped, up, down)[i], ahead[k] = either(flipped, down, up)[i];
-    }
+    UNROLL for (int k = 0; k < NODES; ++k) values[k] = live[own_node(k)], floor[k] = line.payoff[own_node(k)];
+    if (SINGLE) load_weights();
     edge = live[edge_node()];
     group_sync();
+  }
+
+  INLINE void load_weights() {
+    UNROLL for (int k = 0; k < NODES; ++k) back[k] = backs[own_node(k)], ahead[k] = aheads[own_node(k)];
   }
 
   INLINE void store() const {
@@ -61,6 +64,7 @@ struct RegisterSweep {
 
   // A pivot follows from `hold`, which is 1 less the factored entry above the last row's diagonal.
   INLINE void factor(real weight, real gain) {
+    if (!SINGLE) load_weights();  // there are not registers enough to keep them
     Mobius m = {1, 0, 0, 1};
     UNROLL for (int k = 0; k < NODES; ++k) {
       const real a = weight * back[k] * m.a + m.c, b = weight * back[k] * m.b + m.d;

@@ -9,7 +9,7 @@ INLINE void roll_back(const Item& item, const Branching& b, int steps, real reac
                       const real* lateness, real* today) {
   const int half = half_width(steps, reach), final = smooth ? steps - 1 : steps;
   const int lowest = group_rank() * NODES - GROUP * NODES / 2;
-  real values[NODES], powers[NODES], scales = 0;
+  real values[NODES], powers[NODES], lost[NODES] = {}, scales = 0;
   UNROLL for (int k = 0; k < NODES; ++k) {
     powers[k] = b.power(lowest + k < -half ? -half : lowest + k > half ? half : lowest + k);
     values[k] = b.expiring(b.scale(final) * powers[k], smooth, exercise);
@@ -23,18 +23,21 @@ INLINE void roll_back(const Item& item, const Branching& b, int steps, real reac
       below = here;
     }
   };
+  // A step's change may be a few last bits of a float, so what rounding drops is added to the next (Kahan, 1965).
+  auto hold = [&](int k, real low, auto... higher) {
+    const real change = b.change(low, higher...) + lost[k];
+    values[k] = SINGLE ? low + change : b.held(low, higher...);
+    if (SINGLE) lost[k] = change - (values[k] - low);
+  };
   const real signed_strike = b.sign * b.strike;
   ROLLED for (int step = final; step >= 0; --step) {
     // Each thread of a warp works out the scale of one of the next steps.
     if (step == final || step % WARP == WARP - 1) scales = b.sign * b.scale(step - step % WARP + threadIdx.x % WARP);
     const real signed_scale = __shfl_sync(WHOLE_WARP, scales, step % WARP);
     if (step < final) {
-      if (b.branches == 3)
-        each(values, true, true, [&](int k, real x, real y, real z) { values[k] = b.held(x, y, z); });
-      else if (step % 2)
-        each(values, true, false, [&](int k, real x, real y, real) { values[k] = b.held(x, y); });
-      else
-        each(values, false, true, [&](int k, real, real y, real z) { values[k] = b.held(y, z); });
+      if (b.branches == 3) each(values, true, true, hold);
+      else if (step % 2) each(values, true, false, [&](int k, real x, real y, real) { hold(k, x, y); });
+      else each(values, false, true, [&](int k, real, real y, real z) { hold(k, y, z); });
       if (exercise == AMERICAN)
         UNROLL for (int k = 0; k < NODES; ++k) values[k] = larger(values[k], signed_scale * powers[k] - signed_strike);
     }

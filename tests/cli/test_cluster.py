@@ -1,5 +1,6 @@
 """Real workers on the loopback interface."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -12,7 +13,7 @@ import polars as pl
 import pytest
 
 import gpupricer as gp
-from gpupricer import cluster
+from gpupricer import backends, cluster
 from gpupricer.engines.montecarlo import sampling
 
 HEADER = "right,spot,strike,expiry,rate,vol,exercise\n"
@@ -97,3 +98,19 @@ def test_an_unreachable_scheduler_is_a_clear_error(price, monkeypatch):
         unused.bind(("127.0.0.1", 0))
         done = price(BOOK, "--cluster", f"127.0.0.1:{unused.getsockname()[1]}")
     assert (done.code, "no scheduler answers at 127.0.0.1" in done.err) == (2, True)
+
+
+def test_a_client_with_no_gpu_leaves_the_cuda_backend_to_its_workers(client, tasks, monkeypatch):
+    """These workers have none either, so it is they who say so."""
+    monkeypatch.setattr(backends, "_start", lambda name: pytest.fail(f"the client started {name}"))
+    monkeypatch.delitem(backends._started, "cuda", raising=False)
+    with contextlib.suppress(gp.BackendError):
+        gp.price_book(pl.read_csv(ONE_TRADE.encode()), backend="cuda", cluster=client)
+    assert len(tasks) == 1
+
+
+def test_local_gpu_workers_share_the_whole_memory(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3")
+    monkeypatch.setattr(distributed, "SpecCluster", lambda workers, *_, **__: workers)
+    (worker,) = cluster._local_cluster(distributed).values()
+    assert worker["options"]["memory_limit"] == distributed.system.MEMORY_LIMIT

@@ -1,11 +1,15 @@
 """The launch code: device arrays, the grid, memory and devices."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import gpupricer as gp
 from gpupricer import backends
 from gpupricer.backends import cuda
+from gpupricer.backends.catalogue import KERNELS
+from gpupricer.cli import doctor, kernel_checks
 from tests.cuda.shim import arrays
 from tests.workloads import FLAT, HESTON, KIKO, MARKET, PAYING
 
@@ -141,3 +145,44 @@ def test_work_runs_on_the_current_device(cupy, monkeypatch):
 def test_the_stand_in_refuses_what_cupy_refuses(misuse, cupy):
     with pytest.raises(TypeError):
         misuse(cupy.zeros(2))
+
+
+def test_a_fault_in_mid_run_gets_a_message_and_leaves_the_output_as_it_was(cupy, run, monkeypatch):
+    def fail(_):
+        raise type("CUDARuntimeError", (RuntimeError,), {"__module__": "cupy_backends"})("cudaErrorLaunchTimeout")
+
+    monkeypatch.setattr(arrays.ndarray, "get", fail)
+    Path("book.csv").write_text("right,spot,strike,expiry,rate,vol,market_price\ncall,100,100,1,0.05,0.2,10\n")
+    Path("out.csv").write_text("earlier")
+    for command in ("price", "implied-vol"):
+        done = run(command, "book.csv", "--backend", "cuda", "-o", "out.csv")
+        assert (done.code, Path("out.csv").read_text()) == (2, "earlier")
+        assert "the GPU failed in mid-run (cudaErrorLaunchTimeout)" in " ".join(done.err.split())
+    with pytest.raises(gp.BackendError, match="mid-run"):
+        _solves("cuda")
+
+
+def test_a_workstation_card_takes_shorter_launches_in_float64(cupy, monkeypatch):
+    monkeypatch.setattr(cuda, "SLICE_NANOSECONDS_PER_PROCESSOR", 2e5)
+    cupy.slowness = 64
+    _formulas("cuda")
+    assert len(cupy.functions[0].launches) == 7
+
+
+def test_a_plane_takes_the_chips_memory_where_it_fits_and_is_the_same_either_way(cupy):
+    trade = gp.Option("put", 100, 1, exercise="american"), MARKET, HESTON, gp.PDE(200, 1, 30)
+    on_chip = gp.price(*trade, backend="cuda").price
+    assert [f.max_dynamic_shared_size_bytes for f in cupy.functions if f.name == "adi"] == [64 << 10]
+    backends.get("cuda")._attributes[0]["MaxSharedMemoryPerBlockOptin"] = 48 << 10
+    assert gp.price(*trade, backend="cuda").price == on_chip
+
+
+def test_doctor_compares_every_kernel_with_the_cpu_and_finds_a_wrong_one(quick_cupy, run, monkeypatch):
+    monkeypatch.setattr(doctor, "TIMED_SECONDS", 0)
+    done = run("doctor")
+    assert (done.code, "Shim (sm_75)" in done.out, "WRONG" in done.out or "FAILED" in done.out) == (0, True, False)
+    assert {launch.variant.kernel for launch in quick_cupy.launches} == set(KERNELS)
+    wrong = kernel_checks.Check("tree", "", lambda count, backend, dtype: np.full(count, 1e-4 * (backend == "cuda")))
+    monkeypatch.setattr(kernel_checks, "checks", lambda: [wrong])
+    done = run("doctor")
+    assert (done.code, done.out.count("WRONG")) == (1, 2)

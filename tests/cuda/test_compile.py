@@ -10,7 +10,7 @@ from gpupricer.backends.catalogue import CLOSED_FORM, TREE
 from gpupricer.backends.cuda_build import Build, all_builds
 from gpupricer.backends.kernel import FLOAT32
 
-OLDEST, NEWEST = "sm_75", "sm_120"
+OLDEST, NEWEST = "sm_75", "sm_120" if "sm_120" in nvrtc.architectures() else "sm_90"
 PTX_TYPES = {"i": "u", "u": "u", "f": "f"}
 # A warp's sum in double precision widens a term, exchanges partial sums and adds them.
 SUMMING = {"cvt.ftz.f64.f32", "add.f64", "mov.b64", "st.global.f64"}
@@ -50,7 +50,7 @@ def test_build_stays_in_registers_and_takes_the_arguments_that_python_sends(buil
 
 
 def test_a_stray_double_is_seen():
-    build = edited(Build(TREE.variant(np.dtype("float32")), 1), "real(0.5) * vol;", "0.3 * vol;")
+    build = edited(Build(TREE.variant(np.dtype("float32")), 32), "real(0.5) * vol;", "0.3 * vol;")
     assert double_instructions(nvrtc.compile_build(build, OLDEST).ptx) - SUMMING
 
 

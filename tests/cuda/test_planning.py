@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
+from gpupricer.engines import montecarlo
 from gpupricer.engines.montecarlo import least_squares
 from tests.cuda.shim import arrays
 from tests.released import cases
@@ -26,6 +27,7 @@ def outcome(arguments, backend, **settings):
 @pytest.mark.parametrize("contract", CONTRACTS)
 def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypatch):
     monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
+    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     option = gp.Option(cases.RIGHTS, cases.STRIKES, [0.9, 1.1, 1.1], **CONTRACTS[contract])
     markets, greeks = (
         itertools.cycle([*cases.MARKETS.values(), cases.MARKETS["flat"], cases.MARKETS["dividends"]]),
@@ -39,7 +41,8 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
         np.testing.assert_equal(outcome(arguments, "cuda", **settings), outcome(arguments, "native", **settings))
 
 
-def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy):
+def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy, monkeypatch):
+    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     asian, call = gp.Option("call", cases.STRIKES, 1, payoff=gp.Asian(4)), gp.Option("call", cases.STRIKES, 1)
     for arguments in (
         (asian, cases.MARKETS["flat"], MODELS["wild"], gp.MonteCarlo(8192, sampler="sobol")),

@@ -36,12 +36,14 @@ def test_without_a_device_it_steps_down_with_one_warning():
 
 def test_cupy_has_every_name_that_the_stand_in_offers():
     attributes = ("MultiProcessorCount", "MaxThreadsPerMultiProcessor", "MaxRegistersPerMultiprocessor")
+    attributes += ("MaxBlocksPerMultiprocessor", "MaxSharedMemoryPerBlockOptin", "SingleToDoublePrecisionPerfRatio")
     names = [
         *arrays.FUNCTIONS,
         *(f"ndarray.{name}" for name in (*arrays.METHODS, "get", "device", "flags")),
         *(f"cuda.Device.{name}" for name in ("id", "attributes", "mem_info", "compute_capability")),
         *(f"cuda.runtime.cudaDevAttr{name}" for name in attributes),
         *("cuda.runtime.getDeviceCount", "cuda.runtime.getDeviceProperties", "cuda.get_current_stream"),
+        *("cuda.runtime.driverGetVersion", "cuda.runtime.runtimeGetVersion", "RawKernel.max_dynamic_shared_size_bytes"),
         *("RawModule.get_function", "RawKernel.num_regs", "get_default_memory_pool().free_bytes", "empty", "asarray"),
     ]
     done = with_cupy("import cupy\n" + "\n".join(f"cupy.{name}" for name in names))

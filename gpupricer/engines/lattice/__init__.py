@@ -25,7 +25,8 @@ WORK_LIMIT = 2**17
 """The most steps that a tree takes to meet `tol`."""
 DEVIATIONS = 6.8
 """Of the nodes that are visited. Those beyond are worth under 1e-12 of the spot."""
-SINGLE_NOISE = 1.2e-7
+SINGLE_SPOT = 2e-7
+"""What float32's rounding of the nodes' spots may move a price by."""
 CONVERGENCE = Convergence(ratio=2, memory=1, fewest_levels=4)
 
 
@@ -132,8 +133,12 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
         return result
 
     def rounding(rows: Array, level: Any, price: Array) -> Array:
-        noise = SINGLE_NOISE if job.dtype == FLOAT32 else 1e-15
-        return 1e-12 + noise * np.sqrt(first[rows] << level) * (np.abs(price) + 0.02)
+        steps = first[rows] << level
+        noise = 1e-15 * np.sqrt(steps)
+        if job.dtype == FLOAT32:  # in registers the sums are compensated; elsewhere their roundings may all go one way
+            is_compensated = 2 * DEVIATIONS * np.sqrt(steps) + 8 < job.backend.in_registers(FLOAT32)
+            noise = np.where(is_compensated, 2e-8 * np.sqrt(steps), 1.2e-7 * np.sqrt(steps) + 1e-8 * steps)
+        return 1e-12 + noise * (np.abs(price) + 0.02) + (job.dtype == FLOAT32) * SINGLE_SPOT
 
     def doubt(rows: Array, level: int, values: Array) -> Array:
         """Next to the exercise boundary, every coarse tree may agree to exercise too soon."""

@@ -21,6 +21,8 @@ WORK_LIMIT = 2**32
 """The most path-steps that one simulation spends to meet `tol`."""
 NARROWEST_SINGLE = 0.02
 """Below this deviation the bumps are so small that gamma would show float32's rounding."""
+FEW_TRADES = 16
+"""The host plans so many sooner than it could ask a GPU to."""
 FIRST_STAGE = 2**13
 """Samples enough for a trustworthy first look at the variance."""
 
@@ -105,9 +107,9 @@ def _supports(kind: Kind) -> bool:
     return bool(kind.model.schemes and (kind.european or exercises))
 
 
-def _plans_on_device(kind: Kind) -> bool:
+def _plans_on_device(trades: Trades) -> bool:
     """A script's terms may go through SciPy, and least squares solves its small systems on the host."""
-    return kind.european and not kind.payoff.in_money
+    return trades.size > FEW_TRADES and trades.kind.european and not trades.script
 
 
 ENGINE = Engine(MonteCarlo(), _supports, _price, _plans_on_device, tries_float32=lambda _: True)

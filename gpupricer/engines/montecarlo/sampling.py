@@ -176,7 +176,9 @@ class Sampler:
             * self.mirrors
             * ((float(steps.mean()) + 2 + jump_steps) * step_cost + 0.2 * rows.size / starts.size)
         )
-        affordable = LAUNCH_NANOSECONDS * (1 if self._xp is np else 64) / (cost * len(simulations) * ROUND_BLOCKS)
+        affordable = (
+            LAUNCH_NANOSECONDS * (1 if self.job.backend.xp is np else 64) / (cost * len(simulations) * ROUND_BLOCKS)
+        )
         span = ROUND_BLOCKS * max(min(rounds, int(affordable)), 1)
         for first in blocks[::span]:
             count = min(span, blocks.stop - first)

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 
+from gpupricer.backends.kernel import FLOAT32
 from gpupricer.core.arrays import Array
 from gpupricer.core.timeline import first_dates
 from gpupricer.core.trades import Exercise, Kind, Trades
@@ -59,8 +60,14 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
             f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps",
             stacklevel=2,
         )
-    rounding = plan.noise(everything, refined.level, refined.values[0]) * plan.unit
-    return Values(price, np.where(plan.unconverged, np.inf, refined.error * plan.unit), greeks, rounding)
+    error, rounding = refined.error, None
+    if job.dtype == FLOAT32:  # which also moves each node
+        shifted = 2e-7 * np.abs(refined.values[1] * plan.trades.spot) * plan.is_single[plan.place]
+        error, rounding = (
+            error + shifted,
+            (plan.noise(everything, refined.level, refined.values[0]) + shifted) * plan.unit,
+        )
+    return Values(price, np.where(plan.unconverged, np.inf, error * plan.unit), greeks, rounding)
 
 
 def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:

@@ -16,9 +16,9 @@ from gpupricer.core.arrays import Array, as_column, chunks, groups
 from gpupricer.core.timeline import most_periods, plannable, timeline
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job
-from gpupricer.engines.pde import one_factor, reading, stepping, two_factor
+from gpupricer.engines.pde import one_factor, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
-from gpupricer.engines.pde.reading import Grid
+from gpupricer.engines.pde.grid import Grid
 from gpupricer.engines.refinement import Convergence
 from gpupricer.errors import InvalidInput, Unsupported, refuse
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
@@ -35,7 +35,6 @@ DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
 GIVEN_GRID_BLOCKS = 4
 MOST_JUMP_STEPS = 4000
-SINGLE_NOISE = 1.2e-7
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 
@@ -226,24 +225,25 @@ class Plan:
         worth: float,
         job: Job,
     ) -> Grid:
-        variances, failed = None, part.xp.zeros(len(rows), bool)
+        variances, failed = part.xp.empty(0), part.xp.zeros(len(rows), bool)
         if plane := self.kind.model.plane:
             unmoved = self.problems.take(rows)
             variances = two_factor.variance_nodes(unmoved, plane(unmoved), levels - 1)
             nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, worth, job)
         else:
             nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, worth, job)
-        return Grid(rows, nodes, variances, values, failed, tables["contracts"], tables["stages"])
+        return Grid(rows, nodes, variances, values, failed, tables)
 
     def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
         result = problems.xp.empty((9 if self.is_plane else 3, len(rows)))
+        v0 = self.kind.model.first_variance(self.trades) if self.is_plane else self.trades.spot
         for grid in self.grids(problems, np.flatnonzero(np.bincount(self.place[rows])), level, slower, worth):
             local = problems.xp.full(problems.size, -1)
             local[grid.problems] = problems.xp.arange(len(grid.problems))
             found = np.flatnonzero(local[self.place[rows]] >= 0)
             mine = rows[found]
             own = local[self.place[mine]]
-            result[:, found] = reading.read(grid, own, self.trades.take(mine), self.kind)
+            result[:, found] = grid.read(own, self.trades.spot[mine], v0[mine], self.job)
             self.unconverged[mine] |= grid.failed[own]
             del grid  # so that the next one can have its memory
         return result
@@ -263,7 +263,10 @@ class Plan:
         """The error from the arithmetic."""
         own = self.place[rows]
         steps = self.time[own] * self.time_growth**level * self.periods[own]
-        noise = np.where(self.is_single[own], SINGLE_NOISE, 1e-15) * np.sqrt(steps * 2.0**level)
+        walk = np.sqrt(steps * 2.0**level)
+        # A CPU's sweep solves for the values and all else for their changes. A plane's lines average theirs out.
+        single = (3e-8 if self.is_plane else 1.2e-7 if self.trades.xp is np else 6e-8) * walk + 2e-9 * steps
+        noise = np.where(self.is_single[own], single, 1e-15 * walk)
         return noise * (np.abs(price) + 0.02 * self._notional(rows) / self.trades.spot[rows])
 
     def rounding(self, rows: Array, level: int, price: Array) -> Array:

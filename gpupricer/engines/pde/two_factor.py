@@ -49,12 +49,16 @@ def run(
     size, levels, dtype = int(tables["style"]["size"][0]), variances.shape[1], job.dtype
     nodes, values = job.empty((len(variances), size), dtype), job.empty((frames, levels, size), dtype)
     lengths = {"ADI_LINES": size, "ADI_COLUMNS": levels, "ADI_PLANES": size * levels}
+    tile = (size | 1) * levels
+    on_chip = tile * dtype.itemsize <= job.backend.shared_bytes
     job.run(
         ADI.variant(dtype),
         len(variances),
         cost=4 * size * levels * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
         scratch=sum(ADI.constant(name) * length for name, length in lengths.items()),
         worth=worth,
+        layout={"shared": tile * on_chip},
+        on_chip=on_chip,
         variances=_levels(model, variances, job),
         levels=levels,
         correction=ADI.records(

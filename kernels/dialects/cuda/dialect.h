@@ -81,6 +81,10 @@ struct Buffer {
   INLINE reals at(reals position) const { return (*this)[int(position)]; }
 };
 
+// The block's own memory on the chip, as much as its launch asks for.
+extern __shared__ real on_the_chip[];
+INLINE Buffer shared_buffer() { return {on_the_chip, 0}; }
+
 // A group is the GROUP threads that work on one item: one thread, a warp or a block.
 INLINE int group_rank() { return threadIdx.x % GROUP; }
 INLINE void group_sync() {
@@ -106,6 +110,8 @@ struct Item {
     group_sync();
   }
 
+  template <class Task>
+  INLINE void each(Task task) const { task(index); }
   template <class Source>
   INLINE reals gather(Source source) const { return source(index); }
   template <class Record>

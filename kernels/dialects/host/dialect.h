@@ -38,6 +38,8 @@ struct Buffer {
   }
 };
 
+INLINE Buffer shared_buffer() { return {}; }  // a CPU is never asked for one
+
 INLINE void prefetch(const real* lanes) {
   UNROLL for (int at = 0; at < int(sizeof(reals)); at += 64) __builtin_prefetch((const char*)lanes + at, 0, 2);
 }
@@ -62,6 +64,11 @@ struct Item : FlushToZero {
   INLINE bool is_full() const { return index + LANES <= last; }
   INLINE int64 of_lane(int i) const { return index + i < last ? index + i : last - 1; }
 
+  // For work that follows each item's own indices, and so gains nothing from vectors.
+  template <class Task>
+  INLINE void each(Task task) const {
+    ROLLED for (int64 k = index; k < index + LANES && k < last; ++k) task(k);
+  }
   // What `source(index)` gives for each lane's item.
   template <class Source>
   INLINE reals gather(Source source) const {

@@ -53,7 +53,15 @@ def _program(code, options, name):
     device = _built((HERE / "device.cpp").read_text(), "-c", "-O1", "-fcf-protection=none", "-U_FORTIFY_SOURCE")
     real = np.dtype(np.float32 if "-DSINGLE=1" in options else np.float64)
     entry = f"const Entry entry = entry_of<{name}>({name});"
-    whole = "\n".join(['#include "intrinsics.h"', code, entry, *_layout_checks(code, real)])
+    whole = "\n".join(
+        [
+            '#include "intrinsics.h"',
+            code,
+            "real on_the_chip[(64 << 10) / sizeof(real)];",
+            entry,
+            *_layout_checks(code, real),
+        ]
+    )
     defines = (option for option in options if option.startswith("-D"))
     return _built(whole, *defines, SANITIZERS, "-fno-sanitize-recover=all", "-no-pie", "-x", "none", str(device))
 

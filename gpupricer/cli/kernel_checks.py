@@ -1,0 +1,68 @@
+"""A call that reaches each kernel, for `doctor` to compare and to time on a GPU and on a CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.contracts import KnockOut, Option, Script
+from gpupricer.implied import implied_vol
+from gpupricer.market import Market
+from gpupricer.methods import PDE, Method, MonteCarlo, Tree
+from gpupricer.models import BlackScholes, Heston, Merton
+from gpupricer.pricing import price
+from gpupricer.tridiagonal import solve_tridiagonal
+
+_MARKET = Market(100, 0.05, 0.01)
+_MODELS: dict[str, Callable[[Any], Any]] = {
+    "flat": BlackScholes,
+    "heston": lambda vol: Heston(vol**2, 1.5, 0.05, 0.5, -0.6),
+    "jumps": lambda vol: Merton(vol, 1, -0.1, 0.15),
+}
+
+
+class Check(NamedTuple):
+    kernels: str
+    work: str
+    run: Callable[[int, str, str], Any]
+    """From a count of items, the backend and the dtype to values that are about 1 or less."""
+    dtypes: tuple[str, ...] = ("float64", "float32")
+
+
+def _pricing(option: Option | Script, model: str, method: Method | None = None) -> Callable[[int, str, str], Any]:
+    def run(count: int, backend: str, dtype: str) -> Any:
+        models = _MODELS[model](np.linspace(0.15, 0.4, count))
+        return price(option, _MARKET, models, method, backend=backend, dtype=dtype, threads=1).price / 100
+
+    return run
+
+
+def _implied(count: int, backend: str, _: str) -> Any:
+    return implied_vol(np.linspace(6, 30, count), Option("call", 100, 1), _MARKET, backend=backend, threads=1).vol
+
+
+def _systems(count: int, backend: str, dtype: str) -> Any:
+    lower, diag, upper, rhs = np.random.default_rng(0).uniform(-1, 1, (4, count, 256)).astype(dtype)
+    return solve_tridiagonal(lower, diag + 4, upper, rhs, backend=backend, threads=1)
+
+
+def checks() -> list[Check]:
+    put, barrier = Option("put", 100, 1, exercise="american"), Option("call", 100, 1, lower=KnockOut(85))
+    script = Script(lambda spot, *_: np.clip(spot - 100, 0, 10) / 52, np.arange(1, 53) / 52)
+    double, paths, grid = ("float64",), MonteCarlo(4096, 52), PDE(256, 256)
+    return [
+        Check("closed_form", "barrier formulas", _pricing(barrier, "flat"), double),
+        Check("american", "Americans by the integral", _pricing(put, "flat"), double),
+        Check("fourier", "Heston Europeans", _pricing(Option("put", 100, 1), "heston"), double),
+        Check("implied", "implied volatilities", _implied, double),
+        Check("tridiagonal", "systems of 256", _systems),
+        Check("tree", "Americans, 1,024 steps", _pricing(put, "flat", Tree("crr", 1024))),
+        Check("pde", "Americans, 256 x 256", _pricing(put, "flat", grid)),
+        Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
+        Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
+        Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),
+        Check("paths merge", "Heston scripts, 4,096 x 52", _pricing(script, "heston", paths)),
+        Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),
+    ]

@@ -1,0 +1,93 @@
+// Reads each trade's value and derivatives off its solved grid, between the nodes. A stencil crosses neither a barrier
+// nor the exercise boundary, where gamma jumps.
+#include "line.h"
+
+constexpr int SPOT_STENCIL = 6;
+constexpr int VARIANCE_STENCIL = 4;
+
+struct Derivatives {
+  real value, slope, curve;
+};
+
+// Of the polynomial through N nodes, by Newton's divided differences.
+template <int N, class Values>
+INLINE Derivatives derivatives(const real* x, Values values, real point) {
+  real table[N];
+  UNROLL for (int k = 0; k < N; ++k) table[k] = values(k);
+  UNROLL for (int order = 1; order < N; ++order)
+    UNROLL for (int k = N - 1; k >= order; --k) table[k] = (table[k] - table[k - 1]) / (x[k] - x[k - order]);
+  Derivatives d = {table[N - 1], 0, 0};
+  UNROLL for (int k = N - 2; k >= 0; --k) {
+    const real gap = point - x[k];
+    d = {d.value * gap + table[k], d.slope * gap + d.value, d.curve * gap + 2 * d.slope};
+  }
+  return d;
+}
+
+INLINE int within(int i, int low, int high) { return i < low ? low : i > high ? high : i; }
+
+INLINE int cell_of(const real* nodes, int size, real point) {
+  int low = 0;
+  ROLLED for (int high = size - 1; high - low > 1;) {
+    const int middle = (low + high) / 2;
+    if (nodes[middle] <= point) low = middle;
+    else high = middle;
+  }
+  return low;
+}
+
+// Trade k is at `spots[k]` and `v0[k]` on grid `rows[k]`. `results[3 m + n][k]` gets its m-th derivative by the
+// variance, on a plane, and its n-th by the spot.
+KERNEL void read_off(WORK, const Style* style, const Contract* contracts, const real* all_nodes,
+                     const real* all_variances, const real* all_values, int levels, const int64* rows,
+                     const real* spots, const real* v0, int64 trades, real* results) {
+  constexpr int HALF = SPOT_STENCIL / 2;
+  const int size = style->size;
+  FOR_EACH(Item, item) item.each([&](int64 k) LAMBDA {
+    const Contract& contract = contracts[rows[k]];
+    const real *nodes = all_nodes + rows[k] * size, *variances = all_variances + rows[k] * (levels > 1 ? levels : 0);
+    const real spot = spots[k];
+    const int left = cell_of(nodes, size, spot);
+    const int line = levels > 1 ? within(cell_of(variances, levels, v0[k]) - 1, 0, levels - VARIANCE_STENCIL) : 0;
+    const real* values = all_values + (rows[k] * levels + line) * size;
+    auto at_node = [&](int i) LAMBDA {
+      if (levels == 1) return Derivatives{values[i], 0, 0};
+      return derivatives<VARIANCE_STENCIL>(variances + line, [&](int j) { return values[j * size + i]; }, v0[k]);
+    };
+    auto payoff_at = [&](real point) LAMBDA {
+      const real amount = contract.sign * (point - contract.strike);
+      return amount > 0 ? (style->digital ? contract.cash : amount) : real(0);
+    };
+
+    int lowest = int(contract.lower_node), final = int(contract.upper_node);
+    const bool exercises = style->american && !style->knocks_in;
+    bool stops_below = false, stops_above = false;
+    ROLLED for (int n = 1 - HALF; exercises && n <= HALF; ++n) {
+      const int i = within(left + n, 0, size - 1);
+      const real payoff = payoff_at(nodes[i]);
+      if (!(payoff > 0 && at_node(i).value <= payoff + 8 * EPSILON * (1 + payoff))) continue;
+      if (n <= 0 && lowest <= i) lowest = i + 1;
+      if (n > 0 && final >= i) final = i - 1;
+      stops_below |= n == 0, stops_above |= n == 1;
+    }
+    int start = left + 1 - HALF > lowest ? left + 1 - HALF : lowest;
+    start = within(start < final + 1 - SPOT_STENCIL ? start : final + 1 - SPOT_STENCIL, 0, size - SPOT_STENCIL);
+
+    Derivatives at[SPOT_STENCIL], found[3];
+    UNROLL for (int n = 0; n < SPOT_STENCIL; ++n) at[n] = at_node(start + n);
+    found[0] = derivatives<SPOT_STENCIL>(nodes + start, [&](int n) { return at[n].value; }, spot);
+    if (levels > 1) {
+      found[1] = derivatives<SPOT_STENCIL>(nodes + start, [&](int n) { return at[n].slope; }, spot);
+      found[2] = derivatives<SPOT_STENCIL>(nodes + start, [&](int n) { return at[n].curve; }, spot);
+    }
+    // In the boundary's cell, the spot is past the boundary if holding gains less as it moves away.
+    const real payoff = payoff_at(spot), slope = style->digital ? 0 : contract.sign;
+    const bool is_past = real(int(stops_below) - int(stops_above)) * (found[0].slope - slope) < 0;
+    if (exercises && ((stops_below && stops_above) || is_past || (found[0].value <= payoff && payoff > 0)))
+      found[0] = {payoff, slope, 0}, found[1] = found[2] = {0, 0, 0};
+    UNROLL for (int m = 0; m < 3; ++m) {
+      real* own = results + 3 * m * trades * (levels > 1) + k;
+      if (m == 0 || levels > 1) own[0] = found[m].value, own[trades] = found[m].slope, own[2 * trades] = found[m].curve;
+    }
+  });
+}
