@@ -76,7 +76,10 @@ def test_each_method_agrees_with_another_or_names_one_that_works(model, contract
     trade = gp.Option("put", 102, 0.5, **terms), market, MODELS[model]
 
     def priced(method):
-        return gp.price(*trade, method, tol=None if method.name == "mc" else 2e-4)
+        if method.name != "mc":
+            return gp.price(*trade, method, tol=2e-4)
+        is_rare = "payoff" in terms or method.sampler == "sobol"  # NumPy is done before such a kernel is built
+        return gp.price(*trade, method, backend="numpy" if is_rare else None)
 
     for method in METHODS:
         if method.name in able:

@@ -65,7 +65,8 @@ KERNEL void read_off(WORK, const Style* style, const Contract* contracts, const 
     ROLLED for (int n = 1 - HALF; exercises && n <= HALF; ++n) {
       const int i = within(left + n, 0, size - 1);
       const real payoff = payoff_at(nodes[i]);
-      if (!(payoff > 0 && at_node(i).value <= payoff + 8 * EPSILON * (1 + payoff))) continue;
+      const real slack = EPSILON * (SINGLE ? 3 * payoff : 8 * (1 + payoff));  // a float has few bits to spare
+      if (!(payoff > 0 && at_node(i).value <= payoff + slack)) continue;
       if (n <= 0 && lowest <= i) lowest = i + 1;
       if (n > 0 && final >= i) final = i - 1;
       stops_below |= n == 0, stops_above |= n == 1;

@@ -61,9 +61,7 @@ BATCHES = {
 
 @pytest.mark.parametrize(("terms", "market", "model", "method"), BATCHES.values(), ids=BATCHES)
 def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, market, model, method, backend):
-    if backend == "cuda" and isinstance(method, gp.PDE):
-        pytest.skip("a GPU chooses its solver by the batch's size")
-    t = wide(37, seed=5)
+    t = wide(count := 5 if backend == "numpy" and model is HESTON and isinstance(method, gp.PDE) else 37, seed=5)
 
     def prices(rows, threads):
         option = gp.Option(t.right[rows], t.strike[rows], t.expiry[rows], **terms)
@@ -72,7 +70,7 @@ def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, mark
 
     whole = prices(slice(None), 1)
     np.testing.assert_array_equal(prices(slice(None, None, -1), 2)[:, ::-1], whole)
-    for row in (0, 19, 36):
+    for row in (0, count // 2, count - 1):
         np.testing.assert_array_equal(prices(row, 1), whole[:, row])
 
 

@@ -63,10 +63,10 @@ def calls():
         next(markets) if method == "pde" else None
 
 
-def outcome(arguments):
+def outcome(arguments, backend="native"):
     """The prices, or None where the method refuses."""
     try:
-        return gp.price(*arguments, backend="native").price.ravel().tolist()
+        return gp.price(*arguments, backend=backend).price.ravel().tolist()
     except gp.Unsupported:
         return None
 

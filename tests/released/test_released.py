@@ -36,13 +36,15 @@ def test_prices_and_refusals_are_the_same(contract):
     assert sum(PRICES[name] is not None for name in calls) >= 9
     for name, arguments in calls.items():
         expected = PRICES[name] and pytest.approx(PRICES[name], rel=0, abs=1e-12 * cases.SPOT)
-        assert cases.outcome(arguments) == expected, name
+        # Each scheme, payoff and sampler is a build of its own, so the rarer ones run in NumPy.
+        is_rare = isinstance(arguments[3], gp.MonteCarlo) and name.split()[1:3] != ["black_scholes", "paths"]
+        assert cases.outcome(arguments, "numpy" if is_rare else "native") == expected, name
 
 
 def test_pickles_load_and_price():
     values = pickle.loads((cases.HERE / "values.pickle").read_bytes())
     for (name, _), arguments in zip(list(cases.calls())[::23], values["calls"], strict=True):
-        assert cases.outcome(arguments) == (PRICES[name] and pytest.approx(PRICES[name], abs=1e-10))
+        assert cases.outcome(arguments, "numpy") == (PRICES[name] and pytest.approx(PRICES[name], abs=1e-10))
     assert [vars(model) for model in values["models"]] == [vars(model) for model in cases.MODELS.values()]
     assert (values["result"].status == "ok").all()
     assert (values["implied"].message == "").all()

@@ -51,7 +51,9 @@ def at_variance(variances: Array, values: Array, rows: Array, v0: Array, places:
 
 
 def is_exercised(values: Array, payoff: Array, real: np.dtype[Any]) -> Array:
-    return (payoff > 0) & (values <= payoff + 8 * np.finfo(real).eps * (1 + payoff))
+    return (payoff > 0) & (
+        values <= payoff + np.finfo(real).eps * (3 * payoff if real == np.float32 else 8 * (1 + payoff))
+    )
 
 
 def run(first: int, last: int, *, all_nodes: Array, all_values: Array, results: Array, **given: Any) -> None:

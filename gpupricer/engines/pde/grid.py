@@ -22,7 +22,7 @@ class Grid(NamedTuple):
     tables: dict[str, Any]
 
     def read(self, rows: Array, spots: Array, v0: Array, job: Job) -> Array:
-        """At a point on each of these grids. Row 3m + n is the m-th derivative by the variance, the n-th by the spot."""
+        """At a point on each of these grids. Row 3m + n is the m-th derivative by variance and the n-th by spot."""
         real, levels = self.values.dtype, self.values.shape[1]
         results = job.empty((9 if levels > 1 else 3, len(rows)), real)
         job.run(
