@@ -155,7 +155,7 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, 
 def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
     """One engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
     try:
-        if trades.xp is np or engine.on_device(trades):
+        if trades.xp is np or not engine.prefers_host(trades, job):
             return engine.price(trades, kind, method, job)
         return engine.price(trades.moved_to(np), kind, method, job).moved(trades.xp.asarray)
     except MemoryError:
@@ -280,7 +280,7 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
         if resolved is None:
             _dispatch(live, slice(None), method, job, priced)
         else:
-            priced.values.put(xp.flatnonzero(done), resolved.moved(xp.asarray))
+            priced.values.put(xp.flatnonzero(done), resolved)
             if trades.script and (failed := to_host(np.flatnonzero(~np.isfinite(priced.values.price)))).size:
                 priced.refusals.append(Refusal(Unsupported, failed, [NOT_A_NUMBER] * failed.size))
             if job.progress:
@@ -305,7 +305,8 @@ def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) 
     """
     try:
         with job.backend.reporting_faults():
-            priced = _price_in_place(trades.moved_to(job.backend.xp), method, job)
+            own = job if xp is np else replace(job, has_device_inputs=True)
+            priced = _price_in_place(trades.moved_to(job.backend.xp), method, own)
             if xp is not job.backend.xp:
                 priced.values = priced.values.moved(to_host if xp is np else xp.asarray)
         return priced

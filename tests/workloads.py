@@ -5,6 +5,9 @@ from functools import partial
 import numpy as np
 
 import gpupricer as gp
+from gpupricer.core.arrays import to_host
+from gpupricer.engines.analytic.toolkit import KernelToolkit
+from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import least_squares
 
 MARKET = gp.Market(100, 0.05, 0.02)
@@ -41,7 +44,21 @@ def _formulas():
     yield "fourier", partial(_price, surface, MARKET, HESTON)
     yield "fourier-greeks", partial(_price, surface, MARKET, HESTON, greeks=True)
     yield "fourier-jumps", partial(_price, surface, MARKET, JUMPING, greeks=True)
+    yield "special", _special
     yield "implied", lambda backend: gp.implied_vol(38, gp.Option("call", strikes, 1), MARKET, backend=backend).vol
+
+
+def _special(backend):
+    """Only a device's formulas call these, so they are reached by hand."""
+    rng, tools = np.random.default_rng(0), KernelToolkit(Job.of(None, False, "float64", backend, 1))
+    centre, k = 10 ** rng.uniform(-3, 5.5, 150), 10 ** rng.uniform(-1.5, 3, 150)
+    x = np.maximum(centre + k + 3 * rng.normal(size=150) * np.sqrt(2 * k + 4 * centre), 0)
+    z = np.append(rng.normal(size=40) * 12, [0, np.inf, np.nan])
+    chi_square, log_normal = (
+        tools._special("NONCENTRAL_CHI_SQUARE_CDF", 1, x, k, centre),
+        tools._special("LOG_NORMAL_CDF", 1, z, z, z),
+    )
+    return np.append(100 * to_host(chi_square), to_host(log_normal))
 
 
 def _simulations(dtype):

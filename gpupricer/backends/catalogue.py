@@ -52,6 +52,7 @@ READ_OFF = Kernel("read_off", dtypes=_BOTH, vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, groups=(WARP,), has_register_form=True, vectors=1)
 AMERICAN = Kernel("american", vectors=4)
 IMPLIED = Kernel("implied", vectors=4)
+SPECIAL = Kernel("special")
 FOURIER = Kernel("fourier", {"CHANNELS": (1, 5)}, warp=True)
 
 KERNELS = tuple(value for value in list(globals().values()) if isinstance(value, Kernel))

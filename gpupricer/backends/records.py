@@ -35,6 +35,9 @@ class DeviceRecords:
         kind, offset, *_ = self.dtype.fields[key]  # type: ignore[index]
         return self.words.view(kind)[..., offset // kind.itemsize]
 
+    def copy(self) -> DeviceRecords:
+        return DeviceRecords(self.words.copy(), self.dtype)
+
     def __setitem__(self, name: str, values: Any) -> None:
         self[name][...] = values
 

@@ -11,7 +11,7 @@ from gpupricer.contracts import KnockOut, Option, Script
 from gpupricer.implied import implied_vol
 from gpupricer.market import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
-from gpupricer.models import BlackScholes, Heston, Merton
+from gpupricer.models import CEV, BlackScholes, Heston, Merton
 from gpupricer.pricing import price
 from gpupricer.tridiagonal import solve_tridiagonal
 
@@ -19,6 +19,7 @@ _MARKET = Market(100, 0.05, 0.01)
 _MODELS: dict[str, Callable[[Any], Any]] = {
     "flat": BlackScholes,
     "heston": lambda vol: Heston(vol**2, 1.5, 0.05, 0.5, -0.6),
+    "cev": lambda vol: CEV(10 * vol, 0.5),
     "jumps": lambda vol: Merton(vol, 1, -0.1, 0.15),
 }
 
@@ -55,11 +56,12 @@ def checks() -> list[Check]:
     return [
         Check("closed_form", "barrier formulas", _pricing(barrier, "flat"), double),
         Check("american", "Americans by the integral", _pricing(put, "flat"), double),
+        Check("special", "CEV Europeans", _pricing(Option("put", 100, 1), "cev"), double),
         Check("fourier", "Heston Europeans", _pricing(Option("put", 100, 1), "heston"), double),
         Check("implied", "implied volatilities", _implied, double),
         Check("tridiagonal", "systems of 256", _systems),
         Check("tree", "Americans, 1,024 steps", _pricing(put, "flat", Tree("crr", 1024))),
-        Check("pde", "Americans, 256 x 256", _pricing(put, "flat", grid)),
+        Check("pde read_off", "Americans, 256 x 256", _pricing(put, "flat", grid)),
         Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
         Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),

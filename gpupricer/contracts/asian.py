@@ -10,7 +10,7 @@ import numpy as np
 from gpupricer.contracts.vanilla import intrinsic
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array, Numbers, holds_anywhere
-from gpupricer.core.dynamics import Formula, Lognormal
+from gpupricer.core.dynamics import Formula, Toolkit
 from gpupricer.core.fields import FIXINGS, Unit, declare
 from gpupricer.core.payoffs import Control, Payoff, PayoffValue, columns
 from gpupricer.core.timeline import passed, plannable, timeline
@@ -102,7 +102,7 @@ def _row_sums(table: Array) -> Array:
     return table.cumsum(axis=1)[:, -1]
 
 
-def _geometric_value(trades: Trades, _: Trades, lognormal: Lognormal) -> Array:
+def _geometric_value(trades: Trades, _: Trades, tools: Toolkit) -> Array:
     """Under Black-Scholes the average is lognormal (Kemna and Vorst, 1990). Cash dividends are not allowed for."""
     result = trades.xp.empty(trades.size)
     for rows in plannable(trades):
@@ -117,14 +117,14 @@ def _geometric_value(trades: Trades, _: Trades, lognormal: Lognormal) -> Array:
         log_forward = _past_logarithms(laws, laws.spot) / count + _row_sums(moved * growth) + variance / 2
         rate = _row_sums(dates.rate * dates.lengths)
         average = {"rate": rate[place], "dividend_yield": (rate - log_forward)[place], "vol": np.sqrt(variance)[place]}
-        result[rows] = lognormal(part.replace(expiry=1.0, **average), False)
+        result[rows] = tools.lognormal(part.replace(expiry=1.0, **average), False)
     return result
 
 
-def _control_value(trades: Trades, lognormal: Lognormal) -> Array:
+def _control_value(trades: Trades, tools: Toolkit) -> Array:
     share = _to_come(trades) / _count(trades)
     return share * _geometric_value(
-        trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0), trades, lognormal
+        trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0), trades, tools
     )
 
 

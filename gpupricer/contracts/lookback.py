@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import Formula, Lognormal
+from gpupricer.core.dynamics import Formula, Toolkit
 from gpupricer.core.fields import Unit, declare
 from gpupricer.core.payoffs import Payoff, PayoffValue
 from gpupricer.core.timeline import was_monitored
@@ -58,10 +58,9 @@ def _best(spot: Any, state: Any, terms: Any) -> Any:
     return np.maximum(terms.side * extreme, terms.side * np.where(terms.so_far > 0, terms.so_far, -terms.side * np.inf))
 
 
-def _reflected(trades: Trades) -> Array:
+def _reflected(trades: Trades, tools: Toolkit) -> Array:
     """What paths that pass the strike and come back add to the plain option, undiscounted and for a spot of 1."""
-    from scipy.special import log_ndtr, ndtr
-
+    ndtr, log_ndtr = tools.ndtr, tools.log_ndtr
     sign, deviation = trades.sign, trades.vol * np.sqrt(trades.expiry)
     carry, level = (trades.rate - trades.dividend_yield) * trades.expiry, np.log(trades.strike / trades.spot)
     z, shift = (level + carry) / deviation - deviation / 2, 2 * carry / deviation
@@ -73,7 +72,7 @@ def _reflected(trades: Trades) -> Array:
     return np.where(trades.strike > 0, deviation * np.where(np.abs(shift) < LITTLE_CARRY, limit, full), 0)
 
 
-def _value(trades: Trades, _: Trades, lognormal: Lognormal, floating: bool) -> Array:
+def _value(trades: Trades, _: Trades, tools: Toolkit, floating: bool) -> Array:
     """By Goldman, Sosin and Gatto (1979), and Conze and Viswanathan (1991). A floating strike is a forward, and the
     opposite fixed-strike option at the extreme so far."""
     spot, discount = trades.spot, np.exp(-trades.rate * trades.expiry)
@@ -82,7 +81,7 @@ def _value(trades: Trades, _: Trades, lognormal: Lognormal, floating: bool) -> A
     beyond = trades.replace(sign=side, strike=side * np.maximum(side * strike, side * spot))
     asset = spot * np.exp(-trades.dividend_yield * trades.expiry)
     certain = side * (discount * beyond.strike - (asset if floating else discount * strike))
-    return np.maximum(certain + lognormal(beyond, False) + discount * spot * _reflected(beyond), 0)
+    return np.maximum(certain + tools.lognormal(beyond, False) + discount * spot * _reflected(beyond, tools), 0)
 
 
 def _has_formula(kind: Kind) -> bool:

@@ -144,4 +144,6 @@ def _is_mask(value: Any) -> bool:
 
 
 def _on_dates(values: Array, trades: Trades, dates: Timeline | None) -> Array:
-    return 1.0 * values[-1 if dates is None else np.maximum(np.cumsum(dates.fixings > 0, axis=1) - 1, 0)]
+    if dates is None:
+        return 1.0 * values[-1]
+    return trades.xp.asarray(1.0 * values)[np.maximum(np.cumsum(dates.fixings > 0, axis=1) - 1, 0)]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import Lognormal
+from gpupricer.core.arrays import Array, count_below
+from gpupricer.core.dynamics import Toolkit
 from gpupricer.core.payoffs import Control, Payoff, Profile, columns
 from gpupricer.core.timeline import Timeline, plannable, timeline
 from gpupricer.core.trades import Kind, Trades
@@ -30,10 +30,9 @@ def _basis(spot: Any, variance: Any, state: Any, terms: Any, value: Any, learned
 
 def _carry(rate: Array, dates: Timeline) -> Array:
     """The share that this rate takes by the next exercise date."""
-    accrued, last = np.cumsum(rate * dates.lengths, axis=1), dates.periods[:, None] - 1
-    places = np.where(dates.exercisable, np.arange(accrued.shape[1]), last)
-    following = np.minimum.accumulate(np.roll(places, -1, axis=1)[:, -2::-1], axis=1)[:, ::-1]
-    return -np.expm1(accrued - np.take_along_axis(accrued, np.concatenate([following, last], axis=1), axis=1))
+    accrued, passed = np.cumsum(rate * dates.lengths, axis=1), np.cumsum(dates.exercisable, axis=1)
+    following = np.minimum(count_below(passed, passed + 1), dates.periods[:, None] - 1)
+    return -np.expm1(accrued - np.take_along_axis(accrued, following, axis=1))
 
 
 def _moneyness_scale(trades: Trades, dates: Timeline) -> Array:
@@ -47,7 +46,7 @@ def _needs_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: A
     return (trades.sign > 0) & pays_when_high & has_heavy_tail
 
 
-def _asset_value(trades: Trades, lognormal: Lognormal) -> Array:
+def _asset_value(trades: Trades, tools: Toolkit) -> Array:
     forward = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         dates = timeline(trades.take(rows))

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
@@ -18,8 +18,19 @@ if TYPE_CHECKING:
     from gpupricer.core.trades import Kind, Trades
 
 PerTrade: TypeAlias = "Callable[[Trades], Any]"
-Lognormal: TypeAlias = "Callable[[Trades, bool], Array]"
-"""The Black-Scholes price of plain Europeans, or with True of digitals."""
+
+
+class Toolkit(Protocol):
+    """What a formula may call, on whichever hardware holds its trades. The special functions have SciPy's names."""
+
+    def lognormal(self, trades: Trades, digital: bool) -> Array:
+        """The Black-Scholes price of plain Europeans."""
+
+    def ndtr(self, x: Array) -> Array: ...
+
+    def log_ndtr(self, x: Array) -> Array: ...
+
+    def chndtr(self, x: Array, k: Array, centre: Array) -> Array: ...
 
 
 class Model(Value):
@@ -41,7 +52,7 @@ class Model(Value):
 
 class Formula(NamedTuple):
     applies: Callable[[Kind], bool]
-    value: Callable[[Trades, Trades, Lognormal], Array]
+    value: Callable[[Trades, Trades, Toolkit], Array]
     """The price of the first trades, which are the second or a bump of them."""
     rounding: float
     bump: float

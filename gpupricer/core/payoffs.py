@@ -8,7 +8,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpupricer.core.arrays import Array, as_column
-from gpupricer.core.dynamics import Formula, Lognormal, PerTrade
+from gpupricer.core.dynamics import Formula, PerTrade, Toolkit
 from gpupricer.core.fields import Field, Value
 from gpupricer.tracing import Functions, Inputs, Trace, trace
 
@@ -29,7 +29,7 @@ class Control(NamedTuple):
 
     applies: Callable[[Trades, Kind, bool, Array], Any]
     """Is also told whether the scheme is exact, and where the spot has a heavy tail."""
-    value: Callable[[Trades, Lognormal], Array]
+    value: Callable[[Trades, Toolkit], Array]
     tames: bool = False
     """Whether it leaves a bounded payoff."""
 

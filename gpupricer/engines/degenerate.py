@@ -56,7 +56,7 @@ def _knock_in(trades: Trades, came_in: Array) -> Trades:
 def _rebate_values(trades: Trades, with_greeks: bool) -> Values:
     paid = (trades.lower_touched * (1 - trades.lower_in) + trades.upper_touched * (1 - trades.upper_in)) > 0
     waits = trades.rebate_at_hit == 0
-    values = Values.zeros(trades.size, with_greeks)
+    values = Values.zeros(trades.size, with_greeks, trades.xp)
     discount = np.exp(-curves.flattened(trades).rate * trades.expiry)
     values.price[:] = trades.rebate * np.where(waits, discount, ~paid) + 0.0
     if values.greeks is not None:
@@ -88,15 +88,14 @@ def resolve(trades: Trades, with_greeks: bool) -> Resolution:
 
     done = xp.zeros(trades.size, bool) | done
     rows = xp.flatnonzero(done)
-    resolved = trades.take(rows).moved_to(np)
-    is_out = to_host((xp.zeros(trades.size, bool) | knocked_out)[rows])
-    values = Values.zeros(resolved.size, with_greeks)
-    values.put(is_out, _rebate_values(resolved.take(np.flatnonzero(is_out)), with_greeks))
+    resolved = trades.take(rows)
+    is_out = (xp.zeros(trades.size, bool) | knocked_out)[rows]
+    values = Values.zeros(resolved.size, with_greeks, xp)
+    values.put(np.flatnonzero(is_out), _rebate_values(resolved.take(np.flatnonzero(is_out)), with_greeks))
     if not is_out.all():
         # At expiry a barrier is checked first, so there is no earlier moment to exercise in.
         resolved = resolved.replace_where(resolved.expiry == 0, exercise=Exercise.EUROPEAN)
-        values.put(~is_out, deterministic.price(resolved.take(np.flatnonzero(~is_out)), with_greeks))
-    rows = to_host(rows)
-    status[rows[resolved.expiry == 0]] = Status.EXPIRED
-    status[rows[is_out]] = Status.KNOCKED_OUT
+        values.put(np.flatnonzero(~is_out), deterministic.price(resolved.take(np.flatnonzero(~is_out)), with_greeks))
+    status[to_host(rows[resolved.expiry == 0])] = Status.EXPIRED
+    status[to_host(rows[is_out])] = Status.KNOCKED_OUT
     return Resolution(trades, status, done, values)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.backends.numpy_kernels.payoff import Decision, Memory
+from gpupricer.backends.numpy_kernels.payoff import Memory
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
 from gpupricer.core.timeline import Timeline, plannable, timeline
@@ -25,12 +25,12 @@ class _Walk:
             for name in ("terms", "ladder", "dated")
         )
         self.memory = Memory(traced.program, False, terms, terms[: traced.program.sizes.states])
-        self.paid = np.zeros(trades.size)
-        self.spot, self.discount = trades.spot, np.ones(trades.size)
-        self.alive = np.ones(trades.size, bool)
+        self.paid = trades.xp.zeros(trades.size)
+        self.spot, self.discount = trades.spot, trades.xp.ones(trades.size)
+        self.alive = trades.xp.ones(trades.size, bool)
         self.active = trades.lower_in + trades.upper_in == 0
-        self.discount_at_hit = np.zeros(trades.size)
-        self.best_exercise = np.full(trades.size, -np.inf)
+        self.discount_at_hit = trades.xp.zeros(trades.size)
+        self.best_exercise = trades.xp.full(trades.size, -np.inf)
         self.continuous = trades.monitoring == 0
         self.american = trades.exercise == Exercise.AMERICAN
         self._follow(self.continuous)
@@ -40,7 +40,8 @@ class _Walk:
 
     def _exercise(self, allowed: Array, period: int) -> None:
         if sizes := self.memory.program.sizes.basis + self.memory.program.sizes.learned:
-            value = Decision(self.memory, self.spot, 0 * self.spot, self.dated[:, period], np.zeros(sizes)).value
+            given = {"level": self.spot, "variance": 0.0, "dated": self.dated[:, period], "learned": np.zeros(sizes)}
+            value = self.memory.run("decide", **given)[0]
         else:
             value = payoff_at(self.trades, self.spot)
         self._offer(allowed & self.alive & self.active, self.discount * value)
@@ -58,7 +59,7 @@ class _Walk:
         turn = np.log(rate * trades.strike / (dividend_yield * self.spot)) / growth
         passes = (np.log(trades.strike / self.spot) + 1e-13 * trades.sign) / growth
         for time in (start, stop, turn, passes) if self.american.any() else ():
-            time = np.clip(np.nan_to_num(time), start, stop)
+            time = np.clip(np.where(np.isnan(time), 0, time), start, stop)
             value = self.discount * np.exp(-rate * time) * payoff_at(trades, self.spot * np.exp(growth * time))
             self._offer(self.american & self.alive & self.active, value)
 
@@ -110,17 +111,19 @@ def _value(trades: Trades) -> Array:
 def _price(trades: Trades, with_greeks: bool) -> Values:
     values = Values(_value(trades), trades.spot * curves.deviation(trades))
     if with_greeks:
-        bumps, zero, lives = Bumps(trades, _value, 1e-2), np.zeros(trades.size), trades.expiry > 0
-        theta, rho = np.where(lives, [bumps.theta(timeline(trades).ends[:, 0] * 1e-3), bumps.rho()], 0)
+        bumps, zero, lives = Bumps(trades, _value, 1e-2), trades.xp.zeros(trades.size), trades.expiry > 0
+        theta, rho = np.where(lives, np.stack([bumps.theta(timeline(trades).ends[:, 0] * 1e-3), bumps.rho()]), 0)
         values = values._replace(greeks=np.stack([bumps.delta_and_gamma()[0], zero, zero, theta, rho]))
     exercise_now(trades, values)
     return values
 
 
 def price(trades: Trades, with_greeks: bool) -> Values:
-    values = Values.zeros(trades.size, with_greeks)
+    if trades.script and trades.xp is not np:  # its functions run here as array code, and may be SciPy's
+        return price(trades.moved_to(np), with_greeks).moved(trades.xp.asarray)
+    values = Values.zeros(trades.size, with_greeks, trades.xp)
     for _, alike in trades.by_kind():
-        alike = np.arange(trades.size) if alike is None else alike
+        alike = trades.xp.arange(trades.size) if alike is None else alike
         for rows in plannable(trades.take(alike)):
             values.put(alike[rows], _price(trades.take(alike[rows]), with_greeks))
     return values

@@ -18,8 +18,8 @@ class Engine:
     supports: Callable[[Kind], bool]
     price: Callable[[Trades, Kind, Any, Job], Values]
     """Prices trades of one kind that are alive and have some variance left."""
-    on_device: Callable[[Trades], bool] = lambda _: True
-    """Whether it plans its work on a GPU's own columns. Otherwise it takes a copy on the host."""
+    prefers_host: Callable[[Trades, Job], bool] = lambda *_: False
+    """Whether it plans its work from a copy of a GPU's columns."""
     tries_float32: Callable[[Job], bool] = lambda _: False
     """Whether that can be accurate enough for a job. If so, its values say what their rounding is."""
     falls_back: bool = False

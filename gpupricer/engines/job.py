@@ -43,6 +43,7 @@ class Job:
     progress: Progress | None = None
     is_auto: bool = False
     """Whether a trade is to take float32 where that is quicker and its rounding does not matter."""
+    has_device_inputs: bool = False
     thrift: int = 1
     """Doubled after each out-of-memory error, to shrink the chunks."""
     cluster: Callable[[Callable[[Any, Job], Any], Iterable[Any]], Iterator[Any]] | None = None

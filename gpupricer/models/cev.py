@@ -13,7 +13,7 @@ import numpy as np
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, Numbers, tiny
 from gpupricer.core.checks import FINITE
-from gpupricer.core.dynamics import Dynamics, Formula, Lognormal, Model, Scheme, Search
+from gpupricer.core.dynamics import Dynamics, Formula, Model, Scheme, Search, Toolkit
 from gpupricer.core.fields import declare
 from gpupricer.core.timeline import Timeline, plannable, timeline
 from gpupricer.core.trades import Trades
@@ -72,30 +72,28 @@ def _flattened(trades: Trades) -> Trades:
     return flat.replace(vol=flat.vol * np.sqrt(clock / flat_clock))
 
 
-def _exact(trades: Trades, digital: bool) -> Array:
+def _exact(trades: Trades, digital: bool, tools: Toolkit) -> Array:
     """From the noncentral chi-square distribution (Schroder, 1989)."""
-    from scipy.special import chndtr
-
     (forward, deviation), power = _skew(trades), 1 - trades.beta
     at_forward = 1 / (power * deviation) ** 2
     # Past 40 deviations nothing changes, but the series grows.
     at_strike = np.minimum(
         at_forward * (trades.strike / forward) ** (2 * power), (np.sqrt(at_forward + 1 / power**2) + 40) ** 2
     )
-    wide = chndtr(at_strike, 2 + 1 / np.abs(power), at_forward)
-    narrow = chndtr(at_forward, 1 / np.abs(power), at_strike)
+    wide = tools.chndtr(at_strike, 2 + 1 / np.abs(power), at_forward)
+    narrow = tools.chndtr(at_forward, 1 / np.abs(power), at_strike)
     is_put = trades.sign < 0
     asset, cash = 1 - np.where(power > 0, wide, narrow) - is_put, np.where(power > 0, narrow, wide) - is_put
     value = trades.sign * trades.cash * cash if digital else np.maximum(forward * asset - trades.strike * cash, 0)
     return np.exp(-trades.rate * trades.expiry) * value
 
 
-def _expanded(trades: Trades, digital: bool, lognormal: Lognormal) -> Array:
+def _expanded(trades: Trades, digital: bool, tools: Toolkit) -> Array:
     """Black and Scholes's formula at Hagan and Woodward's (1999) volatility."""
     (forward, deviation), power = _skew(trades), 1 - trades.beta
     distance = np.clip(power * np.log(np.maximum(trades.strike / forward, 1e-300)), -1, 1)
     implied = deviation / curves.decayed_time(-distance, 1.0) * (1 + (power * deviation) ** 2 / 24)
-    value = lognormal(trades.replace(vol=implied / np.sqrt(trades.expiry)), digital)
+    value = tools.lognormal(trades.replace(vol=implied / np.sqrt(trades.expiry)), digital)
     if digital:  # the smile's slope, times vega
         d = np.log(forward / trades.strike) / implied - implied / 2
         slope = -implied * power * (0.5 + distance / 12)
@@ -108,10 +106,10 @@ def _is_nearly_lognormal(trades: Trades) -> Array:
     return np.abs(1 - trades.beta) * _skew(trades)[1] < NEARLY_LOGNORMAL
 
 
-def _value(trades: Trades, unmoved: Trades, lognormal: Lognormal) -> Array:
-    is_near, digital, value = _is_nearly_lognormal(unmoved), trades.kind.digital, np.empty(trades.size)
+def _value(trades: Trades, unmoved: Trades, tools: Toolkit) -> Array:
+    is_near, digital, value = _is_nearly_lognormal(unmoved), trades.kind.digital, trades.xp.empty(trades.size)
     near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)
-    value[near], value[far] = _expanded(trades.take(near), digital, lognormal), _exact(trades.take(far), digital)
+    value[near], value[far] = _expanded(trades.take(near), digital, tools), _exact(trades.take(far), digital, tools)
     return value
 
 

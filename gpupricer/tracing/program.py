@@ -10,6 +10,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpupricer.tracing.calls import Function, Names, payment, typed
 from gpupricer.tracing.graph import Routine
 from gpupricer.tracing.values import Traced, Tracer
@@ -90,6 +92,12 @@ class Trace(NamedTuple):
     tables: Mapping[str, Routine]
     ladder: Collection[str]
     """The terms that may differ within a ladder."""
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether its terms go through a function that is not NumPy's own, which CuPy may lack."""
+        operations = (line.operation for table in self.tables.values() for line in table.lines)
+        return any(each == "ndtr" or getattr(np, getattr(each, "__name__", "add"), None) is None for each in operations)
 
 
 def _program(name: str, routines: Mapping[str, Routine], sizes: Sizes) -> Program:

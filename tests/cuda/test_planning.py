@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import special
 
 import gpupricer as gp
 from gpupricer.engines import montecarlo
 from gpupricer.engines.montecarlo import least_squares
 from tests.cuda.shim import arrays
 from tests.released import cases
+from tests.workloads import WORKLOADS
 
 MODELS = cases.MODELS | {"merton": gp.Merton(0.2, [1, 2, 0.5], -0.1, 0.15), "wild": gp.BlackScholes([0.1, 1.2, 0.4])}
 CONTRACTS = cases.CONTRACTS | {"american_digital": {"exercise": "american", "payoff": gp.Digital(50)}}
@@ -38,7 +40,23 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
         if is_slow and contract not in ("vanilla", "knock_out"):
             continue  # each scheme and payoff is a build of its own, and explicit steps are many
         arguments, settings = (option, next(markets), model, method), {"greeks": next(greeks), "tol": 1e-2}
-        np.testing.assert_equal(outcome(arguments, "cuda", **settings), outcome(arguments, "native", **settings))
+        ours, theirs = (outcome(arguments, backend, **settings) for backend in ("cuda", "native"))
+        if method is None and isinstance(theirs, dict):  # a device has special functions of its own
+            for key in set(theirs) - {"status", "method"}:
+                np.testing.assert_allclose(
+                    ours.pop(key), theirs.pop(key), rtol=0, atol=1e-10 if key == "price" else 1e-6
+                )
+        np.testing.assert_equal(ours, theirs)
+
+
+def test_scripts_do_too(quick_cupy, monkeypatch):
+    monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
+    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
+    for name in ("script-float32", "script-exercise"):
+        np.testing.assert_equal(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
+    script = gp.Script(lambda spot, _, terms: spot * special.gamma(terms.x), [1], terms={"x": [3, 4]})
+    prices = gp.price(script, gp.Market(100), gp.BlackScholes([0.2, 0]), backend="cuda").price
+    assert prices == pytest.approx([200, 600], rel=1e-3)
 
 
 def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy, monkeypatch):
@@ -61,8 +79,11 @@ def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy, monkeyp
         ({"lower": gp.KnockOut(80), "monitoring": 52}, gp.BlackScholes(0.2), gp.MonteCarlo(100)),
         ({"lower": gp.KnockOut(80)}, cases.MODELS["heston"], gp.PDE(20, 4, 8)),
         ({}, cases.MODELS["heston"], None),
+        ({}, cases.MODELS["cev"], None),
+        ({"payoff": gp.Lookback()}, gp.BlackScholes(0.2), None),
+        ({"payoff": gp.Asian(12, "geometric")}, gp.BlackScholes(0.2), None),
     ],
-    ids=["integral", "pde", "tree", "paths", "adi", "fourier"],
+    ids=["integral", "pde", "tree", "paths", "adi", "fourier", "cev", "lookback", "geometric"],
 )
 def test_terms_go_up_and_nothing_but_results_comes_down(terms, model, method, quick_cupy, monkeypatch):
     count, moved, upload, download = 1000, {"up": 0, "down": 0}, quick_cupy.asarray, arrays.ndarray.get

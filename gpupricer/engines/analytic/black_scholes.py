@@ -48,11 +48,6 @@ def knock_out(trades: Trades, barriers: int, digital: bool, job: Job, rebates: b
     return option * trades.raw("cash") if digital else option, *rest
 
 
-def lognormal(trades: Trades, digital: bool, job: Job) -> Array:
-    """Plain Europeans, as formulas and control variates ask for them."""
-    return knock_out(trades, 0, digital, job)[0]
-
-
 def _value(trades: Trades, kind: Kind, job: Job) -> Array:
     xp, digital = trades.xp, kind.digital
     rebates = holds_anywhere(trades.raw("rebate") != 0)

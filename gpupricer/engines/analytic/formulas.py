@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from gpupricer.core.dynamics import Formula
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
@@ -26,11 +25,11 @@ def _of_payoff(kind: Kind) -> Formula | None:
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
-    formula, lognormal = _of_payoff(kind) or _of_model(kind), partial(black_scholes.lognormal, job=job)
+    formula, tools = _of_payoff(kind) or _of_model(kind), KernelToolkit(job)
     assert formula is not None
-    price, greeks = formula.value(trades, trades, lognormal), None
+    price, greeks = formula.value(trades, trades, tools), None
     if job.greeks:
-        bumps = Bumps(trades, lambda moved: formula.value(moved, trades, lognormal), formula.bump, price)
+        bumps = Bumps(trades, lambda moved: formula.value(moved, trades, tools), formula.bump, price)
         delta, gamma = bumps.delta_and_gamma()
         theta = bumps.theta(trades.expiry) if formula.ages else equation_theta(trades, price, delta, gamma)
         greeks = np.stack([delta, gamma, bumps.vega(), theta, bumps.rho()])
@@ -38,6 +37,9 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     return Values(price, error, greeks)
 
 
-# They call SciPy.
-OF_PAYOFFS = Engine(Analytic(), lambda kind: bool(_of_payoff(kind)), _price, on_device=lambda _: False)
-OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, on_device=lambda _: False, falls_back=True)
+OF_PAYOFFS = Engine(
+    Analytic(),
+    lambda kind: bool(_of_payoff(kind)),
+    _price,
+)
+OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, falls_back=True)

@@ -107,9 +107,9 @@ def _supports(kind: Kind) -> bool:
     return bool(kind.model.schemes and (kind.european or exercises))
 
 
-def _plans_on_device(trades: Trades) -> bool:
-    """A script's terms may go through SciPy, and least squares solves its small systems on the host."""
-    return trades.size > FEW_TRADES and trades.kind.european and not trades.script
+def _prefers_host(trades: Trades, job: Job) -> bool:
+    needs_host = trades.script is not None and trades.script.traced(not trades.kind.european).needs_host
+    return needs_host or (trades.size <= FEW_TRADES and not job.has_device_inputs)
 
 
-ENGINE = Engine(MonteCarlo(), _supports, _price, _plans_on_device, tries_float32=lambda _: True)
+ENGINE = Engine(MonteCarlo(), _supports, _price, _prefers_host, tries_float32=lambda _: True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from gpupricer.core.arrays import Array, distinct_rows, is_array
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import plannable, timeline
 from gpupricer.core.trades import Kind, Trades
-from gpupricer.engines.analytic.black_scholes import lognormal
+from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import controls, least_squares, schemes
 from gpupricer.methods import MonteCarlo
@@ -62,7 +61,7 @@ class Ladders:
     def control_value(self, trades: Trades, job: Job) -> Array:
         value, rows = trades.xp.zeros(trades.size), np.flatnonzero(self.controlled)
         if rows.size and self.kind.payoff.control:
-            value[rows] = self.kind.payoff.control.value(trades.take(rows), partial(lognormal, job=job))
+            value[rows] = self.kind.payoff.control.value(trades.take(rows), KernelToolkit(job))
         return value
 
     def rounding_error(self, trades: Trades, mean: Array, job: Job) -> Array:

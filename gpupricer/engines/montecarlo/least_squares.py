@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpupricer.backends.catalogue import REGRESS
+from gpupricer.backends.records import on_host
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, chunks, groups
 from gpupricer.core.dynamics import Scheme
@@ -31,7 +32,7 @@ def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
     if kind.exercise != Exercise.AMERICAN:
         return None
     if method.steps is not None:
-        return np.full(trades.size, min(method.steps, 1000))
+        return trades.xp.full(trades.size, min(method.steps, 1000))
     flat = curves.flattened(trades)
     carry = np.maximum(np.abs(flat.rate), np.abs(flat.dividend_yield)) * trades.expiry
     return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / curves.deviation(trades)), 400))
@@ -49,7 +50,7 @@ def _backwards(walk: Walk, state: Array | None, start: int, stop: int) -> Iterat
 
 def _train(walk: Walk, regression: Regression, job: Job) -> Array:
     """The rules of simulations that have the same exercise dates."""
-    periods, program = walk.tables["periods"], walk.variant.options["PAYOFF"]
+    periods, program = on_host(walk.tables["periods"]), walk.variant.options["PAYOFF"]
     (size, count), basis = periods.shape, program.sizes.basis
     variant = REGRESS.variant(LOGARITHMIC=walk.variant.options["SCHEME"].logarithmic, PAYOFF=program)
     rules = np.zeros((size, count, basis + program.sizes.learned))
@@ -98,9 +99,9 @@ def fit(trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Arra
     traced, regression = kind.payoff.traced(True), kind.payoff.functions.regression
     assert regression is not None
     whole = Walk.of(traced, trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job)
-    rules = np.zeros((*steps.shape, traced.program.sizes.basis + regression.learned))
+    rules = trades.xp.zeros((*steps.shape, traced.program.sizes.basis + regression.learned))
     for alike in groups(dates.periods, *whole.tables["periods"]["exercisable"].T):
         count = int(dates.periods[alike[0]])
         for rows in chunks(alike, job.room / (8 * whole.rows * TRAINING_PATHS * (count.bit_length() + 1))):
-            rules[rows, :count] = _train(whole.take(rows, count), regression, job)
+            rules[rows, :count] = trades.xp.asarray(_train(whole.take(rows, count), regression, job))
     return rules

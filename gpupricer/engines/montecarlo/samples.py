@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import WALK
 from gpupricer.backends.kernel import Variant
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, namespace
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import Timeline, timeline
 from gpupricer.core.trades import Kind, Trades
@@ -44,17 +44,21 @@ class Walk:
     def take(self, simulations: Array, periods: int) -> Walk:
         """These, which all have so many periods."""
         tables = {name: table[simulations] for name, table in self.tables.items()}
-        tables["processes"]["first_period"] = periods * np.arange(len(simulations))
+        tables["processes"]["first_period"] = periods * namespace(simulations).arange(len(simulations))
         return replace(self, tables=tables | {name: tables[name][:, :periods].copy() for name in schemes.BY_PERIOD})
 
     def through(self, span: range, state: Array | None) -> Array:
         """The state after this span of periods, with the axes (simulation, row, path)."""
-        steps = self.tables["periods"]["steps"]
+        periods = self.tables["periods"]
+        steps = periods["steps"]
         moved = self.job.empty((len(steps), self.rows, self.blocks * SPAN))
         self.job.run(
             self.variant,
             len(steps) * self.blocks,
-            cost=6 * SPAN * (steps * (1 + 4 * self.tables["periods"]["step_jumps"]))[:, span].sum(axis=1).mean(),
+            cost=6
+            * SPAN
+            * float((steps * (1 + 4 * periods["step_jumps"]))[:, span.start : span.stop].sum())
+            / len(steps),
             steps_before=steps[:, : span.start].sum(axis=1, dtype=np.int32),
             start=span.start,
             stop=span.stop,

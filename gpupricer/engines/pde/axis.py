@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array, namespace
+from gpupricer.core.arrays import Array, is_array, namespace
 from gpupricer.core.trades import Exercise, Kind, Trades
 
 NODES_PER_ANGLE = 6
@@ -20,11 +20,13 @@ WIDEST_LOG = 60
 
 def _wandered(beta: Array, distance: Array) -> Array:
     """The multiple of the spot that lies this many of today's log-deviations away, with this elasticity."""
+    if not is_array(beta):  # it is 1
+        return np.exp(np.minimum(distance, WIDEST_LOG))
     power = 1 - beta
     is_log = np.abs(power) < 1e-6
-    power = power + is_log
-    logarithm = namespace(distance).where(is_log, distance, np.log(np.maximum(1 + power * distance, 0)) / power)
-    return np.exp(np.minimum(logarithm, (beta > 1) * np.maximum(distance, 12) + (beta <= 1) * WIDEST_LOG))
+    power = np.where(is_log, 1, power)
+    logarithm = np.where(is_log, distance, np.log(np.maximum(1 + power * distance, 0)) / power)
+    return np.exp(np.minimum(logarithm, np.where(beta > 1, np.maximum(distance, 12), WIDEST_LOG)))
 
 
 def _reach(trades: Trades, kind: Kind, deviation: Array, deviations: float, drift: Array) -> tuple[Array, Array, Array]:
@@ -119,12 +121,8 @@ class Axis:
         """The kernel's tables for these rows, whose trades are `trades`. Doubling keeps every node."""
         anchors, angles = self.anchors.take(rows, axis=1), self.angles.take(rows, axis=1)
         sliver = (angles[-1] - angles[0]) / steps / 4
-        is_barrier = (anchors == trades.lower) | (anchors == trades.upper)
-        for k in (1, 2, 3):  # a strike that would make a sliver of a cell gives up its node
-            for other in (k - 1, k + 1):
-                merges = ~is_barrier[k] & (np.abs(angles[k] - angles[other]) < sliver)
-                for table in (anchors, angles, is_barrier):
-                    np.copyto(table[k], table[other], where=merges)
+        if ((angles[1:] - angles[:-1] < sliver) & (anchors[1:] != anchors[:-1])).any():
+            _merge_slivers(anchors, angles, (anchors == trades.lower) | (anchors == trades.upper), sliver)
         has_cells = anchors[1:] > anchors[:-1]
         nodes = np.round((steps - has_cells.sum(axis=0)) * (angles - angles[0]) / (angles[-1] - angles[0]))
         nodes[1:] += _running_sum(has_cells)
@@ -147,6 +145,14 @@ class Axis:
             **{name: trades.raw(name) for name in names},
         )
         return {"contracts": contracts, "pieces": pieces}
+
+
+def _merge_slivers(anchors: Array, angles: Array, is_barrier: Array, sliver: Array) -> None:
+    """A strike that would make a sliver of a cell gives up its node."""
+    for k, other in ((k, k + side) for k in (1, 2, 3) for side in (-1, 1)):
+        merges = ~is_barrier[k] & (np.abs(angles[k] - angles[other]) < sliver)
+        for table in (anchors, angles, is_barrier):
+            np.copyto(table[k], table[other], where=merges)
 
 
 def _running_sum(table: Array) -> Array:
