@@ -154,7 +154,8 @@ class CudaBackend:
                 self._launch(launch)
 
     def _launch(self, launch: Launch) -> None:
-        build, shared_bytes = Build.of(launch), launch.shared * launch.variant.dtype.itemsize
+        build = Build.of(launch)
+        shared_bytes = build.block_threads // build.group * launch.shared * launch.variant.dtype.itemsize
         function, arguments = self._function(build), self._device_arguments(launch)
         if shared_bytes > USUAL_SHARED_BYTES:
             function.max_dynamic_shared_size_bytes = self.shared_bytes

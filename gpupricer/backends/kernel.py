@@ -120,7 +120,7 @@ class Launch(NamedTuple):
     """The nodes of an item's grid, from which a GPU chooses the threads that share it."""
     suits_registers: bool = False
     shared: int = 0
-    """The reals of on-chip memory for each block of a GPU."""
+    """The reals of on-chip memory for each group of a GPU."""
 
     def scratch_length(self, lanes: int) -> int:
         return self.scratch + self.spread // lanes

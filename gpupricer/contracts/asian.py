@@ -12,7 +12,7 @@ from gpupricer.core import checks
 from gpupricer.core.arrays import Array, Numbers, holds_anywhere
 from gpupricer.core.dynamics import Formula, Toolkit
 from gpupricer.core.fields import FIXINGS, Unit, declare
-from gpupricer.core.payoffs import Control, Payoff, PayoffValue, columns
+from gpupricer.core.payoffs import Control, Payoff, PayoffValue, Ratio, columns
 from gpupricer.core.timeline import passed, plannable, timeline
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.errors import InvalidInput
@@ -128,6 +128,13 @@ def _control_value(trades: Trades, tools: Toolkit) -> Array:
     )
 
 
+def _ratio(trades: Trades) -> Ratio:
+    """What the average still lacks of the strike, over the spot."""
+    count = _count(trades)
+    lacking = trades.strike - trades.past_fixings * trades.past_average / count
+    return Ratio(lacking, drop=1 / count, is_short=trades.sign > 0)
+
+
 def _has_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: Array) -> bool:
     return kind.model.is_lognormal and is_exact and not kind.barriers
 
@@ -152,6 +159,7 @@ ARITHMETIC = Payoff(
     state={"total": lambda trades: trades.past_fixings * trades.past_average, "logarithms": lambda _: 0.0},
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "arithmetic"),
+    ratio=_ratio,
     control=Control(_has_control, _control_value),
     passing=lambda trades: _passing(trades, False),
 )

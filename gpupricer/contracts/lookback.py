@@ -12,7 +12,7 @@ from gpupricer.core import checks
 from gpupricer.core.arrays import Array
 from gpupricer.core.dynamics import Formula, Toolkit
 from gpupricer.core.fields import Unit, declare
-from gpupricer.core.payoffs import Payoff, PayoffValue
+from gpupricer.core.payoffs import Payoff, PayoffValue, Ratio
 from gpupricer.core.timeline import was_monitored
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.tracing import Functions
@@ -88,6 +88,19 @@ def _has_formula(kind: Kind) -> bool:
     return not (kind.discrete or kind.dividends or kind.curves)
 
 
+def _fixed_ratio(trades: Trades) -> Ratio:
+    side, strike = trades.sign, trades.strike
+    best = np.where(
+        (trades.past_extreme > 0) & (side * trades.past_extreme > side * strike), trades.past_extreme, strike
+    )
+    return Ratio(best, side=side, cash=-side * strike)
+
+
+def _floating_ratio(trades: Trades) -> Ratio:
+    best = np.where((trades.strike > 0) | (trades.sign < 0), trades.strike, np.inf)
+    return Ratio(best, side=-trades.sign, asset=trades.sign)
+
+
 def _new_strike(trades: Trades) -> dict[str, Any]:
     is_best = (trades.strike == 0) | (trades.sign * (trades.spot - trades.strike) < 0)
     return {"strike": np.where(was_monitored(trades) & is_best, trades.spot, trades.strike)}
@@ -103,6 +116,7 @@ FIXED_STRIKE = Payoff(
     value_of=lambda _: Lookback(),
     extreme=lambda trades: trades.sign,
     formula=Formula(_has_formula, partial(_value, floating=False), rounding=1e-10, bump=2e-3, ages=True),
+    ratio=_fixed_ratio,
     passing=lambda trades: {"past_extreme": np.where(was_monitored(trades), trades.spot, trades.past_extreme)},
 )
 FLOATING_STRIKE = Payoff(
@@ -115,5 +129,6 @@ FLOATING_STRIKE = Payoff(
     extreme=lambda trades: -trades.sign,
     grows=lambda _: True,
     formula=Formula(_has_formula, partial(_value, floating=True), rounding=1e-10, bump=2e-3, ages=True),
+    ratio=_floating_ratio,
     passing=_new_strike,
 )

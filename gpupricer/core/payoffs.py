@@ -34,6 +34,21 @@ class Control(NamedTuple):
     """Whether it leaves a bounded payoff."""
 
 
+class Ratio(NamedTuple):
+    """A payoff that is the final spot times one ratio, which starts as `level` over the spot, and between dates moves
+    as 1 / spot does. It has a `drop` or a `side`."""
+
+    level: Array
+    drop: Any = None
+    """What each fixing takes off the ratio. It pays what is left, or where `is_short` what is lacking."""
+    is_short: Any = False
+    side: Any = None
+    """1 if each monitoring date raises it to 1, or −1 if that lowers it. It pays `side` times the ratio, …"""
+    asset: Any = 0.0
+    cash: Any = 0.0
+    """… and so much of the asset and of cash."""
+
+
 @dataclass(frozen=True, eq=False)
 class Payoff:
     name: str
@@ -67,6 +82,7 @@ class Payoff:
     grows: PerTrade | None = lambda trades: trades.sign > 0
     """Whether it has no bound as the spot rises. None leaves that to be tried."""
     formula: Formula | None = None
+    ratio: Callable[[Trades], Ratio] | None = None
     control: Control | None = None
     passing: Callable[[Trades], dict[str, Any]] | None = None
     """The columns once `elapsed` has passed some of its dates, with the spot where it is."""

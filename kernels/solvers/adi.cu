@@ -92,7 +92,7 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
     const Stepper stepper = {line, scheme, *correction, plane(), plane(), plane(), plane()};
     const Plane live = stepper.live, live_inverse = plane(), pending = plane(), pending_inverse = plane();
     // An odd length keeps the lines in different banks.
-    scheme.tile = on_chip ? Plane{shared_buffer(), size | 1} : plane();
+    scheme.tile = on_chip ? Plane{shared_buffer((size | 1) * depth), size | 1} : plane();
     auto layer = [&](bool is_pending) {
       return Layer{either(is_pending, pending, live), either(is_pending, pending_inverse, live_inverse),
                    int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};

@@ -81,9 +81,9 @@ struct Buffer {
   INLINE reals at(reals position) const { return (*this)[int(position)]; }
 };
 
-// The block's own memory on the chip, as much as its launch asks for.
+// A group's own memory on the chip, of the length that its launch asks for.
 extern __shared__ real on_the_chip[];
-INLINE Buffer shared_buffer() { return {on_the_chip, 0}; }
+INLINE Buffer shared_buffer(int length) { return {on_the_chip, threadIdx.x / GROUP * length}; }
 
 // A group is the GROUP threads that work on one item: one thread, a warp or a block.
 INLINE int group_rank() { return threadIdx.x % GROUP; }
@@ -137,13 +137,17 @@ struct Tiles : Item {
   using Item::Item;
   template <class Source>
   INLINE reals spread(Source source) const { return source(0); }
+  INLINE reals rank() const { return 0; }
   INLINE real first(reals value) const { return value; }
+  INLINE real final(reals value) const { return value; }
+  INLINE void scatter(Buffer values, reals value) const { values[0] = value; }
   INLINE void write_tiles(real* values, int count, Buffer buffer, int) const {
     for (int n = group_rank(); n < count; n += GROUP) values[n] = buffer[n];
   }
 };
 typedef Buffer Common;
 INLINE Common common(Buffer buffer) { return buffer; }
+INLINE Common after(Common values, int count) { return values.from(count); }
 template <int DISTANCE>
 INLINE reals from_tile(reals) { return 0; }
 

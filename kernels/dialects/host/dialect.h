@@ -38,7 +38,7 @@ struct Buffer {
   }
 };
 
-INLINE Buffer shared_buffer() { return {}; }  // a CPU is never asked for one
+INLINE Buffer shared_buffer(int) { return {}; }  // a CPU is never asked for one
 
 INLINE void prefetch(const real* lanes) {
   UNROLL for (int at = 0; at < int(sizeof(reals)); at += 64) __builtin_prefetch((const char*)lanes + at, 0, 2);
@@ -163,6 +163,7 @@ struct Warp : Item {
 constexpr int TILES = LANES;
 struct Tiles : Warp {
   using Warp::Warp;
+  INLINE real final(const reals& value) const { return value.lane(LANES - 1); }
   template <class Source>
   INLINE reals gather(Source source) const { return source(index); }
   template <class Record>
@@ -177,6 +178,7 @@ struct Tiles : Warp {
 // A buffer whose values are the same in every tile. Stored once, they leave the cache to the grid.
 typedef real* Common;
 INLINE Common common(Buffer buffer) { return (real*)buffer.start; }
+INLINE Common after(Common values, int count) { return values + count; }
 
 // Each lane gets the value of the one DISTANCE before it, or 0 if there is none.
 template <int DISTANCE>

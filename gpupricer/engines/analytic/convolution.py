@@ -1,0 +1,144 @@
+"""Black-Scholes Europeans that look at the spot on dates: barriers, and payoffs of one ratio to the spot."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, as_column
+from gpupricer.core.fields import CURVES
+from gpupricer.core.payoffs import Ratio
+from gpupricer.core.timeline import Timeline, plannable, timeline
+from gpupricer.core.trades import Kind, Trades
+from gpupricer.engines.analytic.walk import FARTHEST, Walk, later, sums_after
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.job import Job, Values
+from gpupricer.methods import Analytic
+
+SAFETY = 10
+"""The nodes aim for an error this many times less than the one that is reported."""
+
+
+def _dates(trades: Trades) -> Timeline:
+    """Only a curve's means between the other dates matter."""
+    dates = timeline(trades.replace(**dict.fromkeys(CURVES.values(), 0.0)))
+    rate, dividend_yield, variance = (curves.averages(trades, name, dates.ends) for name in CURVES)
+    return replace(dates, rate=rate, dividend_yield=dividend_yield, variance=variance)
+
+
+def _amounts(trades: Trades) -> Array:
+    return trades.notional() + np.abs(trades.rebate) + (not trades.kind.digital) * trades.strike / 2
+
+
+def _accuracy(trades: Trades) -> Array:
+    return np.clip(0.9 * trades.tolerance / (SAFETY * _amounts(trades)), 1e-14, 1e-6)
+
+
+def _of_barriers(trades: Trades, kind: Kind, job: Job) -> Array:
+    """The level is the spot over today's. The rows are the value, and its derivatives by the spot's logarithm."""
+    dates, spot, xp = _dates(trades), trades.spot, trades.xp
+    variance, interest = dates.variance * dates.lengths, dates.rate * dates.lengths
+    mean = interest - dates.dividend_yield * dates.lengths - variance / 2
+    drops = {"keeps": dates.keeps, "cash": dates.cash / spot[:, None]} if kind.dividends else {}
+    walk = Walk(0 * spot, dates.periods, mean, variance, np.exp(-interest), _accuracy(trades), **drops)
+    is_expiry = xp.arange(mean.shape[1]) == dates.periods[:, None] - 1
+
+    def before_date(level: Array) -> Array:
+        return np.log((as_column(level / spot) + walk.cash) / walk.keeps)
+
+    def knock_out(lower: Array, upper: Array, asset: Any, cash: Any, outside: Any = 0.0, struck: bool = False) -> Array:
+        low, high = np.where(dates.observed, before_date(lower), -np.inf), before_date(upper)
+        high = np.where(dates.observed, high, np.inf)
+        if struck:
+            strike, is_call = before_date(trades.strike), as_column(trades.sign > 0)
+            low = np.where(is_expiry & is_call, np.maximum(low, strike), low)
+            high = np.where(is_expiry & ~is_call, np.minimum(high, strike), high)
+        return walk.values(low, high, asset, cash, outside, job)
+
+    payoff: tuple[Any, Any] = (0.0, trades.cash) if kind.digital else (trades.sign * spot, -trades.sign * trades.strike)
+    every: tuple[Array, Array] = trades.lower, trades.upper
+    outs: tuple[Array, Array] = (
+        np.where(trades.lower_in > 0, 0, trades.lower),
+        np.where(trades.upper_in > 0, np.inf, trades.upper),
+    )
+    values = knock_out(*outs, *payoff, struck=True)
+    if kind.knock_ins:  # the option without it, less the option that dies there
+        values -= knock_out(*every, *payoff, struck=True)
+    if trades.uses("rebate") and kind.barriers == kind.knock_ins:
+        values += knock_out(*every, 0.0, trades.rebate)
+    elif trades.uses("rebate"):
+        waited = np.where(as_column(trades.rebate_at_hit > 0), 0, sums_after(interest))
+        values += knock_out(*outs, 0.0, 0.0, as_column(trades.rebate) * np.exp(-waited))
+    return values
+
+
+def _least_that_pays(walk: Walk) -> Array:
+    """A level must outlast the drops to come: all of them if it rose as fast as it can, and so the next one's."""
+    grown, deviations = walk.mean.cumsum(axis=1), walk.deviations
+    rise, rest = later(walk.mean + deviations * np.sqrt(walk.variance), 0), np.sqrt(sums_after(walk.variance))
+    for_all = sums_after(walk.cash * np.exp(-grown)) * np.exp(grown - deviations * rest)
+    return np.log(walk.cash + np.maximum(for_all, later(walk.cash, 0) * np.exp(-rise)))
+
+
+def _of_ratio(trades: Trades, ratio: Ratio, job: Job) -> Array:
+    """With the asset as the numeraire, the ratio is lognormal between dates (Andreasen, 1998)."""
+    dates, spot = _dates(trades), trades.spot
+    variance, interest, earned = (each * dates.lengths for each in (dates.variance, dates.rate, dates.dividend_yield))
+    start = np.clip(np.log(np.maximum(ratio.level / spot, 0)), -FARTHEST, FARTHEST)
+    walk = Walk(start, dates.periods, earned - interest - variance / 2, variance, np.exp(-earned), _accuracy(trades))
+    discount, asset = (np.exp(-each.cumsum(axis=1)[:, -1]) for each in (interest, earned))
+    unbounded = np.full_like(variance, np.inf)
+    if ratio.side is not None:
+        rises = as_column(ratio.side > 0)
+        lower, upper = np.where(rises, 0, -unbounded), np.where(rises, unbounded, 0)
+        found = ratio.side * replace(walk, side=ratio.side).values(lower, upper, 1.0, 0.0, 0.0, job)
+        shares, cash = ratio.asset * asset, ratio.cash * discount
+    else:
+        walk = replace(walk, cash=as_column(ratio.drop) * dates.fixings)
+        lower = np.where(trades.xp.arange(variance.shape[1]) == dates.periods[:, None] - 1, np.log(walk.cash), -np.inf)
+        least = _least_that_pays(walk)
+        found = replace(walk, least=np.where(lower > -np.inf, -np.inf, least)).values(
+            lower, unbounded, 1.0, 0.0, 0.0, job
+        )
+        dropped = (walk.cash * np.exp((interest - earned).cumsum(axis=1))).cumsum(axis=1)[:, -1]
+        shares, cash = ratio.is_short * discount * dropped, ratio.is_short * discount * -ratio.level  # by parity
+    value, slope, curve = found
+    held = spot * (value + shares)
+    return np.stack([held + cash, held - spot * slope, held + spot * (curve - 2 * slope)])
+
+
+def _values(trades: Trades, kind: Kind, job: Job) -> Array:
+    values = trades.xp.empty((3, trades.size))
+    for rows in plannable(trades):
+        part = trades.take(rows)
+        ratio = kind.payoff.ratio
+        values[:, rows] = _of_ratio(part, ratio(part), job) if ratio else _of_barriers(part, kind, job)
+        if job.progress:
+            job.progress.advance(len(rows))
+    return values
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    (price, slope, curve), greeks = _values(trades, kind, job), None
+    if job.greeks:
+        delta, gamma = slope / trades.spot, (curve - slope) / trades.spot**2
+        bumps = Bumps(trades, lambda moved: _values(moved, kind, replace(job, progress=None))[0], 5e-3)
+        greeks = np.stack([delta, gamma, bumps.vega(), equation_theta(trades, price, delta, gamma), bumps.rho()])
+    error = (SAFETY * _accuracy(trades) + 1e-12) * _amounts(trades)
+    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
+    return Values(price, np.where(np.isfinite(price), error, np.inf), greeks)
+
+
+def _supports(kind: Kind) -> bool:
+    if not (kind.model.is_lognormal and kind.european):
+        return False
+    if kind.payoff.ratio:
+        return not (kind.barriers or kind.dividends) and kind.discrete == bool(kind.payoff.extreme)
+    return bool(kind.payoff.profile and kind.barriers and kind.discrete)
+
+
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)
