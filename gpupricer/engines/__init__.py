@@ -1,9 +1,9 @@
 """The engines, fastest first: the automatic choice takes the first that supports a trade."""
 
 from gpupricer.engines import lattice, montecarlo, pde
-from gpupricer.engines.analytic import american, black_scholes, convolution, formulas, fourier
+from gpupricer.engines.analytic import american, black_scholes, convolution, formulas, fourier, one_touch
 
 ENGINES = (
     *(black_scholes.ENGINE, formulas.OF_PAYOFFS, formulas.OF_MODELS, american.ENGINE, fourier.ENGINE),
-    *(convolution.ENGINE, pde.ENGINE, lattice.ENGINE, montecarlo.ENGINE),
+    *(one_touch.ENGINE, convolution.ENGINE, pde.ENGINE, lattice.ENGINE, montecarlo.ENGINE),
 )

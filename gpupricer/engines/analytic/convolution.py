@@ -98,7 +98,7 @@ def _of_ratio(trades: Trades, ratio: Ratio, job: Job) -> Array:
         found = ratio.side * replace(walk, side=ratio.side).values(lower, upper, 1.0, 0.0, 0.0, job)
         shares, cash = ratio.asset * asset, ratio.cash * discount
     else:
-        walk = replace(walk, cash=as_column(ratio.drop) * dates.fixings)
+        walk = replace(walk, cash=as_column(ratio.drop) * dates.fixings, most_work=1e9)
         lower = np.where(trades.xp.arange(variance.shape[1]) == dates.periods[:, None] - 1, np.log(walk.cash), -np.inf)
         least = _least_that_pays(walk)
         found = replace(walk, least=np.where(lower > -np.inf, -np.inf, least)).values(

@@ -47,6 +47,8 @@ class Walk:
     """1 if a level below 1 is then put back there, and −1 if one above is."""
     least: Any = -np.inf
     """The logarithm before a date below which nothing will be paid."""
+    most_work: float = 3e7
+    """Products of a node and a density, beyond what its count of dates calls for, at which another method is better."""
 
     @property
     def deviations(self) -> Array:
@@ -107,7 +109,7 @@ class Walk:
         taps = np.minimum(17 * np.sqrt(self.variance) / spacing, cells) + 30
         work = (cells * later(taps, 1)).cumsum(axis=1)[:, -1]
         sizes = np.ceil(np.log2(cells.max(axis=1) + 4 + CONVOLVE.constant("MOST_LANES")))
-        is_affordable = work < 3e7 + 3e3 * self.periods**1.5
+        is_affordable = work < self.most_work + 3e3 * self.periods**1.5
 
         bump = 3e-3 * np.sqrt(self.variance[:, 0])
         terms = {"periods": self.periods, "start": self.start, "bump": bump, "asset": asset, "cash": cash}

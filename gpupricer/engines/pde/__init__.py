@@ -75,9 +75,9 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
         return in_pieces(lambda piece, own: _solve(piece, part_kind, method, own), part, job)
 
     is_american_digital = kind.exercise == Exercise.AMERICAN and kind.digital and not kind.barriers
-    if not (is_american_digital and kind.model.plane) or method.has_size:
+    if not is_american_digital or method.has_size:
         return solved(trades, kind)
-    # Splitting finds the kink at the strike only to first order, where a barrier there is second order.
+    # A barrier at the strike needs no iteration, and is of second order where splitting is of first.
     (rows, touches), values = one_touches(trades), Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
     if rows.size:
         values.put(rows, solved(touches, kind._replace(exercise=Exercise.EUROPEAN, barriers=1)))

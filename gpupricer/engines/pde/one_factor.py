@@ -21,7 +21,7 @@ MOST_INTEREST = 10
 """The rate times the expiry, past which the undiscounted values of a sweep might overflow."""
 
 
-def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) -> Array:
+def solvers(trades: Trades, kind: Kind, least_rates: Array, scheme: Scheme, exercise_solver: str) -> Array:
     """The sweep serves what is linear, and Americans that are exercised at one end of the line alone."""
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
@@ -30,9 +30,11 @@ def solvers(trades: Trades, kind: Kind, scheme: Scheme, exercise_solver: str) ->
     sweeps = sweeps & (np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST)
     if american:
         earned, lost = exercise_rates(trades)
-        # With no negative yield, delta lies between −1 and 1, so dividends leave one boundary too.
-        has_one_boundary = trades.dividend_yield >= 0 if kind.dividends else ~((lost < earned) & (earned < 0))
-        sweeps = sweeps & (kind.vanilla and not (kind.barriers or kind.curves)) & has_one_boundary
+        # With no negative yield, delta lies between −1 and 1. With no negative rate, the slope in the strike does.
+        no_negative_rate, has_one_boundary = least_rates >= 0
+        if not kind.dividends:
+            has_one_boundary |= no_negative_rate if kind.curves else ~((lost < earned) & (earned < 0))
+        sweeps = sweeps & (kind.vanilla and not kind.barriers) & has_one_boundary
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
     return np.where(sweeps, direction, PDE.constant("POLICY"))
 

@@ -33,7 +33,8 @@ WORK_LIMIT = 1.5e8
 """The most node-steps that one grid spends to meet `tol`."""
 DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
-GIVEN_GRID_BLOCKS = 4
+GIVEN_GRID_BLOCKS, FIRST_BLOCKS = 4, 2
+"""Runs of equal steps in a period, each of which takes a factorisation: on a given grid, and on the coarsest."""
 MOST_JUMP_STEPS = 4000
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
@@ -63,10 +64,13 @@ class Plan:
         """The chance of reaching a far end, at most."""
         self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)))
         self.periods, longest = xp.ones(self.problems.size, np.int64), self.problems.expiry.copy()
+        self.least_rates = xp.stack([self.problems.rate, self.problems.dividend_yield])
         if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
             for rows in plannable(self.problems):
                 dates = timeline(self.problems.take(rows))
                 self.periods[rows], longest[rows] = dates.periods, dates.lengths.max(axis=1)
+                for least, rates in zip(self.least_rates, (dates.rate, dates.dividend_yield), strict=True):
+                    least[rows] = np.where(dates.present, rates, np.inf).min(axis=1)
         self.jumps = kind.model.jumps_of(self.problems).rate * longest
         """The mean count in the longest period."""
         self.is_single = (self.axis.finest > FINEST_SINGLE) & (job.dtype == FLOAT32 and not kind.model.jumps)
@@ -83,7 +87,7 @@ class Plan:
             roughness = plane(problems).xi * problems.expiry / curves.deviation(problems)
             time = time * np.clip(np.round(roughness * (0.5 + np.abs(plane(problems).rho)) / 2) / 2, 2 / 3, 4)
         elif self.kind.exercise == Exercise.AMERICAN:  # no extrapolation mends a boundary that falls between nodes
-            space, time = 4 * space, 2 * time
+            space, time = (4 if self.is_given else 2) * space, 2 * time
         self.space = problems.xp.full(problems.size, method.space_steps) if method.space_steps else space << more
         self.time = 2 * np.ceil(time / (2 * np.sqrt(self.periods))).astype(np.int64) << more
         if method.time_steps:
@@ -182,7 +186,7 @@ class Plan:
     ) -> Iterator[Grid]:
         """Solve these of the `problems`, which may be bumped, with `slower` times the level's time steps."""
         kind = self.kind
-        solvers = one_factor.solvers(problems, kind, self.scheme, self.method.exercise_solver)
+        solvers = one_factor.solvers(problems, kind, self.least_rates, self.scheme, self.method.exercise_solver)
         if kind.exercise == Exercise.AMERICAN and problems.xp is np:
             numbers = numbers[one_factor.alike_boundaries(self.problems.take(numbers))]
         keys = (self.space, self.time, self.periods, self.is_single, solvers)
@@ -192,7 +196,8 @@ class Plan:
             size = (space << level) + 1
             levels = (self.variance << level) + 1
             steps = time * self.time_growth**level * slower
-            stages = stepping.stages(self.scheme, kind, steps, GIVEN_GRID_BLOCKS if self.is_given else steps, job.dtype)
+            blocks = GIVEN_GRID_BLOCKS if self.is_given else steps if self.is_plane else FIRST_BLOCKS << level
+            stages = stepping.stages(self.scheme, kind, steps, blocks, job.dtype)
             style = PDE.records(
                 "Style",
                 1,

@@ -1,0 +1,31 @@
+"""Black-Scholes American digitals, as the one-touch options that they are unless waiting earns interest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.exercise import one_touches
+from gpupricer.engines.job import Job, Values
+from gpupricer.methods import Analytic
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    values = Values.zeros(trades.size, job.greeks, trades.xp)
+    is_due = (trades.sign * (trades.spot - trades.strike) >= 0) & (trades.cash >= 0) & (trades.rate >= 0)
+    values.price[:], values.error[:] = trades.cash * is_due, np.where(is_due, 0, np.inf)
+    rows, touches = one_touches(trades)
+    if rows.size:
+        barrier = kind._replace(exercise=Exercise.EUROPEAN, barriers=1)
+        values.put(rows, black_scholes.ENGINE.price(touches, barrier, method, job))
+    return values
+
+
+def _supports(kind: Kind) -> bool:
+    simple = kind.digital and not (kind.barriers or kind.dividends or kind.curves)
+    return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
+
+
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)
