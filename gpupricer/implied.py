@@ -20,6 +20,7 @@ from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import Unsupported
 from gpupricer.market import Market
+from gpupricer.methods import PDE
 from gpupricer.models import BlackScholes
 from gpupricer.pricing import price_trades
 
@@ -30,6 +31,10 @@ VOL_RESOLUTION = 1e-6
 """A volatility is not unique if the last bits of its price move it by more than this."""
 SEARCH_TOLS = {False: 1e-8, True: 1e-6}
 """Of the prices in a search: by the integral equation, and on a grid."""
+GRID_RESOLUTION = 1e-4
+"""Of a volatility that takes a grid."""
+COARSE = PDE(96, 30)
+MOST_SECANT_STEPS = 12
 
 
 class Outcome(IntEnum):
@@ -173,20 +178,99 @@ def invert_european(trades: Trades, quotes: Array, job: Job) -> Inverse:
     return Inverse(vol, outcomes, np.where((gap <= 0) & ~is_flat, most, intrinsic))
 
 
-def _search(trades: Trades, quotes: Array, job: Job) -> Inverse:
-    """Brackets each volatility, and closes in by false position with the Illinois rule."""
+def _prices(trades: Trades, rows: Array, job: Job, method: PDE | None = None, **columns: Array) -> Array:
+    return price_trades(trades.take(rows).renumbered().replace(**columns), method, job).values.price
+
+
+def _first_guess(trades: Trades, quotes: Array, job: Job) -> Array:
+    """A European's, on the spot less its dividends."""
+    spot = trades.spot
+    if trades.uses("dividends"):
+        _, cash, fraction = trades.dividend_table()
+        spot = np.maximum(spot * (1 - fraction).prod(axis=1) - cash.sum(axis=1), spot / 10)
+    return np.clip(np.nan_to_num(invert_european(trades.replace(spot=spot), quotes, job).vol, nan=0.3), 0.01, 2)
+
+
+def _secant(
+    miss: Callable[[Array, Array], Array],
+    rows: Array,
+    vol: Array,
+    slope: Array,
+    enough: Callable[[Array, Array], Array],
+) -> Array:
+    """Moves `vol` and `slope` until `enough(step, span)`, where the slope was taken over `span`. Gives the rows that
+    get there. `miss` is infinite where the price is flat, and the root is then to one side."""
+    low, high, found = 0 * vol[rows], np.full(rows.size, np.inf), [rows[:0]]
+    old, old_miss = vol[rows], np.full(rows.size, np.nan)
+    for _ in range(MOST_SECANT_STEPS):
+        if not rows.size:
+            break
+        now = vol[rows]
+        missed = miss(rows, now)
+        low, high, secant = (
+            np.where(missed < 0, now, low),
+            np.where(missed > 0, now, high),
+            (missed - old_miss) / (now - old),
+        )
+        slope[rows] = np.where((secant > 0) & (secant < np.inf), secant, slope[rows])
+        step = np.clip(-missed / slope[rows], -0.4 * now, now)
+        is_sound = (now + step >= low) & (now + step <= high) & np.isfinite(missed)
+        vol[rows] = np.where(is_sound, now + step, np.minimum((low + high) / 2, 1.2 * now))
+        is_done = is_sound & enough(np.abs(step), np.where(secant > 0, np.abs(now - old), np.nan))
+        found.append(rows[is_done])
+        old, old_miss = np.where(np.isfinite(missed), now, old), np.where(np.isfinite(missed), missed, old_miss)
+        rows, low, high, old, old_miss = (column[~is_done] for column in (rows, low, high, old, old_miss))
+    return np.concatenate(found)
+
+
+def _refine_with_grid(trades: Trades, quotes: Array, bound: Array, guess: Array, job: Job) -> Array:
+    """Secant steps on a coarse grid, and then on one that is fine enough for each vega. NaN where they go astray."""
+    vol, slope, found = guess.copy(), 2 / guess, np.full(trades.size, np.nan)
+    most = LARGEST_DEVIATION / 4 / np.sqrt(trades.expiry)
+
+    def miss(rows: Array, vol: Array, method: PDE | None = None, **columns: Array) -> Array:
+        """Far from the money, the logarithm of the time value is much the straighter."""
+        price = _prices(trades, rows, job, method, vol=np.minimum(vol, most[rows]), **columns)
+        share = (price - bound[rows]) / (quotes - bound)[rows]
+        return np.where(share > 1e-6, np.log(share), -np.inf)
+
+    rows = _secant(
+        partial(miss, method=COARSE), np.arange(trades.size), vol, slope, lambda step, span: step * span < 2e-5
+    )
+    vega = slope * (quotes - bound)
+    tolerance = np.clip(0.6 * GRID_RESOLUTION * vega, 2e-7 * trades.spot, 1e-5 * trades.spot)
+
+    def is_enough(step: Array, span: Array) -> Array:
+        return step * np.where(span > 0, np.minimum(0.05 + 30 * span, 1), 0.15) < GRID_RESOLUTION / 2
+
+    rows = _secant(
+        lambda rows, vol: miss(rows, vol, tolerance=tolerance[rows]),
+        rows[vol[rows] < most[rows]],
+        vol,
+        slope,
+        is_enough,
+    )
+    found[rows] = vol[rows]
+    return np.where(found < most, found, np.nan)
+
+
+def _search(trades: Trades, quotes: Array, on_grid: bool, job: Job) -> Inverse:
+    """Brackets each volatility that is still to find, and closes in by false position with the Illinois rule."""
 
     def miss(rows: Array, vol: Array) -> Array:
-        return price_trades(trades.take(rows).renumbered().replace(vol=vol), None, job).values.price - quotes[rows]
+        return _prices(trades, rows, job, vol=vol) - quotes[rows]
 
+    job = replace(job, tol=SEARCH_TOLS[on_grid])
     rows, low, vol = np.arange(trades.size), np.zeros(trades.size), np.full(trades.size, np.nan)
     low_miss = miss(rows, low)
     bound = quotes + low_miss
     # Above the bound, the slack is the prices' own error. Below it, it is rounding, since the bound is exact.
     slack = np.where(low_miss < 0, (job.tol or 0) * trades.spot, 1e-13 * (trades.spot + trades.strike))
     outcomes = _outcomes(-low_miss, np.ones(trades.size), slack, trades.expiry * trades.strike == 0)
-    high, high_miss = np.clip(np.nan_to_num(invert_european(trades, quotes, job).vol, nan=0.3), 0.01, 2), 0 * low
-    searched = rows = np.flatnonzero(outcomes == Outcome.OK)
+    high, high_miss, rows = _first_guess(trades, quotes, job), 0 * low, np.flatnonzero(outcomes == Outcome.OK)
+    if on_grid and rows.size:
+        vol[rows] = _refine_with_grid(trades.take(rows), quotes[rows], bound[rows], high[rows], replace(job, tol=None))
+    searched = rows = rows[np.isnan(vol[rows])]
     while rows.size:
         high_miss[rows] = miss(rows, high[rows])
         rows = rows[~(high_miss[rows] >= 0)]
@@ -228,7 +312,7 @@ def invert(trades: Trades, quotes: Array, job: Job) -> Inverse:
                 found = invert_european(part, quotes[own], job)
             else:
                 on_grid = kind.dividends or kind.curves or part.uses("exercise_times")
-                found = _search(part, quotes[own], replace(job, tol=SEARCH_TOLS[on_grid]))
+                found = _search(part, quotes[own], on_grid, job)
             for column, values in zip(inverse, found, strict=True):
                 column[own] = values
     inverse.outcomes[is_missing] = Outcome.NO_QUOTE

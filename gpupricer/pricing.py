@@ -139,12 +139,17 @@ def _flattens(kind: Kind) -> bool:
 @lru_cache(maxsize=1024)
 def _engines(kind: Kind, method_name: str | None) -> tuple[Engine, ...]:
     kind = kind._replace(curves=False) if _flattens(kind) else kind
-    return tuple(engine for engine in ENGINES if engine.supports(kind) and method_name in (None, engine.method.name))
+    offered = (each for each in ENGINES if not method_name or (each.method.name == method_name and not each.stands_in))
+    return tuple(engine for engine in offered if engine.supports(kind))
+
+
+def _names(kind: Kind) -> list[str]:
+    return list(dict.fromkeys(engine.method.name for engine in _engines(kind, None) if not engine.stands_in))
 
 
 def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, ...]:
     if not (chosen := _engines(kind, method.name if method else None)):
-        names = " or ".join(dict.fromkeys(repr(engine.method.name) for engine in _engines(kind, None)))
+        names = " or ".join(map(repr, _names(kind)))
         message = f"no method prices {kind}"
         if method and names:
             message = f"method {method.name!r} cannot price {kind}: use {names}"
@@ -200,9 +205,29 @@ def _error_of_size(trades: Trades, kind: Kind, method: PDE | Tree, price: Array,
     return error
 
 
+def _in_turn(engines: tuple[Engine, ...], trades: Trades, kind: Kind, method: Method | None, job: Job) -> Any:
+    """The values of the first engine, or of a later one that does better; and each trade's method."""
+    engine = engines[0]
+    used: Any
+    values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
+    if not kind.european:
+        exercise_now(trades, values._replace(greeks=None) if engine.knows_exercise else values)
+    if engine.falls_back and len(engines) == 1:
+        better = " or ".join(repr(name) for name in _names(kind) if name != engine.method.name)
+        message = f"method {engine.method.name!r} does not apply to this trade, or does not converge: use {better}"
+        refuse(values.error == np.inf, trades.origin, message, Unsupported)
+    elif engine.falls_back and (rows := _improvable(trades, values)).size:
+        other, other_used = _in_turn(engines[1:], trades.take(rows), kind, None, job)
+        is_better = ~(values.error[rows] <= other.error) | (values.error[rows] == np.inf)
+        values.put(rows[is_better], other.moved(lambda column: column[..., is_better]))
+        used = np.full(trades.size, used)
+        used[to_host(rows[is_better])] = np.broadcast_to(other_used, rows.size)[to_host(is_better)]
+    return values, used
+
+
 def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
     """The values, each trade's method, and where the tolerance is missed."""
-    engine, *fallbacks = _choose(trades, kind, method)
+    engines = _choose(trades, kind, method)
     if _flattens(kind):
         flat = curves.flattened(trades)
         values, used, inexact = _price_kind(flat, kind._replace(curves=False), method, job)
@@ -210,22 +235,13 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
             restore_curves(trades, flat, values.price, values.greeks)
         return values, used, inexact
 
-    values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
-    if engine.falls_back and not fallbacks:
-        message = f"method {engine.method.name!r} does not apply to this trade, or does not converge: use 'pde'"
-        refuse(values.error == np.inf, trades.origin, message, Unsupported)
-    elif engine.falls_back and (rows := _improvable(trades, values)).size:
-        other = _run(fallbacks[0], trades.take(rows), kind, fallbacks[0].method, job)
-        better = ~(values.error[rows] <= other.error)
-        values.put(rows[better], other.moved(lambda column: column[..., better]))
-        used = np.full(trades.size, used)
-        used[to_host(rows[better])] = METHOD_NAMES.index(fallbacks[0].method.name)
-    if not kind.european:
-        exercise_now(trades, values)
+    values, used = _in_turn(engines, trades, kind, method, job)
     if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
         values.error[:] = np.fmax(values.error, _error_of_size(trades, kind, method, values.price, job))
-    has_target = job.tol is not None or not isinstance(engine.method, MonteCarlo)
-    return values, used, has_target and values.error > trades.raw("tolerance")
+    inexact = values.error > trades.raw("tolerance")
+    if job.tol is None and holds_anywhere(is_simulated := used == METHOD_NAMES.index(MonteCarlo.name)):
+        inexact = inexact & ~trades.xp.asarray(is_simulated)
+    return values, used, inexact
 
 
 def _convert_to_foreign(trades: Trades, values: Values) -> None:
@@ -272,7 +288,8 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
     xp, scale = trades.xp, trades.notional()
     if trades.uses("foreign"):  # the price is divided by the spot, and so is its error
         scale = scale * xp.where(trades.foreign > 0, xp.minimum(trades.spot, 1), 1.0)
-    trades = trades.replace(tolerance=(job.tol or DEFAULT_TOL) * scale)
+    if not trades.uses("tolerance"):
+        trades = trades.replace(tolerance=(job.tol or DEFAULT_TOL) * scale)
 
     with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused
         live, status, done, resolved = resolve(trades, job.greeks)

@@ -5,5 +5,5 @@ from gpupricer.engines.analytic import american, black_scholes, convolution, for
 
 ENGINES = (
     *(black_scholes.ENGINE, formulas.OF_PAYOFFS, formulas.OF_MODELS, american.ENGINE, fourier.ENGINE),
-    *(one_touch.ENGINE, convolution.ENGINE, pde.ENGINE, lattice.ENGINE, montecarlo.ENGINE),
+    *(one_touch.ENGINE, convolution.ENGINE, lattice.DRIFTING, pde.ENGINE, lattice.ENGINE, montecarlo.ENGINE),
 )

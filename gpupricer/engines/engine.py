@@ -24,6 +24,10 @@ class Engine:
     """Whether that can be accurate enough for a job. If so, its values say what their rounding is."""
     falls_back: bool = False
     """Whether the automatic choice should pass the trades that it leaves inexact to the next engine."""
+    knows_exercise: bool = False
+    """Whether its Greeks allow for exercise today, which it may judge more finely than its price does."""
+    stands_in: bool = False
+    """Whether it serves the automatic choice alone, for a few trades that an earlier engine leaves."""
 
 
 def has_room_for_rounding(job: Job) -> bool:

@@ -115,6 +115,14 @@ def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job:
     greeks += np.stack([delta, gamma, bumps.vega(), theta, bumps.rho()])
 
 
+def _hidden_share(puts: Array, level: Level) -> Array:
+    """A boundary that comes to rest early has a corner in time, and a strong drift gives the premium's flow one."""
+    _, rate, dividend_yield, deviation = puts
+    rest = np.maximum(rate, dividend_yield) + deviation * deviation / 4
+    is_unresolved = np.abs(rate - dividend_yield) * np.clip(6 * rest, 4, 6) > level.outer * deviation
+    return level.share * np.clip(30 * rest - 8, 1, 12) + is_unresolved * 2 * (16 / level.outer) ** 4
+
+
 def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None:
     part = trades.take(rows)
     puts, unit = _as_puts(part)
@@ -126,7 +134,7 @@ def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None
         price = np.where(puts[0] <= boundary, 1 - puts[0], european + premium)
         if previous is not None:
             # Well inside the boundary, the payoff is exact.
-            doubt = level.share * np.abs(premium) * (puts[0] > boundary * (1 - 0.01 * depths[-1]))
+            doubt = _hidden_share(puts, level) * np.abs(premium) * (puts[0] > boundary * (1 - 0.01 * depths[-1]))
             error = np.where(boundary > 0, np.maximum(np.abs(price - previous) / 2, doubt), np.inf)
             is_done = ~(error > tolerance) | (level is LEVELS[-1])
             stops, goes_on = np.flatnonzero(is_done), np.flatnonzero(~is_done)

@@ -43,7 +43,7 @@ def _of_barriers(trades: Trades, kind: Kind, job: Job) -> Array:
     dates, spot, xp = _dates(trades), trades.spot, trades.xp
     variance, interest = dates.variance * dates.lengths, dates.rate * dates.lengths
     mean = interest - dates.dividend_yield * dates.lengths - variance / 2
-    drops = {"keeps": dates.keeps, "cash": dates.cash / spot[:, None]} if kind.dividends else {}
+    drops: dict[str, Any] = {"keeps": dates.keeps, "cash": dates.cash / spot[:, None]} if kind.dividends else {}
     walk = Walk(0 * spot, dates.periods, mean, variance, np.exp(-interest), _accuracy(trades), **drops)
     is_expiry = xp.arange(mean.shape[1]) == dates.periods[:, None] - 1
 

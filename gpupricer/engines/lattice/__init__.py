@@ -27,6 +27,8 @@ DEVIATIONS = 6.8
 """Of the nodes that are visited. Those beyond are worth under 1e-12 of the spot."""
 SINGLE_SPOT = 2e-7
 """What float32's rounding of the nodes' spots may move a price by."""
+STRONG_DRIFT = 8
+"""In deviations."""
 CONVERGENCE = Convergence(ratio=2, memory=1, fewest_levels=4)
 
 
@@ -166,3 +168,22 @@ def _supports(kind: Kind) -> bool:
 
 
 ENGINE = Engine(Tree(), _supports, _price, tries_float32=has_room_for_rounding)
+
+
+def _price_drifting(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
+    """Where the drift dwarfs the volatility, a lattice that moves with it does what no fixed grid can."""
+    values = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
+    values.error[:] = np.inf
+    is_drifting = np.abs(trades.rate - trades.dividend_yield) * np.sqrt(trades.expiry) > STRONG_DRIFT * trades.vol
+    if (rows := np.flatnonzero(is_drifting)).size:
+        values.put(rows, _price(trades.take(rows), kind, method, job))
+    return values
+
+
+DRIFTING = Engine(
+    Tree("jarrow_rudd"),
+    lambda kind: _supports(kind) and not kind.european,
+    _price_drifting,
+    falls_back=True,
+    stands_in=True,
+)

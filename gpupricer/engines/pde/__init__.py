@@ -7,53 +7,22 @@ import warnings
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.core.arrays import Array
-from gpupricer.core.timeline import first_dates
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import one_touches
-from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.pde import two_factor
+from gpupricer.engines.pde import greeks
 from gpupricer.engines.pde.plan import Plan
 from gpupricer.engines.pieces import in_pieces
-from gpupricer.engines.refinement import Refined, refine, repriced
 from gpupricer.methods import PDE
-
-
-def _greeks(plan: Plan, refined: Refined) -> Array:
-    """Delta, gamma and theta come from the grid, and the others from bumps on that same grid."""
-    trades = plan.trades
-
-    def reprice(moved: Trades) -> Array:
-        problems = moved.take(plan.first)
-        return repriced(refined, lambda rows, level: plan.solve(rows, level, problems), plan.convergence)
-
-    bumps = Bumps(plan.problems.take(plan.place), reprice, 0.012)
-    price, delta, gamma = refined.values[:3]
-    if plane := plan.kind.model.plane:
-        derivatives, variance = refined.values.reshape(3, 3, -1), plane(trades)
-        vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
-        theta = two_factor.equation_theta(trades, variance, derivatives)
-    elif plan.kind.model.jumps:  # the equation needs the whole line
-        vega, theta = bumps.vega(), bumps.theta(first_dates(bumps.trades))
-    else:
-        vega, theta = bumps.vega(), equation_theta(trades, price, delta, gamma)
-    unit = plan.unit
-    return np.stack([delta, gamma / unit, vega * unit ** trades.elasticity(), theta * unit, bumps.rho() * unit])
 
 
 def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     plan, everything = Plan(trades, kind, method, job), trades.xp.arange(trades.size)
-    if plan.is_given:
-        refined = Refined(plan.solve(everything, 0), trades.xp.full(trades.size, np.nan), 0 * everything)
-    else:
-        refined = refine(
-            plan.solve, plan.trades.tolerance, plan.last_level[plan.place], plan.rounding, plan.convergence
-        )
+    refined = plan.refined()
     price = refined.values[0] * plan.unit
     price = np.where(trades.is_positive(), np.maximum(price, 0), price)
-    greeks = _greeks(plan, refined) if job.greeks else None
+    found = greeks.of(trades, plan, refined) if job.greeks else None
     if plan.unconverged.any():
         solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", int(plan.unconverged.sum())
         warnings.warn(
@@ -67,7 +36,7 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
             error + shifted,
             (plan.noise(everything, refined.level, refined.values[0]) + shifted) * plan.unit,
         )
-    return Values(price, np.where(plan.unconverged, np.inf, error * plan.unit), greeks, rounding)
+    return Values(price, np.where(plan.unconverged, np.inf, error * plan.unit), found, rounding)
 
 
 def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
@@ -93,4 +62,5 @@ ENGINE = Engine(
     lambda kind: bool((kind.model.line or kind.model.plane) and kind.payoff.profile),
     _price,
     tries_float32=has_room_for_rounding,
+    knows_exercise=True,
 )

@@ -37,6 +37,7 @@ def _reach(trades: Trades, kind: Kind, deviation: Array, deviations: float, drif
         _, kappa, _, xi, rho = kind.model.plane(trades)
         tail = deviations**2 / 6 * xi * curves.decayed_time(kappa, trades.expiry)
         down, up = (np.minimum(down + tail * (1.2 - side * rho), down + 12) for side in (1, -1))
+    down, up = (np.maximum(reach, np.abs(drift) / 20) for reach in (down, up))  # the spot needs cells upstream of it
     leaps = kind.model.jumps(trades).reach(trades.expiry, deviations**2 / 2) if kind.model.jumps else (0, 0)
     if kind.curves:  # the forward may wander further than it ends
         for share in np.arange(1, 8) / 8:
@@ -73,7 +74,8 @@ class Axis:
     """The narrowest zone's width, in the logarithm."""
 
     @classmethod
-    def of(cls, trades: Trades, kind: Kind, deviations: float) -> Axis:
+    def of(cls, trades: Trades, kind: Kind, deviations: float, near: Array) -> Axis:
+        """It reaches so many `deviations`, and crowds within `near` of them of the spot."""
         flat, deviation = curves.flattened(trades), curves.deviation(trades)
         drift = (flat.rate - flat.dividend_yield) * trades.expiry
         diffused = kind.model.variance(flat) ** 0.5 + 0 * drift
@@ -98,7 +100,7 @@ class Axis:
             calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)
             at_barrier, at_strike = at_barrier * calm / 2, at_strike * calm
         points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper])
-        widths = np.stack([broad, at_strike, at_barrier, at_barrier])
+        widths = np.stack([broad * near, at_strike, at_barrier, at_barrier])
         matters = (points >= low) & (points <= high) & (points > 0)
         centres = np.clip(np.where(matters, points, trades.spot), low, high)
         widths = np.where(matters, widths, broad) * centres / (centres + shift)

@@ -13,13 +13,14 @@ from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, as_column, chunks, groups
-from gpupricer.core.timeline import most_periods, plannable, timeline
+from gpupricer.core.fields import CURVES
+from gpupricer.core.timeline import first_dates, most_periods, plannable, timeline
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde import one_factor, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.grid import Grid
-from gpupricer.engines.refinement import Convergence
+from gpupricer.engines.refinement import Convergence, Refined, refine
 from gpupricer.errors import InvalidInput, Unsupported, refuse
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
@@ -40,11 +41,20 @@ FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 
 
+def _spread_by_first_date(trades: Trades, kind: Kind) -> Any:
+    """How wide, in the whole life's deviations, a kink that exercise or a barrier leaves on the first date is today."""
+    if kind.exercise != Exercise.BERMUDAN and not (kind.dividends and (kind.barriers or not kind.european)):
+        return 1
+    dated = trades.replace(monitoring=0.0, **dict.fromkeys(CURVES.values(), 0.0))
+    return np.clip(4 * np.sqrt(first_dates(dated) / trades.expiry), 0.01, 1)
+
+
 class Plan:
     """Money is measured in the strike, and the spot is rounded to a whole deviation from it. A ladder of strikes
     then becomes a few `problems`, each solved once and read at many spots."""
 
-    def __init__(self, trades: Trades, kind: Kind, method: Method, job: Job) -> None:
+    def __init__(self, trades: Trades, kind: Kind, method: Method, job: Job, closeness: float = 1) -> None:
+        """Nodes crowd within `closeness` deviations of the spot, or fewer."""
         self.kind, self.method, self.job, xp = kind, method, job, trades.xp
         self.scheme = stepping.chosen(trades, kind, method)
         self.is_plane = kind.model.plane is not None
@@ -53,16 +63,17 @@ class Plan:
         self.is_given = method.has_size
         self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
-        focus = scaled.spot
+        focus, near = scaled.spot, np.minimum(1 if self.is_given else _spread_by_first_date(scaled, kind), closeness)
+        self.near = near + 0 * focus
         if not kind.model.elasticity:
-            deviation = curves.deviation(scaled)
+            deviation = curves.deviation(scaled) * near
             focus = np.exp(np.round(np.log(focus) / deviation) * deviation)
         self.first, self.place = scaled.replace(spot=focus, tolerance=0.0, foreign=0.0).distinct_rows()
         self.problems = scaled.replace(spot=focus).take(self.first)
 
         self.tail = (job.tol or DEFAULT_TOL) / 1000
         """The chance of reaching a far end, at most."""
-        self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)))
+        self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)), self.near[self.first])
         self.periods, longest = xp.ones(self.problems.size, np.int64), self.problems.expiry.copy()
         self.least_rates = xp.stack([self.problems.rate, self.problems.dividend_yield])
         if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
@@ -87,7 +98,9 @@ class Plan:
             roughness = plane(problems).xi * problems.expiry / curves.deviation(problems)
             time = time * np.clip(np.round(roughness * (0.5 + np.abs(plane(problems).rho)) / 2) / 2, 2 / 3, 4)
         elif self.kind.exercise == Exercise.AMERICAN:  # no extrapolation mends a boundary that falls between nodes
-            space, time = (4 if self.is_given else 2) * space, 2 * time
+            # It costs most where the boundary has time to come to rest.
+            rest = np.abs(self.least_rates).max(axis=0) * problems.expiry + curves.deviation(problems) ** 2 / 4
+            space, time = space << (2 if self.is_given else 1 + 1 * (rest > 0.25) + (rest > 0.7)), 2 * time
         self.space = problems.xp.full(problems.size, method.space_steps) if method.space_steps else space << more
         self.time = 2 * np.ceil(time / (2 * np.sqrt(self.periods))).astype(np.int64) << more
         if method.time_steps:
@@ -260,6 +273,14 @@ class Plan:
         if self.scheme.order == 1 and self.time_growth == 2 and not self.is_given:
             values = 2 * self._read(problems or self.problems, rows, level, 2, 0) - values
         return values
+
+    def refined(self, more_levels: int = 0) -> Refined:
+        """Each trade on the grid that is given, or else on as many as its tolerance needs."""
+        rows = self.trades.xp.arange(self.trades.size)
+        if self.is_given:
+            return Refined(self.solve(rows, 0), self.trades.xp.full(rows.size, np.nan), 0 * rows)
+        convergence = self.convergence._replace(fewest_levels=self.convergence.fewest_levels + more_levels)
+        return refine(self.solve, self.trades.tolerance, self.last_level[self.place], self.rounding, convergence)
 
     def _notional(self, rows: Array) -> Array:
         return (self.trades.notional() + 0 * self.unit)[rows]
