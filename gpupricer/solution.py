@@ -44,7 +44,9 @@ class Solution:
 
 def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
     plan = Plan(trade, kind, method, job)  # on the host, whatever the backend
-    level = 0 if plan.is_given else 1 if plan.is_plane or kind.exercise == Exercise.AMERICAN else 3
+    level = 0 if plan.is_given else 1 if plan.is_plane else 3
+    if level == 3 and kind.exercise == Exercise.AMERICAN:  # which starts finer
+        level = 1 + int(plan.space[0] < 4 * plan.axis.base_steps[0])
     size = int(plan.size_of(level)[0])
     if size > MOST_VALUES:
         raise InvalidInput(

@@ -48,6 +48,7 @@ PDE = Kernel(
     "pde", {"JUMPS": _FLAG}, _BOTH, groups=(WARP,), has_register_form=True, most_bytes=64, sample=lambda: _LINES
 )
 ADI = Kernel("adi", dtypes=_BOTH, tiles=True, groups=(4 * WARP,), vectors=1)
+FORWARD = Kernel("forward", tiles=True, groups=(4 * WARP,), vectors=1)
 READ_OFF = Kernel("read_off", dtypes=_BOTH, vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, groups=(WARP,), has_register_form=True, vectors=1)
 AMERICAN = Kernel("american", vectors=4)

@@ -2,15 +2,9 @@
 // Early exercise is split off (Ikonen and Toivanen, 2004).
 #include "alternation.h"
 
-constexpr int ADI_LINES = 9;
-constexpr int ADI_COLUMNS = 10;
+// Beside the alternation's.
+constexpr int ADI_LINES = 3;
 constexpr int ADI_PLANES = 8;
-
-// After the first pass of change x, a second solves for
-// (the explicit change) + dt × (mixed × the mixed term + own × the others, on x) - kept × x, and adds kept × x.
-RECORD Correction {
-  real mixed, own, kept;
-};
 
 struct Stepper {
   const Line& line;
@@ -78,17 +72,9 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
   FOR_EACH(Tiles, item) {
     Arena arena{item.scratch};
     Line line(item, *style, contracts, pieces, arena);
-    auto buffer = [&] { return arena.take(size); };
-    auto column = [&] { return arena.take(depth); };
     auto plane = [&] { return Plane{arena.take(size * depth), size}; };
-    Alternation scheme = {size, depth};
-    scheme.curve_down = common(buffer()), scheme.curve_up = common(buffer());
-    scheme.slope_down = common(buffer()), scheme.slope_up = common(buffer());
-    scheme.under = buffer(), scheme.over = buffer();
-    scheme.variance = column(), scheme.down = column(), scheme.up = column();
-    scheme.mixed_down = column(), scheme.mixed_up = column(), scheme.from_under = column(), scheme.to_first = column();
-    scheme.level_lower = column(), scheme.level_upper = column(), scheme.level_inverse = column();
-    const Buffer work = buffer();
+    Alternation scheme(size, depth, arena);
+    const Buffer work = arena.take(size);
     const Stepper stepper = {line, scheme, *correction, plane(), plane(), plane(), plane()};
     const Plane live = stepper.live, live_inverse = plane(), pending = plane(), pending_inverse = plane();
     // An odd length keeps the lines in different banks.
@@ -98,13 +84,12 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
                    int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};
     };
     FOR_SHARE(j, 0, depth) {
-      auto read = [&](real Level::*field) {  // lines past the top have no weights, and touch nothing
-        return item.spread([&](int tile) {
-          return tile * depth + j < levels ? variances[item.index * levels + tile * depth + j].*field : 0;
-        });
+      auto read = [&](real Level::*field) {
+        return scheme.read(item, variances + item.index * levels, levels, j, field);
       };
       scheme.variance[j] = read(&Level::variance), scheme.down[j] = read(&Level::down), scheme.up[j] = read(&Level::up);
       scheme.mixed_down[j] = read(&Level::mixed_down), scheme.mixed_up[j] = read(&Level::mixed_up);
+      scheme.leaving[j] = scheme.down[j] + scheme.up[j];
     }
     int64 frame = item.index;
     auto record = [&] {

@@ -10,6 +10,12 @@ RECORD Level {
   real variance, down, up, mixed_down, mixed_up;
 };
 
+// After the first pass of change x, a second solves for
+// (the explicit change) + dt × (mixed × the mixed term + own × the others, on x) - kept × x, and adds kept × x.
+RECORD Correction {
+  real mixed, own, kept;
+};
+
 struct Plane {
   Buffer start;
   int size;
@@ -23,6 +29,9 @@ struct Layer {
   Plane values, inverse;
   int first, final;
 };
+
+constexpr int ALTERNATION_LINES = 6;
+constexpr int ALTERNATION_COLUMNS = 11;
 
 // How many nodes' numbers a solve fetches before it works on them. A GPU's thread would else wait for each.
 constexpr int FETCHED = GROUP > 1 ? 8 : 1;
@@ -40,11 +49,31 @@ struct Alternation {
   Common curve_down, curve_up, slope_down, slope_up;
   Buffer under, over;  // the lines next to each tile
   Buffer variance, down, up, mixed_down, mixed_up;
+  Buffer leaving;  // down + up, unless those are transposed
   Buffer level_lower, level_upper, level_inverse;
   Buffer from_under, to_first;  // the share in an eliminated line of the one under the tile, and its own in the first
   reals through, echo;         // the shares of the line under a tile in its last line and in its first
   reals back;                  // the share of the line over a tile in its first
   reals carry, weight;
+
+  // It takes ALTERNATION_LINES buffers of `size`, and ALTERNATION_COLUMNS of `depth`.
+  INLINE Alternation(int size, int depth, Arena& arena) : size(size), depth(depth) {
+    auto buffer = [&] { return arena.take(size); };
+    auto column = [&] { return arena.take(depth); };
+    curve_down = common(buffer()), curve_up = common(buffer()), slope_down = common(buffer());
+    slope_up = common(buffer()), under = buffer(), over = buffer();
+    variance = column(), down = column(), up = column(), leaving = column(), mixed_down = column();
+    mixed_up = column(), from_under = column(), to_first = column();
+    level_lower = column(), level_upper = column(), level_inverse = column();
+  }
+
+  // A field of each tile's line j + `shift`. Lines past the ends have no weights, and touch nothing.
+  INLINE reals read(const Tiles& item, const Level* own, int levels, int j, real Level::*field, int shift = 0) const {
+    return item.spread([&](int tile) {
+      const int line = tile * depth + j;
+      return line < levels && line + shift >= 0 && line + shift < levels ? own[line + shift].*field : 0;
+    });
+  }
 
   // A GPU's threads take a line each, so there the lines' pivots interleave.
   INLINE reals& pivot(const Layer& layer, int j, int i) const {
@@ -117,7 +146,7 @@ struct Alternation {
       reals from = 1, to = 1;
       upper = from_tile<1>(upper);
       ROLLED for (int j = 0; j < depth; ++j) {
-        const reals inverse = 1 / (1 + weight * (down[j] + up[j] - down[j] * upper));
+        const reals inverse = 1 / (1 + weight * (leaving[j] - down[j] * upper));
         level_inverse[j] = inverse, level_lower[j] = weight * down[j] * inverse;
         level_upper[j] = upper = weight * up[j] * inverse;
         from_under[j] = from *= level_lower[j], to_first[j] = to, to *= upper;

@@ -35,7 +35,8 @@ RECORD Stage {
 RECORD Style {
   int size, periods, stages;
   int digital, american, knocks_in, continuous;
-  int recording;  // one trade, whose values after each date and step are kept
+  int any_strike;  // the nodes take no account of it
+  int recording;   // one trade, whose values after each date and step are kept
 };
 
 // One time step's length, and its factors less 1.
@@ -109,12 +110,21 @@ struct Line {
     return clamp(select(sign > 0, high - strike, strike - low) / (high - low), 0, 1);
   }
 
+  // The payoff's mean under a hat as wide as two of the strike's cells, which hides where in its cell the strike is.
+  INLINE reals smoothed(int i) const {
+    const reals gap = nodes[i] - strike, width = abs(select(gap > 0, nodes[before(i)], nodes[after(i)]) - nodes[i]);
+    const reals rest = max(1 - abs(gap) / (width + TINY), 0), tail = real(0.5) * rest * rest;
+    const mask is_in = ((gap > 0) & (sign > 0)) | ((gap <= 0) & (sign < 0));
+    return style.digital ? cash * select(is_in, 1 - tail, tail) : payoff[i] + width * tail * rest * real(1. / 3);
+  }
+
   // Averaging over the strike's cell keeps the convergence of clean second order.
   DEVICE void expire(Buffer live, Buffer pending) const {
     const mask knocks_out = ((lower > 0) & !lower_in) | ((upper < LARGE) & !upper_in);
     FOR_SHARE(i, 0, style.size) {
       const reals share = share_in_the_money(i), width = edge(i, after(i)) - edge(i, before(i));
       live[i] = style.digital ? share * cash : select(share < 1, real(0.5) * share * share * width, payoff[i]);
+      if (style.any_strike) live[i] = smoothed(i);
       if (style.knocks_in) pending[i] = select(knocks_out, 0, owed);
     }
     group_sync();
@@ -302,3 +312,17 @@ struct Differences {
     slope_down = -span * (up * inverse_down), slope_up = span * (down * inverse_up);
   }
 };
+
+// The one-factor generator at a node: down × (the fall to the node below) + up × (the rise to the node above).
+// Where drift outweighs diffusion, just enough is added to keep both weights from going negative.
+INLINE void generate(const Line& line, int i, const reals& variance, const reals& carry, const reals& beta, reals& down,
+                     reals& up) {
+  const Differences d(line, i);
+  reals local = variance;
+  if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
+  const mask rises = carry > 0;  // only the weight against the drift is at risk
+  const reals slope = select(rises, d.slope_down, d.slope_up), curve = select(rises, d.curve_down, d.curve_up);
+  local = max(local, -carry * slope * reciprocal(curve + TINY));
+  down = max(local * d.curve_down + carry * d.slope_down, 0);  // nor may rounding take them there
+  up = max(local * d.curve_up + carry * d.slope_up, 0);
+}

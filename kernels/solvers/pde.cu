@@ -15,22 +15,11 @@ RECORD Model {
   real beta, spread, bound;
 };
 
-// The generator at a node: down × (the fall to the node below) + up × (the rise to the node above).
 struct Generator {
   Buffer down, up;
 
-  // Where drift outweighs diffusion, just enough is added to keep both weights from going negative.
   DEVICE void set(const Line& line, const reals& variance, const reals& carry, const reals& beta) const {
-    FOR_SHARE(i, 0, line.style.size) {
-      const Differences d(line, i);
-      reals local = variance;
-      if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
-      const mask rises = carry > 0;  // only the weight against the drift is at risk
-      const reals slope = select(rises, d.slope_down, d.slope_up), curve = select(rises, d.curve_down, d.curve_up);
-      local = max(local, -carry * slope * reciprocal(curve + TINY));
-      down[i] = max(local * d.curve_down + carry * d.slope_down, 0);  // nor may rounding take them there
-      up[i] = max(local * d.curve_up + carry * d.slope_up, 0);
-    }
+    FOR_SHARE(i, 0, line.style.size) generate(line, i, variance, carry, beta, down[i], up[i]);
   }
 };
 

@@ -1,40 +1,7 @@
 // Reads each trade's value and derivatives off its solved grid, between the nodes. A stencil crosses neither a barrier
 // nor the exercise boundary, where gamma jumps.
 #include "line.h"
-
-constexpr int SPOT_STENCIL = 6;
-constexpr int VARIANCE_STENCIL = 4;
-
-struct Derivatives {
-  real value, slope, curve;
-};
-
-// Of the polynomial through N nodes, by Newton's divided differences.
-template <int N, class Values>
-INLINE Derivatives derivatives(const real* x, Values values, real point) {
-  real table[N];
-  UNROLL for (int k = 0; k < N; ++k) table[k] = values(k);
-  UNROLL for (int order = 1; order < N; ++order)
-    UNROLL for (int k = N - 1; k >= order; --k) table[k] = (table[k] - table[k - 1]) / (x[k] - x[k - order]);
-  Derivatives d = {table[N - 1], 0, 0};
-  UNROLL for (int k = N - 2; k >= 0; --k) {
-    const real gap = point - x[k];
-    d = {d.value * gap + table[k], d.slope * gap + d.value, d.curve * gap + 2 * d.slope};
-  }
-  return d;
-}
-
-INLINE int within(int i, int low, int high) { return i < low ? low : i > high ? high : i; }
-
-INLINE int cell_of(const real* nodes, int size, real point) {
-  int low = 0;
-  ROLLED for (int high = size - 1; high - low > 1;) {
-    const int middle = (low + high) / 2;
-    if (nodes[middle] <= point) low = middle;
-    else high = middle;
-  }
-  return low;
-}
+#include "stencil.h"
 
 // Trade k is at `spots[k]` and `v0[k]` on grid `rows[k]`. `results[3 m + n][k]` gets its m-th derivative by the
 // variance, on a plane, and its n-th by the spot.
@@ -48,7 +15,7 @@ KERNEL void read_off(WORK, const Style* style, const Contract* contracts, const 
     const real *nodes = all_nodes + rows[k] * size, *variances = all_variances + rows[k] * (levels > 1 ? levels : 0);
     const real spot = spots[k];
     const int left = cell_of(nodes, size, spot);
-    const int line = levels > 1 ? within(cell_of(variances, levels, v0[k]) - 1, 0, levels - VARIANCE_STENCIL) : 0;
+    const int line = variance_stencil(variances, levels, v0[k]);
     const real* values = all_values + (rows[k] * levels + line) * size;
     auto at_node = [&](int i) LAMBDA {
       if (levels == 1) return Derivatives{values[i], 0, 0};
@@ -71,8 +38,7 @@ KERNEL void read_off(WORK, const Style* style, const Contract* contracts, const 
       if (n > 0 && final >= i) final = i - 1;
       stops_below |= n == 0, stops_above |= n == 1;
     }
-    int start = left + 1 - HALF > lowest ? left + 1 - HALF : lowest;
-    start = within(start < final + 1 - SPOT_STENCIL ? start : final + 1 - SPOT_STENCIL, 0, size - SPOT_STENCIL);
+    const int start = spot_stencil(left, lowest, final, size);
 
     Derivatives at[SPOT_STENCIL], found[3];
     UNROLL for (int n = 0; n < SPOT_STENCIL; ++n) at[n] = at_node(start + n);

@@ -20,7 +20,7 @@ def _turned(plane: Array) -> Array:
     return plane.swapaxes(1, 2)
 
 
-def _slopes(line: Line, carry: Array) -> tuple[Array, Array]:
+def slopes(line: Line, carry: Array) -> tuple[Array, Array]:
     """The weights of a chord, which avoids an end that the spot drifts away from."""
     number, (fall, rise) = np.arange(line.style.size), falls(line.nodes)
     down = ~((carry > 0) & ((number == 1) | (number == line.terms.lower_node + 1)))
@@ -56,7 +56,7 @@ class _Alternation:
         line, dt = self.line, step.dt
         if period is not self._period:
             self._period, self._multiplier = period, 0 * dt
-            self.slope_down, self.slope_up = _slopes(line, period.carry)
+            self.slope_down, self.slope_up = slopes(line, period.carry)
             self._down = self.level["variance"] * self.curve_down + period.carry * self.slope_down
             self._up = self.level["variance"] * self.curve_up + period.carry * self.slope_up
         solvers = [self._solver(fixed, step.implicitness * dt) for fixed in line.fixed[: 1 + line.style.knocks_in]]

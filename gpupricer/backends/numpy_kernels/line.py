@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from gpupricer.core.arrays import Array, count_below
+from gpupricer.core.arrays import Array, count_below, tiny
 
 
 def fields(records: Array) -> Any:
@@ -88,18 +88,26 @@ class Line:
 
         number, last = np.arange(self.style.size), self.style.size - 1
         below, above = number <= terms.lower_node, number >= terms.upper_node
-        self._out = (below & ~self.lower_in) | (above & ~self.upper_in)
+        self.out = (below & ~self.lower_in) | (above & ~self.upper_in)
         self._in = (below & self.lower_in) | (above & self.upper_in)
         inner = (np.maximum(terms.lower_node, 0).astype(int), np.minimum(terms.upper_node, last).astype(int))
-        self._ends = [(np.where(self.lower_in, 0, inner[0]), np.where(self.upper_in, last, inner[1])), inner]
-        self.fixed = [(number <= first) | (number >= final) for first, final in self._ends]
+        self.ends = [(np.where(self.lower_in, 0, inner[0]), np.where(self.upper_in, last, inner[1])), inner]
+        self.fixed = [(number <= first) | (number >= final) for first, final in self.ends]
         self._is_top = number == last
+
+    def _smoothed(self) -> Array:
+        gap, (fall, rise) = self.nodes - self.terms.strike, falls(self.nodes)
+        width = np.where(gap > 0, -fall, rise)
+        rest = np.maximum(1 - np.abs(gap) / (width + tiny(width)), 0)
+        if self.style.digital:
+            return self.terms.cash * np.where((gap > 0) == (self.terms.sign > 0), 1 - rest**2 / 2, rest**2 / 2)
+        return self.payoff + width * rest**3 / 6
 
     def expire(self, levels: int) -> list[Array]:
         """The live layer, and the pending one of a knock-in."""
         terms, share = self.terms, self.in_the_money
         averaged = np.where(share < 1, share * share * (self.high - self.low) / 2, self.payoff)
-        layers = [share * terms.cash if self.style.digital else averaged]
+        layers = [self._smoothed() if self.style.any_strike else share * terms.cash if self.style.digital else averaged]
         if self.style.knocks_in:
             knocks_out = ((terms.lower > 0) & ~self.lower_in) | ((terms.upper < np.inf) & ~self.upper_in)
             layers.append(np.where(knocks_out, 0, self.owed) + 0 * averaged)
@@ -115,7 +123,7 @@ class Line:
         self.owed = self.owed + np.where(self.terms.rebate_at_hit > 0, 0, step.shrink * self.owed)
 
     def constrained(self, values: Array, layer: int, live: Array) -> Array:
-        values = np.where(self._out, self.owed, values)
+        values = np.where(self.out, self.owed, values)
         if layer:
             return np.where(self._in, live, values)
         return np.maximum(values, self.payoff) if self.style.american else values
@@ -136,7 +144,7 @@ class Line:
         def at(table: Array, place: Array) -> Array:
             return np.take_along_axis(table, place, axis=2)
 
-        first, final = self._ends[layer]
+        first, final = self.ends[layer]
         spot = np.clip(point, at(self.nodes, first), at(self.nodes, final))
         left = np.clip(count_below(self.nodes[:, 0], spot[:, 0])[:, None] - 1, first, final - 1)
         start = np.clip(np.minimum(np.maximum(left - 1, first), final - 3), 0, self.style.size - 4)
@@ -166,7 +174,8 @@ class Line:
         live = self.constrained(layers[0], 0, layers[0])
         return [live, *(self.constrained(pending, 1, live) for pending in layers[1:])]
 
-    def _cross(self, period: Any, drops: Array, watched: Array, exercise: Array, layers: list[Array]) -> list[Array]:
+    def landing(self, period: Any, watched: Array) -> tuple[Array, ...]:
+        """The shares of each cell that land below and above the barriers, and a point between, past and of it all."""
         lower, upper = self.terms.lower, self.terms.upper
         low, point, high = (np.maximum(period.keeps * s - period.cash, 0) for s in (self.low, self.nodes, self.high))
         start, stop, width = np.clip(lower, low, high), np.clip(upper, low, high), high - low + np.finfo(low.dtype).tiny
@@ -175,6 +184,10 @@ class Line:
         is_cut = (below + above > 0) & (below + above < 1)
         inside = np.where(is_cut, (start + stop) / 2, point)
         outside = np.where(is_cut, np.where(below > 0, low + start, stop + high) / 2, point)
+        return below, above, inside, outside, point
+
+    def _cross(self, period: Any, drops: Array, watched: Array, exercise: Array, layers: list[Array]) -> list[Array]:
+        below, above, inside, outside, point = self.landing(period, watched)
         came_in, out = below * self.lower_in + above * self.upper_in, below * ~self.lower_in + above * ~self.upper_in
 
         def after_drop(layer: int, point: Array) -> Array:

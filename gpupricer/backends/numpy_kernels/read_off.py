@@ -26,7 +26,7 @@ def _left_of(nodes: Array, rows: Array, points: Array) -> Array:
     return left - rows * size
 
 
-def _derivatives(x: Array, values: Array, points: Array) -> Array:
+def derivatives(x: Array, values: Array, points: Array) -> Array:
     """The value, slope and curvature of the polynomial through the nodes `x`. The first axis is the stencil's."""
     x, table = x.astype(float).reshape(len(x), *[1] * (values.ndim - 2), -1), values.astype(float)
     for order in range(1, len(x)):  # Newton's divided differences
@@ -38,7 +38,7 @@ def _derivatives(x: Array, values: Array, points: Array) -> Array:
     return np.stack([value, slope, curve])
 
 
-def _stencil(start: Array, width: int, size: int) -> Array:
+def stencil(start: Array, width: int, size: int) -> Array:
     return np.clip(start, 0, size - width) + np.arange(width)[:, None]
 
 
@@ -46,8 +46,8 @@ def at_variance(variances: Array, values: Array, rows: Array, v0: Array, places:
     """The values at these places on the spot axis, and on a plane their two derivatives by the variance."""
     if values.shape[1] == 1:
         return values.take(frames * values.shape[-1] + places)[None]
-    lines = _stencil(_left_of(variances, rows, v0) + 1 - VARIANCE_STENCIL // 2, VARIANCE_STENCIL, variances.shape[1])
-    return _derivatives(variances[rows, lines], values[frames, lines[:, None], places], v0)
+    lines = stencil(_left_of(variances, rows, v0) + 1 - VARIANCE_STENCIL // 2, VARIANCE_STENCIL, variances.shape[1])
+    return derivatives(variances[rows, lines], values[frames, lines[:, None], places], v0)
 
 
 def is_exercised(values: Array, payoff: Array, real: np.dtype[Any]) -> Array:
@@ -78,9 +78,9 @@ def run(first: int, last: int, *, all_nodes: Array, all_values: Array, results: 
         lowest = np.maximum(lowest, np.where(stops, near + 1, 0)[:half].max(axis=0))
         final = np.minimum(final, np.where(stops, near - 1, size)[half:].min(axis=0))
 
-    places = _stencil(np.minimum(np.maximum(left + 1 - half, lowest), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size)
+    places = stencil(np.minimum(np.maximum(left + 1 - half, lowest), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size)
     values = at_variance(variances, all_values, rows, v0, places, rows).swapaxes(0, 1)
-    result = _derivatives(all_nodes.take(rows * size + places), values, spot).swapaxes(0, 1).reshape(-1, len(rows))
+    result = derivatives(all_nodes.take(rows * size + places), values, spot).swapaxes(0, 1).reshape(-1, len(rows))
     if exercises:
         payoff, slope = payoff_at(spot), terms["sign"] * (not style["digital"])
         away = stops[half - 1] * 1 - stops[half]

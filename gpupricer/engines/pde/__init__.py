@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array
+from gpupricer.core.trades import NO_BARRIERS, Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.pde import greeks
-from gpupricer.engines.pde.plan import Plan
+from gpupricer.engines.pde import forward, greeks
+from gpupricer.engines.pde.plan import Plan, Sharing
 from gpupricer.engines.pieces import in_pieces
 from gpupricer.methods import PDE
 
 
-def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
-    plan, everything = Plan(trades, kind, method, job), trades.xp.arange(trades.size)
+def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) -> Values:
+    plan, everything = Plan(trades, kind, method, job, sharing), trades.xp.arange(trades.size)
     refined = plan.refined()
     price = refined.values[0] * plan.unit
     price = np.where(trades.is_positive(), np.maximum(price, 0), price)
@@ -39,22 +43,58 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     return Values(price, np.where(plan.unconverged, np.inf, error * plan.unit), found, rounding)
 
 
-def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
-    def solved(part: Trades, part_kind: Kind) -> Values:
-        return in_pieces(lambda piece, own: _solve(piece, part_kind, method, own), part, job)
-
-    is_american_digital = kind.exercise == Exercise.AMERICAN and kind.digital and not kind.barriers
-    if not is_american_digital or method.has_size:
-        return solved(trades, kind)
-    # A barrier at the strike needs no iteration, and is of second order where splitting is of first.
-    (rows, touches), values = one_touches(trades), Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
-    if rows.size:
-        values.put(rows, solved(touches, kind._replace(exercise=Exercise.EUROPEAN, barriers=1)))
-    is_left = trades.xp.ones(trades.size, bool)
+def _either(
+    trades: Trades, rows: Array, these: Callable[[], Values], rest: Callable[[Trades], Values], job: Job
+) -> Values:
+    if not rows.size:
+        return rest(trades)
+    values, is_left = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True), trades.xp.ones(trades.size, bool)
+    values.put(rows, these())
     is_left[rows] = False
-    if (rest := np.flatnonzero(is_left)).size:
-        values.put(rest, solved(trades.take(rest), kind))
+    if (left := np.flatnonzero(is_left)).size:
+        values.put(left, rest(trades.take(left)))
     return values
+
+
+def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
+    """A knock-in is the option without it, less the option that dies there. Each of those shares its solves."""
+    kept, pays_rebate = trades.replace(tolerance=trades.tolerance / 2), kind.barriers == kind.knock_ins
+    dying = kept.replace(lower_in=0.0, upper_in=0.0, rebate=trades.rebate * pays_rebate, rebate_at_hit=0.0)
+    for side in ("lower", "upper"):
+        kept = kept.replace_where(
+            trades.raw(f"{side}_in") > 0, **{name: NO_BARRIERS[name] for name in (side, f"{side}_in")}
+        )
+    kept = kept.replace(rebate=0.0, monitoring=0.0) if pays_rebate else kept
+    whole, lost = (_price(part, part.kind, method, job) for part in (kept, dying))
+    rebate = dying.rebate * np.exp(-curves.flattened(trades).rate * trades.expiry)
+    price, found = whole.price - lost.price + rebate, None
+    if whole.greeks is not None and lost.greeks is not None:
+        found = whole.greeks - lost.greeks
+        found[3:] += np.stack([curves.instantaneous(trades).rate, -trades.expiry]) * rebate
+    rounding = None if whole.rounding is None or lost.rounding is None else whole.rounding + lost.rounding
+    return Values(
+        np.where(trades.is_positive(), np.maximum(price, 0), price), whole.error + lost.error, found, rounding
+    )
+
+
+def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
+    def solved(part: Trades, sharing: Sharing = Sharing.SPOTS) -> Values:
+        return in_pieces(lambda piece, own: _solve(piece, kind, method, own, sharing), part, job)
+
+    is_linear = kind.european and not kind.model.band
+    if method.has_size:
+        return solved(trades)
+    if kind.exercise == Exercise.AMERICAN and kind.digital and not kind.barriers:
+        # A barrier at the strike needs no iteration, and is of second order where splitting is of first.
+        rows, touches = one_touches(trades)
+        return _either(trades, rows, lambda: _price(touches, touches.kind, method, job), solved, job)
+    if is_linear and kind.knock_ins and not kind.model.jumps:
+        return _by_parity(trades, kind, method, job)
+    if is_linear and kind.barriers and not (kind.dividends or kind.model.jumps or method.scheme == "explicit"):
+        rows = np.flatnonzero(forward.in_ladders(trades, kind, job))
+        ladders = partial(_solve, trades.take(rows), kind, method, job, Sharing.STRIKES)
+        return _either(trades, rows, ladders, partial(solved, sharing=Sharing.SPOTS_OF_ANY_STRIKE), job)
+    return solved(trades)
 
 
 ENGINE = Engine(

@@ -16,6 +16,8 @@ from gpupricer.core.trades import Exercise, Kind, Trades
 NODES_PER_ANGLE = 6
 MOST_BASE_STEPS = 512
 WIDEST_LOG = 60
+CORNER = 25
+"""Nodes crowd this many times closer at a barrier that meets a variance of 0, which keeps the order second."""
 
 
 def _wandered(beta: Array, distance: Array) -> Array:
@@ -74,7 +76,7 @@ class Axis:
     """The narrowest zone's width, in the logarithm."""
 
     @classmethod
-    def of(cls, trades: Trades, kind: Kind, deviations: float, near: Array) -> Axis:
+    def of(cls, trades: Trades, kind: Kind, deviations: float, near: Array, has_corner: bool) -> Axis:
         """It reaches so many `deviations`, and crowds within `near` of them of the spot."""
         flat, deviation = curves.flattened(trades), curves.deviation(trades)
         drift = (flat.rate - flat.dividend_yield) * trades.expiry
@@ -98,7 +100,7 @@ class Axis:
         if kind.model.plane:  # at low variance, kinks stay sharp
             _, kappa, _, xi, _ = kind.model.plane(trades)
             calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)
-            at_barrier, at_strike = at_barrier * calm / 2, at_strike * calm
+            at_barrier, at_strike = at_barrier * calm / (CORNER if has_corner else 2), at_strike * calm
         points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper])
         widths = np.stack([broad * near, at_strike, at_barrier, at_barrier])
         matters = (points >= low) & (points <= high) & (points > 0)

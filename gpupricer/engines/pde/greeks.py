@@ -86,6 +86,6 @@ def of(trades: Trades, plan: Plan, refined: Refined) -> Array:
     for where, closeness, more_levels, bump in ((at_date, 1, 1, WIDE_BUMP), (at_exercise, 0.05, 0, narrow)):
         if (rows := np.flatnonzero(where)).size:
             part = trades.take(rows)
-            finer = Plan(part, plan.kind, plan.method, replace(plan.job, progress=None), closeness)
+            finer = Plan(part, plan.kind, plan.method, replace(plan.job, progress=None), plan.sharing, closeness)
             greeks[:, rows] = _of_rows(part, finer, finer.refined(more_levels), xp.arange(rows.size), bump)
     return greeks

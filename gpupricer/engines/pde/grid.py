@@ -15,7 +15,7 @@ class Grid(NamedTuple):
     problems: Array
     nodes: Array
     variances: Array
-    """Empty for a line."""
+    """A line has one."""
     values: Array
     """With the axes (problem or frame, variance, spot)."""
     failed: Array

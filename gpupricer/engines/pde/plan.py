@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gpupricer.core.fields import CURVES
 from gpupricer.core.timeline import first_dates, most_periods, plannable, timeline
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job
-from gpupricer.engines.pde import one_factor, stepping, two_factor
+from gpupricer.engines.pde import forward, one_factor, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.grid import Grid
 from gpupricer.engines.refinement import Convergence, Refined, refine
@@ -49,31 +50,68 @@ def _spread_by_first_date(trades: Trades, kind: Kind) -> Any:
     return np.clip(4 * np.sqrt(first_dates(dated) / trades.expiry), 0.01, 1)
 
 
-class Plan:
-    """Money is measured in the strike, and the spot is rounded to a whole deviation from it. A ladder of strikes
-    then becomes a few `problems`, each solved once and read at many spots."""
+class _Launch(NamedTuple):
+    trades: Trades
+    rows: Array
+    tables: dict[str, Array]
+    variances: Array
+    """A line has one, of 1."""
+    solver: int
+    job: Job
 
-    def __init__(self, trades: Trades, kind: Kind, method: Method, job: Job, closeness: float = 1) -> None:
+
+class Sharing(Enum):
+    """Which trades share a solve."""
+
+    SPOTS = auto()
+    """Those that differ in the spot over the strike. The strike lies on a node."""
+    SPOTS_OF_ANY_STRIKE = auto()
+    """Those that differ in the spot alone, on nodes that take no account of the strike."""
+    STRIKES = auto()
+    """Those that differ in the strike alone: the same nodes and the same prices, by the transposed solve."""
+
+
+class Plan:
+    """Money is measured in the strike or a barrier, and the spot is rounded to a whole deviation from it. A ladder
+    then becomes a few `problems`, each solved once and read many times."""
+
+    def __init__(
+        self,
+        trades: Trades,
+        kind: Kind,
+        method: Method,
+        job: Job,
+        sharing: Sharing = Sharing.SPOTS,
+        closeness: float = 1,
+    ) -> None:
         """Nodes crowd within `closeness` deviations of the spot, or fewer."""
-        self.kind, self.method, self.job, xp = kind, method, job, trades.xp
+        self.kind, self.method, self.job, self.sharing, xp = kind, method, job, sharing, trades.xp
         self.scheme = stepping.chosen(trades, kind, method)
         self.is_plane = kind.model.plane is not None
         is_erratic = kind.barriers and kind.dividends and kind.model.band
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
         self.is_given = method.has_size
-        self.unit = np.where(np.abs(np.log(trades.strike / trades.spot)) < 7, trades.strike, trades.spot)
+        level = trades.strike if sharing is Sharing.SPOTS else np.where(trades.lower > 0, trades.lower, trades.upper)
+        self.unit = np.where(np.abs(np.log(level / trades.spot)) < 7, level, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
         focus, near = scaled.spot, np.minimum(1 if self.is_given else _spread_by_first_date(scaled, kind), closeness)
         self.near = near + 0 * focus
         if not kind.model.elasticity:
             deviation = curves.deviation(scaled) * near
             focus = np.exp(np.round(np.log(focus) / deviation) * deviation)
-        self.first, self.place = scaled.replace(spot=focus, tolerance=0.0, foreign=0.0).distinct_rows()
+        shared = {"strike": 0.0} if sharing is Sharing.STRIKES else {"spot": focus}
+        self.first, self.place = scaled.replace(tolerance=0.0, foreign=0.0, **shared).distinct_rows()
         self.problems = scaled.replace(spot=focus).take(self.first)
 
         self.tail = (job.tol or DEFAULT_TOL) / 1000
         """The chance of reaching a far end, at most."""
-        self.axis = Axis.of(self.problems, kind, math.sqrt(-2 * math.log(self.tail)), self.near[self.first])
+        self.axis = Axis.of(
+            self.problems if sharing is Sharing.SPOTS else self.problems.replace(strike=0.0),
+            kind,
+            math.sqrt(-2 * math.log(self.tail)),
+            self.near[self.first],
+            stepping.has_corner(kind, method),
+        )
         self.periods, longest = xp.ones(self.problems.size, np.int64), self.problems.expiry.copy()
         self.least_rates = xp.stack([self.problems.rate, self.problems.dividend_yield])
         if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
@@ -85,6 +123,7 @@ class Plan:
         self.jumps = kind.model.jumps_of(self.problems).rate * longest
         """The mean count in the longest period."""
         self.is_single = (self.axis.finest > FINEST_SINGLE) & (job.dtype == FLOAT32 and not kind.model.jumps)
+        self.is_single &= sharing is not Sharing.STRIKES
         self.unconverged = xp.zeros(trades.size, bool)
         self.work_limit = WORK_LIMIT / (5 if kind.model.jumps else 1)
         self._choose_sizes()
@@ -194,10 +233,10 @@ class Plan:
         )
         return self.axis.records(rows, part, int(self.space[rows[0]]), level, dtype) | {"periods": periods}
 
-    def grids(
-        self, problems: Trades, numbers: Array, level: int, slower: int = 1, worth: float = 0, recording: bool = False
-    ) -> Iterator[Grid]:
-        """Solve these of the `problems`, which may be bumped, with `slower` times the level's time steps."""
+    def _launches(
+        self, problems: Trades, numbers: Array, level: int, slower: int, recording: bool = False
+    ) -> Iterator[_Launch]:
+        """For these of the `problems`, which may be bumped, with `slower` times the level's time steps."""
         kind = self.kind
         solvers = one_factor.solvers(problems, kind, self.least_rates, self.scheme, self.method.exercise_solver)
         if kind.exercise == Exercise.AMERICAN and problems.xp is np:
@@ -221,6 +260,7 @@ class Plan:
                 american=kind.exercise == Exercise.AMERICAN,
                 knocks_in=kind.knock_ins > 0,
                 continuous=not kind.discrete,
+                any_strike=self.sharing is not Sharing.SPOTS,
                 recording=recording,
             )
             for rows in chunks(
@@ -228,42 +268,51 @@ class Plan:
             ):
                 part = problems.take(rows)
                 tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
-                frames = periods * (1 + int(stages["steps"].sum())) if recording else len(rows)
-                share = worth * len(rows) / len(numbers)
-                yield self._grid(part, rows, tables, levels, solver, frames, share, job)
+                variances = problems.xp.ones((len(rows), 1))
+                if plane := kind.model.plane:
+                    unmoved = self.problems.take(rows)
+                    variances = two_factor.variance_nodes(unmoved, plane(unmoved), levels - 1)
+                yield _Launch(part, rows, tables, variances, solver, job)
 
-    def _grid(
-        self,
-        part: Trades,
-        rows: Array,
-        tables: dict[str, Array],
-        levels: int,
-        solver: int,
-        frames: int,
-        worth: float,
-        job: Job,
-    ) -> Grid:
-        variances, failed = part.xp.empty(0), part.xp.zeros(len(rows), bool)
-        if plane := self.kind.model.plane:
-            unmoved = self.problems.take(rows)
-            variances = two_factor.variance_nodes(unmoved, plane(unmoved), levels - 1)
-            nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, worth, job)
-        else:
-            nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, worth, job)
-        return Grid(rows, nodes, variances, values, failed, tables)
+    def grids(
+        self, problems: Trades, numbers: Array, level: int, slower: int = 1, worth: float = 0, recording: bool = False
+    ) -> Iterator[Grid]:
+        for part, rows, tables, variances, solver, job in self._launches(problems, numbers, level, slower, recording):
+            frames = tables["periods"].shape[1] * (1 + int(tables["stages"]["steps"].sum())) if recording else len(rows)
+            share, failed = worth * len(rows) / len(numbers), part.xp.zeros(len(rows), bool)
+            if plane := self.kind.model.plane:
+                nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, share, job)
+            else:
+                nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, share, job)
+            yield Grid(rows, nodes, variances, values, failed, tables)
+            del nodes, values  # so that the next can have their memory
+
+    def _served(self, rows: Array, solved: Array) -> tuple[Array, Array]:
+        """Which of these rows' problems are among those, and where."""
+        local = self.problems.xp.full(self.problems.size, -1)
+        local[solved] = self.problems.xp.arange(len(solved))
+        found = np.flatnonzero(local[self.place[rows]] >= 0)
+        return found, local[self.place[rows[found]]]
 
     def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
-        result = problems.xp.empty((9 if self.is_plane else 3, len(rows)))
+        result, numbers = problems.xp.zeros((9 if self.is_plane else 3, len(rows))), np.bincount(self.place[rows])
+        if self.sharing is Sharing.STRIKES:
+            for part, solved, tables, variances, _, job in self._launches(
+                problems, np.flatnonzero(numbers), level, slower
+            ):
+                found, own = self._served(rows, solved)
+                part, served = part.replace(spot=self.trades.spot[self.first[solved]]), self.trades.take(rows[found])
+                for m, n in forward.orders(self.kind, job.greeks and problems is self.problems):
+                    solution = forward.weights(part, self.kind, tables, variances, (m, n), self.scheme, job)
+                    result[3 * m + n, found] = forward.paid(served, own, *solution)
+            return result
         v0 = self.kind.model.first_variance(self.trades) if self.is_plane else self.trades.spot
-        for grid in self.grids(problems, np.flatnonzero(np.bincount(self.place[rows])), level, slower, worth):
-            local = problems.xp.full(problems.size, -1)
-            local[grid.problems] = problems.xp.arange(len(grid.problems))
-            found = np.flatnonzero(local[self.place[rows]] >= 0)
+        for grid in self.grids(problems, np.flatnonzero(numbers), level, slower, worth):
+            found, own = self._served(rows, grid.problems)
             mine = rows[found]
-            own = local[self.place[mine]]
             result[:, found] = grid.read(own, self.trades.spot[mine], v0[mine], self.job)
             self.unconverged[mine] |= grid.failed[own]
-            del grid  # so that the next one can have its memory
+            del grid
         return result
 
     def solve(self, rows: Array, level: int, problems: Trades | None = None) -> Array:

@@ -23,7 +23,8 @@ class Scheme(NamedTuple):
     order: int
     """In time."""
     correction: tuple[float, float, float] = (0, 0, 0)
-    """The second pass of an ADI scheme, as adi.cu defines it."""
+    """The second pass of an ADI scheme, as alternation.h defines it."""
+    damps_end: bool = True
 
 
 SCHEMES = {
@@ -34,6 +35,11 @@ SCHEMES = {
     "craig_sneyd": Scheme(1 / 3, 2, (1 / 2, 1 / 6, 0)),
     "douglas": Scheme(1 / 2, 1),
 }
+
+
+def has_corner(kind: Kind, method: Method) -> bool:
+    """Where a barrier meets a variance of 0 the value is singular, and a grid that is ours to choose allows for it."""
+    return bool(kind.model.plane and kind.european and kind.barriers and not kind.discrete and not method.has_size)
 
 
 def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
@@ -47,7 +53,10 @@ def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
     elif not kind.model.plane and method.variance_steps is not None:
         message = f"variance_steps does not apply to {kind}: leave it out"
     refuse(message is not None, trades.origin, str(message), Unsupported)
-    return SCHEMES[method.scheme or ("implicit" if kind.model.band else offered[0])]
+    scheme = SCHEMES[method.scheme or ("implicit" if kind.model.band else offered[0])]
+    if has_corner(kind, method) and not method.scheme:  # its error in time is several times less
+        return SCHEMES["craig_sneyd"]._replace(damps_end=False)
+    return scheme
 
 
 def needs_small_steps(scheme: Scheme, kind: Kind) -> bool:
@@ -66,7 +75,7 @@ def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.d
     runs = [(count, share, scheme.implicitness) for count, share in zip(counts, shares, strict=True)]
     if 0 < scheme.implicitness < 1:
         runs[:1] = [(DAMPED_STEPS, shares[0] / DAMPED_STEPS, 1), (counts[0] - 1, *runs[0][1:])]
-        if is_graded and steps > 1:  # long steps leave ripples in gamma
+        if is_graded and scheme.damps_end and steps > 1:  # long steps leave ripples in gamma
             runs[-1:] = [(runs[-1][0] - 1, *runs[-1][1:]), (DAMPED_STEPS, shares[-1] / DAMPED_STEPS, 1)]
     count, share, implicitness = np.array([run for run in runs if run[0]]).T
     return PDE.records("Stage", len(count), dtype, steps=count, share=share, implicitness=implicitness)

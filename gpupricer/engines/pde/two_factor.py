@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import ADI
+from gpupricer.backends.kernel import Kernel
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
 from gpupricer.core.dynamics import SquareRoot
@@ -24,7 +25,7 @@ def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
     return (typical[:, None] * np.sinh(np.arcsinh(top / typical)[:, None] * trades.xp.linspace(0, 1, steps + 1))) ** 2
 
 
-def _levels(model: SquareRoot, variances: Array, job: Job) -> Array:
+def level_weights(model: SquareRoot, variances: Array, job: Job) -> Array:
     """At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts."""
     gaps, inner = np.diff(variances), np.s_[:, 1:-1]
     below, above, v = gaps[:, :-1], gaps[:, 1:], variances[inner]
@@ -42,28 +43,37 @@ def _levels(model: SquareRoot, variances: Array, job: Job) -> Array:
     return levels
 
 
+def scratch(kernel: Kernel, size: int, levels: int) -> int:
+    lines, planes = (kernel.constant(f"{kernel.name.upper()}_{name}") for name in ("LINES", "PLANES"))
+    shared = ADI.constant("ALTERNATION_LINES") * size + ADI.constant("ALTERNATION_COLUMNS") * levels
+    return shared + (lines + planes * levels) * size
+
+
+def correction(scheme: Scheme, job: Job) -> Array:
+    return ADI.records(
+        "Correction", 1, job.dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))
+    )
+
+
 def run(
     model: SquareRoot, tables: dict[str, Any], variances: Array, scheme: Scheme, frames: int, worth: float, job: Job
 ) -> tuple[Array, Array]:
     """The spot nodes and the planes of values."""
     size, levels, dtype = int(tables["style"]["size"][0]), variances.shape[1], job.dtype
     nodes, values = job.empty((len(variances), size), dtype), job.empty((frames, levels, size), dtype)
-    lengths = {"ADI_LINES": size, "ADI_COLUMNS": levels, "ADI_PLANES": size * levels}
     tile = (size | 1) * levels
     on_chip = tile * dtype.itemsize <= job.backend.shared_bytes
     job.run(
         ADI.variant(dtype),
         len(variances),
         cost=4 * size * levels * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
-        scratch=sum(ADI.constant(name) * length for name, length in lengths.items()),
+        scratch=scratch(ADI, size, levels),
         worth=worth,
         layout={"shared": tile * on_chip},
         on_chip=on_chip,
-        variances=_levels(model, variances, job),
+        variances=level_weights(model, variances, job),
         levels=levels,
-        correction=ADI.records(
-            "Correction", 1, dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))
-        ),
+        correction=correction(scheme, job),
         nodes=nodes,
         values=values,
         **tables,

@@ -140,6 +140,7 @@ struct Tiles : Item {
   INLINE reals rank() const { return 0; }
   INLINE real first(reals value) const { return value; }
   INLINE real final(reals value) const { return value; }
+  INLINE real sum(reals value) const { return value; }
   INLINE void scatter(Buffer values, reals value) const { values[0] = value; }
   INLINE void write_tiles(real* values, int count, Buffer buffer, int) const {
     for (int n = group_rank(); n < count; n += GROUP) values[n] = buffer[n];
