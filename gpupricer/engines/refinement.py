@@ -19,6 +19,8 @@ class Convergence(NamedTuple):
     fewest_levels: int
     caution: float = 0.2
     """Until there is a change before, the error is no less than this share of the extrapolation's own step."""
+    trust: float = 1
+    """The share of the last change that may be left."""
 
 
 class Refined(NamedTuple):
@@ -45,7 +47,7 @@ def refine(
     """`solve(rows, level)` gives those trades' values, and `rounding(rows, level, price)` the error that
     refinement cannot remove. The rest of the error is the change in the extrapolated price, or
     `doubt(rows, level, values)` where that is more."""
-    ratio, memory, fewest_levels, caution = convergence
+    ratio, memory, fewest_levels, caution, trust = convergence
     xp = namespace(tolerance)
     rows = xp.arange(len(tolerance))
     coarse = solve(rows, 0)
@@ -56,7 +58,9 @@ def refine(
         fine = solve(rows, level)
         best = extrapolated(coarse, fine, ratio)
         change, noise = np.abs(best[0] - previous), rounding(rows, level, best[0])
-        estimate = np.maximum(change, memory * earlier_change if level > 2 else caution * np.abs(best[0] - fine[0]))
+        estimate = np.maximum(
+            trust * change, memory * earlier_change if level > 2 else caution * np.abs(best[0] - fine[0])
+        )
         if doubt:
             estimate = np.maximum(estimate, doubt(rows, level, fine))
         done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])

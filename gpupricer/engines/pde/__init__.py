@@ -65,7 +65,7 @@ def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
             trades.raw(f"{side}_in") > 0, **{name: NO_BARRIERS[name] for name in (side, f"{side}_in")}
         )
     kept = kept.replace(rebate=0.0, monitoring=0.0) if pays_rebate else kept
-    whole, lost = (_price(part, part.kind, method, job) for part in (kept, dying))
+    whole, lost = (_price(part, part.kind, method, job, True) for part in (kept, dying))
     rebate = dying.rebate * np.exp(-curves.flattened(trades).rate * trades.expiry)
     price, found = whole.price - lost.price + rebate, None
     if whole.greeks is not None and lost.greeks is not None:
@@ -77,7 +77,7 @@ def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     )
 
 
-def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
+def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = False) -> Values:
     def solved(part: Trades, sharing: Sharing = Sharing.SPOTS) -> Values:
         return in_pieces(lambda piece, own: _solve(piece, kind, method, own, sharing), part, job)
 
@@ -90,7 +90,11 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
         return _either(trades, rows, lambda: _price(touches, touches.kind, method, job), solved, job)
     if is_linear and kind.knock_ins and not kind.model.jumps:
         return _by_parity(trades, kind, method, job)
-    if is_linear and kind.barriers and not (kind.dividends or kind.model.jumps or method.scheme == "explicit"):
+    if (
+        is_linear
+        and (kind.barriers or is_part)
+        and not (kind.dividends or kind.model.jumps or method.scheme == "explicit")
+    ):
         rows = np.flatnonzero(forward.in_ladders(trades, kind, job))
         ladders = partial(_solve, trades.take(rows), kind, method, job, Sharing.STRIKES)
         return _either(trades, rows, ladders, partial(solved, sharing=Sharing.SPOTS_OF_ANY_STRIKE), job)

@@ -16,7 +16,7 @@ from gpupricer.core.trades import Exercise, Kind, Trades
 NODES_PER_ANGLE = 6
 MOST_BASE_STEPS = 512
 WIDEST_LOG = 60
-CORNER = 25
+CORNER = 18
 """Nodes crowd this many times closer at a barrier that meets a variance of 0, which keeps the order second."""
 
 
@@ -101,6 +101,7 @@ class Axis:
             _, kappa, _, xi, _ = kind.model.plane(trades)
             calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)
             at_barrier, at_strike = at_barrier * calm / (CORNER if has_corner else 2), at_strike * calm
+            near = near * (0.3 if has_corner else 1)  # and paths linger at the spot
         points = np.stack([trades.spot, trades.strike, trades.lower, trades.upper])
         widths = np.stack([broad * near, at_strike, at_barrier, at_barrier])
         matters = (points >= low) & (points <= high) & (points > 0)

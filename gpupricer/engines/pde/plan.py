@@ -29,6 +29,8 @@ from gpupricer.methods import PDE as Method
 SMOOTH = Convergence(ratio=4, memory=0.2, fewest_levels=3)
 PLANE = SMOOTH._replace(caution=0.75)
 """Errors in the spot, the variance and time have unlike signs, so coarse planes often agree by chance."""
+CORNERED = Convergence(ratio=4, memory=0.04, fewest_levels=3, caution=0.04, trust=0.4)
+"""A plane that crowds at its corner is of clean second order, and what extrapolation leaves is of third."""
 ERRATIC = Convergence(ratio=4, memory=0.4, fewest_levels=4)
 """For a band of volatilities that meets a jump in the value between two nodes."""
 WORK_LIMIT = 1.5e8
@@ -90,7 +92,9 @@ class Plan:
         self.is_plane = kind.model.plane is not None
         is_erratic = kind.barriers and kind.dividends and kind.model.band
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
-        self.is_given = method.has_size
+        self.is_given, self.has_corner = method.has_size, stepping.has_corner(kind, method)
+        if self.has_corner and not (kind.dividends or kind.digital or method.scheme):
+            self.convergence = CORNERED
         level = trades.strike if sharing is Sharing.SPOTS else np.where(trades.lower > 0, trades.lower, trades.upper)
         self.unit = np.where(np.abs(np.log(level / trades.spot)) < 7, level, trades.spot)
         self.trades = scaled = trades.rescaled(self.unit)
@@ -110,7 +114,7 @@ class Plan:
             kind,
             math.sqrt(-2 * math.log(self.tail)),
             self.near[self.first],
-            stepping.has_corner(kind, method),
+            self.has_corner,
         )
         self.periods, longest = xp.ones(self.problems.size, np.int64), self.problems.expiry.copy()
         self.least_rates = xp.stack([self.problems.rate, self.problems.dividend_yield])
@@ -140,11 +144,14 @@ class Plan:
             # It costs most where the boundary has time to come to rest.
             rest = np.abs(self.least_rates).max(axis=0) * problems.expiry + curves.deviation(problems) ** 2 / 4
             space, time = space << (2 if self.is_given else 1 + 1 * (rest > 0.25) + (rest > 0.7)), 2 * time
+        variance = 16
+        if self.has_corner and (self.job.tol or DEFAULT_TOL) < 5e-5:  # so that three levels are enough
+            space, time, variance = 3 * space // 2, 1.3 * time, 20
         self.space = problems.xp.full(problems.size, method.space_steps) if method.space_steps else space << more
         self.time = 2 * np.ceil(time / (2 * np.sqrt(self.periods))).astype(np.int64) << more
         if method.time_steps:
             self.time = -(-method.time_steps // self.periods)
-        self.variance = (method.variance_steps or 16 << more) if self.is_plane else 0
+        self.variance = (method.variance_steps or variance << more) if self.is_plane else 0
         self.time_growth = 2
         while not self.is_given and (too_much := self._halvable()).any():
             self.space, self.time = self.space >> too_much, np.where(too_much, 2 * -(-self.time // 4), self.time)

@@ -25,6 +25,8 @@ class Scheme(NamedTuple):
     correction: tuple[float, float, float] = (0, 0, 0)
     """The second pass of an ADI scheme, as alternation.h defines it."""
     damps_end: bool = True
+    grading: float = 2
+    """The power of the step's number that the time from a rough date grows by."""
 
 
 SCHEMES = {
@@ -55,7 +57,7 @@ def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
     refuse(message is not None, trades.origin, str(message), Unsupported)
     scheme = SCHEMES[method.scheme or ("implicit" if kind.model.band else offered[0])]
     if has_corner(kind, method) and not method.scheme:  # its error in time is several times less
-        return SCHEMES["craig_sneyd"]._replace(damps_end=False)
+        return SCHEMES["craig_sneyd"]._replace(damps_end=False, grading=1.5)
     return scheme
 
 
@@ -71,7 +73,7 @@ def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.d
     blocks = max(min(steps // 2, most_blocks), 1) if is_graded else 1
     edges = np.round(np.linspace(0, steps, blocks + 1))
     counts = np.diff(edges)
-    shares = np.diff((edges / steps) ** 2) / counts
+    shares = np.diff((edges / steps) ** scheme.grading) / counts
     runs = [(count, share, scheme.implicitness) for count, share in zip(counts, shares, strict=True)]
     if 0 < scheme.implicitness < 1:
         runs[:1] = [(DAMPED_STEPS, shares[0] / DAMPED_STEPS, 1), (counts[0] - 1, *runs[0][1:])]
