@@ -14,7 +14,7 @@ struct JumpDraw {
   reals extreme;      // a uniform, for the diffusion since the last one
 
   DEVICE JumpDraw(const Draws& draws, const reals& n, bool mirrored) {
-    const FourWords x = philox({draws.path_low, words(draws.path_high), to_words(n), words(JUMPING)}, draws.seed);
+    const FourWords x = philox(draws.path_low, draws.path_high, to_words(n), JUMPING, draws.seed);
     const reals radius = real(mirrored ? -1 : 1) * sqrt(-2 * log(uniform(x.b)));
     sincos_turns(uniform(x.c), place, size);
     wait = -log(uniform(x.a ^ (mirrored ? 0xFFFFFFFFu : 0u))), size *= radius, place *= radius, extreme = uniform(x.d);

@@ -1,10 +1,8 @@
 // Monte Carlo. A warp simulates one block of samples, each lane a path at a time in registers,
 // and then values every payoff of the simulation's ladder on those same paths.
-#include "barriers.h"
-#include "moments.h"
 #include "sobol.h"
+#include "survivors.h"
 
-// A path and, with antithetic pairs, its mirror image.
 #define FOR_MIRROR(m) UNROLL_ON_GPU for (int m = 0; m < 2 && (m == 0 || mirrors == 2); ++m)
 
 // All that the payoffs need to know of a path: the weights of the payment at expiry and of the rebate, and then
@@ -25,7 +23,7 @@ template <bool PLAIN>
 INLINE void value_payoff(const Warp& warp, const Simulation& sim, const real* ladder, real rebate, Buffer outcomes,
                          int mirrors, real discount, BlockMoments* moments) {
   reals shift = 0, sum = 0, squares = 0;
-  ROLLED for (int round = 0; round < BLOCK_SAMPLES / Warp::SIZE; ++round) {
+  ROLLED for (int round = 0; round < ROUNDS; ++round) {
     reals value = 0;
     FOR_MIRROR(m) {
       const Buffer outcome = outcomes.from((round * mirrors + m) * OUTCOME_LENGTH);
@@ -42,6 +40,83 @@ INLINE void value_payoff(const Warp& warp, const Simulation& sim, const real* la
   if (warp.leads()) *moments = result;
 }
 
+// A CPU keeps a lone path in registers, where the step is short enough to compile twice.
+constexpr bool IS_SHORT = REFILLS && BRIDGING == NOTHING && !(STATES || PAYS_ON_DATES || BASIS || JUMPS);
+
+// How far along its periods a path is.
+struct Progress {
+  int64 period;
+  int step, steps_done;  // in all, and in this period
+};
+
+// What the paths of a simulation have in common.
+struct Course {
+  const Simulation& sim;
+  const Process& process;
+  const Period* periods;
+  const Coefficients* coefficients;
+  const real *terms, *dated, *rules;
+  Buffer motion;  // of Sobol points
+  int sobol_steps;
+
+  // Runs on to expiry, or with REFILLS to step `stop`.
+  INLINE Progress run(Path* pair, int mirrors, Draws& draws, Progress from, int stop) const {
+    int step = from.step, skipped = from.steps_done;
+    const int64 end = process.first_period + process.periods;
+    for (int64 index = from.period; index < end; ++index, skipped = 0) {
+      const Period& period = periods[index];
+      const Coefficients& c = coefficients[index];
+      ROLLED for (int steps_left = period.steps - skipped; steps_left > 0; --steps_left, ++step) {
+        if (REFILLS && step == stop) return {index, step, period.steps - steps_left};
+        reals z, other = 0;
+        if constexpr (SOBOL) {
+          z = motion[step + 1] - motion[step];
+          if (FACTORS == 2) other = motion[sobol_steps + step + 2] - motion[sobol_steps + step + 1];
+        } else {
+          draws.next<FACTORS>(z, other);
+        }
+        FOR_MIRROR(m) {
+          Path& path = pair[m];
+          if (m) z = -z, other = -other;
+          const reals before = path.level;
+          const reals variance = take_step(path, c, z, other, [&] { return draws.between(step, m); });
+          Bridge bridge = {before, path.level, max(variance, TINY)};
+          reals rest = 1;  // of the step, after the last jump
+          auto cut = [&](const reals& share, const reals& size, const JumpDraw& draw) LAMBDA {
+            if constexpr (BRIDGING != NOTHING) {
+              watch(path, sim, period, terms, bridge.cut(share, draw.place, size), real(steps_left - 1) + rest,
+                    share * rest, [&] { return draw.extreme; });
+              rest -= share * rest;
+            }
+          };
+          if constexpr (JUMPS) take_jumps(path, path.clock, process, period, draws, m, cut);
+          if constexpr (BRIDGING != NOTHING)
+            watch(path, sim, period, terms, bridge, real(steps_left - 1) + rest, rest,
+                  [&] { return draws.between(step, 2 + m); });
+        }
+      }
+
+      FOR_MIRROR(m) {
+        Path& path = pair[m];
+        if (period.has_dividend) pay_dividend(path, period);
+        if (period.observed) observe(path, sim, period.discount);
+        if ((STATES || PAYS_ON_DATES) && period.fixing) {
+          const reals payment = on_date(path.level, path.memory, terms, dated + index * DATED);
+          if (PAYS_ON_DATES) path.paid += (BASIS ? path.alive * payment : payment) * period.discount;
+        }
+        if (BASIS && period.exercisable) {
+          const real* rule = rules + index * RULE;
+          const Decision decision(path.level, path.variance, path.memory, terms, dated + index * DATED, rule);
+          const reals leaving = select(decision.exercises(rule), path.alive, 0);
+          path.paid += leaving * decision.value() * period.discount;
+          path.alive -= leaving;
+        }
+      }
+    }
+    return {end, step, 0};
+  }
+};
+
 // Item `simulation × blocks + block` fills `moments[payoff][block]`. With SOBOL, every simulation has
 // `sobol_steps` steps and takes its normals from Sobol points.
 KERNEL void paths(WORK, const Simulation* simulations, const Process* processes, const Period* periods,
@@ -57,82 +132,52 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
     const int64 first_sample = (first_block + block) * BLOCK_SAMPLES;
     const real discount = periods[end - 1].discount;
     Arena arena{warp.scratch};
-    Buffer outcomes = arena.take(BLOCK_SAMPLES / Warp::SIZE * 2 * OUTCOME_LENGTH), motion = arena.rest;
+    const Buffer outcomes = arena.take(ROUNDS * 2 * OUTCOME_LENGTH);
+    const Course course = {sim, process, periods, coefficients, terms, dated, rules, arena.rest, sobol_steps};
+    auto finish = [&](const Sample& sample, int round) LAMBDA {
+      FOR_MIRROR(m)
+        conclude(sample.pair[m], sim, terms, discount, outcomes.from((round * mirrors + m) * OUTCOME_LENGTH));
+    };
 
-    ROLLED for (int round = 0; round < BLOCK_SAMPLES / Warp::SIZE; ++round) {
-      // Lanes past the last sample repeat the block's first, whose deviation is 0.
-      const int64 start = first_sample + round * Warp::SIZE;
-      Draws draws;
-      draws.path_low = warp.spread_words([&](int rank) {
-        return unsigned(start + rank < samples ? start + rank : first_sample);
-      });
-      draws.path_high = unsigned(first_sample >> 32) + sim.scramble;
-      draws.seed = seed, draws.stream = PRICING, draws.drawn = 0, draws.needed = process.steps * FACTORS;
-      if constexpr (SOBOL)
-        sobol_motion(warp, motion, FACTORS, sobol_steps, bisections, sobol_table,
-                     sobol_keys + 2 * FACTORS * sobol_steps * sim.scramble, unsigned(start));
-
-      Path pair[2];
-      FOR_MIRROR(m) {
-        Path& path = pair[m];
-        path.level = !LOGARITHMIC, path.variance = process.variance;
-        path.alive = 1, path.untouched = 1, path.paid = 0;
-        UNROLL for (int k = 0; k < STATES; ++k) path.memory[k] = terms[k];
-        if constexpr (JUMPS) path.clock = start_clock(draws, m);
-      }
-
-      int step = 0;
-      for (int64 index = process.first_period; index < end; ++index) {
-        const Period& period = periods[index];
-        const Coefficients& c = coefficients[index];
-        ROLLED for (int steps_left = period.steps; steps_left > 0; --steps_left, ++step) {
-          reals z, other = 0;
-          if constexpr (SOBOL) {
-            z = motion[step + 1] - motion[step];
-            if (FACTORS == 2) other = motion[sobol_steps + step + 2] - motion[sobol_steps + step + 1];
-          } else {
-            draws.next<FACTORS>(z, other);
-          }
-          FOR_MIRROR(m) {
-            Path& path = pair[m];
-            if (m) z = -z, other = -other;
-            const reals before = path.level;
-            const reals variance = take_step(path, c, z, other, [&] { return draws.between(step, m); });
-            Bridge bridge = {before, path.level, max(variance, TINY)};
-            reals rest = 1;  // of the step, after the last jump
-            auto cut = [&](const reals& share, const reals& size, const JumpDraw& draw) LAMBDA {
-              if constexpr (BRIDGING != NOTHING) {
-                watch(path, sim, period, terms, bridge.cut(share, draw.place, size), real(steps_left - 1) + rest,
-                      share * rest, [&] { return draw.extreme; });
-                rest -= share * rest;
-              }
-            };
-            if constexpr (JUMPS) take_jumps(path, path.clock, process, period, draws, m, cut);
-            if constexpr (BRIDGING != NOTHING)
-              watch(path, sim, period, terms, bridge, real(steps_left - 1) + rest, rest,
-                    [&] { return draws.between(step, 2 + m); });
-          }
+    // A control variate needs the ends of dead paths too.
+    const bool can_die = BASIS || sim.out_lower > -LARGE || sim.out_upper < LARGE;
+    const bool refills = REFILLS && can_die && !sim.controlled && first_sample + BLOCK_SAMPLES <= samples;
+    Sample kept[REFILLS ? ROUNDS : 1];
+    Progress from = {process.first_period, 0, 0}, reached = {end, 0, 0};
+    for (int living = BLOCK_SAMPLES; living; living = gather_living(kept, mirrors, living), from = reached) {
+      ROLLED for (int round = 0; round * Warp::SIZE < living; ++round) {
+        Sample& sample = kept[REFILLS ? round : 0];
+        const int64 start = first_sample + round * Warp::SIZE;
+        // Lanes past the last sample repeat the block's first, whose deviation is 0.
+        if (from.step == 0) sample.number = warp.spread_words([&](int rank) {
+          return unsigned(start + rank < samples ? start + rank : first_sample);
+        });
+        Draws draws;
+        draws.path_low = sample.number, draws.path_high = unsigned(first_sample >> 32) + sim.scramble;
+        draws.seed = seed, draws.stream = PRICING;
+        draws.drawn = from.step * FACTORS, draws.needed = process.steps * FACTORS;
+        if constexpr (SOBOL)
+          sobol_motion(warp, course.motion, FACTORS, sobol_steps, bisections, sobol_table,
+                       sobol_keys + 2 * FACTORS * sobol_steps * sim.scramble, unsigned(start));
+        if (from.step == 0) FOR_MIRROR(m) {
+          Path& path = sample.pair[m];
+          path.level = !LOGARITHMIC, path.variance = process.variance;
+          path.alive = 1, path.untouched = 1, path.paid = 0;
+          UNROLL for (int k = 0; k < STATES; ++k) path.memory[k] = terms[k];
+          if constexpr (JUMPS) path.clock = start_clock(draws, m);
         }
-
-        FOR_MIRROR(m) {
-          Path& path = pair[m];
-          if (period.has_dividend) pay_dividend(path, period);
-          if (period.observed) observe(path, sim, period.discount);
-          if ((STATES || PAYS_ON_DATES) && period.fixing) {
-            const reals payment = on_date(path.level, path.memory, terms, dated + index * DATED);
-            if (PAYS_ON_DATES) path.paid += (BASIS ? path.alive * payment : payment) * period.discount;
-          }
-          if (BASIS && period.exercisable) {
-            const real* rule = rules + index * RULE;
-            const Decision decision(path.level, path.variance, path.memory, terms, dated + index * DATED, rule);
-            const reals leaving = select(decision.exercises(rule), path.alive, 0);
-            path.paid += leaving * decision.value() * period.discount;
-            path.alive -= leaving;
-          }
+        const int stop = refills ? from.step + STRETCH : -1;
+        if (IS_SHORT && mirrors == 1) {
+          Path alone = sample.pair[0];
+          reached = course.run(&alone, 1, draws, from, stop), sample.pair[0] = alone;
+        } else {
+          reached = course.run(sample.pair, mirrors, draws, from, stop);
         }
+        if (!REFILLS) finish(sample, round);
       }
-      FOR_MIRROR(m) conclude(pair[m], sim, terms, discount, outcomes.from((round * mirrors + m) * OUTCOME_LENGTH));
+      if (!REFILLS || reached.period == end) break;
     }
+    if (REFILLS) ROLLED for (int round = 0; round < ROUNDS; ++round) finish(kept[round], round);
 
     for (int64 k = sim.first_payoff; k < sim.first_payoff + sim.payoffs; ++k) {
       BlockMoments* result = moments + k * blocks + block;

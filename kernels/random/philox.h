@@ -2,21 +2,39 @@
 // counter and a key, so that any split of the work draws the same paths.
 #pragma once
 #include "dialect.h"
+#include "box_muller.h"
 
-struct FourWords {
-  words a, b, c, d;
+template <class A, class B, class C, class D>
+struct Counter {
+  A a;
+  B b;
+  C c;
+  D d;
 };
+typedef Counter<words, words, words, words> FourWords;
 
-INLINE FourWords philox(FourWords x, uint64 key) {
+// A word that all lanes share stays a scalar until it meets one that they do not, which spares the first rounds.
+// Each round swaps the lanes of a and c. The next one meets b and d of the round before, so all stay in step.
+template <int ROUNDS, class A, class B, class C, class D>
+INLINE auto philox_rounds(const Counter<A, B, C, D>& x, unsigned key_low, unsigned key_high) {
   constexpr unsigned MULTIPLIER_A = 0xD2511F53u, MULTIPLIER_C = 0xCD9E8D57u;
-  unsigned key_low = unsigned(key), key_high = unsigned(key >> 32);
-  UNROLL for (int round = 0; round < 10; ++round) {
-    x = {multiply_high(x.c, MULTIPLIER_C) ^ (x.b ^ key_low), multiply(x.c, MULTIPLIER_C),
-         multiply_high(x.a, MULTIPLIER_A) ^ (x.d ^ key_high), multiply(x.a, MULTIPLIER_A)};
-    key_low += 0x9E3779B9u;
-    key_high += 0xBB67AE85u;
+  if constexpr (ROUNDS == 0) {
+    return x;
+  } else {
+    auto a = multiply_high(x.c, MULTIPLIER_C) ^ (x.b ^ key_low);
+    auto c = multiply_high(x.a, MULTIPLIER_A) ^ (x.d ^ key_high);
+    const Counter<decltype(a), C, decltype(c), A> next = {a, multiply(x.c, MULTIPLIER_C), c,
+                                                          multiply(x.a, MULTIPLIER_A)};
+    return philox_rounds<ROUNDS - 1>(next, key_low + 0x9E3779B9u, key_high + 0xBB67AE85u);
   }
-  return x;
+}
+
+// `number` is one for all lanes, or `words`.
+template <class Number>
+INLINE FourWords philox(const words& path_low, unsigned path_high, const Number& number, unsigned stream, uint64 key) {
+  const Counter<words, unsigned, Number, unsigned> counter = {path_low, path_high, number, stream};
+  const FourWords x = philox_rounds<10>(counter, unsigned(key), unsigned(key >> 32));
+  return {x.a, swapped(x.b), x.c, swapped(x.d)};
 }
 
 // Counters that never meet: one seed serves all of these.
@@ -31,15 +49,21 @@ struct Draws {
   unsigned drawn, needed;
   reals stock[4 * BLOCKS_AHEAD];
 
-  INLINE FourWords block(unsigned number, Stream from) const {
-    return philox({path_low, words(path_high), words(number), words(from)}, seed);
-  }
+  INLINE FourWords block(unsigned number, Stream from) const { return philox(path_low, path_high, number, from, seed); }
 
   // All four words of a block become normals (Box and Muller, 1958). Short loops of independent turns let a CPU
   // overlap them.
   INLINE void refill() {
     const unsigned first = drawn - drawn % (4 * BLOCKS_AHEAD);
     const int count = BLOCKS_AHEAD == 1 || needed - first > 4 * BLOCKS_AHEAD ? 4 * BLOCKS_AHEAD : needed - first;
+#if !SINGLE
+    FourWords drafts[BLOCKS_AHEAD];
+    ROLLED for (int k = 0; k < count; k += 4) drafts[BLOCKS_AHEAD > 1 ? k / 4 : 0] = block((first + k) / 4, stream);
+    ROLLED for (int k = 0; k < count; k += 4) {
+      const FourWords& x = drafts[BLOCKS_AHEAD > 1 ? k / 4 : 0];
+      box_muller(x.a, x.b, x.c, x.d, stock + k);
+    }
+#else
     ROLLED for (int k = 0; k < count; k += 4) {
       const FourWords x = block((first + k) / 4, stream);
       stock[k] = uniform(x.a), stock[k + 1] = uniform(x.b), stock[k + 2] = uniform(x.c), stock[k + 3] = uniform(x.d);
@@ -50,6 +74,7 @@ struct Draws {
       sincos_turns(stock[k + 1], sine, cosine);
       stock[k] = radius * cosine, stock[k + 1] = radius * sine;
     }
+#endif
   }
 
   // The next step's normals: `second` is set only with two factors.

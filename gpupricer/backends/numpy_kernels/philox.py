@@ -39,6 +39,28 @@ def box_muller(radial: Array, angular: Array, real: np.dtype[Any]) -> tuple[Arra
     return scaled - radius, scaled * slope
 
 
+def _horner(x: Array, *coefficients: float) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total *= x
+        total += coefficient
+    return total
+
+
+def rounded_box_muller(radial: Array, angular: Array, real: np.dtype[Any]) -> tuple[Array, Array]:
+    """That of box_muller.h, to the bit."""
+    root_half, single = 0x3F3504F3, np.dtype(np.float32)
+    bits = uniform(radial, single).view(np.int32) - root_half
+    power, fraction = (bits >> 23).astype(single), ((bits & 0x7FFFFF) + root_half).view(single)
+    s = (fraction - 1) / (fraction + 1)
+    radius = np.sqrt(power * -1.38629436 - s * _horner(s * s, 4, 1.33333631, 0.79949701, 0.59848781))
+    t = (angular >> 1).astype(single) * 2.0**-31 - 0.5
+    sine = t * _horner(t * t, 3.14159264, -5.16771008, 2.55007739, -0.598290411, 0.0776559123)
+    cosine = _horner(t * t, -0.999999953, 4.9347928, -4.05841079, 1.33187297, -0.219682424)
+    scaled = (radius + radius) * sine
+    return (scaled * sine - radius).astype(real), (scaled * cosine).astype(real)
+
+
 class Draws:
     def __init__(self, low: Array, high: Any, seed: int, real: np.dtype[Any]) -> None:
         self.low, self.high, self.seed, self.real = low, np.broadcast_to(high, low.shape), seed, real
@@ -51,7 +73,7 @@ class Draws:
         number, skipped = divmod(drawn, 4)
         while True:
             a, b, c, d = self.block(number, stream)
-            yield from [*box_muller(a, b, self.real), *box_muller(c, d, self.real)][skipped:]
+            yield from [*rounded_box_muller(a, b, self.real), *rounded_box_muller(c, d, self.real)][skipped:]
             number, skipped = number + 1, 0
 
     def between(self, step: int, slots: Any, places: Any) -> Array:

@@ -10,6 +10,7 @@
 #define ROLLED _Pragma("unroll 1")
 #define UNROLL_ON_GPU UNROLL
 #define LAMBDA
+#define ON_CPU 0
 
 typedef long long int64;
 typedef unsigned long long uint64;
@@ -56,6 +57,7 @@ INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx
 
 INLINE words multiply(words a, unsigned b) { return a * b; }
 INLINE words multiply_high(words a, unsigned b) { return __umulhi(a, b); }
+INLINE words swapped(words a) { return a; }
 INLINE words to_words(reals whole) { return words(whole); }
 INLINE words reverse_bits(words a) { return __brev(a); }
 INLINE reals uniform(words a) {

@@ -9,6 +9,7 @@
 #define ROLLED _Pragma("GCC unroll 1")
 #define UNROLL_ON_GPU ROLLED
 #define LAMBDA __attribute__((always_inline))
+#define ON_CPU 1
 #define GROUP 1
 #define NODES 0
 

@@ -37,7 +37,7 @@ INLINE reals exp(const reals& argument) {
   reals n = rounded - (ROUNDER + BIAS);
   reals r = x - n * LOG_2_HIGH - n * LOG_2_LOW;
   reals power;
-  EACH_PART(reals, power.part[k] = (reals::Vector)((words::Vector)(
+  EACH_PART(reals, power.part[k] = (reals::Vector)((Pack<uint64>::Vector)(
       (mask::Vector)rounded.part[k] & (2 * BIAS + 1)) << FRACTION_BITS))
   return (exp_slope(r) * r + 1) * power;
 }

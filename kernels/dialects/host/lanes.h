@@ -62,7 +62,7 @@ template <class T>
 struct Pack {
   typedef T Vector __attribute__((vector_size(VECTOR_BYTES)));
   static constexpr int WIDTH = VECTOR_BYTES / sizeof(T);
-  static constexpr int PARTS = LANES / WIDTH;
+  static constexpr int PARTS = (LANES + WIDTH - 1) / WIDTH;
   Vector part[PARTS];
 
   Pack() = default;
@@ -81,7 +81,7 @@ struct Pack {
     Pack result;
     EACH_PART(Pack, {
       Vector vector = {};
-      UNROLL for (int i = 0; i < WIDTH; ++i) vector[i] = source(k * WIDTH + i);
+      UNROLL for (int i = 0; i < WIDTH && i < LANES; ++i) vector[i] = source(k * WIDTH + i);
       result.part[k] = vector;
     })
     return result;
@@ -90,9 +90,9 @@ struct Pack {
 
 typedef Pack<real> reals;
 typedef Pack<real_bits> mask;
-// A 32-bit word sits in the low half of a 64-bit lane, where a widening multiply wants it.
-// The high half holds anything.
-typedef Pack<uint64> words;
+typedef Pack<unsigned> words;
+typedef Pack<float>::Vector Floats;
+typedef Pack<int>::Vector Integers;
 
 #define PARTWISE(Result, expression)                               \
   Result result;                                                   \
@@ -214,17 +214,26 @@ INLINE void transpose(reals::Vector (&square)[VECTOR_LANES]) {
 }
 
 // The low word of a × b.
-INLINE words multiply(const words& a, unsigned b) {
-#ifdef X86
-  typedef long long Signed __attribute__((vector_size(VECTOR_BYTES)));
-  PARTWISE(words, X86(mul_epu32)((Signed)a.part[k], int64(b) - Signed{}))
-#else
-  PARTWISE(words, (a.part[k] & 0xFFFFFFFFu) * uint64(b))
-#endif
-}
+INLINE unsigned multiply(unsigned a, unsigned b) { return a * b; }
+INLINE words multiply(const words& a, unsigned b) { PARTWISE(words, a.part[k] * b) }
 
-// The high word of a × b. The compiler shares the product with `multiply`.
-INLINE words multiply_high(const words& a, unsigned b) { return multiply(a, b) >> 32; }
+// The high word of a × b. On x86 it comes soonest with the middle two of each four lanes `swapped`.
+INLINE unsigned multiply_high(unsigned a, unsigned b) { return uint64(a) * b >> 32; }
+#ifdef X86
+INLINE words swapped(const words& a) { PARTWISE(words, X86(shuffle_ps)((Floats)a.part[k], (Floats)a.part[k], 0xD8)) }
+INLINE words multiply_high(const words& a, unsigned b) {
+  typedef long long Wide __attribute__((vector_size(VECTOR_BYTES)));
+  auto product = [&](Wide low_halves) __attribute__((always_inline)) {
+    return (Floats)X86(mul_epu32)(low_halves, int64(b) - Wide{});
+  };
+  PARTWISE(words, X86(shuffle_ps)(product((Wide)a.part[k]), product(X86(srli_epi64)((Wide)a.part[k], 32)), 0xDD))
+}
+#else
+INLINE words swapped(const words& a) { return a; }
+INLINE words multiply_high(const words& a, unsigned b) {
+  return words::from_lanes([&](int i) { return multiply_high(a.lane(i), b); });
+}
+#endif
 
 INLINE words to_words(const reals& whole) {
   return words::from_lanes([&](int i) { return unsigned(int(whole.lane(i))); });
@@ -238,29 +247,33 @@ INLINE words reverse_bits(words a) {
   return (a >> 16) | (a << 16);
 }
 
-// The 31 high bits of each word in two parts, as one part of 32-bit integers.
-INLINE mask::Vector narrowed(words::Vector first, words::Vector second) {
-  typedef unsigned Halves __attribute__((vector_size(VECTOR_BYTES)));
-  constexpr int COUNT = VECTOR_BYTES / 4;
-  Halves low = {};
-#ifdef __clang__
-  for (int i = 0; i < COUNT; ++i) low[i] = 2 * i < COUNT ? first[i] : second[i - COUNT / 2];
+// Half of a vector of floats or of integers, as doubles.
+template <int HALF, class Narrow>
+INLINE reals::Vector widened(Narrow both) {
+  constexpr bool IS_WHOLE = decltype(both[0] + 0)(0.5) == 0;
+#if SINGLE
+  return reals::Vector{};
+#elif defined(X86) && VECTOR_BYTES == 32
+  const __m128 half = HALF ? _mm256_extractf128_ps((__m256)both, 1) : _mm256_castps256_ps128((__m256)both);
+  return IS_WHOLE ? _mm256_cvtepi32_pd((__m128i)half) : _mm256_cvtps_pd(half);
+#elif defined(X86) && VECTOR_BYTES == 64
+  const __m256d half = _mm512_extractf64x4_pd((__m512d)both, HALF);
+  return IS_WHOLE ? _mm512_cvtepi32_pd((__m256i)half) : _mm512_cvtps_pd((__m256)half);
 #else
-  UNROLL for (int i = 0; i < COUNT; ++i) low[i] = 2 * i;
-  low = __builtin_shuffle((Halves)first, (Halves)second, low);
+  reals::Vector wide = {};
+  UNROLL for (int i = 0; i < VECTOR_LANES; ++i) wide[i] = both[HALF * VECTOR_LANES + i];
+  return wide;
 #endif
-  return (mask::Vector)(low >> 1);
 }
 
 // The middle of a word's slot in (0, 1). Single precision drops the last bit, and may round to 1.
 INLINE reals uniform(const words& a) {
   reals x;
 #if SINGLE
-  EACH_PART(reals, x.part[k] = __builtin_convertvector(narrowed(a.part[2 * k], a.part[2 * k + 1]), reals::Vector))
+  EACH_PART(reals, x.part[k] = __builtin_convertvector((Integers)(a.part[k] >> 1), reals::Vector))
   return x * 0x1p-31f + 0x1p-32f;
 #else
-  // The word becomes the fraction of a double in [2^20, 2^20 + 1).
-  EACH_PART(reals, x.part[k] = (reals::Vector)((a.part[k] & 0xFFFFFFFFu) | 0x4130000000000000u))
-  return x - (0x1p20 - 0x1p-33);
+  EACH_PART(reals, x.part[k] = widened<k % 2>((Integers)(a.part[k / 2] ^ 0x80000000u)))
+  return x * 0x1p-32 + (0.5 + 0x1p-33);
 #endif
 }

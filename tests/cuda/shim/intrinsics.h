@@ -31,6 +31,22 @@ inline long long __double_as_longlong(double x) {
   __builtin_memcpy(&bits, &x, sizeof x);
   return bits;
 }
+inline int __float_as_int(float x) {
+  int bits;
+  __builtin_memcpy(&bits, &x, sizeof x);
+  return bits;
+}
+inline float __int_as_float(int bits) {
+  float x;
+  __builtin_memcpy(&x, &bits, sizeof x);
+  return x;
+}
+inline float __fmul_rn(float a, float b) {
+  volatile float product = a * b;
+  return product;
+}
+inline float __fdiv_rn(float a, float b) { return a / b; }
+inline float __fsqrt_rn(float x) { return __builtin_sqrtf(x); }
 inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 inline unsigned __brev(unsigned a) {
   unsigned reversed = 0;
