@@ -32,6 +32,9 @@ class Summary:
     value: float = 0.0
     """In domestic currency, weighted by quantity, side and multiplier."""
     on_progress: Callable[[float], None] | None = None
+    simulated: int = 0
+    worst_half_width: float = 0.0
+    """Of the simulated rows, in their own currency."""
 
     @property
     def is_sound(self) -> bool:
@@ -83,6 +86,9 @@ def result_columns(rows: Rows, priced: Priced, summary: Summary) -> list[pl.Seri
     for refusal in priced.refusals:
         messages |= dict(zip(rows.places[refusal.rows].tolist(), refusal.messages, strict=True))
     method = np.where(status >= Status.INVALID, len(METHOD_NAMES), spread(rows, priced.method, 0, 0))
+    if (errors := priced.values.error[priced.method == METHOD_NAMES.index("mc")]).size:
+        summary.simulated += errors.size
+        summary.worst_half_width = max(summary.worst_half_width, float(np.fmax.reduce(errors)))
 
     def numbers(name: str, values: Array) -> pl.Series:
         return pl.Series(name, spread(rows, values, 0, np.nan), nan_to_null=True)

@@ -45,7 +45,14 @@ class _Run:
 
     def close(self, cluster: str | None = None, backend: str | None = None, with_value: bool = False) -> None:
         where = f"the cluster {cluster} ({backend or 'each worker its best backend'})"
-        terminal.close(self.summary, self.book, where if cluster else self.job.backend.name, self.started, with_value)
+        terminal.close(
+            self.summary,
+            self.book,
+            where if cluster else self.job.backend.name,
+            self.started,
+            with_value,
+            self.job.tol is not None,
+        )
 
 
 @o.reads_a_book

@@ -168,8 +168,11 @@ def _describe(book: Book) -> None:
         complain(f"Read {'; '.join(origins)}.")
 
 
-def close(summary: Summary, book: Book, backend: str, started: float, with_value: bool = False) -> None:
+def close(summary: Summary, book: Book, backend: str, started: float, with_value: bool, has_tol: bool) -> None:
     _describe(book)
+    if summary.simulated and not has_tol:
+        rows = f"{summary.simulated:,} {'row was' if summary.simulated == 1 else 'rows were'}"
+        complain(f"{rows} simulated with no --tol, and the worst half-width is {summary.worst_half_width:.2g}.")
     counts = ", ".join(f"{count:,} {status}" for status, count in summary.counts.most_common()) or "no rows"
     value = f"Book value {summary.value:,.2f}. " if with_value else ""
     complain(f"{counts}. {value}As of {book.valuation}, on {backend}, in {time.perf_counter() - started:.2f} s.")

@@ -72,6 +72,8 @@ class Scheme:
     coefficients: Callable[[Trades, Timeline, Array, Array], dict[str, Any]] = field(compare=False)
     """From a step's length and the log-growth in it, with a column for each period."""
     _: KW_ONLY
+    skew: PerTrade | None = field(default=None, compare=False)
+    """How much the variance for a year moves with the level, on average."""
     cost: int
     """Roughly the nanoseconds of a step."""
     factors: int = 1

@@ -131,6 +131,10 @@ def _fewest_qe_steps(trades: Trades) -> Array:
     return np.ceil(2.25 * np.maximum(trades.rho, 0) * trades.xi * trades.expiry)
 
 
+def _skew(trades: Trades) -> Array:
+    return trades.rho * trades.xi
+
+
 def _roughness(trades: Trades) -> Array:
     """The variance wanders by its own size in (its mean) / xi² years."""
     return trades.xi * trades.expiry / np.maximum(_variance(trades), 1e-300) ** 0.5
@@ -167,9 +171,18 @@ HESTON = Dynamics(
     plane=lambda trades: SquareRoot(trades.v0, trades.kappa, trades.theta, trades.xi, trades.rho),
     schemes={
         "qe": Scheme(
-            "heston_qe.h", _qe_step, _qe_coefficients, cost=8, factors=2, steps=_qe_steps, fewest_steps=_fewest_qe_steps
+            "heston_qe.h",
+            _qe_step,
+            _qe_coefficients,
+            cost=8,
+            factors=2,
+            steps=_qe_steps,
+            fewest_steps=_fewest_qe_steps,
+            skew=_skew,
         ),
-        "euler": Scheme("heston_euler.h", _euler_step, _euler_coefficients, cost=5, factors=2, steps=_euler_steps),
+        "euler": Scheme(
+            "heston_euler.h", _euler_step, _euler_coefficients, cost=5, factors=2, steps=_euler_steps, skew=_skew
+        ),
     },
     first_variance=lambda trades: trades.v0,
     heavy_tail=_second_moment_explodes,

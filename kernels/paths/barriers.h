@@ -34,11 +34,15 @@ INLINE void observe(Path& path, const Simulation& sim, real discount) {
 
 // Continuous monitoring of a bridge that starts `steps_left` before the period's end, and lasts `length` steps.
 template <class Uniform>
-DEVICE void watch(Path& path, const Simulation& sim, const Period& period, const real* terms, const Bridge& bridge,
+DEVICE void watch(Path& path, const Simulation& sim, const Period& period, const real* terms, const Bridge& whole,
                   const reals& steps_left, const reals& length, Uniform draw) {
+  Bridge bridge = whole;
+  const reals skew = FACTORS > 1 ? period.step_skew * length : 0;
+  if (FACTORS > 1 && (sim.any_lower > -LARGE || sim.any_upper < LARGE))
+    bridge.skew_towards(sim.any_lower, sim.any_upper, skew);
   reals below = bridge.touch(sim.any_lower, -1), above = bridge.touch(sim.any_upper, 1), neither;
   if constexpr (BRIDGING == EXTREME) {  // the drawn extreme decides the barrier on its side
-    const reals extreme = bridge.extreme(sim.side, draw());
+    const reals extreme = whole.extreme(sim.side, draw(), skew);
     on_date(extreme, path.memory, terms, nullptr);
     if (sim.side > 0) above = select(extreme >= sim.any_upper, 1, 0);
     else below = select(extreme <= sim.any_lower, 1, 0);

@@ -60,9 +60,16 @@ struct Bridge {
     return first;
   }
 
+  // Where the variance has this slope in the level, a touch feels what it is half way to the barrier.
+  INLINE void skew_towards(real lower, real upper, const reals& skew) {
+    const reals middle = real(0.5) * (start + end), below = lower - middle, above = upper - middle;
+    variance = max(variance + real(0.5) * skew * select(above < -below, above, below), real(0.25) * variance);
+  }
+
   // A draw of the highest (side 1) or lowest (side -1) point.
-  DEVICE reals extreme(real side, const reals& draw) const {
-    reals move = end - start;
-    return real(0.5) * (start + end + side * sqrt(move * move - 2 * variance * log(draw)));
+  DEVICE reals extreme(real side, const reals& draw, const reals& skew) const {
+    const reals move = end - start, depth = -log(draw), shift = real(0.25) * side * skew * depth;
+    const reals reach = max(shift + sqrt(move * move + 2 * variance * depth + shift * shift), abs(move));
+    return real(0.5) * (start + end + side * reach);
   }
 };

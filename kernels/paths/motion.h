@@ -18,6 +18,7 @@ RECORD Period {
   real discount;    // from the period's end to today
   real step_rate;   // rate × dt
   real step_jumps;  // their mean count
+  real step_skew;   // the slope of a step's variance in the level
   real dividend_keeps, dividend_cash;
 };
 

@@ -32,10 +32,12 @@ class Paths(State):
 
     def watch(self, period: Any, bridge: Bridge, steps_left: Any, length: Any, draw: Array | None) -> None:
         """With a `draw`, the payoff sees the bridge's extreme."""
-        sim = self.sim
+        sim, whole, skew = self.sim, bridge, period["step_skew"] * length
+        if period["step_skew"] and np.isfinite([sim["any_lower"], sim["any_upper"]]).any():
+            bridge = bridge.skewed_towards(sim["any_lower"], sim["any_upper"], skew)
         below, above = bridge.touch(sim["any_lower"], -1), bridge.touch(sim["any_upper"], 1)
         if draw is not None:
-            self.memory.on_date(extreme := bridge.extreme(sim["side"], draw))
+            self.memory.on_date(extreme := whole.extreme(sim["side"], draw, skew))
             if sim["side"] > 0:
                 above = (extreme >= sim["any_upper"]).astype(extreme.dtype)
             else:

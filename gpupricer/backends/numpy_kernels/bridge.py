@@ -75,6 +75,13 @@ class Bridge(NamedTuple):
         rest = Bridge(middle + jump, self.end + jump, np.maximum(self.variance - part, least))
         return Bridge(self.start, middle, np.maximum(part, least)), rest
 
-    def extreme(self, side: float, draw: Array) -> Array:
-        move = self.end - self.start
-        return (self.start + self.end + side * np.sqrt(move * move - 2 * self.variance * np.log(draw))) / 2
+    def skewed_towards(self, lower: float, upper: float, skew: Any) -> Bridge:
+        middle = (self.start + self.end) / 2
+        distance = np.where(upper - middle < middle - lower, upper, lower) - middle
+        return self._replace(variance=np.maximum(self.variance + skew * distance / 2, self.variance / 4))
+
+    def extreme(self, side: float, draw: Array, skew: Any) -> Array:
+        move, depth = self.end - self.start, -np.log(draw)
+        shift = side * skew * depth / 4
+        reach = np.maximum(shift + np.sqrt(move * move + 2 * self.variance * depth + shift * shift), np.abs(move))
+        return (self.start + self.end + side * reach) / 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.montecarlo import schemes
+from gpupricer.engines.montecarlo import schemes, unseen
 from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
 from gpupricer.engines.montecarlo.sampling import Sampler, Tally
 from gpupricer.methods import MonteCarlo
@@ -27,7 +28,16 @@ FIRST_STAGE = 2**13
 """Samples enough for a trustworthy first look at the variance."""
 
 
-def _to_tolerance(sampler: Sampler, trades: Trades) -> Tally:
+def _estimate(sampler: Sampler, trades: Trades, tally: Tally, control: Array) -> tuple[Array, Array, Any]:
+    """The price, the error that more paths would shrink, and the one that they would not."""
+    kind, half_width = sampler.ladders.kind, tally.half_width()
+    price = tally.mean() + control
+    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
+    rarity = unseen.rarity(trades, kind, price, half_width, tally.samples * sampler.replicates)
+    return price, half_width + rarity, unseen.exercise_bias(trades, kind, sampler.ladders.scheme, price)
+
+
+def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> Tally:
     """Add samples in fixed stages, so that where a trade stops depends on it alone."""
     tally, rows = sampler.new_tally(trades.size), trades.xp.arange(trades.size)
     done, goal = 0, sampler.rounded(FIRST_STAGE)
@@ -35,7 +45,9 @@ def _to_tolerance(sampler: Sampler, trades: Trades) -> Tally:
         sampler.add(tally, trades, rows, done, goal)
         done, goal = goal, sampler.next_stage(goal)
         affordable = sampler.path_steps(goal)[rows] <= WORK_LIMIT
-        rows = rows[(tally.half_width()[rows] > trades.tolerance[rows]) & affordable]
+        _, noise, bias = _estimate(sampler, trades, tally, control)
+        is_noisy = noise > np.where(bias < 0.8 * trades.tolerance, trades.tolerance - bias, trades.tolerance)
+        rows = rows[is_noisy[rows] & affordable]
     return tally
 
 
@@ -67,14 +79,16 @@ def _again(ladders: Ladders, trades: Trades, first: Tally, method: MonteCarlo, j
 
 def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Job) -> Values:
     sampler, everything = Sampler(ladders, method, job), trades.xp.arange(trades.size)
+    control = ladders.control_value(trades, job)
     if method.paths is None and job.tol is not None:
-        tally = _to_tolerance(sampler, trades)
+        tally = _to_tolerance(sampler, trades, control)
     else:
         tally = sampler.new_tally(trades.size)
         samples = math.ceil((method.paths or schemes.DEFAULT_PATHS) / sampler.mirrors)
         sampler.add(tally, trades, everything, 0, sampler.rounded(samples))
     rounding = ladders.rounding_error(trades, tally.mean(), job)
-    error = tally.half_width() + rounding
+    price, noise, bias = _estimate(sampler, trades, tally, control)
+    error = noise + bias + rounding
 
     if ladders.is_biased and method.sampler == "sobol" and method.steps is None:
         # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
@@ -86,8 +100,6 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
         change, noise = np.abs(finer.mean() - tally.mean()), np.hypot(finer.half_width(), tally.half_width())
         error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
-    price = tally.mean() + ladders.control_value(trades, job)
-    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
     if not job.greeks:
         return Values(price, error, None, rounding)
     rounding = np.where(curves.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)

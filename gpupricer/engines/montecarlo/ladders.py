@@ -41,6 +41,8 @@ class Ladders:
     """For each period of each simulation."""
     jumps: Array
     """Each trade's mean count."""
+    skews: bool
+    """Whether the bridge allows for the variance's slope in the level. On the user's steps it is the textbook's."""
 
     @property
     def is_biased(self) -> bool:
@@ -101,6 +103,9 @@ class Ladders:
             any_upper=level(trades.upper),
             side=kind.payoff.extreme(trades) if kind.payoff.extreme else 0,
         )
+        if self.skews and self.scheme.skew:
+            steps = np.maximum(self.steps[numbers, :longest], 1)
+            tables["periods"]["step_skew"] = self.scheme.skew(trades)[:, None] * dates.lengths / steps
         tables["rules"] = self.rules[numbers, :longest].astype(variant.dtype)
         present = np.nonzero(dates.present)
         return tables | {name: tables[name][present] for name in (*schemes.BY_PERIOD, "rules")}
@@ -166,4 +171,18 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
         rows = np.flatnonzero(local[simulation] >= 0)
         own = local[simulation[rows]]
         jumps = schemes.expected_jumps(part, kind)[own]
-        yield rows, Ladders(kind, scheme, own, controlled[rows], dates.ends[own, 0], period_steps, counts, rules, jumps)
+        yield (
+            rows,
+            Ladders(
+                kind,
+                scheme,
+                own,
+                controlled[rows],
+                dates.ends[own, 0],
+                period_steps,
+                counts,
+                rules,
+                jumps,
+                method.steps is None,
+            ),
+        )

@@ -103,32 +103,32 @@ class Sampler:
         self.ladders, self.method, self.job = ladders, method, job
         self.mirrors = 2 if method.antithetic else 1
         self._is_sobol = method.sampler == "sobol"
-        self._replicates = sobol.SCRAMBLES if self._is_sobol else 1
+        self.replicates = sobol.SCRAMBLES if self._is_sobol else 1
         self._xp = namespace(ladders.steps)
         self._steps = ladders.steps.sum(axis=1)[ladders.simulation]
 
     def new_tally(self, size: int) -> Tally:
-        return Tally(size, self._replicates, self._xp)
+        return Tally(size, self.replicates, self._xp)
 
     def rounded(self, samples: int) -> int:
         """Each replicate's share of these samples. Sobol points are even only in powers of two."""
         if not self._is_sobol:
             return samples
-        return max(1 << math.ceil(math.log2(samples / self._replicates) if samples > 16 else 0), BLOCK_SAMPLES)
+        return max(1 << math.ceil(math.log2(samples / self.replicates) if samples > 16 else 0), BLOCK_SAMPLES)
 
     def next_stage(self, samples: int) -> int:
         return 2 * samples if self._is_sobol else math.ceil(1.4 * samples / BLOCK_SAMPLES) * BLOCK_SAMPLES
 
     def path_steps(self, samples: int) -> Array:
         """The work of this many samples, in steps. A path's payoff costs about four."""
-        return float(samples * self._replicates * self.mirrors) * (self._steps + 4 + JUMP_STEPS * self.ladders.jumps)
+        return float(samples * self.replicates * self.mirrors) * (self._steps + 4 + JUMP_STEPS * self.ladders.jumps)
 
     def add(self, tally: Tally, trades: Trades, rows: Array, start: int, stop: int, worth: float | None = None) -> None:
         """Add samples `start`, a multiple of the block, to `stop` of these trades."""
         job, first_block, end_block = self.job, start // BLOCK_SAMPLES, math.ceil(stop / BLOCK_SAMPLES)
         if worth is None:
             worth = 1 if self.job.tol is None or self.method.paths else 0.05
-        cells = self.job.room / MOMENTS.itemsize / self._replicates
+        cells = self.job.room / MOMENTS.itemsize / self.replicates
         round_blocks = min(end_block - first_block, ROUND_BLOCKS)
         for alike in groups(self._steps[rows] * self._is_sobol):
             in_order = rows[alike][np.argsort(self.ladders.simulation[rows[alike]], kind="stable")]
@@ -139,7 +139,7 @@ class Sampler:
                 done, spot = start, trades.spot[part][:, None, None]
                 for result in results:
                     means, squares = (
-                        self._in_place(each).reshape(self._replicates, part.size, -1).swapaxes(0, 1) for each in result
+                        self._in_place(each).reshape(self.replicates, part.size, -1).swapaxes(0, 1) for each in result
                     )
                     counts = [min(stop - done - k * ROUND_SAMPLES, ROUND_SAMPLES) for k in range(means.shape[-1])]
                     tally.add(part, counts, spot * means, spot * spot * squares)
@@ -152,7 +152,7 @@ class Sampler:
     def _tasks(
         self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, worth: float
     ) -> Iterator[Task]:
-        ladders, dtype, replicates = self.ladders, self.job.dtype, self._replicates
+        ladders, dtype, replicates = self.ladders, self.job.dtype, self.replicates
         starts = np.flatnonzero(np.diff(ladders.simulation[rows], prepend=-1))
         options, scheme = ladders.options(self._is_sobol), ladders.scheme
         tables: dict[str, Any] = ladders.simulation_tables(trades, rows[starts], PATHS.variant(dtype, **options))
