@@ -31,8 +31,8 @@ VOL_RESOLUTION = 1e-6
 """A volatility is not unique if the last bits of its price move it by more than this."""
 SEARCH_TOLS = {False: 1e-8, True: 1e-6}
 """Of the prices in a search: by the integral equation, and on a grid."""
-GRID_RESOLUTION = 1e-4
-"""Of a volatility that takes a grid."""
+GRID_RESOLUTION = 3e-5
+"""What a volatility that takes a grid aims for."""
 COARSE = PDE(96, 30)
 MOST_SECANT_STEPS = 12
 
@@ -241,7 +241,7 @@ def _refine_with_grid(trades: Trades, quotes: Array, bound: Array, guess: Array,
     tolerance = np.clip(0.6 * GRID_RESOLUTION * vega, 2e-7 * trades.spot, 1e-5 * trades.spot)
 
     def is_enough(step: Array, span: Array) -> Array:
-        return step * np.where(span > 0, np.minimum(0.05 + 30 * span, 1), 0.15) < GRID_RESOLUTION / 2
+        return step * np.where(span > 0, np.minimum(0.05 + 30 * span, 1), 0.15) < GRID_RESOLUTION / 3
 
     rows = _secant(
         lambda rows, vol: miss(rows, vol, tolerance=tolerance[rows]),

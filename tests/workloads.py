@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 
 import gpupricer as gp
+from gpupricer.batch import broadcast
 from gpupricer.core.arrays import to_host
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import least_squares
+from gpupricer.engines.pde.plan import Plan, Sharing
 
 MARKET = gp.Market(100, 0.05, 0.02)
 PAYING = gp.Market(100, 0.05, 0.01, [gp.CashDividend(0.3, 2), gp.ProportionalDividend(0.6, 0.02)])
@@ -44,8 +46,25 @@ def _formulas():
     yield "fourier", partial(_price, surface, MARKET, HESTON)
     yield "fourier-greeks", partial(_price, surface, MARKET, HESTON, greeks=True)
     yield "fourier-jumps", partial(_price, surface, MARKET, JUMPING, greeks=True)
+    watched = gp.Option([["call"], ["put"]], STRIKES, 1, monitoring=[5, 9, 30], **KIKO)
+    yield "convolve-barriers", partial(_price, watched, PAYING, FLAT)
+    yield "convolve-asian", partial(_price, gp.Option("call", STRIKES, 1, payoff=gp.Asian(7)), MARKET, _vols(3))
+    lookback = gp.Option([["call"], ["put"]], STRIKES, 1, payoff=gp.Lookback(), monitoring=6)
+    yield "convolve-lookback", partial(_price, lookback, MARKET, FLAT)
+    yield "convolve-wide", partial(_price, gp.Option("put", 100, 3, payoff=gp.Asian(3)), MARKET, gp.BlackScholes(0.7))
+    yield "forward-line", partial(_ladder, SKEWED, {"lower": gp.KnockOut(80), "monitoring": 2})
+    yield "forward-plane", partial(_ladder, HESTON, {"lower": gp.KnockOut(80)})
     yield "special", _special
     yield "implied", lambda backend: gp.implied_vol(38, gp.Option("call", strikes, 1), MARKET, backend=backend).vol
+
+
+def _ladder(model, barrier, backend):
+    """On the coarsest grid alone, and by hand, since a GPU takes it only for hundreds of strikes."""
+    trades = broadcast(gp.Option("call", STRIKES, 1, rebate=2, **barrier), MARKET, model)[0]
+    job = Job.of(1e-2, False, "float64", backend, 1)
+    with np.errstate(all="ignore"):
+        plan = Plan(trades.moved_to(job.backend.xp), trades.kind, gp.PDE(), job, Sharing.STRIKES)
+        return 100 * to_host(plan.solve(job.backend.xp.arange(trades.size), 0)[0])
 
 
 def _special(backend):
@@ -66,6 +85,9 @@ def _simulations(dtype):
         run = partial(_price, dtype=dtype)
         method = gp.MonteCarlo(1302, 5, scheme, seed=2**40 + 1)
         yield f"paths-{name}", partial(run, gp.Option("call", STRIKES, 1, **KIKO), PAYING, model, method)
+    skewed = gp.Option("put", STRIKES, 0.05, lower=gp.KnockOut(95), upper=gp.KnockOut(104), payoff=gp.Lookback())
+    if dtype == "float64":
+        yield "paths-skewed", partial(run, skewed, MARKET, HESTON, gp.MonteCarlo(300))
     yield "paths-jumps", partial(run, gp.Option("call", STRIKES, 1, **KIKO), PAYING, JUMPING, gp.MonteCarlo(1302, 3))
     lookback = gp.Option("put", STRIKES, 1, upper=gp.KnockOut(140), payoff=gp.Lookback())
     yield (
@@ -74,6 +96,8 @@ def _simulations(dtype):
     )
     discrete = gp.Option("put", 100, 1, lower=gp.KnockOut(85), rebate=1, monitoring=7)
     yield "paths-many-trades", partial(run, discrete, MARKET, _vols(19), gp.MonteCarlo(37, antithetic=False))
+    dying = gp.Option("call", 100, 1, lower=gp.KnockOut(97), rebate=1, monitoring=70)
+    yield "paths-refilled", partial(run, dying, MARKET, FLAT, gp.MonteCarlo(600, 150, antithetic=dtype == "float32"))
     yield "paths-one-trade", partial(run, discrete, MARKET, FLAT, gp.MonteCarlo(9001, antithetic=False))
     asian = gp.Option("call", STRIKES, 1, payoff=gp.Asian(3))
     yield "paths-sobol", partial(run, asian, MARKET, FLAT, gp.MonteCarlo(8192, antithetic=False, sampler="sobol"))

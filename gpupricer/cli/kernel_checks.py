@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.contracts import KnockOut, Option, Script
+from gpupricer.contracts import Asian, KnockOut, Option, Script
 from gpupricer.implied import implied_vol
 from gpupricer.market import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
@@ -40,6 +40,12 @@ def _pricing(option: Option | Script, model: str, method: Method | None = None) 
     return run
 
 
+def _ladders(count: int, backend: str, _: str) -> Any:
+    calls = Option("call", np.linspace(90, 120, 200)[:, None], 1, lower=KnockOut(85))
+    models = _MODELS["heston"](np.linspace(0.15, 0.4, count))
+    return price(calls, _MARKET, models, tol=1e-2, backend=backend, threads=1).price / 100
+
+
 def _implied(count: int, backend: str, _: str) -> Any:
     return implied_vol(np.linspace(6, 30, count), Option("call", 100, 1), _MARKET, backend=backend, threads=1).vol
 
@@ -56,6 +62,7 @@ def checks() -> list[Check]:
     return [
         Check("closed_form", "barrier formulas", _pricing(barrier, "flat"), double),
         Check("american", "Americans by the integral", _pricing(put, "flat"), double),
+        Check("convolve", "Asians, 52 fixings", _pricing(Option("put", 100, 1, payoff=Asian(52)), "flat"), double),
         Check("special", "CEV Europeans", _pricing(Option("put", 100, 1), "cev"), double),
         Check("fourier", "Heston Europeans", _pricing(Option("put", 100, 1), "heston"), double),
         Check("implied", "implied volatilities", _implied, double),
@@ -64,6 +71,7 @@ def checks() -> list[Check]:
         Check("pde read_off", "Americans, 256 x 256", _pricing(put, "flat", grid)),
         Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
         Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
+        Check("forward", "Heston ladders of 200 strikes", _ladders, double),
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),
         Check("paths merge", "Heston scripts, 4,096 x 52", _pricing(script, "heston", paths)),
         Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),

@@ -132,7 +132,9 @@ def _fewest_qe_steps(trades: Trades) -> Array:
 
 
 def _skew(trades: Trades) -> Array:
-    return trades.rho * trades.xi
+    """Of a tame variance it is left out, since the default steps hide it."""
+    is_wild = (trades.xi**2 > 2 * trades.kappa * trades.theta) | (_roughness(trades) > 2.2)
+    return trades.rho * trades.xi * is_wild
 
 
 def _roughness(trades: Trades) -> Array:

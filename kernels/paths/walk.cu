@@ -26,7 +26,7 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
       draws.path_high = ~0u;  // no pricing path has this number
       draws.seed = seed, draws.stream = TRAINING, draws.needed = draws.drawn = step * FACTORS;
       for (int index = begin; index < end; ++index) draws.needed += periods[index].steps * FACTORS;
-      if (draws.drawn % (4 * BLOCKS_AHEAD)) draws.refill();
+      if (draws.drawn % (4 * BLOCKS_AHEAD)) draws.refill<true>();
 
       State state = {load(LEVEL, real(!LOGARITHMIC)), load(VARIANCE, process.variance)};
       Memory memory;
@@ -38,7 +38,7 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
         const Period& period = periods[index];
         ROLLED for (int n = 0; n < period.steps; ++n, ++step) {
           reals z, other = 0;
-          draws.next<FACTORS>(z, other);
+          draws.next<FACTORS, true>(z, other);
           take_step(state, coefficients[index], z, other, [&] { return draws.between(step, 0); });
           if constexpr (JUMPS) take_jumps(state, clock, process, period, draws, false, [](auto, auto, auto) LAMBDA {});
         }

@@ -52,18 +52,22 @@ struct Draws {
   INLINE FourWords block(unsigned number, Stream from) const { return philox(path_low, path_high, number, from, seed); }
 
   // All four words of a block become normals (Box and Muller, 1958). Short loops of independent turns let a CPU
-  // overlap them.
+  // overlap them. The fit of an exercise rule magnifies rounding, so its paths take the PRECISE ones.
+  template <bool PRECISE>
   INLINE void refill() {
     const unsigned first = drawn - drawn % (4 * BLOCKS_AHEAD);
     const int count = BLOCKS_AHEAD == 1 || needed - first > 4 * BLOCKS_AHEAD ? 4 * BLOCKS_AHEAD : needed - first;
 #if !SINGLE
-    FourWords drafts[BLOCKS_AHEAD];
-    ROLLED for (int k = 0; k < count; k += 4) drafts[BLOCKS_AHEAD > 1 ? k / 4 : 0] = block((first + k) / 4, stream);
-    ROLLED for (int k = 0; k < count; k += 4) {
-      const FourWords& x = drafts[BLOCKS_AHEAD > 1 ? k / 4 : 0];
-      box_muller(x.a, x.b, x.c, x.d, stock + k);
+    if constexpr (!PRECISE) {
+      FourWords drafts[BLOCKS_AHEAD];
+      ROLLED for (int k = 0; k < count; k += 4) drafts[BLOCKS_AHEAD > 1 ? k / 4 : 0] = block((first + k) / 4, stream);
+      ROLLED for (int k = 0; k < count; k += 4) {
+        const FourWords& x = drafts[BLOCKS_AHEAD > 1 ? k / 4 : 0];
+        box_muller(x.a, x.b, x.c, x.d, stock + k);
+      }
+      return;
     }
-#else
+#endif
     ROLLED for (int k = 0; k < count; k += 4) {
       const FourWords x = block((first + k) / 4, stream);
       stock[k] = uniform(x.a), stock[k + 1] = uniform(x.b), stock[k + 2] = uniform(x.c), stock[k + 3] = uniform(x.d);
@@ -74,14 +78,13 @@ struct Draws {
       sincos_turns(stock[k + 1], sine, cosine);
       stock[k] = radius * cosine, stock[k + 1] = radius * sine;
     }
-#endif
   }
 
   // The next step's normals: `second` is set only with two factors.
-  template <int FACTORS>
+  template <int FACTORS, bool PRECISE = false>
   INLINE void next(reals& first, reals& second) {
     const unsigned slot = drawn % (4 * BLOCKS_AHEAD);
-    if (slot == 0) refill();
+    if (slot == 0) refill<PRECISE>();
     first = pick(stock, slot);
     if (FACTORS == 2) second = pick(stock, slot + 1);
     drawn += FACTORS;

@@ -110,10 +110,11 @@ struct Line {
     return clamp(select(sign > 0, high - strike, strike - low) / (high - low), 0, 1);
   }
 
-  // The payoff's mean under a hat as wide as two of the strike's cells, which hides where in its cell the strike is.
+  // Next to the strike, the payoff's mean under the node's hat function, which hides where in its cell the strike is.
   INLINE reals smoothed(int i) const {
     const reals gap = nodes[i] - strike, width = abs(select(gap > 0, nodes[before(i)], nodes[after(i)]) - nodes[i]);
-    const reals rest = max(1 - abs(gap) / (width + TINY), 0), tail = real(0.5) * rest * rest;
+    const reals rest = max(1 - abs(gap) / (width + TINY), 0);
+    const reals tail = rest * rest * width / (nodes[after(i)] - nodes[before(i)]);
     const mask is_in = ((gap > 0) & (sign > 0)) | ((gap <= 0) & (sign < 0));
     return style.digital ? cash * select(is_in, 1 - tail, tail) : payoff[i] + width * tail * rest * real(1. / 3);
   }

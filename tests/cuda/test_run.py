@@ -34,7 +34,7 @@ PLANTED = {
     "block barrier": ("adi-float64", "return line[i]; });\n    group_sync();", "return line[i]; });", "race"),
     "barrier in a branch": ("tree-float64", "= later[known.high];", "= later[known.high];\ngroup_sync();", "deadlock"),
     "index": ("closed_form-plain", "return index < last;", "return index <= last;", "heap-buffer-overflow"),
-    "overflow": ("paths-exact-float64", "int step = 0;", "int step = 2147483647;", "signed integer overflow"),
+    "overflow": ("paths-exact-float64", "int step = from.step,", "int step = 2147483647,", "signed integer overflow"),
 }
 
 

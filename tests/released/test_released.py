@@ -12,6 +12,12 @@ from tests.conftest import PRESENT
 from tests.released import cases
 
 PRICES = json.loads((cases.HERE / "prices.json").read_text())
+NEWLY_PRICED = {
+    f"{contract} black_scholes analytic {market}"
+    for contract in ("weekly_kiko", "asian", "floating")
+    for market in cases.MARKETS
+    if market != "dividends" or contract == "weekly_kiko"
+}
 MODULES = {
     "book": "price_book",
     "calibration": "calibrate Calibration",
@@ -30,21 +36,32 @@ MODULES = {
 pytestmark = pytest.mark.skipif("native" not in PRESENT, reason="the prices are the native backend's")
 
 
+def assert_as_released(name, arguments, backend):
+    """A simulation keeps its paths, whose normals are right to float32. A refusal may have become a price."""
+    found, method = cases.outcome(arguments, backend), arguments[3]
+    if PRICES[name] is None:
+        assert found is None or name in NEWLY_PRICED, name
+        return
+    slack = 2e-7 if isinstance(method, gp.MonteCarlo) and method.sampler == "pseudo" else 1e-12
+    if "heston paths" in name and name.startswith(("knock_out", "asian_kiko", "lookback")):
+        slack = 2e-3  # the bridge's bias on default steps is corrected
+    assert found == pytest.approx(PRICES[name], rel=0, abs=slack * cases.SPOT), name
+
+
 @pytest.mark.parametrize("contract", cases.CONTRACTS)
 def test_prices_and_refusals_are_the_same(contract):
     calls = {name: arguments for name, arguments in cases.calls() if name.split()[0] == contract}
     assert sum(PRICES[name] is not None for name in calls) >= 9
     for name, arguments in calls.items():
-        expected = PRICES[name] and pytest.approx(PRICES[name], rel=0, abs=1e-12 * cases.SPOT)
         # Each scheme, payoff and sampler is a build of its own, so the rarer ones run in NumPy.
         is_rare = isinstance(arguments[3], gp.MonteCarlo) and name.split()[1:3] != ["black_scholes", "paths"]
-        assert cases.outcome(arguments, "numpy" if is_rare else "native") == expected, name
+        assert_as_released(name, arguments, "numpy" if is_rare else "native")
 
 
 def test_pickles_load_and_price():
     values = pickle.loads((cases.HERE / "values.pickle").read_bytes())
     for (name, _), arguments in zip(list(cases.calls())[::23], values["calls"], strict=True):
-        assert cases.outcome(arguments, "numpy") == (PRICES[name] and pytest.approx(PRICES[name], abs=1e-10))
+        assert_as_released(name, arguments, "numpy")
     assert [vars(model) for model in values["models"]] == [vars(model) for model in cases.MODELS.values()]
     assert (values["result"].status == "ok").all()
     assert (values["implied"].message == "").all()

@@ -99,9 +99,10 @@ class Line:
         gap, (fall, rise) = self.nodes - self.terms.strike, falls(self.nodes)
         width = np.where(gap > 0, -fall, rise)
         rest = np.maximum(1 - np.abs(gap) / (width + tiny(width)), 0)
+        tail = rest * rest * width / (rise - fall)
         if self.style.digital:
-            return self.terms.cash * np.where((gap > 0) == (self.terms.sign > 0), 1 - rest**2 / 2, rest**2 / 2)
-        return self.payoff + width * rest**3 / 6
+            return self.terms.cash * np.where((gap > 0) == (self.terms.sign > 0), 1 - tail, tail)
+        return self.payoff + width * tail * rest / 3
 
     def expire(self, levels: int) -> list[Array]:
         """The live layer, and the pending one of a knock-in."""

@@ -71,9 +71,10 @@ class Draws:
     def normals(self, stream: str, drawn: int = 0) -> Iterator[Array]:
         """The paths' normals in order, from number `drawn` on."""
         number, skipped = divmod(drawn, 4)
+        pair = rounded_box_muller if stream == "PRICING" else box_muller
         while True:
             a, b, c, d = self.block(number, stream)
-            yield from [*rounded_box_muller(a, b, self.real), *rounded_box_muller(c, d, self.real)][skipped:]
+            yield from [*pair(a, b, self.real), *pair(c, d, self.real)][skipped:]
             number, skipped = number + 1, 0
 
     def between(self, step: int, slots: Any, places: Any) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import CONVOLVE
-from gpupricer.core.arrays import Array, as_column, groups, namespace
+from gpupricer.core.arrays import Array, as_column, groups, is_array, namespace
 from gpupricer.engines.analytic.end_rule import end_rule
 from gpupricer.engines.job import Job
 
@@ -64,7 +64,7 @@ class Walk:
             side = self.side[:, None]
             drifted = np.maximum(side * self.mean, 0).cumsum(axis=1) - side * mean + np.maximum(-side * start, 0)
             return low - drifted * (side < 0), high + drifted * (side > 0)
-        if np.ndim(self.cash):
+        if is_array(self.cash):
             kept = np.log(np.maximum(self.keeps, 1e-300)) + 0 * mean
             bounds = []
             for path in (low, high):
@@ -93,13 +93,13 @@ class Walk:
         present = xp.arange(low.shape[1]) < self.periods[:, None]
         cut_low, cut_high = lower > low, upper < high
         low, high = np.maximum(low, lower), np.minimum(high, upper)
-        if self.side is None and not np.ndim(self.cash) and not np.ndim(outside):
+        if self.side is None and not is_array(self.cash) and not is_array(outside):
             low, high, cut_low, cut_high = self._bridged(low, high, cut_low, cut_high)
         is_open = present & (high > low)
 
         # A cell resolves the product of the density that leads to a date, and the value that the next one smooths.
         sharpness = np.where(present, 1 / self.variance, 0)
-        stretch = 1 / (1 - self.cash / self.keeps * np.exp(-low)) if np.ndim(self.cash) else 1
+        stretch = 1 / (1 - self.cash / self.keeps * np.exp(-low)) if is_array(self.cash) else 1
         share = np.minimum((self.accuracy / END_ERROR) ** (1 / END_ORDER), WIDEST_CELL)[:, None]
         ahead = later(sharpness, 0)
         widest = share / np.sqrt(sharpness + np.where(ahead > 0, np.where(stretch > 0, stretch**2, np.inf) * ahead, 0))

@@ -78,7 +78,12 @@ def paid(trades: Trades, rows: Array, nodes: Array, weights: Array) -> Array:
     low, high = (np.clip(right, 1, size - 1) + side for side in (-1, 0))
     width, is_inside = nodes[rows, high] - nodes[rows, low], (right > 0) & (right < size)
     share, own = np.clip((strike - nodes[rows, low]) / width, 0, 1), weights[:, :-1]
-    left_tail, right_tail = weights[rows, low] * (1 - share) ** 2 / 2, weights[rows, high] * share**2 / 2
+    left_tail = (
+        weights[rows, low] * (1 - share) ** 2 * width / (nodes[rows, high] - nodes[rows, np.maximum(low - 1, 0)])
+    )
+    right_tail = (
+        weights[rows, high] * share**2 * width / (nodes[rows, np.minimum(high + 1, size - 1)] - nodes[rows, low])
+    )
     if trades.kind.digital:
         value = trades.cash * (in_the_money(own) + is_inside * trades.sign * (left_tail - right_tail))
     else:
