@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from unittest.mock import patch
 
-from bench import accuracy, formulas, grids, parallel, processes, registers, report, scripts, simulations
+from bench import accuracy, desks, formulas, grids, parallel, processes, registers, report, scripts, simulations, sweep
 from bench.contest import Contest, cost, race, score
 from bench.report import duration, megabytes, times
 from gpupricer import backends
@@ -23,7 +23,7 @@ BEST = backends.get().name
 
 
 def _contests() -> Iterator[Contest]:
-    for module in (simulations, scripts, grids, formulas):
+    for module in (simulations, scripts, grids, formulas, desks):
         yield from module.contests()
 
 
@@ -87,6 +87,7 @@ def main(wanted: list[str]) -> None:
             "gpu": registers.gpu_costs,
             "float32": accuracy.float32_errors,
             "bias": accuracy.biases,
+            "sweep": sweep.cells,
         }
         if unknown := set(wanted) - set(sections):
             sys.exit(f"there is no section {unknown.pop()!r}: choose among {', '.join(sections)}")

@@ -49,6 +49,16 @@ def asian_call(spot: float, strike: float, fixings: int, rate: float, vol: float
     return np.exp(-rate) * width * density @ np.maximum(spot * np.exp(x) / fixings - strike, 0)
 
 
+def lookback_put(spot: float, dates: int, rate: float, vol: float) -> float:
+    """Of a year, on the highest spot from today's on, by Spitzer's identity."""
+    times = np.arange(1, dates + 1) / dates
+    d = (rate - vol**2 / 2) * np.sqrt(times) / vol
+    raised, highest = ndtr(-d) + np.exp(rate * times) * ndtr(d + vol * np.sqrt(times)), [1.0]
+    for count in range(1, dates + 1):
+        highest.append(raised[:count] @ highest[::-1] / count)
+    return spot * (np.exp(-rate) * highest[-1] - 1)
+
+
 def cliquet(notional: float, cap: float, dates: int, rate: float, vol: float) -> float:
     """Of a year. Each date pays a spread of two calls on its period's return."""
     deviation, strikes = vol / np.sqrt(dates), np.array([1, 1 + cap])

@@ -85,3 +85,11 @@ def test_every_volatility_marked_ok_is_right():
 def test_a_price_outside_its_bounds_is_told_the_bound_and_a_cause(price, option, market, words):
     message = gp.implied_vol(price, option, market).message
     assert [word for word in words if word not in message] == []
+
+
+def test_a_chain_with_dividends_comes_back_to_a_basis_point():
+    options = gp.Option([[["call"]], [["put"]]], np.linspace(85, 115, 7), [[0.3], [1.5]], exercise="american")
+    market = gp.Market(100, 0.045, 0, [gp.CashDividend(0.2, 1.5), gp.CashDividend(0.7, 1.5)])
+    vols = np.random.default_rng(2).uniform(0.2, 0.6, (2, 2, 7))
+    quotes = gp.price(options, market, gp.BlackScholes(vols), tol=1e-7).price
+    np.testing.assert_allclose(gp.implied_vol(quotes, options, market).vol, vols, atol=1e-4)

@@ -177,3 +177,14 @@ def test_doctor_compiles_with_no_device_and_fails_on_a_failure(run, monkeypatch)
     assert (done.code, str(first) in done.out, "registers" in done.out) == (0, True, True)
     monkeypatch.setattr(cuda_build.Build, "code", "this is no CUDA")
     assert run("doctor", "--compile", "sm_89").code == 1
+
+
+def test_the_summary_counts_the_rows_simulated_without_a_tolerance(price):
+    book = "right,spot,strike,expiry,vol,payoff,fixings,upper_barrier\n"
+    book += "call,100,100,1,0.2,asian,4,150\nput,100,90,1,0.2,,,\n"
+    result = price(book)
+    assert (
+        f"1 row was simulated with no --tol, and the worst half-width is {result.numbers('error')[0]:.2g}."
+        in result.err
+    )
+    assert "simulated" not in price(book, "--tol", "1e-3").err

@@ -55,3 +55,11 @@ def test_deep_in_the_money_is_exercised_at_once(method):
         gp.Option("put", 200, 1, exercise="american"), gp.Market(100, 0.1), gp.BlackScholes(0.2), method, greeks=True
     )
     assert (result.price, *greeks_of(result)) == pytest.approx((100, -1, 0, 0, 0, 0))
+
+
+def test_a_digital_by_its_formula_equals_the_pde():
+    t = wide(50, seed=3)
+    result = gp.price(t.option(exercise="american", payoff=gp.Digital(7)), t.market, t.model)
+    assert set(result.method[t.rate > 0]) == {"analytic"}
+    grid = gp.price(t.option(exercise="american", payoff=gp.Digital(7)), t.market, t.model, gp.PDE(), tol=1e-4)
+    assert_within(grid, result.price, 2)
