@@ -74,3 +74,10 @@ def test_the_error_of_least_squares_holds_its_bias():
     result, true = gp.price(*trade, gp.MonteCarlo(2**22)), gp.price(*trade).price
     assert_within(result, true)
     assert (result.error < 0.01 * true).all()
+
+
+def test_a_digital_under_a_band_meets_tol():
+    """With no drift in the logarithm to speak of, its value at the strike is the top's share of both volatilities."""
+    result = gp.price(gp.Option("call", 100, 1e-8, payoff=gp.Digital()), gp.Market(100), gp.UncertainVol(0.2, 0.3))
+    assert result.status == "ok"
+    assert_within(result, 0.6, slack=1e-5)

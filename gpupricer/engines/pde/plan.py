@@ -33,6 +33,8 @@ CORNERED = Convergence(ratio=4, memory=0.04, fewest_levels=3, caution=0.04, trus
 """A plane that crowds at its corner is of clean second order, and what extrapolation leaves is of third."""
 ERRATIC = Convergence(ratio=4, memory=0.4, fewest_levels=4)
 """For a band of volatilities that meets a jump in the value between two nodes."""
+STEPPED = Convergence(ratio=2, memory=0.2, fewest_levels=4)
+"""A band of volatilities moves a step in the value by a share of a cell, which is of first order."""
 WORK_LIMIT = 1.5e8
 """The most node-steps that one grid spends to meet `tol`."""
 DEFAULT_DOUBLINGS = 3
@@ -92,6 +94,8 @@ class Plan:
         self.is_plane = kind.model.plane is not None
         is_erratic = kind.barriers and kind.dividends and kind.model.band
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
+        if kind.model.band and (kind.discrete or (kind.digital and kind.exercise != Exercise.AMERICAN)):
+            self.convergence = ERRATIC._replace(ratio=2) if is_erratic else STEPPED
         self.is_given, self.has_corner = method.has_size, stepping.has_corner(kind, method)
         if self.has_corner and not (kind.dividends or kind.digital or method.scheme):
             self.convergence = CORNERED
