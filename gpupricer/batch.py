@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpupricer.contracts import KnockIn, KnockOut, Option, Script
-from gpupricer.core import checks
-from gpupricer.core.arrays import namespace, to_host
+from gpupricer.core import checks, dupire
+from gpupricer.core.arrays import groups, holds_anywhere, namespace, to_host
 from gpupricer.core.fields import CURVES, FIELDS
 from gpupricer.core.trades import Exercise, Lists, Trades
 from gpupricer.errors import InvalidInput
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
-from gpupricer.models import MODELS, Model
+from gpupricer.models import MODELS, LocalVol, Model
+from gpupricer.surface import Surface
 
 
 def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
@@ -58,12 +59,41 @@ def _model_columns(model: Model) -> dict[str, Any]:
     for code, dynamics in enumerate(MODELS):
         if isinstance(model, dynamics.value_class):
             columns = {"model": float(code), **vars(model)}
-            for field in dynamics.fields:
+            for field in () if dynamics.is_local else dynamics.fields:
                 if field.words:
                     columns[field.name] = field.words[columns[field.name]]
             return columns
     names = " or ".join(dynamics.value_class.__name__ for dynamics in MODELS)
     raise InvalidInput(f"model is {model!r}, but must be {names}")
+
+
+def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> Trades:
+    """Each trade whose number is above 0 takes its volatility from that surface, counting from 1."""
+    is_local, numbers = trades.by_model(lambda model: model.is_local), numbers + trades.xp.zeros(trades.size)
+    strike = trades.xp.where((trades.strike == 0) | is_local, trades.spot, trades.strike)
+    vol = trades.vol.copy()
+    for rows in groups(numbers):
+        if number := int(numbers[rows[0]]):
+            vol[rows] = surfaces[number - 1].vol(strike[rows], trades.expiry[rows])
+    if not holds_anywhere(is_local):
+        return trades.replace(vol=vol)
+    columns = {"vol": vol, "surface": numbers * is_local, "surface_spot": trades.raw("spot"), "surface_vol": vol}
+    lists = {name: each.moved(trades.xp.asarray) for name, each in dupire.lists_of(surfaces).items()}
+    return Trades(trades.size, {**trades.columns, **columns}, {**trades.lists, **lists}, trades.xp, trades.script)
+
+
+def as_futures(trades: Trades) -> Trades:
+    """A futures price has no drift: its yield is the rate."""
+    if not trades.uses("future"):
+        return trades
+    trades = trades.replace_where(trades.future > 0, dividend_yield=trades.rate)
+    if not trades.uses("rate_curve"):
+        return trades
+    rates, lists = trades.lists["rate_curve"], dict(trades.lists)
+    lists["yield_curve"] = rates.followed_by(lists["yield_curve"]) if "yield_curve" in lists else rates
+    own = (trades.yield_curve + len(rates.counts) - 1) * (trades.yield_curve > 0)
+    columns = {**trades.columns, "yield_curve": np.where(trades.future > 0, trades.rate_curve, own)}
+    return Trades(trades.size, columns, lists, trades.xp, trades.script)
 
 
 def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]:
@@ -92,6 +122,11 @@ def broadcast(
     columns = _script_columns(option, lists) if isinstance(option, Script) else _option_columns(option, lists)
     columns |= _model_columns(model)
     columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
+    if market.future is not False:
+        columns["future"] = market.future
+    surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
+    if surface and isinstance(option, Script) and not isinstance(model, LocalVol):
+        raise InvalidInput("a script has no strike to read a surface at: use LocalVol(surface)")
     for name, curve_name in CURVES.items():
         if isinstance(curve := columns.get(name), Curve):
             if (curve.values == curve.values[0]).all():
@@ -111,6 +146,8 @@ def broadcast(
     if market.dividends:
         columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
     trades = Trades.of(shape, columns, lists, vars(option).get("_payoff"))
+    trades = as_futures(trades) if "future" in columns else trades
+    trades = on_surfaces(trades, (surface,), 1) if surface else trades
     return trades, shape, namespace(*fields.values()) if fields else np
 
 
@@ -144,5 +181,7 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
 
     entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
     dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
-    model = kind.model.value_class(*(value(field.name) for field in kind.model.fields))
-    return option, Market(value("spot"), value("rate"), value("dividend_yield"), dividends), model
+    given = [dupire.surface_of(trade)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
+    is_future = trade.uses("future")
+    market = Market(value("spot"), value("rate"), 0.0 if is_future else value("dividend_yield"), dividends, is_future)
+    return option, market, kind.model.value_class(*given)

@@ -11,13 +11,13 @@ import numpy as np
 
 from gpupricer import quotes
 from gpupricer.contracts import Option
-from gpupricer.core import checks, curves
-from gpupricer.core.arrays import Array, Numbers, to_host
+from gpupricer.core import curves
+from gpupricer.core.arrays import Array, Numbers
 from gpupricer.core.dynamics import Dynamics, Search
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
-from gpupricer.errors import InvalidInput, Unsupported
-from gpupricer.implied import NOT_MONOTONE, Outcome, invert_european, quoted_trades
+from gpupricer.errors import InvalidInput
+from gpupricer.implied import invert_european
 from gpupricer.market import Market
 from gpupricer.methods import Analytic
 from gpupricer.models import MODELS, Model
@@ -28,8 +28,6 @@ TOL = 1e-10
 MOST_EVALUATIONS = 100
 GOOD_FIT = 1e-5
 """A root-mean-square miss in volatility that no other start could improve on."""
-POOR_FIT = 0.06
-"""A root-mean-square miss of this share of the volatility is poor, if the spreads do not explain it."""
 NOISE = 1e-8
 """A time value below this share of the spot says too little about the volatility to weigh in a fit."""
 FIRST_QUOTES = 150
@@ -192,8 +190,7 @@ def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -
     used &= np.isfinite(errors)
     fields = {name: float(value) for name, value in whole.columns(best.x).items()}
     is_held = np.isclose(best.x, np.array(whole.bounds), rtol=1e-3, atol=1e-4).any(axis=0)
-    unexplained = np.maximum(np.abs(errors[rows]) / 100 - spreads, 0)[used[rows]]
-    is_poor = not np.sqrt(np.mean(unexplained**2)) < POOR_FIT * np.median(vols[used])
+    is_poor = quotes.is_poor(errors[used] / 100, spreads[used[rows]], vols[used])
     held = tuple(name for name, holds in zip(fields, is_held, strict=True) if holds)
     return Calibration(
         model.value_class(**fields),
@@ -204,16 +201,8 @@ def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -
         vols,
         used,
         held,
-        bool(is_poor),
+        is_poor,
     )
-
-
-def _side(name: str, values: Numbers, shape: tuple[int, ...]) -> Array:
-    """Bids or asks, with NaN for none."""
-    try:
-        return np.broadcast_to(np.asarray(np.nan if values is None else to_host(values), float), shape).ravel()
-    except (TypeError, ValueError):
-        raise InvalidInput(f"{name} must be numbers in the quotes' shape, {shape}") from None
 
 
 def calibrate(
@@ -263,22 +252,9 @@ def calibrate(
     if dynamics is None:
         names = " or ".join(each.value_class.__name__ for each in searchable().values())
         raise InvalidInput(f"model is {model!r}, but must be the class {names}")
-    trades, price, shape, _ = quoted_trades(prices, option, market)
-    bid, ask = _side("bid", bid, shape), _side("ask", ask, shape)
-    given, job = Quotes(price, bid, ask, price * np.nan), Job.of(TOL, False, "float64", backend, threads)
-    inverse = quotes.inverted(trades, given, job)
-    if (inverse.outcomes == Outcome.UNSUPPORTED).any():
-        raise Unsupported(NOT_MONOTONE)
-    faults = inverse.faults(trades, price)
-    faults |= dict.fromkeys(np.flatnonzero(bid <= 0).tolist(), "has no bid")
-    faults |= dict.fromkeys(np.flatnonzero(bid > ask).tolist(), "has its bid over its ask")
-    inverse.vol[list(faults)] = np.nan
-    if faults:
-        first = f"prices{checks.subscript(min(faults), shape)} {faults[min(faults)]}"
-        if trades.size - len(faults) < len(dynamics.fields):
-            raise InvalidInput(f"too few quotes have an implied volatility: {first}")
-        warnings.warn(f"{len(faults):,} of {trades.size:,} quotes are left out of the fit: {first}", stacklevel=2)
-    flat = fit(dynamics, trades, given, inverse.vol, job)
+    job = Job.of(TOL, False, "float64", backend, threads)
+    trades, given, vols, shape = quotes.checked(option, market, prices, bid, ask, len(dynamics.fields), job)
+    flat = fit(dynamics, trades, given, vols, job)
     for doubt in flat._doubts():
         warnings.warn(doubt, stacklevel=2)
     arrays = ("errors", "strike", "expiry", "market_vol", "used")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpupricer.core import checks
-from gpupricer.core.arrays import Array, Numbers, to_host
+from gpupricer.core.arrays import Array, Numbers, holds_anywhere, to_host
 from gpupricer.core.fields import Value
 from gpupricer.errors import InvalidInput
 
@@ -122,6 +122,8 @@ class Market(Value):
     rate, dividend_yield : array_like or Curve
         Continuously compounded, for a year: 0.05 is 5%. For FX, they are the domestic rate and the foreign one.
     dividends : sequence of CashDividend or ProportionalDividend
+    future : array_like of bool
+        Whether the spot is a futures price. That has no drift, and so no yield or dividends, and rho holds it fixed.
 
     Examples
     --------
@@ -133,6 +135,7 @@ class Market(Value):
     rate: Numbers | Curve = 0.0
     dividend_yield: Numbers | Curve = 0.0
     dividends: Sequence[CashDividend | ProportionalDividend] = ()
+    future: Numbers = False
 
     def __post_init__(self) -> None:
         self._check("spot")
@@ -147,3 +150,13 @@ class Market(Value):
             raise InvalidInput(f"dividends has {len(self.dividends):,} dates, past the limit of {checks.MAX_DATES:,}")
         for place, dividend in enumerate(self.dividends):
             checks.instance(f"dividends[{place}]", dividend, CashDividend, ProportionalDividend)
+        if self.future is not False:
+            self._check_future()
+
+    def _check_future(self) -> None:
+        self._keep("future", checks.checked("future", self.future, checks.FLAG) != 0)
+        if holds_anywhere(self.future) and (self.dividends or isinstance(self.dividend_yield, Curve)):
+            raise InvalidInput("future is True, but a futures price has no dividends and no curve of yields")
+        if not isinstance(self.dividend_yield, Curve):
+            future, paid = checks.together({"future": self.future, "dividend_yield": self.dividend_yield})
+            checks.reject("dividend_yield", future & (paid != 0), paid, "0 for a futures price, which has no drift")

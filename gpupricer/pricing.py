@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.batch import broadcast
 from gpupricer.contracts import Option, Script
-from gpupricer.core import checks, curves
+from gpupricer.core import checks, curves, dupire
 from gpupricer.core.arrays import Array, holds_anywhere, to_host
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines import ENGINES
@@ -255,10 +255,22 @@ def _convert_to_foreign(trades: Trades, values: Values) -> None:
         values.greeks[1] -= trades.foreign * 2 * values.greeks[0] / unit
 
 
+def _batches(trades: Trades) -> Iterator[tuple[Kind, Array | None]]:
+    """As `by_kind`, with only a few markets' local volatility at a time."""
+    for kind, places in trades.by_kind():
+        if kind.model.is_local:
+            places = trades.xp.arange(trades.size) if places is None else places
+            for rows in dupire.batches(trades.take(places)):
+                dupire.warn_of_repairs(trades.take(places[rows]))
+                yield kind, places[rows]
+        else:
+            yield kind, places
+
+
 def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced: Priced) -> None:
     """Price the trades that are at `rows` of the batch. A refusal takes out only the trades that it names."""
     xp = trades.xp
-    for kind, places in trades.by_kind():
+    for kind, places in _batches(trades):
         part = trades if places is None else trades.take(places)
         where = rows if places is None else part.origin
         if job.progress:

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.batch import values_of
 from gpupricer.bounds import present_values
-from gpupricer.core.arrays import Array, groups
+from gpupricer.contracts import Option
+from gpupricer.core import checks, curves
+from gpupricer.core.arrays import Array, Numbers, groups, to_host
+from gpupricer.core.fields import CURVES
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
-from gpupricer.implied import Inverse, Outcome, invert, invert_european
+from gpupricer.errors import InvalidInput, Unsupported
+from gpupricer.implied import NOT_MONOTONE, Inverse, Outcome, invert, invert_european, quoted_trades
+from gpupricer.market import Curve, Market
 from gpupricer.pricing import price_trades
 
 SHORTEST_EXPIRY = 14.5 / 365
 """Shorter smiles are made by jumps and events, which no diffusion follows."""
 NEAR_THE_FORWARD, FARTHEST_DEVIATIONS = 0.2, 4
 NEIGHBOURS = 5
+POOR_FIT = 0.06
+"""A root-mean-square miss of this share of the volatility is poor, if the spreads do not explain it."""
 
 
 class Quotes(NamedTuple):
@@ -46,6 +55,35 @@ def inverted(trades: Trades, quotes: Quotes, job: Job) -> Inverse:
     return inverse
 
 
+def _side(name: str, values: Numbers, shape: tuple[int, ...]) -> Array:
+    """Bids or asks, with NaN for none."""
+    try:
+        return np.broadcast_to(np.asarray(np.nan if values is None else to_host(values), float), shape).ravel()
+    except (TypeError, ValueError):
+        raise InvalidInput(f"{name} must be numbers in the quotes' shape, {shape}") from None
+
+
+def checked(
+    option: Option, market: Market, prices: Numbers, bid: Numbers, ask: Numbers, needed: int, job: Job
+) -> tuple[Trades, Quotes, Array, tuple[int, ...]]:
+    """A public call's trades, quotes, volatilities and shape. It warns of the quotes that have no volatility."""
+    trades, price, shape, _ = quoted_trades(prices, option, market)
+    given = Quotes(price, _side("bid", bid, shape), _side("ask", ask, shape), price * np.nan)
+    inverse = inverted(trades, given, job)
+    if (inverse.outcomes == Outcome.UNSUPPORTED).any():
+        raise Unsupported(NOT_MONOTONE)
+    faults = inverse.faults(trades, price)
+    faults |= dict.fromkeys(np.flatnonzero(given.bid <= 0).tolist(), "has no bid")
+    faults |= dict.fromkeys(np.flatnonzero(given.bid > given.ask).tolist(), "has its bid over its ask")
+    inverse.vol[list(faults)] = np.nan
+    if faults:
+        first = f"prices{checks.subscript(min(faults), shape)} {faults[min(faults)]}"
+        if trades.size - len(faults) < needed:
+            raise InvalidInput(f"too few quotes have an implied volatility: {first}")
+        warnings.warn(f"{len(faults):,} of {trades.size:,} quotes are left out of the fit: {first}", stacklevel=3)
+    return trades, given, inverse.vol, shape
+
+
 def as_europeans(trades: Trades, vols: Array, job: Job) -> tuple[Trades, Array]:
     """Out-of-the-money Europeans with no discrete dividends, and their volatilities.
 
@@ -65,6 +103,24 @@ def as_europeans(trades: Trades, vols: Array, job: Job) -> tuple[Trades, Array]:
         prices = price_trades(given, None, Job(job.backend, job.threads, tol=1e-6)).values.price
         vols[rows] = invert_european(trades.take(rows), prices, job).vol
     return trades, vols
+
+
+def market_of(trades: Trades) -> Market:
+    """One for all the quotes. Rates that differ among them become curves through each expiry's."""
+    if np.ptp(trades.dividends):
+        raise InvalidInput("the quotes have different dividends, but a fit has one market: fit each underlying apart")
+    first, flat, expiries = values_of(trades.take(np.arange(1)))[1], curves.flattened(trades), smiles(trades)
+    spot = float(np.median(trades.spot[expiries[0]]))
+    carried = {"rate": flat.rate, "dividend_yield": flat.dividend_yield - np.log(trades.spot / spot) / trades.expiry}
+
+    def shared(name: str) -> Any:
+        if np.ptp(getattr(trades, name)) + np.ptp(getattr(trades, CURVES[name])) + np.ptp(trades.spot) == 0:
+            return getattr(first, "rate" if first.future else name)
+        return Curve(*([np.median(column[rows]) for rows in expiries] for column in (trades.expiry, carried[name])))
+
+    is_future = bool(trades.future.all() and (flat.rate == carried["dividend_yield"]).all())
+    paid = 0.0 if is_future else shared("dividend_yield")
+    return Market(spot, shared("rate"), paid, first.dividends, is_future)
 
 
 def vol_spreads(trades: Trades, quotes: Quotes, vols: Array) -> Array:
@@ -115,3 +171,7 @@ def outliers(trades: Trades, misses: Array, spreads: Array, usual_miss: float) -
             apart = np.abs(misses[rows] - np.pad(around, NEIGHBOURS // 2, mode="edge"))
             found[rows] = np.minimum(apart, np.abs(misses[rows])) > 2 * spreads[rows] + 5 * usual_miss + 0.002
     return found
+
+
+def is_poor(misses: Array, spreads: Array, vols: Array) -> bool:
+    return not np.sqrt(np.mean(np.maximum(np.abs(misses) - spreads, 0) ** 2)) < POOR_FIT * np.median(vols)

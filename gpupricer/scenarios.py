@@ -14,7 +14,7 @@ from gpupricer.core.fields import Unit
 from gpupricer.core.timeline import most_periods, was_monitored
 from gpupricer.core.trades import NO_BARRIERS, SAME_DATE, Exercise, Trades
 from gpupricer.engines.exercise import payoff_at
-from gpupricer.engines.greeks import aged, shift_vol
+from gpupricer.engines.greeks import aged, shift_rate, shift_vol
 from gpupricer.errors import InvalidInput
 
 MAX_SCENARIOS = 10_000
@@ -125,7 +125,7 @@ def _later(trades: Trades, years: Any) -> Trades:
 
 
 def shifted(trades: Trades, scenario: Scenario, days_in_year: float) -> Trades:
-    trades = trades.replace(spot=trades.spot * (1 + scenario.spot_shift), rate=trades.rate + scenario.rate_shift)
+    trades = shift_rate(trades.replace(spot=trades.spot * (1 + scenario.spot_shift)), scenario.rate_shift)
     if np.any(scenario.vol_shift):
         trades = _with_vol_shifted(trades, scenario.vol_shift)
     return _later(trades, scenario.days / days_in_year) if np.any(scenario.days) else trades

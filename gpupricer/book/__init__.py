@@ -35,6 +35,7 @@ def price_book(
     column: Mapping[str, str] | None = None,
     sheet: str | None = None,
     imply_forwards: bool = False,
+    market: Any = None,
 ) -> Any:
     """Price each row of a table. A bad row is marked, and the rest are priced. docs/books.md lists the columns.
 
@@ -60,6 +61,8 @@ def price_book(
     sheet : str, optional
     imply_forwards : bool
         Whether to take each expiry's forward and discount factor from put-call parity.
+    market : path, frame, or a list of them, optional
+        Tables or saved fits, which fill the market's and the model's blank fields by `underlying`.
 
     Returns
     -------
@@ -85,7 +88,9 @@ def price_book(
 
     checks.instance("method", method, *METHODS, type(None))
     job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads)
-    reading = Reading(as_of, day_count, date_order, decimal, encoding, expiry_time, set, column, sheet, imply_forwards)
+    reading = Reading(
+        as_of, day_count, date_order, decimal, encoding, expiry_time, set, column, sheet, imply_forwards, market
+    )
     opened = Book(book, reading, job)
     with pricer_on(cluster, backend, threads) as pricer:
         table = pl.concat(tables.priced(opened, method, job, tables.Summary(), pricer))

@@ -34,7 +34,10 @@ def _market(trades: Trades) -> Market:
         curve = getattr(trades, CURVES[name])
         return getattr(first if curve.min() == curve.max() > 0 else flat, name)
 
-    return Market(trades.spot, rates("rate"), rates("dividend_yield"), first.dividends)
+    if trades.future.all() and (flat.rate == flat.dividend_yield).all():
+        return Market(trades.spot, rates("rate"), future=True)
+    paid = flat.dividend_yield if first.future else rates("dividend_yield")
+    return Market(trades.spot, rates("rate"), paid, first.dividends)
 
 
 def chain_of(given: Any, book: Book, job: Job) -> Chain:

@@ -16,8 +16,8 @@ import polars as pl
 
 from gpupricer.book import encodings
 from gpupricer.book.columns import unique_names
-from gpupricer.book.reading import Reading
-from gpupricer.book.source import MOST_TITLE_ROWS, WIDTH, Source, chunks_of_rows, find_header, require_header
+from gpupricer.book.reading import MOST_TITLE_ROWS, Reading
+from gpupricer.book.source import WIDTH, Source, chunks_of_rows, find_header, require_header
 from gpupricer.errors import InvalidInput
 
 BLOCK_BYTES = 1 << 22

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import os
 import shutil
 import sys
 import tempfile
@@ -72,6 +73,9 @@ def _open(path: Path, reading: Reading, is_unpacked: bool = False) -> Source:
 
 
 def source(name: Any, reading: Reading) -> Source:
+    """Of a path or a frame."""
+    if not isinstance(name, str | os.PathLike):
+        return frames.source(name)
     path = Path(name)
     try:
         if str(path) == "-":

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from gpupricer.book import dates, matching, numbers, sides, symbols, titles
-from gpupricer.book.columns import FIELDS, LOOSE_DATES, MODEL_FIELDS, OWN_KEYS, REQUIRED, field_named, key
+from gpupricer.book.columns import FIELDS, LOOSE_DATES, MODEL_FIELDS, OTHER_KEYS, OWN_KEYS, REQUIRED, field_named, key
 from gpupricer.book.reading import Reading
 from gpupricer.book.samples import Sample, Samples
 from gpupricer.book.sections import HEADING, Sections
@@ -28,8 +28,7 @@ class Layout:
 
     def __init__(self, source: Source, reading: Reading, quoted: bool) -> None:
         self.source, self.reading, self.quoted = source, reading, quoted
-        own = {OWN_KEYS.get(key(name)) for name in source.names}
-        self.is_own = own >= {*REQUIRED, *(["market_price"] if quoted else [])}
+        self.is_own = self._has_own_headers()
         """Whether it is in the book format, and not a vendor's. Less is inferred from such a book."""
         self._sections = Sections(source, not self.is_own)
         self._samples = Samples(self._sections.chunks)
@@ -54,6 +53,10 @@ class Layout:
         self._find_units()
         self._check()
 
+    def _has_own_headers(self) -> bool:
+        own = {OWN_KEYS.get(key(name)) for name in self.source.names} | ({"spot"} if self.reading.markets else set())
+        return own >= {*REQUIRED, *(["market_price"] if self.quoted else [])}
+
     @property
     def reads_quotes(self) -> bool:
         return self.quoted or self.reading.imply_forwards
@@ -77,6 +80,7 @@ class Layout:
 
     def _wanted(self) -> set[str]:
         wanted = set(FIELDS) - (set() if self.reads_quotes else _QUOTES)
+        wanted |= {"underlying"} if self.reading.markets else set()
         if self.quoted:
             return wanted - _POSITION - set(MODEL_FIELDS) | {"vol"}
         return wanted - {"symbol"} if self.is_own else wanted
@@ -87,11 +91,16 @@ class Layout:
         for name in (name for name in self.names if meanings[name] == "vol" and not self.is_own):
             if matching.is_count(name, self._samples[name]) and not self._samples[name].has_percents:
                 meanings[name] = None  # a volume
-        if not self.quoted:
-            meanings |= dict.fromkeys(matching.coincidences(meanings, self._samples, self.reading))
+        meanings |= dict.fromkeys(matching.coincidences(meanings, self._samples, self.reading))
         wanted = self._wanted() - set(self.reading.cells) - ({"right"} if self.sides else set())
         headed = self._sections.headed if not self.is_own and self._samples.head.height else ()
         fields = matching.match(meanings, self._samples, self.reading.headers, wanted, headed)
+        if self.reading.markets and "underlying" in wanted and "symbol" not in fields:  # each may have but one trade
+            free = [
+                name for name in self.names if name not in fields.values() and not self._samples[name].symbols.height
+            ]
+            for name in (name for word in OTHER_KEYS["underlying"] for name in free if key(name) == word):
+                fields.setdefault("underlying", name)
         self.origins |= {field: f"from {name!r}" for field, name in fields.items() if key(name) != key(field)}
         return fields
 
@@ -217,20 +226,23 @@ class Layout:
         have = set(self.fields) | ({"expiry"} if "days_to_expiry" in self.fields else set())
         have |= {"market_price"} if "bid" in have or (self.quoted and "vol" in have) else set()
         have |= {"spot", "rate", "dividend_yield"} if self.reading.imply_forwards else set()
+        supplied = {"spot", "rate"} if self.reading.markets else set()
         unread = [name for name in self.names if name not in self.fields.values()]
         absent = self._wanted() - have - ({"vol"} if "market_price" in have and self.quoted else set())
         lookalikes = matching.lookalikes(unread, absent)
-        if missing := [field for field in (*REQUIRED, *["market_price"] * self.reads_quotes) if field not in have]:
+        if missing := [
+            field for field in (*REQUIRED, *["market_price"] * self.reads_quotes) if field not in have | supplied
+        ]:
             hints = "".join(f" Is {name!r} meant as {field}?" for name, field in lookalikes.items() if field in missing)
             raise InvalidInput(
                 f"the book has no column for {' or '.join(missing)}: "
                 f"give --column {missing[0]}=HEADER or --set {missing[0]}=VALUE"
-                f"{', or --imply-forwards for a chain' * (missing == ['spot'])}.{hints}"
+                f"{', or --market, or --imply-forwards for a chain' * (missing == ['spot'])}.{hints}"
             )
         for name, field in lookalikes.items():
             if not field_named(name) or len(self._samples[name].texts):
                 matching.warn_of(name, field)
-        for doubt in self._doubts(have):
+        for doubt in self._doubts(have | supplied):
             warnings.warn(doubt, stacklevel=2)
 
     def _doubts(self, have: set[str]) -> Iterator[str]:

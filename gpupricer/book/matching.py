@@ -16,7 +16,7 @@ from gpupricer.book.reading import Reading
 from gpupricer.book.results import WRITTEN, is_an_output
 from gpupricer.book.samples import Sample, Samples
 from gpupricer.core.checks import Range
-from gpupricer.core.fields import Field
+from gpupricer.core.fields import COMMON, Field
 from gpupricer.errors import InvalidInput
 from gpupricer.models import MODELS
 
@@ -112,7 +112,7 @@ def _choose(field: str, own: list[str], others: list[str], samples: Samples, has
 
 def coincidences(meanings: Mapping[str, str | None], samples: Samples, reading: Reading) -> list[str]:
     """The columns that have a new field's header, but not plainly its meaning. They have it where the book names a
-    model with that field, or where all of that model's new fields are there and hold numbers in their ranges."""
+    model with that field, or where all of that model's new fields are there and hold values that they allow."""
     columns = {field: name for name, field in meanings.items() if field} | dict(reading.headers)
     named = [reading.cells["model"]] if "model" in reading.cells else []
     named = named or (list(samples[columns["model"]].texts.unique()) if columns.get("model") in meanings else [])
@@ -120,14 +120,16 @@ def coincidences(meanings: Mapping[str, str | None], samples: Samples, reading: 
     def is_plain(field: Field) -> bool:
         if field.column in reading.cells or field.column in reading.headers:
             return True
-        if field.column not in columns or not isinstance(field.allowed, Range):
+        if field.column not in columns:
             return False
         sample = samples[columns[field.column]]
+        if not isinstance(field.allowed, Range):
+            return not len(sample.texts) or sample.holds(field.allowed)
         return not len(sample.texts) or bool(
             sample.numbers.size and not field.allowed.rejects(np.median(sample.numbers))
         )
 
-    meant = set()
+    meant = {field.column for field in COMMON if field.is_new and is_plain(field)}
     for model in MODELS:
         new = [field for field in model.fields if field.is_new]
         if 1 in words.meanings(named, {model.words: 1}) or all(map(is_plain, new)):
@@ -183,8 +185,8 @@ def lookalikes(unread: Sequence[str], absent: Collection[str]) -> dict[str, str]
     return found
 
 
-def warn_of(name: str, field: str) -> None:
-    fix = f"give --column {field}={name!r}"
+def warn_of(name: str, field: str, fix: str = "") -> None:
+    fix = fix or f"give --column {field}={name!r}"
     if field == "barrier":
         fix = f"give --column FIELD={name!r}, where FIELD is knock_out, knock_in, or barrier with a barrier_type"
     warnings.warn(f"the column {name!r} is passed through unread: if it is {field}, {fix}", stacklevel=2)

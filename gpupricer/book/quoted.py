@@ -1,23 +1,34 @@
-"""The output tables of `implied-vol` and `calibrate`."""
+"""The output tables of `implied-vol`, `calibrate` and `surface`."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from gpupricer import calibration, quotes
+from gpupricer import calibration, fitting, quotes
+from gpupricer.book import saved
+from gpupricer.book.dates import Moment
 from gpupricer.book.reader import Book, chains
 from gpupricer.book.rows import Rows
 from gpupricer.book.tables import Summary, joined, message_column, named, spread
+from gpupricer.core.arrays import Array
 from gpupricer.core.dynamics import Dynamics
+from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.implied import NOT_MONOTONE, OUTCOME_NAMES, Inverse, Outcome
+from gpupricer.market import Market
+from gpupricer.quotes import Quotes
 
 STATUSES = (*OUTCOME_NAMES, "expired", "invalid")
+OUTLIER = "the quote contradicts its neighbours, and is left out of the fit"
 MOST_OUTSIDE = 0.25
 """With over this share of its quotes outside their bounds, a book is likely misread as a whole."""
 
@@ -56,31 +67,85 @@ def implied(book: Book, job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
             summary.on_progress(book.share_read[1])
 
 
-def calibrated(
-    book: Book, model: Dynamics, job: Job, summary: Summary
-) -> tuple[dict[str, calibration.Calibration], pl.DataFrame]:
+class Fitted(NamedTuple):
+    """One chain's fit."""
+
+    fit: Any
+    trades: Array
+    underlying: str
+    start: Moment
+    market: Callable[[], Market]
+
+
+def _fit_each(
+    rows: Rows, inverse: Inverse, messages: pl.Series, fit: Callable[[Trades, Quotes, Array], Any], summary: Summary
+) -> dict[str, Fitted]:
     """A fit for each underlying and quote time that has quotes enough, by its name."""
-    rows, fits, refusals = book.whole(), {}, []
-    inverse = quotes.inverted(rows.trades, rows.quotes, job)
-    vols, *rest = _columns(rows, inverse, summary)
-    errors, used = np.full(rows.trades.size, np.nan), np.zeros(rows.trades.size, bool)
+    fits, refusals = {}, []
     for name, own in chains(rows):
         label = f"{name}: " * bool(name)
         try:
-            fit = calibration.fit(model, rows.trades.take(own), rows.quotes.take(own), inverse.vol[own], job)
+            found = fit(rows.trades.take(own), rows.quotes.take(own), inverse.vol[own])
         except InvalidInput as error:
             refusals.append(f"{label}{error}")
             continue
-        fits[name], errors[own], used[own] = fit, fit.errors, fit.used
-        for doubt in fit._doubts():
+        start = Moment(*(part[own[0]] for part in rows.start))
+        underlying = name.removesuffix(str(Moment(start.day))).removesuffix(str(start)).strip()
+        underlying = underlying if rows.underlying is None else rows.underlying[int(own[0])] or ""
+        usable = rows.trades.take(own[inverse.vol[own] > 0])
+        fits[name] = Fitted(found, own, underlying, start, partial(quotes.market_of, usable))
+        for doubt in found._doubts():
             warnings.warn(label + doubt, stacklevel=2)
-        summary.counts.update(["fit not converged"] * (not fit.converged) + ["poor fit"] * fit.is_poor)
+        summary.counts.update(["poor fit"] * found.is_poor)
     if not fits:
-        first = [f"The first fault is: {message}" for message in rest[1].drop_nulls().head(1)]
+        first = [f"The first fault is: {message}" for message in messages.drop_nulls().head(1)]
         raise InvalidInput(". ".join((refusals[:10] or ["there are no usable quotes"]) + first))
     for refusal in refusals:
         warnings.warn(refusal, stacklevel=2)
         summary.counts["not fitted"] += 1
-    misses = _numbers("vol_error", rows, errors)
-    model_vols, in_fit = (vols + misses / 100).alias("model_vol"), pl.Series("in_fit", spread(rows, used, False, False))
-    return fits, joined(rows, [vols, model_vols, misses, *rest, in_fit])
+    return fits
+
+
+def _gathered(rows: Rows, fits: dict[str, Fitted], name: str, otherwise: Any) -> Array:
+    """An array of the fits', for each row."""
+    column = np.full(rows.trades.size, otherwise)
+    for each in fits.values():
+        column[each.trades] = getattr(each.fit, name)
+    return spread(rows, column, otherwise, otherwise)
+
+
+def calibrated(book: Book, model: Dynamics, job: Job, summary: Summary) -> tuple[dict[str, Fitted], pl.DataFrame]:
+    rows = book.whole()
+    inverse = quotes.inverted(rows.trades, rows.quotes, job)
+    vols, *rest = _columns(rows, inverse, summary)
+    fits = _fit_each(rows, inverse, rest[1], partial(calibration.fit, model, job=job), summary)
+    summary.counts.update("fit not converged" for each in fits.values() if not each.fit.converged)
+    misses = pl.Series("vol_error", _gathered(rows, fits, "errors", np.nan), nan_to_null=True)
+    in_fit = pl.Series("in_fit", _gathered(rows, fits, "used", False))
+    return fits, joined(rows, [vols, (vols + misses / 100).alias("model_vol"), misses, *rest, in_fit])
+
+
+def surfaced(book: Book, job: Job, summary: Summary) -> tuple[dict[str, Fitted], pl.DataFrame]:
+    rows = book.whole()
+    inverse = quotes.inverted(rows.trades, rows.quotes, job)
+    vols, status, messages = _columns(rows, inverse, summary)
+    fits = _fit_each(rows, inverse, messages, partial(fitting.fit, job=job), summary)
+    modelled = [pl.Series(n, _gathered(rows, fits, n, np.nan), nan_to_null=True) for n in ("model_vol", "model_price")]
+    is_quoted = spread(rows, rows.quotes.bid <= rows.quotes.ask, False, False) & modelled[1].is_not_null().to_numpy()
+    inside = pl.Series("inside_spread", _gathered(rows, fits, "inside_spread", False)).set(pl.Series(~is_quoted), None)
+    outliers = np.flatnonzero(_gathered(rows, fits, "is_outlier", False))
+    summary.counts += Counter(outlier=outliers.size)
+    summary.counts -= Counter(ok=outliers.size)
+    status, messages = status.scatter(outliers, "outlier"), messages.scatter(outliers, OUTLIER)
+    in_fit = pl.Series("in_fit", _gathered(rows, fits, "used", False))
+    return fits, joined(rows, [vols, *modelled, inside, status, messages, in_fit])
+
+
+def save(fits: dict[str, Fitted], name: str, path: Path, book: Book) -> None:
+    """Each underlying's latest, with this attribute of its fit. A file has one date."""
+    ordered = sorted(fits.values(), key=lambda each: each.start.clock)
+    kept = {each.underlying: each for each in ordered if each.start.day == ordered[-1].start.day}
+    if len(kept) < len(fits):
+        warnings.warn(f"only the latest fits are saved, those of {ordered[-1].start}", stacklevel=2)
+    entries = {underlying: (each.market(), getattr(each.fit, name)) for underlying, each in kept.items()}
+    saved.write(path, entries, ordered[-1].start, book.calendar)

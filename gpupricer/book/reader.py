@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from gpupricer.book import files, frames, numbers
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.layout import Layout
+from gpupricer.book.markets import Markets
 from gpupricer.book.notation import notation_of
 from gpupricer.book.reading import Reading
 from gpupricer.book.rows import IMPLIED, Rows, rows_of
@@ -52,11 +52,12 @@ class Book:
         """`book` is a path or a frame. A `quoted` one has market prices, and its model's columns are not read."""
         frames.check_not_forked()
         self.calendar, self._job = reading.calendar, job
-        source = files.source(book, reading) if isinstance(book, str | os.PathLike) else frames.source(book)
+        source = files.source(book, reading)
         if reading.sheet is not None and source.sheet is None:
             raise InvalidInput(f"sheet is {reading.sheet!r}, but the book is no workbook")
         self.layout = Layout(source, reading, quoted)
         self._notation = notation_of(self.layout)
+        self._markets = Markets(reading) if reading.markets else None
         self._starts: dict[float, Moment] = {}
         self.term_names: list[str] = []
         """The columns that the rows read so far add to the book's own."""
@@ -70,7 +71,7 @@ class Book:
         return " to ".join(dict.fromkeys(map(str, (starts[0], starts[-1]))))
 
     def _checked(self, frame: pl.DataFrame) -> Rows:
-        rows = rows_of(Cells(frame, self.layout, self._notation))
+        rows = rows_of(Cells(frame, self.layout, self._notation), self._markets)
         self.term_names = [column.name for column in rows.terms]
         if "quote_date" in self.layout.fields and rows.trades.size:
             clock = rows.start.clock

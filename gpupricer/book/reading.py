@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from gpupricer.book.columns import FIELDS, field_named
+from gpupricer.book.columns import FIELDS, field_named, header_score
 from gpupricer.book.dates import Calendar
 from gpupricer.core import checks
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve
+
+MOST_TITLE_ROWS = 100
 
 
 def _by_field(name: str, given: Any) -> dict[str, Any]:
@@ -50,6 +52,12 @@ class Reading:
     column: Mapping[str, str] | None = None
     sheet: str | None = None
     imply_forwards: bool = False
+    market: Any = None
+
+    NO_HEADER: ClassVar[str] = (
+        f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry, "
+        "or --column FIELD=HEADER for its own names of them"
+    )
 
     def __post_init__(self) -> None:
         checks.one_of("date_order", self.date_order, ("dmy", "mdy", None))
@@ -57,6 +65,14 @@ class Reading:
         checks.one_of("imply_forwards", self.imply_forwards, (False, True))
         for field in self.cells.keys() & self.headers.keys():
             raise InvalidInput(f"{field} is both set and given a column: choose one")
+
+    def score(self, cells: Sequence[str | None]) -> int:
+        """How much a row looks like the header."""
+        return header_score(cells, self.headers)
+
+    @property
+    def markets(self) -> Sequence[Any]:
+        return self.market if isinstance(self.market, list | tuple) else [self.market] * (self.market is not None)
 
     @cached_property
     def calendar(self) -> Calendar:

@@ -7,7 +7,18 @@ from collections.abc import Collection, Sequence
 from gpupricer.result import GREEKS
 
 RESULTS = ("price", "error", "method", "status", "message")
-WRITTEN = {*RESULTS, *GREEKS, "implied_vol", "model_vol", "vol_error", "in_fit", "forward", "discount"}
+WRITTEN = {
+    *RESULTS,
+    *GREEKS,
+    "implied_vol",
+    "model_vol",
+    "vol_error",
+    "in_fit",
+    "model_price",
+    "inside_spread",
+    "forward",
+    "discount",
+}
 
 
 def is_an_output(names: Collection[str]) -> bool:

@@ -10,9 +10,11 @@ import numpy as np
 import polars as pl
 
 from gpupricer import parity
+from gpupricer.batch import as_futures, on_surfaces
 from gpupricer.book import numbers, symbols, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
+from gpupricer.book.markets import Markets
 from gpupricer.book.source import HIDDEN
 from gpupricer.book.terms import NO_VOL, Terms, warn_of_blanks
 from gpupricer.core import checks
@@ -104,9 +106,9 @@ def _shown_terms(cells: Cells, terms: Terms, quotes: Quotes) -> list[pl.Series]:
     return [shown[name].alias(name) for name in dict.fromkeys((*first, *shown)) if name in shown]
 
 
-def rows_of(cells: Cells) -> Rows:
+def rows_of(cells: Cells, markets: Markets | None) -> Rows:
     terms, layout, frame = Terms(cells), cells.layout, cells.frame
-    is_past = terms.basics()
+    is_past = terms.basics(markets)
     implied = [frame[name].to_numpy() for name in IMPLIED if name in frame.columns]
     if implied:
         terms.columns["spot"] = implied[0]
@@ -115,6 +117,7 @@ def rows_of(cells: Cells) -> Rows:
     terms.exercise()
     terms.payoff()
     terms.barriers()
+    surface_numbers, surfaces = terms.surfaces()
     units, gaps = _units(cells), dict[int, str]()
     quotes = Quotes(*np.broadcast_to(np.nan, (4, cells.size)))
     if layout.reads_quotes:
@@ -125,9 +128,11 @@ def rows_of(cells: Cells) -> Rows:
     places = np.flatnonzero(~(cells.is_bad | is_past))
     own = slice(None) if places.size == cells.size else places
     columns = {name: column[own] if is_array(column) else column for name, column in terms.columns.items()}
-    trades, underlying = Trades.of((places.size,), columns, terms.lists), None
+    trades, underlying = as_futures(Trades.of((places.size,), columns, terms.lists)), None
     if implied:
         trades = parity.on_forwards(trades, implied[1][own], implied[2][own])
+    if surfaces and (implied or not layout.reading.imply_forwards):
+        trades = on_surfaces(trades, tuple(surfaces), np.broadcast_to(surface_numbers, cells.size)[own])
     if "underlying" in cells.fields:
         underlying = symbols.underlyings(numbers.tidy(cells.column("underlying").gather(places)))
     units, *start = (np.broadcast_to(column, cells.size)[own] for column in (units, *cells.start))

@@ -9,22 +9,17 @@ from functools import cached_property
 
 import polars as pl
 
-from gpupricer.book.columns import header_score, unique_names
-from gpupricer.book.reading import Reading
+from gpupricer.book.columns import unique_names
+from gpupricer.book.reading import MOST_TITLE_ROWS, Reading
 from gpupricer.errors import InvalidInput
 
 CHUNK_ROWS = 2**16
-MOST_TITLE_ROWS = 100
 HIDDEN = "\0"
 """Starts the name of a column that the reader adds for itself."""
 FAULT = HIDDEN + "fault"
 """Says why a row cannot be read, such as for cells past the header's last."""
 WIDTH = HIDDEN + "width"
 """Has the count of whole cells, for each row of text that has too few."""
-NO_HEADER = (
-    f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry, "
-    "or --column FIELD=HEADER for its own names of them"
-)
 Chunks = Callable[[], Iterator[tuple[pl.DataFrame, float]]]
 """Starts again from the top, and gives each chunk with the share of the whole that is read by its end."""
 
@@ -52,13 +47,13 @@ class Source:
 
 def find_header(rows: Iterable[list[str]], reading: Reading) -> tuple[int, int]:
     """The place of the row that names the most fields, and how many it names."""
-    scores = [header_score(row, reading.headers) for row in itertools.islice(rows, MOST_TITLE_ROWS)]
+    scores = [reading.score(row) for row in itertools.islice(rows, MOST_TITLE_ROWS)]
     return (scores.index(max(scores)), max(scores)) if scores else (0, 0)
 
 
 def require_header(score: int, reading: Reading) -> None:
     if score < (1 if reading.cells else 2):
-        raise InvalidInput(NO_HEADER)
+        raise InvalidInput(reading.NO_HEADER)
 
 
 def _surplus(cells: list[str]) -> str | None:

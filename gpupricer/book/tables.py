@@ -20,7 +20,6 @@ from gpupricer.methods import Method
 from gpupricer.pricing import Priced, Pricer, price_trades
 from gpupricer.result import GREEKS, METHOD_NAMES, STATUS_NAMES, Status
 
-SOUND = ("ok", "knocked_out", "knocked_in", "expired")
 _INEXACT = "the error is above the tolerance, and the method has reached its work limit"
 
 
@@ -35,10 +34,11 @@ class Summary:
     simulated: int = 0
     worst_half_width: float = 0.0
     """Of the simulated rows, in their own currency."""
+    sound: tuple[str, ...] = ("ok", "knocked_out", "knocked_in", "expired")
 
     @property
     def is_sound(self) -> bool:
-        return all(status in SOUND for status in self.counts)
+        return all(status in self.sound for status in self.counts)
 
     def count(self, codes: Array, names: Sequence[str]) -> None:
         self.counts += Counter(dict(zip(names, np.bincount(codes).tolist(), strict=False)))

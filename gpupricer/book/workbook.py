@@ -17,9 +17,9 @@ from pathlib import Path
 import polars as pl
 
 from gpupricer.book.columns import MAX_COLUMNS, field_named, key, side_of, unique_names
-from gpupricer.book.reading import Reading
+from gpupricer.book.reading import MOST_TITLE_ROWS, Reading
 from gpupricer.book.sheets import Percentage, Sheet, Workbook
-from gpupricer.book.source import MOST_TITLE_ROWS, Source, chunks_of_rows, find_header, require_header
+from gpupricer.book.source import Source, chunks_of_rows, find_header, require_header
 from gpupricer.errors import InvalidInput
 
 MAX_UNPACKED_BYTES = 1 << 30

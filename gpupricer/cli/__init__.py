@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from gpupricer import __version__
-from gpupricer.cli import books, doctor, plots
+from gpupricer.cli import books, doctor, plots, quotes
 from gpupricer.cli.terminal import complain
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 
@@ -28,8 +28,9 @@ for command in (
     books.scenarios,
     books.compare,
     plots.plot,
-    books.implied_vol,
-    books.calibrate,
+    quotes.implied_vol,
+    quotes.calibrate,
+    quotes.surface,
     doctor.doctor,
 ):
     app.command()(command)

@@ -1,15 +1,12 @@
 """The commands that turn a book into a table. Polars loads only once one of them runs."""
 
-import re
 import time
 from collections.abc import Callable, Iterable
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from gpupricer import calibration
 from gpupricer.book.reading import Reading
 from gpupricer.cli import options as o
 from gpupricer.cli import terminal
@@ -18,11 +15,8 @@ from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Tree
 
-FittedModel = StrEnum("FittedModel", list(calibration.searchable()))  # type: ignore[misc]
-USUAL_MODEL = FittedModel("heston")
 
-
-class _Run:
+class Run:
     """A command's book, from opening it to the closing summary."""
 
     def __init__(
@@ -35,6 +29,8 @@ class _Run:
 
         self.started, self.summary, self.output, self.job = time.perf_counter(), Summary(), output, job
         self.book, self.sheet = Book(path, reading, job, quoted), "book"
+        if output is not None and any(is_the_book(output, market) for market in reading.markets):
+            raise InvalidInput("the output is a market file, which would be lost: name another file")
         if output is not None and is_the_book(output, path):
             if losses := " and ".join(self.book.layout.losses + ["columns"] * (not extends)):
                 raise InvalidInput(f"the output is the book itself, which would lose its {losses}: name another file")
@@ -71,7 +67,7 @@ def price(
     from gpupricer.book import tables
 
     chosen = o.method_of(method, paths, steps, seed, sampler)
-    run = _Run(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads))
+    run = Run(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads))
     with pricer_on(cluster, backend, threads) as pricer:
         run.deliver(
             tables.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
@@ -94,7 +90,7 @@ def scenarios(
     from gpupricer.book import studies
 
     chosen, cases = o.method_of(method, paths, steps, seed, sampler), o.scenarios_of(spot, vol, rate, days)
-    run = _Run(book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads), extends=False)
+    run = Run(book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads), extends=False)
     shifts = [name for name in cases[0]._fields if any(getattr(case, name) for case in cases)]
 
     def totals(frame: Any) -> Any:
@@ -117,51 +113,6 @@ def compare(
     from gpupricer.book import studies
 
     methods = (Analytic(), PDE(), Tree(), o.simulation(paths, None, seed, sampler))
-    run = _Run(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
+    run = Run(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
     run.deliver(studies.compare(run.book, methods, run.job, run.summary), lambda frame: frame)
-    run.close()
-
-
-@o.reads_a_book
-def implied_vol(
-    book: o.BookPath,
-    output: o.Output = None,
-    backend: o.BackendName = None, threads: o.Threads = None,
-    *, reading: Reading,
-) -> None:  # fmt: skip
-    """Add the Black-Scholes volatility of each quote: its market_price, or the mid of its bid and ask."""
-    from gpupricer.book import quoted
-
-    run = _Run(book, output, reading, Job.of(None, False, "float64", backend, threads), quoted=True)
-    run.deliver(quoted.implied(run.book, run.job, run.summary), terminal.results_of(run.book, "implied_vol"))
-    run.close()
-
-
-@o.reads_a_book
-def calibrate(
-    book: o.BookPath,
-    output: o.Output = None,
-    model: Annotated[FittedModel, typer.Option(case_sensitive=False, help="The model to fit.")] = USUAL_MODEL,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the smiles to a .png, .svg or .pdf.")] = None,
-    backend: o.BackendName = None, threads: o.Threads = None,
-    *, reading: Reading,
-) -> None:  # fmt: skip
-    """Fit a model to each underlying's calls and puts, and add each quote's error."""
-    from gpupricer.book import quoted
-    from gpupricer.cli import plots
-
-    run = _Run(book, output, reading, Job.of(calibration.TOL, False, "float64", backend, threads), quoted=True)
-    fits, table = quoted.calibrated(run.book, calibration.searchable()[model], run.job, run.summary)
-    if plot is not None:
-        from gpupricer.plot import smiles
-
-        for name, fit in fits.items():
-            plots.save(smiles(fit), plot.with_stem("-".join([plot.stem, *re.findall(r"\w+", name)])))
-    run.deliver([table], terminal.results_of(run.book, "implied_vol"))
-    for name, fit in fits.items():
-        parameters = ", ".join(f"{field}={value:.8g}" for field, value in vars(fit.model).items())
-        terminal.complain(
-            f"{f'{name}: ' * bool(name)}{type(fit.model).__name__}({parameters}) misses by {fit.rmse:.3g} "
-            f"volatility points, root mean square, on {fit.used.sum():,} of {fit.used.size:,} quotes."
-        )
     run.close()

@@ -67,6 +67,8 @@ ClusterAddress = Annotated[
         "--cluster", metavar="ADDRESS|local", help="Run on a dask.distributed scheduler.", rich_help_panel=_RUNNING
     ),
 ]
+PicturePath = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the smiles to a .png, .svg or .pdf.")]
+SavePath = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the fits to a .json file, for --market.")]
 SpotShifts = Annotated[
     str | None, typer.Option(metavar="LIST", help="Relative, such as -10%,0,10%.", rich_help_panel=_SHIFTS)
 ]
@@ -93,6 +95,9 @@ _READING_FLAGS = {
     "column": _flag(list[str] | None, "Reads a field from this column. May be repeated.", metavar="FIELD=HEADER"),
     "sheet": _flag(str | None, "A workbook's sheet: the one that is a book, by default.", metavar="NAME"),
     "imply_forwards": _flag(bool, "Take forwards and discount factors from put-call parity.", "--imply-forwards"),
+    "market": _flag(
+        list[Path] | None, "Market data by underlying: a table, or saved fits. May be repeated.", metavar="FILE"
+    ),
     "expiry_time": _flag(str, "Of an expiry with no time of day, when --as-of has one.", metavar="HH:MM"),
     "day_count": _flag(str, "ACT/365F, ACT/360 or 30/360.", metavar="NAME"),
     "date_order": _flag(str | None, "Settles a date such as 03/04/2027.", metavar="dmy|mdy"),

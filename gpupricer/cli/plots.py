@@ -31,11 +31,15 @@ class Picture(StrEnum):
     ladder = "ladder"
 
 
+def check_name(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise InvalidInput(f"the picture is {str(path)!r}, but its name must end in {' or '.join(FORMATS)}")
+
+
 def save(figure: Any, path: Path) -> None:
     from gpupricer.book.output import replacing
 
-    if path.suffix.lower() not in FORMATS:
-        raise InvalidInput(f"the picture is {str(path)!r}, but its name must end in {' or '.join(FORMATS)}")
+    check_name(path)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix.lower()[1:])
 

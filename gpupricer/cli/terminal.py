@@ -23,6 +23,7 @@ GAP, FOLD_AT = 2, 26
 QUIET_SECONDS = 0.7
 """Work that ends sooner shows no progress bar."""
 _FORMATS = {"price": ",.6f", "error": ".1e", "pnl": "+,.2f", "seconds": ".2g", "implied_vol": ".4%", "model_vol": ".4%"}
+_FORMATS["model_price"] = _FORMATS["price"]
 _FORMATS |= dict.fromkeys(("spot_shift", "vol_shift", "rate_shift"), "+.2%")
 
 
@@ -160,6 +161,7 @@ def _describe(book: Book) -> None:
     layout = book.layout
     origins = [f"{field} {origin}" for field, origin in layout.origins.items()]
     origins += ["forwards and discount factors from put-call parity"] * layout.reading.imply_forwards
+    origins += [f"market data from {market}" for market in layout.reading.markets]
     if origins and not layout.is_own and "exercise" not in layout.fields:
         origins.append("no exercise style, so european (else give --set exercise=american)")
     if layout.source.sheet and "other sheets" in layout.losses:

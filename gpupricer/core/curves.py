@@ -26,6 +26,11 @@ def _accrued(trades: Trades, name: str, times: Array) -> Array:
     return np.where(left == right, late * times, inside)
 
 
+def accrued(trades: Trades, name: str, times: Array) -> Array:
+    """The integral of the rate or the yield up to these times, of trades that all have a curve or all have none."""
+    return _accrued(trades, name, times) if trades.uses(CURVES[name]) else getattr(trades, name)[:, None] * times
+
+
 def averages(trades: Trades, name: str, ends: Array) -> Array:
     """The mean rate, yield or squared volatility over each period from one of `ends` to the next, from now."""
     constant = np.broadcast_to(getattr(trades, name)[:, None] ** (2 if name == "vol" else 1), ends.shape)

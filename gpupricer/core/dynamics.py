@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
-from gpupricer.core.fields import FIELDS, Field, Value
+from gpupricer.core.fields import FIELDS, VOL, Field, Value
 from gpupricer.core.jumps import NO_JUMPS, Jumps
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Scheme:
 
     header: str
     """In `kernels/models`. It declares `Coefficients` and `take_step`."""
-    step: Callable[..., tuple[Array, Array, Any]] = field(compare=False)
+    step: Callable[..., tuple[Any, ...]] = field(compare=False)
     """Its NumPy form: from (level, variance, coefficients, normals, draw) to the next two and the move's variance."""
     coefficients: Callable[[Trades, Timeline, Array, Array], dict[str, Any]] = field(compare=False)
     """From a step's length and the log-growth in it, with a column for each period."""
@@ -83,6 +83,8 @@ class Scheme:
     """The steps that hide its bias, from (trades, precision, is watched, is watched continuously). None if exact."""
     fewest_steps: PerTrade = field(default=lambda _: 1, compare=False)
     """Below which it is not defined."""
+    table: Callable[[Trades, Any], Array] | None = field(default=None, compare=False)
+    """What some trades' steps look up, in a given dtype. `step` then takes it last."""
 
     @property
     def source(self) -> str:
@@ -135,6 +137,8 @@ class Dynamics:
     _: KW_ONLY
     is_lognormal: bool = False
     """Whether it is Black and Scholes's model, for which most formulas and all trees are made."""
+    is_local: bool = False
+    """Whether its volatility is Dupire's, from each trade's `surface`. `vol` is then the one at the money."""
     flattens: bool = False
     """Whether the curves' means give exactly a plain European's price."""
     elasticity: PerTrade | None = None
@@ -145,7 +149,7 @@ class Dynamics:
     transform: Callable[[Trades], SquareRoot] | None = None
     """For Fourier integration."""
     line: bool = False
-    """Whether the spot is the only factor, and diffuses by `vol`, `elasticity` and `band`."""
+    """Whether the spot is the only factor, and diffuses by `vol`, `elasticity`, `band` or a surface."""
     band: Callable[[Trades], Band] | None = None
     plane: Callable[[Trades], SquareRoot] | None = None
     """For finite differences in the spot and the variance."""
@@ -166,6 +170,8 @@ class Dynamics:
 
     @cached_property
     def fields(self) -> tuple[Field, ...]:
+        if self.is_local:
+            return (VOL,)
         return tuple(FIELDS[each.name] for each in dataclasses.fields(self.value_class))  # type: ignore[arg-type]
 
     def band_of(self, trades: Trades) -> Band:

@@ -86,13 +86,15 @@ declare("rate", FINITE, "the rate, or a curve such as `0.25:3% 1:3.5%`", Unit.RA
         headers="rate r interest_rate risk_free_rate domestic_rate")  # fmt: skip
 declare("dividend_yield", FINITE, "the yield or foreign rate, or a curve", Unit.RATE, curve="yield_curve",
         headers="dividend_yield q div_yield yield foreign_rate")  # fmt: skip
+YES_OR_NO = {"true yes y t 1": 1, "false no n f 0": 0}
+declare("future", YES_OR_NO, "whether the spot is a futures price", is_new=True)
 declare("foreign", {"domestic": 0, "foreign": 1}, "the price's currency", headers="settle_in")
 declare("exercise", {"european e eu euro": 0, "american a am amer": 1, "bermudan b": 2}, "the style",
         headers="exercise exercise_style exercise_type")  # fmt: skip
 for _side, _none in (("lower", 0.0), ("upper", math.inf)):
     declare(_side, POSITIVE, f"the {_side} barrier", Unit.MONEY, _none, headers=f"{_side}_barrier")
     declare(f"{_side}_in", {"out ko knock_out": 0, "in ki knock_in": 1}, "its kind", headers=f"{_side}_kind")
-    declare(f"{_side}_touched", {"true yes y t 1": 1, "false no n f 0": 0}, "whether it was touched before today")
+    declare(f"{_side}_touched", YES_OR_NO, "whether it was touched before today")
 declare("rebate", FINITE, "paid on a knock-out, or if a knock-in never comes in", Unit.MONEY)
 declare("rebate_at_hit", {"hit": 1, "expiry": 0}, "when a knock-out pays it", default=1.0, headers="rebate_at")
 declare("monitoring", checks.DATE_COUNT, "a count of equally spaced dates; blank is continuous")

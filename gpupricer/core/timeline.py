@@ -108,7 +108,7 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
     for name in ("monitoring", "fixings"):
         if trades.uses(name):
             dates[name] = _equally_spaced(trades, getattr(trades, name))
-    for name in ("exercise_times", "fixing_times", *CURVES.values()):
+    for name in ("exercise_times", "fixing_times", "step_times", *CURVES.values()):
         if trades.uses(name):
             dates[name] = trades.listed(name)[0] - elapsed
     if exercise_dates is not None:

@@ -29,14 +29,17 @@ class Exercise(IntEnum):
 
 
 NO_BARRIERS = {name: DEFAULTS[name] for name in DEFAULTS if name.startswith(("lower", "upper", "rebate"))}
-LISTS = ("dividends", "exercise_times", "fixing_times", *CURVES.values())
+LISTS = ("dividends", "exercise_times", "fixing_times", "step_times", *CURVES.values())
 """Columns that hold the number of a list in the batch's `Lists`, or 0 for none."""
 _MONEY = (*(field.name for field in COMMON if field.unit is Unit.MONEY), "tolerance")
 
 DEFAULTS.update(
     dict.fromkeys(("model", "payoff", *LISTS), 0.0),
     dividend_scale=1.0,
-    unit=1.0,  # the money that 1 stands for, once a script is rescaled
+    unit=1.0,  # the money that 1 stands for, once a script or a trade with a surface is rescaled
+    surface=0.0,  # its number among the `owners` of the lists of that name
+    surface_spot=0.0,  # the spot and `vol` that it was given with, which no bump or rescaling moves
+    surface_vol=0.0,
     was_exercisable=0.0,  # whether one of a Bermudan's dates has passed, with the spot where it is
     elapsed=0.0,  # years since the dates and curves were set; `expiry` always counts from now
     pinned_steps=0.0,  # a simulation's sizes, kept across scenarios
@@ -49,18 +52,20 @@ DEFAULTS.update(
 class Lists:
     """Lists of dated entries, shared among trades. List 0 is empty.
 
-    An entry is (time, cash, fraction) for dividends, (time, value) for curves and (time,) for exercise and fixings.
+    An entry is (time, cash, fraction) for dividends, (time, value) for curves and else (time,).
     """
 
     starts: Array
     counts: Array
     entries: Array
+    owners: tuple[Any, ...] = ()
+    """The value that each list from 1 on belongs to, if any."""
 
     @classmethod
-    def of(cls, lists: Sequence[Array]) -> Lists:
+    def of(cls, lists: Sequence[Array], owners: tuple[Any, ...] = ()) -> Lists:
         """Number these lists from 1."""
         counts = np.array([0, *map(len, lists)])
-        return cls(np.cumsum(counts) - counts, counts, np.concatenate(lists))
+        return cls(np.cumsum(counts) - counts, counts, np.concatenate(lists), owners)
 
     def padded(self, numbers: Array) -> Array:
         """Shape (fields, trades, longest), with infinite times and zero values past each list's end."""
@@ -71,8 +76,14 @@ class Lists:
         table[0], table[1:] = xp.where(present, table[0], np.inf), xp.where(present, table[1:], 0)
         return table
 
+    def followed_by(self, other: Lists) -> Lists:
+        """These lists, and then the other's from 1 on."""
+        starts, counts = other.starts[1:] + len(self.entries), other.counts[1:]
+        pairs = zip((self.starts, self.counts, self.entries), (starts, counts, other.entries), strict=True)
+        return Lists(*map(np.concatenate, pairs))  # type: ignore[arg-type]
+
     def moved(self, move: Callable[[Array], Array]) -> Lists:
-        return Lists(move(self.starts), move(self.counts), move(self.entries))
+        return Lists(move(self.starts), move(self.counts), move(self.entries), self.owners)
 
 
 class Kind(NamedTuple):
@@ -242,7 +253,7 @@ class Trades:
             columns["vol"] = self.vol * unit ** (elasticity - 1)
         if self.uses("dividends"):
             columns["dividend_scale"] = self.dividend_scale / unit
-        if self.script:
+        if self.script or self.uses("surface"):
             columns["unit"] = self.unit * unit
         return self.replace(**columns)
 

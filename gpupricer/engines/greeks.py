@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
+from gpupricer.core import curves, dupire
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import Unit
 from gpupricer.core.trades import Trades
@@ -22,6 +22,17 @@ def shift_vol(trades: Trades, shift: Any) -> Trades:
             new = (old**0.5 + shift) ** 2 if field.unit is Unit.VARIANCE else old + shift
             trades = trades.replace(**{field.name: new if here is True else np.where(here, new, old)})
     return trades
+
+
+def shift_rate(trades: Trades, shift: Any) -> Trades:
+    """A futures price keeps its lack of drift."""
+    moved = {"dividend_yield": trades.dividend_yield + shift * trades.future} if trades.uses("future") else {}
+    return trades.replace(rate=trades.rate + shift, **moved)
+
+
+def plain_rho(trades: Trades, price: Array, delta: Array) -> Array:
+    """Of a price that depends on the forward and the discount factor alone."""
+    return trades.expiry * ((1 - trades.raw("future")) * trades.spot * delta - price)
 
 
 def aged(trades: Trades, years: Any) -> Trades:
@@ -53,6 +64,10 @@ class Bumps:
         step = scale * self.size
         return (self.reprice(moved(step)) - self.reprice(moved(-step))) / (2 * step)
 
+    def _shared(self, scale: Array) -> Array:
+        """Each different step needs a table of local volatility."""
+        return 2 ** np.round(np.log2(scale)) if self.trades.uses("surface") else scale
+
     def delta(self) -> Array:
         trades = self.trades
         return self._slope(lambda step: trades.replace(spot=trades.spot + step), self._scale * trades.spot)
@@ -74,12 +89,12 @@ class Bumps:
     def vega(self) -> Array:
         trades = self.trades
         level = curves.deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - trades.elasticity())
-        return self._slope(lambda step: shift_vol(trades, step), level)
+        return self._slope(lambda step: shift_vol(trades, step), self._shared(level))
 
     def rho(self) -> Array:
         trades = self.trades
         scale = self._scale / self.trades.xp.maximum(trades.expiry, 10 * self._scale)
-        return self._slope(lambda step: trades.replace(rate=trades.rate + step), scale)
+        return self._slope(lambda step: shift_rate(trades, step), self._shared(scale))
 
     def theta(self, next_date: Array) -> Array:
         return self._slope(lambda step: aged(self.trades, step), next_date)
@@ -92,6 +107,8 @@ def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> 
     if model.band:
         low, high, bound = model.band(now)
         vol = vol + xp.where(bound * gamma > 0, high, low)
+    if model.is_local:
+        vol = dupire.local_vols(trades, trades.spot[:, None], xp.zeros((trades.size, 1)))[:, 0]
     spread = vol * (now.spot ** model.elasticity(now) if model.elasticity else now.spot)
     return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
 

@@ -5,9 +5,18 @@ from gpupricer.models.bates import BATES, Bates
 from gpupricer.models.black_scholes import BLACK_SCHOLES, BlackScholes
 from gpupricer.models.cev import CEV, CONSTANT_ELASTICITY
 from gpupricer.models.heston import HESTON, Heston
+from gpupricer.models.local_vol import LOCAL_VOL, LocalVol
 from gpupricer.models.merton import MERTON, Merton
 from gpupricer.models.uncertain_vol import UNCERTAIN_VOL, UncertainVol
 
-MODELS += [BLACK_SCHOLES, CONSTANT_ELASTICITY, HESTON, UNCERTAIN_VOL, MERTON, BATES]  # the first is the default
+MODELS += [
+    BLACK_SCHOLES,
+    CONSTANT_ELASTICITY,
+    HESTON,
+    UNCERTAIN_VOL,
+    MERTON,
+    BATES,
+    LOCAL_VOL,
+]  # the first is the default
 
-__all__ = ["CEV", "MODELS", "Bates", "BlackScholes", "Heston", "Merton", "Model", "UncertainVol"]
+__all__ = ["CEV", "MODELS", "Bates", "BlackScholes", "Heston", "LocalVol", "Merton", "Model", "UncertainVol"]

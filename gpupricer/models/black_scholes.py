@@ -13,6 +13,7 @@ from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import Trades
 from gpupricer.market import Curve, check_vol_curve
 from gpupricer.models.cev import EULER
+from gpupricer.surface import Surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +22,9 @@ class BlackScholes(Model):
 
     Parameters
     ----------
-    vol : array_like or Curve
-        The volatility for a year, where 0.2 is 20%; or a curve of implied volatilities.
+    vol : array_like, Curve or Surface
+        The volatility for a year, where 0.2 is 20%; or a curve of implied volatilities; or a surface, from which each
+        trade takes the volatility of its own strike and expiry.
 
     Examples
     --------
@@ -30,12 +32,12 @@ class BlackScholes(Model):
     array([10.4506, 14.2313])
     """
 
-    vol: Numbers | Curve
+    vol: Numbers | Curve | Surface
 
     def __post_init__(self) -> None:
         if isinstance(self.vol, Curve):
             check_vol_curve(self.vol.times, self.vol.values)
-        else:
+        elif not isinstance(self.vol, Surface):
             super().__post_init__()
 
 

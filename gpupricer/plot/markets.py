@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.batch import one_trade
 from gpupricer.calibration import Calibration
+from gpupricer.contracts import Option
+from gpupricer.core import dupire
 from gpupricer.core.arrays import groups
+from gpupricer.fitting import SurfaceFit
+from gpupricer.models import LocalVol
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
 from gpupricer.scenarios import Scenario
 
-MOST_LABELS = 12
+MOST_LABELS, MOST_PANELS = 12, 8
 
 
 def ladder(table: Any, *, title: str | None = None) -> Figure:
@@ -63,12 +68,55 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
     return figure
 
 
-def smiles(calibration: Calibration, *, title: str | None = None) -> Figure:
+def _local_volatility(figure: Figure, axes: Any, fit: SurfaceFit) -> None:
+    """Within three deviations of the spot, where paths go."""
+    last, spot = float(fit.expiry[fit.used].max()), fit.market.spot
+    times = last * np.linspace(0, 1, 121)[1:] ** 2
+    reach = 3 * fit.surface.vol(spot, times) * np.sqrt(times)
+    spots = spot * np.exp(np.minimum(reach, 1)[:, None] * np.linspace(-1, 0.7, 120))
+    times = times[:, None] + 0 * spots
+    trade = one_trade(Option("call", spot, last), fit.market, LocalVol(fit.surface))
+    vols = 100 * dupire.local_vols(trade, spots.reshape(1, -1), times.reshape(1, -1)).reshape(spots.shape)
+    figure.colorbar(axes.pcolormesh(spots, times, vols, shading="gouraud", vmax=np.quantile(vols, 0.97)), extend="max")
+    axes.set(xlabel="spot", ylabel="years")
+    axes.set_title("local volatility, %", fontsize="medium")
+
+
+def _surface(fit: SurfaceFit, title: str | None) -> Figure:
+    shown = (fit.used | fit.is_outlier).ravel()
+    arrays = (fit.strike, fit.expiry, 100 * fit.market_vol, 100 * fit.half_spread, fit.is_outlier)
+    strike, expiry, vol, half, is_outlier = (column.ravel()[shown] for column in arrays)
+    expiries = list(groups(np.round(expiry, 4)))
+    chosen = np.unique(np.linspace(0, len(expiries) - 1, MOST_PANELS).round().astype(int))
+    columns = 2 + (chosen.size > 3)
+    title = title or f"Surface fit, {fit.rmse:.2g} volatility points off"
+    figure, _ = canvas.new_figure(title, chosen.size // columns + 1, columns)
+    figure.set_size_inches(4 * columns, 3.1 * (chosen.size // columns + 1))
+    panels = list(figure.axes)
+    for axes, rows in zip(panels, (expiries[k] for k in chosen), strict=False):
+        strikes, odd = np.linspace(strike[rows].min() * 0.99, strike[rows].max() * 1.01, 200), rows[is_outlier[rows]]
+        axes.errorbar(
+            strike[rows], vol[rows], half[rows], fmt=".", markersize=2, linewidth=0.8, color="grey", label="bid to ask"
+        )
+        axes.plot(strikes, 100 * fit.surface.vol(strikes, expiry[rows[0]]), linewidth=1.2, zorder=3, label="surface")
+        axes.plot(strike[odd], vol[odd], "x", color=canvas.KNOCK_OUT, label="left out" if is_outlier.any() else None)
+        axes.set(xlabel="strike", ylabel="implied volatility, %")
+        axes.set_title(f"{365 * expiry[rows[0]]:.4g} days", fontsize="medium")
+    canvas.add_legend(panels[0])
+    _local_volatility(figure, panels[chosen.size], fit)
+    for axes in panels[chosen.size + 1 :]:
+        axes.remove()
+    return figure
+
+
+def smiles(calibration: Calibration | SurfaceFit, *, title: str | None = None) -> Figure:
     """The implied volatilities of the fitted quotes as dots and the model's as lines, for each expiry.
+
+    A surface gets a panel for each of up to eight expiries, with the spreads, and one for its local volatility.
 
     Parameters
     ----------
-    calibration : Calibration
+    calibration : Calibration or SurfaceFit
     title : str, optional
 
     Returns
@@ -80,6 +128,8 @@ def smiles(calibration: Calibration, *, title: str | None = None) -> Figure:
     >>> calls, market = gp.Option("call", [90, 100, 110], 0.5), gp.Market(100, 0.05)
     >>> figure = plot.smiles(gp.calibrate(gp.CEV, calls, market, [13.5, 6.9, 2.8]))
     """
+    if isinstance(calibration, SurfaceFit):
+        return _surface(calibration, title)
     used = np.broadcast_to(calibration.used, np.shape(calibration.errors))
     strike, expiry, errors = (column[used] for column in (calibration.strike, calibration.expiry, calibration.errors))
     market = 100 * calibration.market_vol[used]

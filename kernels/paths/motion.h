@@ -11,6 +11,10 @@ struct State {
 #include SCHEME
 #include "payoff.h"
 
+// A scheme with a table has one of its own, which reads the table before each step.
+template <class Any>
+INLINE void look_ahead(State&, const Any&, const real* table) {}
+
 // A run of equal steps, and what happens on the date that ends it.
 RECORD Period {
   int steps;

@@ -55,7 +55,7 @@ struct Course {
   const Process& process;
   const Period* periods;
   const Coefficients* coefficients;
-  const real *terms, *dated, *rules;
+  const real *table, *terms, *dated, *rules;
   Buffer motion;  // of Sobol points
   int sobol_steps;
 
@@ -68,6 +68,7 @@ struct Course {
       const Coefficients& c = coefficients[index];
       ROLLED for (int steps_left = period.steps - skipped; steps_left > 0; --steps_left, ++step) {
         if (REFILLS && step == stop) return {index, step, period.steps - steps_left};
+        FOR_MIRROR(m) look_ahead(pair[m], c, table);  // each hides the other's latency
         reals z, other = 0;
         if constexpr (SOBOL) {
           z = motion[step + 1] - motion[step];
@@ -120,10 +121,10 @@ struct Course {
 // Item `simulation × blocks + block` fills `moments[payoff][block]`. With SOBOL, every simulation has
 // `sobol_steps` steps and takes its normals from Sobol points.
 KERNEL void paths(WORK, const Simulation* simulations, const Process* processes, const Period* periods,
-                  const Coefficients* coefficients, const real* all_terms, const real* dated, const real* rules,
-                  const real* ladders, const real* rebates, const Bisection* bisections, const unsigned* sobol_table,
-                  const unsigned* sobol_keys, int sobol_steps, uint64 seed, int mirrors, int64 first_block, int blocks,
-                  int64 samples, BlockMoments* moments) {
+                  const Coefficients* coefficients, const real* table, const real* all_terms, const real* dated,
+                  const real* rules, const real* ladders, const real* rebates, const Bisection* bisections,
+                  const unsigned* sobol_table, const unsigned* sobol_keys, int sobol_steps, uint64 seed, int mirrors,
+                  int64 first_block, int blocks, int64 samples, BlockMoments* moments) {
   FOR_EACH(Warp, warp) {
     const Simulation& sim = simulations[warp.index / blocks];
     const Process& process = processes[warp.index / blocks];
@@ -133,7 +134,7 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
     const real discount = periods[end - 1].discount;
     Arena arena{warp.scratch};
     const Buffer outcomes = arena.take(ROUNDS * 2 * OUTCOME_LENGTH);
-    const Course course = {sim, process, periods, coefficients, terms, dated, rules, arena.rest, sobol_steps};
+    const Course course = {sim, process, periods, coefficients, table, terms, dated, rules, arena.rest, sobol_steps};
     auto finish = [&](const Sample& sample, int round) LAMBDA {
       FOR_MIRROR(m)
         conclude(sample.pair[m], sim, terms, discount, outcomes.from((round * mirrors + m) * OUTCOME_LENGTH));

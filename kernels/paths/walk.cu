@@ -4,8 +4,8 @@
 
 // Item `simulation × blocks + block`. From period 0 the paths start afresh, and `before` is not read.
 KERNEL void walk(WORK, const Process* processes, const Period* periods, const Coefficients* coefficients,
-                 const real* all_terms, const real* dated, const int* steps_before, int start, int stop, int blocks,
-                 int rows, uint64 seed, const real* before, real* after) {
+                 const real* table, const real* all_terms, const real* dated, const int* steps_before, int start,
+                 int stop, int blocks, int rows, uint64 seed, const real* before, real* after) {
   const int64 paths = int64(blocks) * TRAINING_SPAN;
   FOR_EACH(Warp, warp) {
     const int64 simulation = warp.index / blocks;
@@ -39,6 +39,7 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
         ROLLED for (int n = 0; n < period.steps; ++n, ++step) {
           reals z, other = 0;
           draws.next<FACTORS, true>(z, other);
+          look_ahead(state, coefficients[index], table);
           take_step(state, coefficients[index], z, other, [&] { return draws.between(step, 0); });
           if constexpr (JUMPS) take_jumps(state, clock, process, period, draws, false, [](auto, auto, auto) LAMBDA {});
         }

@@ -1,6 +1,7 @@
 // The transpose of the steps of adi.cu, and of pde.cu on a plane of one line, for a European knock-out with no
 // dividend. It carries the weights that read a grid today on to expiry, where any payoff is a sum against them.
 #include "alternation.h"
+#include "local_variance.h"
 #include "stencil.h"
 
 // Beside the alternation's.
@@ -67,7 +68,8 @@ struct Transpose {
 // Gives each item's spot nodes, the weight of each at expiry, and in the last place that of the rebate.
 KERNEL void forward(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
                     const Stage* stages, const Level* variances, const real* variance_nodes, int levels,
-                    const Correction* correction, const Reading* readings, real* nodes, real* weights) {
+                    const Correction* correction, const Reading* readings, const Smile* smiles, const real* edges,
+                    const real* accrued, real* nodes, real* weights) {
   const int size = style->size, depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
     Arena arena{item.scratch};
@@ -79,6 +81,7 @@ KERNEL void forward(WORK, const Style* style, const Contract* contracts, const P
     const Buffer paid = arena.take(size);  // the weight that has passed to the rebate at each node
     Transpose transpose = {Alternation(size, depth, arena), layer, arena.take(depth), arena.take(size)};
     Alternation& scheme = transpose.scheme;
+    LocalVariance local(item, line, smiles, edges, accrued, arena);
     const Reading& reading = readings[item.index];
 
     real* own_nodes = nodes + item.index * size;
@@ -114,10 +117,13 @@ KERNEL void forward(WORK, const Style* style, const Contract* contracts, const P
     ROLLED for (int p = 0; p < style->periods; ++p) {
       const Period& period = periods[item.index * style->periods + p];
       scheme.set_spots(item, line, levels > 1 ? period.carry : 0);
+      auto diffuse = [&](int i, const reals& down, const reals& up) LAMBDA {
+        scheme.curve_down[i] = item.first(down), scheme.curve_up[i] = item.first(up);
+      };
       if (levels == 1) FOR_SHARE(i, 0, size) {
         reals down, up;
         generate(line, i, period.variance, period.carry, reading.beta, down, up);
-        scheme.curve_down[i] = item.first(down), scheme.curve_up[i] = item.first(up);
+        diffuse(i, down, up);
       }
       if (group_rank() == 0)  // these are only ever multiplied by 0
         scheme.curve_up[0] = scheme.slope_up[0] = scheme.curve_down[size - 1] = scheme.slope_down[size - 1] = 0;
@@ -128,6 +134,7 @@ KERNEL void forward(WORK, const Style* style, const Contract* contracts, const P
         const bool corrects = step.implicitness < 1 && correction->mixed > 0;
         const reals discount = 1 + step.shrink;
         const real kept = correction->kept;
+        if (style->local) local.pass(line, step.dt * real(stages[s].steps), period.carry, diffuse);
         scheme.weight = step.implicitness * step.dt;
         scheme.factor_spots(layer);
         scheme.factor_levels();

@@ -36,6 +36,7 @@ RECORD Style {
   int size, periods, stages;
   int digital, american, knocks_in, continuous;
   int any_strike;  // the nodes take no account of it
+  int local;       // the volatility is looked up
   int recording;   // one trade, whose values after each date and step are kept
 };
 

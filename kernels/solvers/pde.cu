@@ -1,6 +1,7 @@
 // One-factor finite differences, one trade an item, with the whole time loop inside.
 // Steps work on differences of undiscounted values, which keeps single precision accurate.
 #include "jump_integral.h"
+#include "local_variance.h"
 #include "register_sweep.h"
 #include "sweep.h"
 
@@ -128,7 +129,8 @@ struct Iteration {
 // Gives each trade's nodes and today's values on them. A group that cannot hold the line in registers iterates.
 KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
                 const Stage* stages, const Model* models, const Jumps* jump_terms, const real* series, int terms,
-                int solver, int banded, real* nodes, real* values, real* failed) {
+                const Smile* smiles, const real* edges, const real* accrued, int solver, int banded, real* nodes,
+                real* values, real* failed) {
   const int size = style->size;
   FOR_EACH(Item, item) {
     Arena arena{item.scratch};
@@ -139,6 +141,7 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
     const Iteration iteration = {{buffer(), buffer()}, {buffer(), buffer()}, {buffer(), buffer(), buffer(), buffer()},
                                  buffer(), buffer(), buffer(), item.read(models, &Model::bound),
                                  banded != 0, solver == PSOR};
+    LocalVariance local(item, line, smiles, edges, accrued, arena);
     const JumpIntegral integral(item, line, jump_terms, arena);
     int64 frame = 0;
     auto record = [&]() LAMBDA {
@@ -156,21 +159,32 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       Date(*style, p == style->periods - 1, read).undo(line, live, pending, iteration.known);
       record();
       const reals length = read(&Period::length), rate = read(&Period::rate), carry = read(&Period::carry);
-      ROLLED for (int end = 0; end <= banded; ++end) {
+      ROLLED for (int end = 0; end <= banded && !style->local; ++end) {
         const reals variance = read(&Period::variance) + real(end) * item.read(models, &Model::spread);
         const Generator &narrow = iteration.narrow, &wide = iteration.wide;
         const Generator generator = {either(end, wide.down, narrow.down), either(end, wide.up, narrow.up)};
         const reals drift = JUMPS ? carry - item.read(jump_terms, &Jumps::compensator) : carry;
         generator.set(line, variance, drift, item.read(models, &Model::beta));
       }
+      auto look_up_stage = [&](const Stage& stage) LAMBDA {
+        group_sync();
+        const reals span = length * (stage.share * real(stage.steps));
+        local.pass(line, -span, carry, [&](int i, const reals& down, const reals& up) LAMBDA {
+          iteration.narrow.down[i] = down, iteration.narrow.up[i] = up;
+        });
+      };
 #if NODES
       RegisterSweep sweep(line, live, iteration.narrow.down, iteration.narrow.up, solver == SWEEP_DOWN);
-      ROLLED for (int s = 0; s < style->stages; ++s)
+      ROLLED for (int s = 0; s < style->stages; ++s) {
+        if (style->local) look_up_stage(stages[s]);
+        if (SINGLE && (style->local || s == 0)) sweep.load_weights();
         sweep.advance(line.step(length, rate, carry, stages[s]), stages[s].steps);
+      }
       sweep.store();
 #else
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(length, rate, carry, stages[s]);
+        if (style->local) look_up_stage(stages[s]);
         if (GROUP == 1 && !JUMPS && solver <= SWEEP_DOWN) {
           auto march = [&](auto sweep) LAMBDA {
             sweep = {iteration.system.x, iteration.system.lower, iteration.system.upper, iteration.floor};

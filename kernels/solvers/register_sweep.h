@@ -43,7 +43,6 @@ struct RegisterSweep {
         flipped(flipped), growth(0) {
     group_sync();
     UNROLL for (int k = 0; k < NODES; ++k) values[k] = live[own_node(k)], floor[k] = line.payoff[own_node(k)];
-    if (SINGLE) load_weights();
     edge = live[edge_node()];
     group_sync();
   }

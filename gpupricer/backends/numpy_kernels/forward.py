@@ -11,6 +11,7 @@ from gpupricer.backends.kernel import Launch
 from gpupricer.backends.numpy_kernels import read_off
 from gpupricer.backends.numpy_kernels.adi import slopes
 from gpupricer.backends.numpy_kernels.line import Line, differences, factored, fields
+from gpupricer.backends.numpy_kernels.local_variance import LocalVariance
 from gpupricer.backends.numpy_kernels.pde import generator
 from gpupricer.core.arrays import Array
 
@@ -46,27 +47,36 @@ def _first_weights(line: Line, variances: Array, reading: Any, first: int, final
     return np.outer(weights(variances, reading["v0"], reading["by_variance"], width, 0, last), by_spot)
 
 
-def _carry(line: Line, mass: Array, level: Array, periods: Array, beta: float, stages: Array, correction: Any) -> Array:
+def _spot_weights(line: Line, level: Array, period: Any, variance: Array, beta: float) -> tuple[Array, ...]:
+    """Down and up, and then those of the slope alone."""
+    if len(level) == 1:
+        down, up = (side[0] for side in generator(line.nodes, variance, period.carry, np.array(beta)))
+        return down, up, 0 * down, 0 * up
+    slope_down, slope_up = (slope[0] for slope in slopes(line, period.carry))
+    curve_down, curve_up = (curve[0] * level["variance"][:, None] for curve in differences(line.nodes)[:2])
+    return curve_down + period.carry[0] * slope_down, curve_up + period.carry[0] * slope_up, slope_down, slope_up
+
+
+def _carry(
+    line: Line, mass: Array, level: Array, periods: Array, beta: float, stages: Array, correction: Any,
+    local: LocalVariance | None,
+) -> Array:  # fmt: skip
     is_free, is_out, paid = ~line.fixed[0][0], line.out[0], 0.0
     mixed_share, own_share, kept = correction
     along_variance, mixing = _matrix(level["down"], level["up"]).T, _matrix(level["mixed_down"], level["mixed_up"]).T
+
+    def generate(x: Array, mixed: float, own: float) -> Array:
+        x = x * is_free
+        return mixed * (mixing @ x @ slope) + own * ((along_spot @ x.ravel()).reshape(x.shape) + along_variance @ x)
+
     for period in (fields(periods[[p]]) for p in range(len(periods))):
-        if len(level) > 1:
-            slope_down, slope_up = (slope[0] for slope in slopes(line, period.carry))
-            curve_down, curve_up = (curve[0] * level["variance"][:, None] for curve in differences(line.nodes)[:2])
-            down, up = curve_down + period.carry[0] * slope_down, curve_up + period.carry[0] * slope_up
-        else:
-            down, up = (side[0] for side in generator(line.nodes, period.variance, period.carry, np.array(beta)))
-            slope_down = slope_up = 0 * down
-        down, up = down * is_free, up * is_free
-        along_spot, slope = _matrix(down, up).T, _matrix(slope_down, slope_up)
-
-        def generate(x: Array, mixed: float, own: float, along_spot: Any = along_spot, slope: Any = slope) -> Array:
-            x = x * is_free
-            return mixed * (mixing @ x @ slope) + own * ((along_spot @ x.ravel()).reshape(x.shape) + along_variance @ x)
-
-        for stage in stages[::-1]:
+        for number, stage in enumerate(stages[::-1]):
             step = line.step(period, stage)
+            if local or not number:
+                variance = local.passed(step.dt * step.steps) if local else period.variance
+                down, up, *sloping = _spot_weights(line, level, period, variance, beta)
+                down, up = down * is_free, up * is_free
+                along_spot, slope = _matrix(down, up).T, _matrix(*sloping)
             dt, discount = step.dt.item(), 1 + step.shrink.item()
             weight = step.implicitness * dt
             spots = _solver(weight * down, weight * up)
@@ -89,5 +99,8 @@ def run(first: int, last: int, *, style: Array, stages: Array, correction: Array
     for k in range(first, last):
         line, reading = Line(style, given["contracts"][[k]], given["pieces"][[k]]), given["readings"][k]
         mass = _first_weights(line, given["variance_nodes"][k], reading, *(end.item() for end in line.ends[0]))
-        terms = given["variances"][k], given["periods"][k], reading["beta"], stages, correction[0].item()
+        local = None
+        if line.style.local:
+            local = LocalVariance(line.nodes, given["smiles"][[k]], given["edges"], given["accrued"])
+        terms = given["variances"][k], given["periods"][k], reading["beta"], stages, correction[0].item(), local
         given["nodes"][k], given["weights"][k] = line.nodes.ravel(), _carry(line, mass, *terms)

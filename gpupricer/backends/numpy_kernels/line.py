@@ -71,6 +71,7 @@ class Step(NamedTuple):
     shrink: Array
     growth: Array
     implicitness: float
+    steps: int
 
 
 class Line:
@@ -117,7 +118,9 @@ class Line:
     def step(self, period: Any, stage: Any) -> Step:
         dt = period.length * stage["share"]
         growth = np.expm1(period.carry * dt) * ((self.terms.sign > 0) & (not self.style.digital))
-        return Step(dt, np.expm1(-period.rate * dt), growth * self._is_top, float(stage["implicitness"]))
+        return Step(
+            dt, np.expm1(-period.rate * dt), growth * self._is_top, float(stage["implicitness"]), int(stage["steps"])
+        )
 
     def discount_rebate(self, step: Step) -> None:
         self._owed_before = self.owed

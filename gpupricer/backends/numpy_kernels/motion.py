@@ -21,11 +21,12 @@ class State:
     level: Array
     variance: Array
 
-    def take_step(self, coefficients: Any, step: int, normals: Iterator[Array]) -> Any:
+    def take_step(self, coefficients: Any, table: Array, step: int, normals: Iterator[Array]) -> Any:
         """Move the state, and return the variance of the level's move."""
         signs = np.array([[1], [-1]], self.level.dtype)[: len(self.level)]
         shocks, draw = [signs * next(normals) for _ in range(self.scheme.factors)], partial(self.draws.between, step)
-        self.level, self.variance, variance = self.scheme.step(self.level, self.variance, coefficients, shocks, draw)
+        given = (coefficients, shocks, draw, table) if self.scheme.table else (coefficients, shocks, draw)
+        self.level, self.variance, variance = self.scheme.step(self.level, self.variance, *given)
         return variance
 
     def pay_dividend(self, period: Any) -> None:

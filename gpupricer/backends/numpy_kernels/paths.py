@@ -32,7 +32,7 @@ def _simulate(paths: Paths, own: range, normals: Iterator[Array], clock: Clock |
         period, dated = given["periods"][index], given["dated"][index]
         for steps_left in range(period["steps"], 0, -1):
             before = paths.level
-            variance = paths.take_step(given["coefficients"][index], step, normals)
+            variance = paths.take_step(given["coefficients"][index], given["table"], step, normals)
             rest: Any = 1
             if bridging != "NOTHING":
                 bridge = Bridge(before, paths.level, np.broadcast_to(np.maximum(variance, tiny(before)), before.shape))

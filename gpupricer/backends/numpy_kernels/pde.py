@@ -11,6 +11,7 @@ from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.kernel import Launch
 from gpupricer.backends.numpy_kernels.jump_integral import JumpIntegral
 from gpupricer.backends.numpy_kernels.line import Line, Step, differences, factored, falls, fields
+from gpupricer.backends.numpy_kernels.local_variance import LocalVariance
 from gpupricer.core.arrays import Array
 
 
@@ -44,6 +45,7 @@ class _Iteration:
         self.line, self.model, self.banded, self.relaxes = line, model, banded, relaxes
         self.unconverged = np.zeros(model.beta.shape, bool)
         self._period = None
+        self.local: LocalVariance | None = None
 
     def _choose(self, fall: Array, rise: Array) -> tuple[Array, Array]:
         if not self.banded:
@@ -54,7 +56,9 @@ class _Iteration:
 
     def stepper(self, period: Any, step: Step) -> Callable[[int, Array, Array], Array]:
         line, model = self.line, self.model
-        if period is not self._period:
+        if self.local:
+            self._narrow = generator(line.nodes, self.local.passed(-step.dt * step.steps), period.carry, model.beta)
+        elif period is not self._period:
             drift = period.carry - self.integral.jumps.compensator if self.integral else period.carry
             self._period, self._narrow = period, generator(line.nodes, period.variance, drift, model.beta)
             if self.integral:
@@ -113,6 +117,8 @@ def run(first: int, last: int, *, style: Array, stages: Array, solver: int, band
     line = Line(style, given["contracts"][own], given["pieces"][own])
     integral = JumpIntegral(line, fields(given["jump_terms"][own]), given["series"]) if given["jumps"] else None
     iteration = _Iteration(line, fields(given["models"][own]), bool(banded), solver == PDE.constant("PSOR"), integral)
+    if line.style.local:
+        iteration.local = LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"])
     values = given["values"].reshape(-1, 1, line.style.size)
     line.march(given["periods"][own], stages, 1, iteration.stepper, values if line.style.recording else values[own])
     given["nodes"][own], given["failed"][own] = line.nodes[:, 0], iteration.unconverged.ravel()

@@ -49,7 +49,7 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, a
     for index in range(start, given["stop"]):
         period = given["periods"][simulation, index]
         for _ in range(period["steps"]):
-            state.take_step(given["coefficients"][simulation, index], step, normals)
+            state.take_step(given["coefficients"][simulation, index], given["table"], step, normals)
             for _ in clock.take_jumps(period) if clock else ():
                 pass
             step += 1

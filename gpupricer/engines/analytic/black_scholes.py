@@ -10,7 +10,7 @@ from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.core.arrays import Array, holds_anywhere, is_array, to_host
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.greeks import Bumps, equation_theta, plain_rho
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
 
@@ -83,7 +83,7 @@ def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array
         delta = (value + trades.sign * trades.strike * in_the_money) / spot
         gamma = xp.exp(-trades.dividend_yield * expiry - d1 * d1 / 2) / ((2 * np.pi) ** 0.5 * spot * deviation)
     vega = gamma * spot * spot * trades.vol * expiry
-    return xp.stack([delta, gamma, vega, equation_theta(trades, value, delta, gamma), expiry * (spot * delta - value)])
+    return xp.stack([delta, gamma, vega, equation_theta(trades, value, delta, gamma), plain_rho(trades, value, delta)])
 
 
 def rounding_error(trades: Trades, value: Array, share: float) -> Any:

@@ -13,6 +13,7 @@ from gpupricer.core.dynamics import Dynamics, SquareRoot
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
+from gpupricer.engines.greeks import plain_rho
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Analytic
 
@@ -113,7 +114,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         delta, gamma, *_ = black_scholes.plain_greeks(lognormal, base, digital, job)
         delta, gamma = delta + sums[1] / spot, gamma + sums[2] / spot**2
         theta = rate * price - carry * spot * delta - sums[4]
-        greeks = np.stack([delta, gamma, 2 * np.sqrt(variance.v0) * sums[3], theta, expiry * (spot * delta - price)])
+        greeks = np.stack([delta, gamma, 2 * np.sqrt(variance.v0) * sums[3], theta, plain_rho(trades, price, delta)])
     if digital:
         price = np.clip(price, np.minimum(trades.cash, 0) * discount, np.maximum(trades.cash, 0) * discount)
     else:

@@ -108,6 +108,8 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
 
 def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
     values = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
+    if kind.model.is_local:
+        trades = trades.replace(step_times=trades.raw("surface"))
     for rows, ladders in ladders_of(trades, kind, method, job):
         values.put(rows, _price_ladders(trades.take(rows), ladders, method, job))
     return values

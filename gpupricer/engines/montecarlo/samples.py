@@ -43,7 +43,7 @@ class Walk:
 
     def take(self, simulations: Array, periods: int) -> Walk:
         """These, which all have so many periods."""
-        tables = {name: table[simulations] for name, table in self.tables.items()}
+        tables = {name: table if name == "table" else table[simulations] for name, table in self.tables.items()}
         tables["processes"]["first_period"] = periods * namespace(simulations).arange(len(simulations))
         return replace(self, tables=tables | {name: tables[name][:, :periods].copy() for name in schemes.BY_PERIOD})
 

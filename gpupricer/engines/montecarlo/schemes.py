@@ -108,6 +108,7 @@ def tables(
         "processes": processes,
         "periods": periods,
         "coefficients": variant.records("Coefficients", steps.shape, **coefficients),
+        "table": scheme.table(trades, variant.dtype) if scheme.table else np.zeros(1, variant.dtype),
         "all_terms": kind.payoff.table(traced, "terms", trades, None, scheme.logarithmic).astype(variant.dtype),
         "dated": kind.payoff.table(traced, "dated", trades, dates, scheme.logarithmic).astype(variant.dtype),
     }

@@ -92,7 +92,7 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fa
         return _by_parity(trades, kind, method, job)
     if (
         is_linear
-        and (kind.barriers or is_part)
+        and (kind.barriers or is_part or kind.model.is_local)
         and not (kind.dividends or kind.model.jumps or method.scheme == "explicit")
     ):
         rows = np.flatnonzero(forward.in_ladders(trades, kind, job))

@@ -10,7 +10,7 @@ from gpupricer.backends.catalogue import FORWARD
 from gpupricer.core.arrays import Array, distinct_rows, is_array
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.job import Job
-from gpupricer.engines.pde import two_factor
+from gpupricer.engines.pde import one_factor, two_factor
 from gpupricer.engines.pde.stepping import Scheme
 
 
@@ -42,11 +42,12 @@ def weights(
     nodes, found = job.empty((trades.size, size)), job.empty((trades.size, size + 1))
     reading = {"spot": trades.spot, "v0": kind.model.first_variance(trades), "beta": trades.elasticity()}
     plane = kind.model.plane
+    scratch = two_factor.scratch(FORWARD, size, levels) + FORWARD.constant("FORWARD_COLUMNS") * levels
     job.run(
         FORWARD.variant(),
         trades.size,
         cost=6 * size * max(levels, 8) * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
-        scratch=two_factor.scratch(FORWARD, size, levels) + FORWARD.constant("FORWARD_COLUMNS") * levels,
+        scratch=scratch + one_factor.local_scratch(kind, size),
         variances=two_factor.level_weights(plane(trades), variances, job)
         if plane
         else FORWARD.records("Level", variances.shape, variance=variances),
@@ -57,6 +58,7 @@ def weights(
         nodes=nodes,
         weights=found,
         **tables,
+        **one_factor.smiles(trades, kind, 0 * trades.expiry, job.dtype),
     )
     return nodes, found
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.records import on_host
-from gpupricer.core import curves
+from gpupricer.core import curves, dupire
 from gpupricer.core.arrays import Array
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import exercise_rates
@@ -49,9 +49,20 @@ def alike_boundaries(trades: Trades) -> Array:
     return np.argsort(np.round(np.log(trades.spot) / deviation) + np.arctan(depth) / 2)
 
 
+def smiles(trades: Trades, kind: Kind, start: Array, dtype: np.dtype[Any]) -> dict[str, Any]:
+    """A kernel's arguments for local volatility, where the solve starts at this time from now."""
+    if not kind.model.is_local:
+        return {"smiles": PDE.records("Smile", 0, dtype), "edges": np.empty(0, dtype), "accrued": np.empty(0, dtype)}
+    lookup = dupire.Lookup.of(trades)
+    fields = {name: getattr(lookup, name) for name in ("first_row", "last_row", "centre", "width")}
+    records = PDE.records("Smile", trades.size, dtype, time=start + trades.elapsed, **fields)
+    return {"smiles": records, "edges": lookup.joined("edges", dtype), "accrued": lookup.joined("accrued", dtype)}
+
+
 def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -> Array:
     """The fewest explicit steps in which every period is stable and monotone."""
     from gpupricer.backends.numpy_kernels.line import lay_nodes
+    from gpupricer.backends.numpy_kernels.local_variance import LocalVariance
     from gpupricer.backends.numpy_kernels.pde import generator
 
     xp, trades, tables = trades.xp, trades.moved_to(np), {name: on_host(table) for name, table in tables.items()}
@@ -61,8 +72,16 @@ def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -
     variance += (band.high**2 - band.low**2) * periods["length"].max(axis=1)
     compensator = np.reshape(kind.model.jumps_of(trades).compensator, (-1, 1))
     carry = np.abs((periods["carry"] - compensator) * periods["length"]).max(axis=1)
-    weights = [generator(nodes, *(c[:, None, None] for c in (variance, way * carry, beta))) for way in (1, -1)]
+    variance, carry, beta = (column[:, None, None] for column in (variance, carry, beta))
+    if kind.model.is_local:
+        local = LocalVariance(nodes, *smiles(trades, kind, trades.expiry, nodes.dtype).values())
+        variance = local.greatest() * periods["length"].max(axis=1)[:, None, None]
+    weights = [generator(nodes, variance, way * carry, beta) for way in (1, -1)]
     return xp.asarray(np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights)))
+
+
+def local_scratch(kind: Kind, size: int) -> int:
+    return kind.model.is_local * PDE.constant("LOCAL_BUFFERS") * size
 
 
 @cache
@@ -101,7 +120,10 @@ def run(
         PDE.variant(dtype, JUMPS=bool(kind.model.jumps)),
         trades.size,
         cost=node_steps * (0.5 if sweeps else 6 + 1.5 * jumps["terms"]),
-        scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size + jump_scratch,
+        scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1)
+        + size
+        + jump_scratch
+        + local_scratch(kind, size),
         worth=worth,
         layout={"width": size - 2, "suits_registers": sweeps and not tables["style"]["recording"][0]},
         models=PDE.records(
@@ -119,5 +141,6 @@ def run(
         failed=failed,
         **tables,
         **jumps,
+        **smiles(trades, kind, trades.expiry, dtype),
     )
     return nodes, values, failed > 0

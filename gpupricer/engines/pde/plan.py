@@ -41,6 +41,8 @@ DEFAULT_DOUBLINGS = 3
 """A size that is left out, beside one that is given, is the coarsest grid's after this many doublings."""
 GIVEN_GRID_BLOCKS, FIRST_BLOCKS = 4, 2
 """Runs of equal steps in a period, each of which takes a factorisation: on a given grid, and on the coarsest."""
+LOCAL_STEPS = (4, 16)
+"""The steps in such a run under local volatility, which changes from each to the next: to meet `tol`, and if given."""
 MOST_JUMP_STEPS = 4000
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
@@ -260,6 +262,8 @@ class Plan:
             levels = (self.variance << level) + 1
             steps = time * self.time_growth**level * slower
             blocks = GIVEN_GRID_BLOCKS if self.is_given else steps if self.is_plane else FIRST_BLOCKS << level
+            if kind.model.is_local:
+                blocks = max(steps // LOCAL_STEPS[self.is_given], blocks)
             stages = stepping.stages(self.scheme, kind, steps, blocks, job.dtype)
             style = PDE.records(
                 "Style",
@@ -272,6 +276,7 @@ class Plan:
                 knocks_in=kind.knock_ins > 0,
                 continuous=not kind.discrete,
                 any_strike=self.sharing is not Sharing.SPOTS,
+                local=kind.model.is_local,
                 recording=recording,
             )
             for rows in chunks(

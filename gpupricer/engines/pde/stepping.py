@@ -70,10 +70,14 @@ def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.d
     """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: steps then grow to match."""
     is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.digital
     is_graded = (is_rough or kind.model.band) and not needs_small_steps(scheme, kind)
-    blocks = max(min(steps // 2, most_blocks), 1) if is_graded else 1
+    blocks = max(min(steps // 2, most_blocks), 1) if is_graded or kind.model.is_local else 1
     edges = np.round(np.linspace(0, steps, blocks + 1))
     counts = np.diff(edges)
-    shares = np.diff((edges / steps) ** scheme.grading) / counts
+    done = (edges / steps) ** (scheme.grading if is_graded else 1)
+    if kind.model.is_local and not needs_small_steps(scheme, kind):  # a smile is sharpest at short expiries
+        left = 1 - edges / steps
+        done = 1 - left**2 * (3 - 2 * left if is_graded else 1)
+    shares = np.diff(done) / counts
     runs = [(count, share, scheme.implicitness) for count, share in zip(counts, shares, strict=True)]
     if 0 < scheme.implicitness < 1:
         runs[:1] = [(DAMPED_STEPS, shares[0] / DAMPED_STEPS, 1), (counts[0] - 1, *runs[0][1:])]

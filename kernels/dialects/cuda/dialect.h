@@ -70,6 +70,12 @@ INLINE reals pick(const reals* values, int i) {
   return i == 0 ? values[0] : i == 1 ? values[1] : i == 2 ? values[2] : values[3];
 }
 
+// A table's entry at STRIDE times the whole part of a place, and the entry after it.
+template <int STRIDE>
+INLINE void look_up(const real* table, reals place, reals& here, reals& next) {
+  here = table[STRIDE * int(place)], next = table[STRIDE * int(place) + 1];
+}
+
 INLINE int thread_number() { return blockIdx.x * BLOCK_THREADS + threadIdx.x; }
 INLINE int thread_count() { return gridDim.x * BLOCK_THREADS; }
 

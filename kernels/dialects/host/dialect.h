@@ -28,6 +28,20 @@ INLINE reals less_twice(const reals& a, const reals& b) { return a - 2 * b; }
 constexpr int BLOCKS_AHEAD = 8;
 INLINE const reals& pick(const reals* values, int i) { return values[i]; }
 
+// A table's entry at STRIDE times the whole part of each lane's place, and the entry after it. One load fetches both.
+template <int STRIDE>
+INLINE void look_up(const real* table, const reals& place, reals& here, reals& next) {
+  typedef int Places __attribute__((vector_size(VECTOR_LANES * sizeof(int))));
+  EACH_PART(reals, {
+    const Places places = STRIDE * __builtin_convertvector(place.part[k], Places);
+    uint64 at[VECTOR_LANES / 2];  // lanes leave a vector soonest in twos
+    __builtin_memcpy(at, &places, sizeof at);
+    const reals::Vector first = pairs(table, at, 0), second = pairs(table, at, SPAN_PAIRS);
+    here.part[k] = shuffled(first, second, [](int i) { return paired(i); });
+    next.part[k] = shuffled(first, second, [](int i) { return paired(i) + 1; });
+  })
+}
+
 // One value for each lane at each position, in scratch memory.
 struct Buffer {
   reals* start;

@@ -201,6 +201,36 @@ INLINE reals::Vector shuffled(reals::Vector a, reals::Vector b, Source source) {
 #endif
 }
 
+// Pairs of a table's entries, for half of the lanes. Shuffles are quickest within 16 bytes, so each such span holds
+// the pairs of its own lanes.
+constexpr int SPAN_PAIRS = 8 / sizeof(real);
+INLINE reals::Vector pairs(const real* table, const uint64* places, int skipped) {
+  auto at = [&](int n) {
+    const int lane = n / SPAN_PAIRS * 2 * SPAN_PAIRS + n % SPAN_PAIRS + skipped;
+    return table + unsigned(places[lane / 2] >> lane % 2 * 32);
+  };
+#if SINGLE
+  typedef double Wide __attribute__((vector_size(VECTOR_BYTES)));
+  Wide both = {};
+  UNROLL for (int n = 0; n < VECTOR_LANES / 2; ++n) {
+    double pair;
+    __builtin_memcpy(&pair, at(n), sizeof pair);
+    both[n] = pair;
+  }
+  return (reals::Vector)both;
+#elif VECTOR_BYTES == 32 && defined(X86)
+  return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(at(0))), _mm_loadu_pd(at(1)), 1);
+#else
+  reals::Vector both = {};
+  UNROLL for (int n = 0; n < VECTOR_LANES / 2; ++n) __builtin_memcpy((real*)&both + 2 * n, at(n), 2 * sizeof(real));
+  return both;
+#endif
+}
+// Where lane i's pair starts in two such vectors, laid end to end.
+constexpr int paired(int i) {
+  return i / (2 * SPAN_PAIRS) * 2 * SPAN_PAIRS + i / SPAN_PAIRS % 2 * VECTOR_LANES + i % SPAN_PAIRS * 2;
+}
+
 // Turns a square of vectors about its diagonal, by swapping ever larger blocks.
 template <int BLOCK = 1>
 INLINE void transpose(reals::Vector (&square)[VECTOR_LANES]) {

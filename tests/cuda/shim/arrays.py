@@ -9,7 +9,7 @@ FUNCTIONS = (
     *("abs", "exp", "expm1", "log", "sqrt", "maximum", "minimum", "isfinite", "clip", "where", "stack", "concatenate"),
     *("flatnonzero", "broadcast_to", "arange", "zeros", "ones", "full", "linspace", "sort", "argsort", "lexsort"),
     *("cumsum", "cumprod", "bincount", "diff", "take_along_axis", "repeat", "tile", "nonzero", "round", "copyto"),
-    *("empty_like", "zeros_like", "full_like", "ascontiguousarray"),
+    *("empty_like", "zeros_like", "full_like", "ascontiguousarray", "searchsorted"),
 )
 METHODS = (
     *("any", "all", "min", "max", "sum", "mean", "std", "cumsum", "astype", "reshape", "ravel", "view", "copy"),

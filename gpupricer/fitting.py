@@ -1,0 +1,287 @@
+"""`fit_surface`: a smooth surface with no arbitrage, through a chain's quotes."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer import quotes
+from gpupricer.batch import broadcast
+from gpupricer.bounds import present_values
+from gpupricer.contracts import Option
+from gpupricer.core.arrays import Array, Numbers
+from gpupricer.core.forwards import forwards
+from gpupricer.core.trades import Trades
+from gpupricer.engines import andreasen_huge
+from gpupricer.engines.andreasen_huge import Grid, Smile
+from gpupricer.engines.exercise import payoff_at
+from gpupricer.engines.job import Job
+from gpupricer.errors import InvalidInput
+from gpupricer.implied import invert_european
+from gpupricer.market import Market
+from gpupricer.models import BlackScholes
+from gpupricer.pricing import price_trades
+from gpupricer.quotes import Quotes
+from gpupricer.surface import Surface
+
+LEAST_DOUBT = 2e-5
+"""Of a quote's volatility, however narrow its spread."""
+LEAST_VALUE = 1e-9
+"""A time value below this share of the forward is rounding."""
+LONGEST, MOST_STRETCH = 30, 32
+"""The surface is carried on to so many years, or so many times the last expiry if that is sooner."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SurfaceFit:
+    """The arrays have the quotes' shape."""
+
+    surface: Surface
+    market: Market
+    """The spot and the curves whose forwards the surface has no arbitrage on."""
+    strike: Array
+    expiry: Array
+    market_vol: Array
+    half_spread: Array
+    """In volatility."""
+    model_vol: Array
+    model_price: Array
+    inside_spread: Array
+    """False for a quote with no bid and ask."""
+    used: Array
+    """Which quotes the surface was fitted to."""
+    is_outlier: Array
+    """Which were left out because they contradict their neighbours."""
+
+    @property
+    def rmse(self) -> float:
+        """In volatility points, over the quotes that were used."""
+        return 100 * float(np.sqrt(np.mean((self.model_vol - self.market_vol) ** 2, where=self.used)))
+
+    @property
+    def is_poor(self) -> bool:
+        return quotes.is_poor(
+            *(each[self.used] for each in (self.model_vol - self.market_vol, self.half_spread, self.market_vol))
+        )
+
+    def __repr__(self) -> str:
+        return f"SurfaceFit({self.used.sum():,} of {self.used.size:,} quotes, {self.rmse:.2g} volatility points off)"
+
+    def _doubts(self) -> list[str]:
+        doubt = (
+            f"the fit is poor, {self.rmse:.2g} volatility points off: check the spot, the rates and the quotes' date"
+        )
+        return [doubt] * self.is_poor
+
+
+def _noise(vols: Array, strikes: Array) -> float:
+    """Of quotes with no spread: how far each usually lies from the cubic through its four neighbours."""
+    strikes, first = np.unique(strikes, return_index=True)
+    if len(strikes) < 9:
+        return 0.0
+    x, y = (np.lib.stride_tricks.sliding_window_view(column, 5) for column in (np.log(strikes), vols[first]))
+    weights = 1 / (x[:, :, None] - x[:, None, :] + np.eye(5)).prod(axis=2)
+    return 2 * float(np.median(np.abs((weights * y).sum(axis=1)) / np.linalg.norm(weights, axis=1)))
+
+
+def _stale(smiles: list[Smile]) -> int | None:
+    """An expiry whose variance at the money contradicts its neighbours' in time."""
+    variances, vols = np.array([(each.variance, each.variance / each.expiry) for each in smiles]).T
+    for early in np.flatnonzero(variances[1:] < 0.97 * variances[:-1])[:1].tolist():
+        others = np.log(np.append(vols[max(early - 2, 0) : early], vols[early + 2 : early + 4]))
+        if others.size:
+            return early + int(np.abs(np.log(vols[early : early + 2]) - np.median(others)).argmax())
+    return None
+
+
+class _Problem:
+    """The quotes as Black's out-of-the-money options on a forward of 1."""
+
+    def __init__(self, trades: Trades, given: Quotes, vols: Array, job: Job) -> None:
+        self.trades, self.vols, self.job, self.market = trades, vols, job, quotes.market_of(trades)
+        last = float(trades.expiry.max())
+        self.horizon = min(MOST_STRETCH * last, max(LONGEST, last))
+        self._carrier = broadcast(Option("call", 1, 2 * self.horizon), self.market, BlackScholes(0.0))[0]
+        growth, forward, displacement = forwards(self._carrier, trades.expiry)
+        asset, cash = present_values(trades.replace(strike=1.0))
+        forward = forward * (asset / cash) / (self.market.spot * np.exp(growth))
+        self.moneyness = np.log((trades.strike + displacement) / (forward + displacement))
+        self.black = self._black(self.moneyness, trades.expiry)
+        self.spreads = np.minimum(quotes.vol_spreads(trades, given, vols), 1)
+        self._values = price_trades(self.black.replace(vol=vols), None, job).values.price
+        deviation = vols * np.sqrt(trades.expiry)
+        vega = np.exp(-((self.moneyness / deviation - deviation / 2) ** 2) / 2) * np.sqrt(trades.expiry / (2 * np.pi))
+        self._leverage, self._has_spreads = vega / self._values, bool((given.ask > given.bid).any())
+        unit = np.where(trades.foreign > 0, trades.spot, 1)
+        over_exercise = given.price - payoff_at(trades, trades.spot) / unit * (trades.exercise > 0)
+        self._is_clear = (self.spreads * self._leverage < 0.5) & ~(given.ask - given.bid > over_exercise / 2)
+        self.expiries = [rows[np.argsort(self.moneyness[rows], kind="stable")] for rows in quotes.smiles(trades)]
+
+    @staticmethod
+    def _black(moneyness: Array, expiry: Array) -> Trades:
+        columns = {
+            "spot": 1.0,
+            "strike": np.exp(moneyness),
+            "expiry": expiry,
+            "sign": np.where(moneyness > 0, 1.0, -1.0),
+        }
+        return Trades(moneyness.size, columns, {})
+
+    def chosen(self) -> Array:
+        """Those out of the money. On a side with none, those in the money whose spread leaves them a time value."""
+        is_outside, kept = self.trades.sign == self.black.sign, self._values > LEAST_VALUE
+        for rows in self.expiries:
+            is_alone = ~np.isin(self.black.sign[rows], self.black.sign[rows[is_outside[rows]]])
+            kept[rows] &= is_outside[rows] | (is_alone & self._is_clear[rows])
+        return kept
+
+    def smile(self, rows: Array) -> Smile:
+        moneyness, vols, expiry = self.moneyness[rows], self.vols[rows], float(np.median(self.trades.expiry[rows]))
+        spreads = self.spreads[rows] if self._has_spreads else _noise(vols, self.trades.strike[rows])
+        share = np.minimum(np.maximum(spreads, LEAST_DOUBT) * self._leverage[rows], 0.9)
+        steady = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(vols, 1, mode="edge"), 3), axis=1)
+        at_the_money = float(np.interp(0, moneyness, steady if rows.size > 8 else vols))
+        late = (
+            (expiry / self.trades.expiry[rows] - 1) * vols / 2 * self._leverage[rows]
+        )  # a smile may span an hour or two
+        logs = np.log(self._values[rows]) + np.log1p(-(share**2)) / 2 + late
+        return Smile(expiry, at_the_money**2 * expiry, moneyness, logs, np.arctanh(share))
+
+    def surface(self, smiles: list[Smile]) -> Surface:
+        from scipy.interpolate import CubicSpline
+
+        spot, (least, most) = self.market.spot, (math.sqrt(end(s.variance for s in smiles)) for end in (min, max))
+        reach = np.array([max(6 * most, *(1.2 * (side * s.moneyness).max() for s in smiles)) for side in (-1, 1)])
+        reach = np.minimum(reach, 12)
+        _, forward, _ = forwards(self._carrier, np.linspace(0, 1.4 * self.horizon, 32))
+        margin = np.abs(np.log(forward / spot)).max() + 6 * most * math.sqrt(self.horizon / smiles[-1].expiry)
+        low, high = np.minimum(reach + margin, 100)
+        grid = Grid(least, low, high, self.job)
+        times, values = map(np.array, zip(*andreasen_huge.slices(grid, smiles, self.horizon), strict=True))
+
+        nodes, values = grid.moneyness[1:-1], values[:, 1:-1]
+        values = values + andreasen_huge.TAIL * (times / times[-1])[:, None] ** 8 * np.exp(
+            np.minimum(2 * nodes, -nodes)
+        )
+        black = self._black(np.tile(nodes, len(times)), times.repeat(len(nodes)))
+        vols = invert_european(black, values.ravel(), self.job).vol.reshape(values.shape)
+        strikes = spot * np.exp(nodes[(nodes > -reach[0]) & (nodes < reach[1])])
+        _, forward, displacement = (column[:, None] for column in forwards(self._carrier, times))
+        places = np.clip(np.log((strikes + displacement) / (forward + displacement)), nodes[0], nodes[-1])
+        rows = [CubicSpline(nodes[row > 0], np.log(row[row > 0]))(own) for row, own in zip(vols, places, strict=True)]
+        return Surface._fitted(times, strikes, np.exp(rows))
+
+    def _outliers(self, surface: Surface, rows: Array) -> Array:
+        """In volatility, and in half-spreads of the price, which tell more where a price is a few ticks."""
+        fitted = self.trades.take(rows)
+        vols = surface.vol(fitted.strike, fitted.expiry)
+        misses, spreads = vols - self.vols[rows], self.spreads[rows]
+        found = quotes.outliers(fitted, misses, spreads, float(np.median(np.abs(misses))))
+        if self._has_spreads:
+            prices = price_trades(self.black.take(rows).renumbered().replace(vol=vols), None, self.job).values.price
+            misses = (prices / self._values[rows] - 1) / (np.maximum(spreads, 1e-3) * self._leverage[rows])
+            found |= quotes.outliers(fitted, misses, np.full(rows.size, 1.5), float(np.median(np.abs(misses))))
+        return found
+
+    def solved(self) -> tuple[Surface, Array, Array]:
+        """With the quotes that were used, and the outliers. It is fitted again without any that the first fit shows."""
+        used, is_outlier = self.chosen(), np.zeros(self.trades.size, bool)
+        if not used.any():
+            raise InvalidInput("no quote has a time value that its spread settles")
+        for is_final in (False, True):
+            expiries = [rows[used[rows]] for rows in self.expiries if used[rows].any()]
+            smiles = list(map(self.smile, expiries))
+            while (stale := _stale(smiles)) is not None:
+                del smiles[stale]
+                is_outlier[expiries.pop(stale)] = True
+            surface, rows = self.surface(smiles), np.concatenate(expiries)
+            found = self._outliers(surface, rows)
+            is_outlier[rows[found & (not is_final)]] = True
+            used &= ~is_outlier
+            if not found.any():
+                break
+        return surface, used, is_outlier
+
+
+def fit(trades: Trades, given: Quotes, vols: Array, job: Job) -> SurfaceFit:
+    """`vols` are the trades' implied volatilities, or NaN."""
+    rows = np.flatnonzero(vols > 0)
+    if not rows.size:
+        raise InvalidInput("there are no usable quotes")
+    used, is_outlier = np.zeros((2, trades.size), bool)
+    spreads, model_vol, model_price = np.full((3, trades.size), np.nan)
+    with np.errstate(all="ignore"):
+        problem = _Problem(trades.take(rows).renumbered(), given.take(rows), vols[rows], job)
+        (surface, used[rows], is_outlier[rows]), spreads[rows] = problem.solved(), problem.spreads
+    rows = np.flatnonzero(quotes.is_vanilla(trades) & (trades.strike > 0))
+    model_vol[rows] = surface.vol(trades.strike[rows], trades.expiry[rows])
+    priced = price_trades(
+        trades.replace(vol=model_vol).take(rows).renumbered(), None, dataclasses.replace(job, tol=1e-6)
+    )
+    model_price[rows] = priced.values.price
+    is_inside = (given.bid <= model_price + 1e-12 * trades.spot) & (model_price <= given.ask)
+    columns = trades.strike, trades.expiry, vols, spreads, model_vol, model_price, is_inside, used, is_outlier
+    return SurfaceFit(surface, problem.market, *columns)
+
+
+def fit_surface(
+    option: Any,
+    market: Market | None = None,
+    prices: Numbers = None,
+    *,
+    bid: Numbers = None,
+    ask: Numbers = None,
+    backend: str | None = None,
+    threads: int | None = None,
+) -> SurfaceFit:
+    """Fit a smooth surface with no arbitrage to one underlying's calls and puts.
+
+    Early exercise is taken out, and quotes that contradict their neighbours are left out. It warns of a poor fit.
+
+    Parameters
+    ----------
+    option : Chain or Option
+        A chain from `read_chain` brings all the rest.
+    market : Market
+    prices : array_like
+        In each option's own currency.
+    bid, ask : array_like, optional
+        A quote weighs less the wider its spread.
+    backend : {"cuda", "native", "numpy"}, optional
+        One that is named works or raises `BackendError`. By default it is the best that works.
+    threads : int, optional
+        Of the CPU; all usable cores by default.
+
+    Returns
+    -------
+    SurfaceFit
+        With the `surface`, the `market` to price on it with, and each quote's `model_vol`, `model_price` and
+        `inside_spread`.
+
+    Examples
+    --------
+    >>> calls, market = gp.Option("call", [80, 90, 100, 110, 120], [[0.5], [1]]), gp.Market(100, 0.05)
+    >>> quotes = gp.price(calls, market, gp.CEV(2, 0.5)).price
+    >>> round(gp.fit_surface(calls, market, quotes).surface.vol(95, 0.75), 3)
+    0.203
+    """
+    if hasattr(option, "left_out"):
+        if not all(each is None for each in (market, prices, bid, ask)):
+            raise InvalidInput("a chain has its own market and quotes: give it alone, or give its option")
+        option, market, prices, bid, ask = option.option, option.market, option.price, option.bid, option.ask
+    elif market is None or prices is None:
+        raise InvalidInput("give a chain from read_chain, or else an option, a market and prices")
+    job = Job.of(None, False, "float64", backend, threads)
+    trades, given, vols, shape = quotes.checked(option, market, prices, bid, ask, 1, job)
+    flat = fit(trades, given, vols, job)
+    for doubt in flat._doubts():
+        warnings.warn(doubt, stacklevel=2)
+    arrays: dict[str, Any] = {
+        name: value.reshape(shape) for name, value in vars(flat).items() if isinstance(value, np.ndarray)
+    }
+    return dataclasses.replace(flat, **arrays)

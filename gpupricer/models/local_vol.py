@@ -1,0 +1,81 @@
+"""Dupire's local volatility, and Euler's step on its table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core import checks, dupire
+from gpupricer.core.arrays import Array
+from gpupricer.core.dynamics import Dynamics, Model, Scheme
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import Trades
+from gpupricer.surface import Surface
+
+
+@dataclass(frozen=True, eq=False)
+class LocalVol(Model):
+    """dS = (r − q) S dt + vol(S, t) S dW, where Dupire's vol(S, t) gives the surface's Europeans back.
+
+    Delta and gamma hold the local volatility fixed, and vega shifts the implied surface.
+
+    Parameters
+    ----------
+    surface : Surface
+
+    Examples
+    --------
+    >>> surface = gp.Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]])
+    >>> call = gp.Option("call", 100, 1, upper=gp.KnockOut(130))
+    >>> print(gp.price(call, gp.Market(100, 0.05), gp.LocalVol(surface)).price.round(2))
+    4.0
+    """
+
+    surface: Surface
+
+    def __post_init__(self) -> None:
+        checks.instance("surface", self.surface, Surface)
+
+
+def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
+    lookup, xp = dupire.Lookup.of(trades), trades.xp
+    rows, centre = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None], xp), lookup.centre[:, None]
+    low, high = (xp.asarray(ends)[rows] for ends in lookup.joined("reaches").T)
+    scale = dupire.SPANS / (high - low)
+    return {
+        "row": rows,
+        "scale": scale,
+        "offset": -scale * (centre + low),
+        "carry": carry,
+        "root": dt**0.5,
+        "half": dt / 2,
+    }
+
+
+def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any, table: Array) -> tuple[Array, ...]:
+    place = np.clip(level * c["scale"] + c["offset"], 0, dupire.SPANS - 0.5)
+    intercept, slope = (column.take(place.astype(np.int64)) for column in table[c["row"]].T)
+    vol = intercept + slope * place
+    return (level + c["carry"]) + vol * (c["root"] * normals[0] - c["half"] * vol), vol, 2 * c["half"] * vol * vol
+
+
+def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
+    return precision * (8 + 110 * dupire.shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
+
+
+def _table(trades: Trades, dtype: Any) -> Array:
+    return dupire.Lookup.of(trades).joined("lines", dtype)
+
+
+LOCAL_EULER = Scheme("local_euler.h", _step, _coefficients, cost=4, steps=_steps, table=_table)
+LOCAL_VOL = Dynamics(
+    LocalVol,
+    "local_vol lv dupire local_volatility",
+    "local volatility",
+    lambda trades: trades.raw("vol") * trades.raw("vol") * trades.raw("expiry"),
+    is_local=True,
+    line=True,
+    schemes={"euler": LOCAL_EULER},
+)
