@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.contracts import KnockIn, KnockOut, Option, Script
-from gpupricer.core import checks, dupire
+from gpupricer.core import checks, local_tables
 from gpupricer.core.arrays import groups, holds_anywhere, namespace, to_host
 from gpupricer.core.fields import CURVES, FIELDS
 from gpupricer.core.trades import Exercise, Lists, Trades
@@ -78,7 +78,7 @@ def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> 
     if not holds_anywhere(is_local):
         return trades.replace(vol=vol)
     columns = {"vol": vol, "surface": numbers * is_local, "surface_spot": trades.raw("spot"), "surface_vol": vol}
-    lists = {name: each.moved(trades.xp.asarray) for name, each in dupire.lists_of(surfaces).items()}
+    lists = {name: each.moved(trades.xp.asarray) for name, each in local_tables.lists_of(surfaces).items()}
     return Trades(trades.size, {**trades.columns, **columns}, {**trades.lists, **lists}, trades.xp, trades.script)
 
 
@@ -181,7 +181,9 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
 
     entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
     dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
-    given = [dupire.surface_of(trade)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
+    given = (
+        [local_tables.surface_of(trade)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
+    )
     is_future = trade.uses("future")
     market = Market(value("spot"), value("rate"), 0.0 if is_future else value("dividend_yield"), dividends, is_future)
     return option, market, kind.model.value_class(*given)

@@ -16,7 +16,7 @@ import numpy as np
 
 from gpupricer import backends
 from gpupricer.backends.threads import thread_count
-from gpupricer.core import checks, dupire
+from gpupricer.core import checks, local_tables
 from gpupricer.core.arrays import chunks
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
@@ -112,7 +112,7 @@ class Cluster:
                 trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job))
             )
         if trades.uses("surface"):  # a worker's warnings stay with it
-            dupire.warn_of_repairs(trades.take(np.flatnonzero((trades.surface > 0) & (trades.expiry > 0))))
+            local_tables.warn_of_repairs(trades.take(np.flatnonzero((trades.surface > 0) & (trades.expiry > 0))))
         priced = Priced.empty(trades.size, job.greeks)
         pieces = list(chunks(np.arange(trades.size), math.ceil(trades.size / tasks)))
         work = ((trades.take(rows).renumbered(), method) for rows in pieces)

@@ -89,13 +89,23 @@ def _noise(vols: Array, strikes: Array) -> float:
     return 2 * float(np.median(np.abs((weights * y).sum(axis=1)) / np.linalg.norm(weights, axis=1)))
 
 
+def _is_dearer(early: Smile, late: Smile) -> bool:
+    """Whether most of the quotes near the money are above the later expiry's, by more than the spreads."""
+    apart = (
+        early.log_value
+        - early.doubt
+        - np.interp(early.moneyness, late.moneyness, late.log_value + late.doubt, np.nan, np.nan)
+    )
+    near = apart[np.isfinite(apart) & (early.moneyness**2 < 2 * early.variance)]
+    return near.size > 2 and bool(np.median(near) > 0.01)
+
+
 def _stale(smiles: list[Smile]) -> int | None:
-    """An expiry whose variance at the money contradicts its neighbours' in time."""
-    variances, vols = np.array([(each.variance, each.variance / each.expiry) for each in smiles]).T
-    for early in np.flatnonzero(variances[1:] < 0.97 * variances[:-1])[:1].tolist():
-        others = np.log(np.append(vols[max(early - 2, 0) : early], vols[early + 2 : early + 4]))
-        if others.size:
-            return early + int(np.abs(np.log(vols[early : early + 2]) - np.median(others)).argmax())
+    """An expiry that contradicts the one before or after it, and is the further of the two from the rest."""
+    logs = np.log([each.variance / each.expiry for each in smiles])
+    for early in (k for k in range(len(smiles) - 1) if len(smiles) > 2 and _is_dearer(*smiles[k : k + 2])):
+        others = np.append(logs[max(early - 2, 0) : early], logs[early + 2 : early + 4])
+        return early + int(np.abs(logs[early : early + 2] - np.median(others)).argmax())
     return None
 
 
@@ -107,7 +117,7 @@ class _Problem:
         last = float(trades.expiry.max())
         self.horizon = min(MOST_STRETCH * last, max(LONGEST, last))
         self._carrier = broadcast(Option("call", 1, 2 * self.horizon), self.market, BlackScholes(0.0))[0]
-        growth, forward, displacement = forwards(self._carrier, trades.expiry)
+        growth, forward, displacement, _ = forwards(self._carrier, trades.expiry)
         asset, cash = present_values(trades.replace(strike=1.0))
         forward = forward * (asset / cash) / (self.market.spot * np.exp(growth))
         self.moneyness = np.log((trades.strike + displacement) / (forward + displacement))
@@ -158,7 +168,7 @@ class _Problem:
         spot, (least, most) = self.market.spot, (math.sqrt(end(s.variance for s in smiles)) for end in (min, max))
         reach = np.array([max(6 * most, *(1.2 * (side * s.moneyness).max() for s in smiles)) for side in (-1, 1)])
         reach = np.minimum(reach, 12)
-        _, forward, _ = forwards(self._carrier, np.linspace(0, 1.4 * self.horizon, 32))
+        forward = forwards(self._carrier, np.linspace(0, 1.4 * self.horizon, 32)).forward
         margin = np.abs(np.log(forward / spot)).max() + 6 * most * math.sqrt(self.horizon / smiles[-1].expiry)
         low, high = np.minimum(reach + margin, 100)
         grid = Grid(least, low, high, self.job)
@@ -171,7 +181,7 @@ class _Problem:
         black = self._black(np.tile(nodes, len(times)), times.repeat(len(nodes)))
         vols = invert_european(black, values.ravel(), self.job).vol.reshape(values.shape)
         strikes = spot * np.exp(nodes[(nodes > -reach[0]) & (nodes < reach[1])])
-        _, forward, displacement = (column[:, None] for column in forwards(self._carrier, times))
+        _, forward, displacement, _ = (column[:, None] for column in forwards(self._carrier, times))
         places = np.clip(np.log((strikes + displacement) / (forward + displacement)), nodes[0], nodes[-1])
         rows = [CubicSpline(nodes[row > 0], np.log(row[row > 0]))(own) for row, own in zip(vols, places, strict=True)]
         return Surface._fitted(times, strikes, np.exp(rows))

@@ -12,7 +12,7 @@ import numpy as np
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.batch import broadcast
 from gpupricer.contracts import Option, Script
-from gpupricer.core import checks, curves, dupire
+from gpupricer.core import checks, curves, local_tables
 from gpupricer.core.arrays import Array, holds_anywhere, to_host
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines import ENGINES
@@ -260,8 +260,8 @@ def _batches(trades: Trades) -> Iterator[tuple[Kind, Array | None]]:
     for kind, places in trades.by_kind():
         if kind.model.is_local:
             places = trades.xp.arange(trades.size) if places is None else places
-            for rows in dupire.batches(trades.take(places)):
-                dupire.warn_of_repairs(trades.take(places[rows]))
+            for rows in local_tables.batches(trades.take(places)):
+                local_tables.warn_of_repairs(trades.take(places[rows]))
                 yield kind, places[rows]
         else:
             yield kind, places

@@ -16,6 +16,7 @@ MODELS = {
     "uncertain volatility": gp.UncertainVol(0.2, 0.3),
     "Merton": gp.Merton(0.2, 1, -0.1, 0.15),
     "Bates": gp.Bates(0.05, 1.5, 0.06, 0.3, -0.5, 1, -0.1, 0.15),
+    "local volatility": gp.LocalVol(gp.Surface([0.2, 0.6], [80, 100, 120], [[0.3, 0.24, 0.21], [0.29, 0.25, 0.23]])),
 }
 MARKET, OUT, IN = gp.Market(100, 0.05, 0.01), gp.KnockOut, gp.KnockIn
 PAYING = replace(MARKET, dividends=[gp.CashDividend(0.2, 2)])

@@ -17,6 +17,7 @@ PAYING = gp.Market(100, 0.05, 0.01, [gp.CashDividend(0.3, 2), gp.ProportionalDiv
 FLAT, SKEWED, BAND = gp.BlackScholes(0.25), gp.CEV(2.5, 0.5), gp.UncertainVol(0.15, 0.3)
 HESTON = gp.Heston(0.04, 1.0, 0.05, 0.9, -0.6)
 JUMPING = gp.Merton(0.2, 2.5, -0.08, 0.15)
+SMILE = gp.LocalVol(gp.Surface([0.1, 0.8], [70, 90, 100, 130], [[0.33, 0.25, 0.22, 0.2], [0.31, 0.26, 0.24, 0.21]]))
 STRIKES = np.array([92.0, 100.0, 113.0])
 KIKO = {"lower": gp.KnockIn(88), "upper": gp.KnockOut(135), "rebate": 1.5}
 SCHEMES = {
@@ -24,6 +25,7 @@ SCHEMES = {
     "euler": (SKEWED, "euler"),
     "heston_euler": (HESTON, "euler"),
     "qe": (HESTON, "qe"),
+    "local": (SMILE, "euler"),
 }
 
 
@@ -53,6 +55,7 @@ def _formulas():
     yield "convolve-lookback", partial(_price, lookback, MARKET, FLAT)
     yield "convolve-wide", partial(_price, gp.Option("put", 100, 3, payoff=gp.Asian(3)), MARKET, gp.BlackScholes(0.7))
     yield "forward-line", partial(_ladder, SKEWED, {"lower": gp.KnockOut(80), "monitoring": 2})
+    yield "forward-local", partial(_ladder, SMILE, {"lower": gp.KnockOut(80)})
     yield "forward-plane", partial(_ladder, HESTON, {"lower": gp.KnockOut(80)})
     yield "special", _special
     yield "implied", lambda backend: gp.implied_vol(38, gp.Option("call", strikes, 1), MARKET, backend=backend).vol
@@ -152,6 +155,9 @@ def _grids(dtype):
     yield "pde-everything", partial(run, american("call", 100, **KIKO), PAYING, BAND, line)
     bermudan = gp.Option("put", 100, 1, exercise=[0.5], lower=gp.KnockOut(70), monitoring=2)
     yield "pde-bermudan", partial(run, bermudan, PAYING, SKEWED, line)
+    two_markets = gp.Market(100, [[0.05], [0.4]], dividends=PAYING.dividends)
+    yield "pde-local", partial(run, american(["put", "call"], 100), two_markets, SMILE, line)
+    yield "pde-local-iterated", partial(run, american("call", 100, **KIKO), MARKET, SMILE, line)
     if dtype == "float64":
         yield "pde-jumps", partial(run, american("put", 100, **KIKO), PAYING, JUMPING, gp.PDE(70, 12))
     yield "adi", partial(run, gp.Option("call", 100, [0.5, 1, 2], lower=gp.KnockOut(85)), MARKET, HESTON, plane)

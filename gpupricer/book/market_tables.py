@@ -14,10 +14,10 @@ from gpupricer.book.cells import Cells
 from gpupricer.book.columns import MODEL_FIELDS, OTHER_KEYS, field_named, vendor_key
 from gpupricer.book.dates import Moment
 from gpupricer.book.layout import Layout
+from gpupricer.book.market_terms import MARKET_TERMS, MODEL_TERMS, MarketTerms
 from gpupricer.book.notation import notation_of
 from gpupricer.book.reading import Reading
 from gpupricer.book.saved import Entry
-from gpupricer.book.terms import MARKET_TERMS, MODEL_TERMS, Terms
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve
 
@@ -63,8 +63,8 @@ class _Layout(Layout):
 
 
 def _entries(cells: Cells) -> Iterator[Entry]:
-    terms = Terms(cells)
-    terms.market()
+    terms = MarketTerms(cells)
+    terms.own_market()
     terms.read_model(terms.named_models())
 
     def listed(name: str, row: int) -> Any:

@@ -13,9 +13,9 @@ from gpupricer.book import market_tables, numbers, saved, symbols
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.joined import Joined
+from gpupricer.book.market_terms import MODEL_TERMS
 from gpupricer.book.reading import Reading
 from gpupricer.book.saved import Entry
-from gpupricer.book.terms import MODEL_TERMS
 from gpupricer.core.arrays import distinct_rows
 from gpupricer.errors import InvalidInput
 

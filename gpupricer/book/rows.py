@@ -14,9 +14,10 @@ from gpupricer.batch import as_futures, on_surfaces
 from gpupricer.book import numbers, symbols, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
+from gpupricer.book.market_terms import NO_VOL, warn_of_blanks
 from gpupricer.book.markets import Markets
 from gpupricer.book.source import HIDDEN
-from gpupricer.book.terms import NO_VOL, Terms, warn_of_blanks
+from gpupricer.book.terms import Terms
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array, is_array
 from gpupricer.core.fields import PERCENT_FROM, Unit

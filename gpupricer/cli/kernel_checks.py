@@ -11,8 +11,9 @@ from gpupricer.contracts import Asian, KnockOut, Option, Script
 from gpupricer.implied import implied_vol
 from gpupricer.market import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
-from gpupricer.models import CEV, BlackScholes, Heston, Merton
+from gpupricer.models import CEV, BlackScholes, Heston, LocalVol, Merton
 from gpupricer.pricing import price
+from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
 
 _MARKET = Market(100, 0.05, 0.01)
@@ -46,6 +47,15 @@ def _ladders(count: int, backend: str, _: str) -> Any:
     return price(calls, _MARKET, models, tol=1e-2, backend=backend, threads=1).price / 100
 
 
+def _on_a_smile(method: Method) -> Callable[[int, str, str], Any]:
+    def run(count: int, backend: str, dtype: str) -> Any:
+        model = LocalVol(Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]]))
+        calls = Option("call", 100, 1, lower=KnockOut(np.linspace(70, 90, count)))
+        return price(calls, _MARKET, model, method, backend=backend, dtype=dtype, threads=1).price / 100
+
+    return run
+
+
 def _implied(count: int, backend: str, _: str) -> Any:
     return implied_vol(np.linspace(6, 30, count), Option("call", 100, 1), _MARKET, backend=backend, threads=1).vol
 
@@ -70,9 +80,11 @@ def checks() -> list[Check]:
         Check("tree", "Americans, 1,024 steps", _pricing(put, "flat", Tree("crr", 1024))),
         Check("pde read_off", "Americans, 256 x 256", _pricing(put, "flat", grid)),
         Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
+        Check("pde", "local volatility, 256 x 256", _on_a_smile(grid)),
         Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
         Check("forward", "Heston ladders of 200 strikes", _ladders, double),
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),
         Check("paths merge", "Heston scripts, 4,096 x 52", _pricing(script, "heston", paths)),
+        Check("paths merge", "local volatility, 4,096 x 52", _on_a_smile(paths)),
         Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),
     ]

@@ -18,6 +18,8 @@ class Forwards(NamedTuple):
     displacement: Array
     """With cash dividends, Black's formula nearly holds if this is added to the forward and to the strike (Bos and
     Vandermark, 2002)."""
+    midway: Array
+    """What that leaves out: the cash dividends, each times θ (1 − θ), where θ is its share of the way."""
 
 
 def _growth(trade: Trades, times: Array) -> Array:
@@ -35,8 +37,9 @@ def forwards(trade: Trades, times: Array) -> Forwards:
     growth, (dates, cash, fraction) = _growth(trade, times), dividends_of(trade)
     kept = np.maximum(np.cumprod(np.append(1, 1 - fraction)), 1e-9)
     today = cash * np.exp(-_growth(trade, dates)) / kept[1:]
-    paid, timed = (np.cumsum(np.append(0, amounts)) for amounts in (today, today * dates))
+    sums = np.cumsum(np.pad(today * dates ** np.c_[:3], ((0, 0), (1, 0))), axis=1)
     count = np.searchsorted(dates, times * (1 + SAME_DATE), side="right")
     scale = np.exp(growth) * kept[count]
-    left = np.maximum(trade.spot - paid[count], 1e-3 * trade.spot)
-    return Forwards(growth, scale * left, scale * timed[count] / np.maximum(times, 1e-300))
+    paid, late, later = sums[:, count] / np.maximum(times, 1e-30) ** np.c_[:3]
+    left = np.maximum(trade.spot - paid, 1e-3 * trade.spot)
+    return Forwards(growth, scale * left, scale * late, scale * (late - later))

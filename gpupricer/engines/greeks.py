@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves, dupire
+from gpupricer.core import curves, local_tables
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import Unit
 from gpupricer.core.trades import Trades
@@ -108,7 +108,7 @@ def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> 
         low, high, bound = model.band(now)
         vol = vol + xp.where(bound * gamma > 0, high, low)
     if model.is_local:
-        vol = dupire.local_vols(trades, trades.spot[:, None], xp.zeros((trades.size, 1)))[:, 0]
+        vol = local_tables.local_vols(trades, trades.spot[:, None], xp.zeros((trades.size, 1)))[:, 0]
     spread = vol * (now.spot ** model.elasticity(now) if model.elasticity else now.spot)
     return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import checks, dupire
+from gpupricer.core import checks, dupire, local_tables
 from gpupricer.core.arrays import Array
 from gpupricer.core.dynamics import Dynamics, Model, Scheme
 from gpupricer.core.timeline import Timeline
@@ -40,7 +40,7 @@ class LocalVol(Model):
 
 
 def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
-    lookup, xp = dupire.Lookup.of(trades), trades.xp
+    lookup, xp = local_tables.Lookup.of(trades), trades.xp
     rows, centre = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None], xp), lookup.centre[:, None]
     low, high = (xp.asarray(ends)[rows] for ends in lookup.joined("reaches").T)
     scale = dupire.SPANS / (high - low)
@@ -62,11 +62,11 @@ def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any
 
 
 def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
-    return precision * (8 + 110 * dupire.shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
+    return precision * (8 + 110 * local_tables.shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
 
 
 def _table(trades: Trades, dtype: Any) -> Array:
-    return dupire.Lookup.of(trades).joined("lines", dtype)
+    return local_tables.Lookup.of(trades).joined("lines", dtype)
 
 
 LOCAL_EULER = Scheme("local_euler.h", _step, _coefficients, cost=4, steps=_steps, table=_table)

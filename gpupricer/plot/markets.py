@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.batch import one_trade
 from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
-from gpupricer.core import dupire
+from gpupricer.core import local_tables
 from gpupricer.core.arrays import groups
 from gpupricer.fitting import SurfaceFit
 from gpupricer.models import LocalVol
@@ -76,7 +76,7 @@ def _local_volatility(figure: Figure, axes: Any, fit: SurfaceFit) -> None:
     spots = spot * np.exp(np.minimum(reach, 1)[:, None] * np.linspace(-1, 0.7, 120))
     times = times[:, None] + 0 * spots
     trade = one_trade(Option("call", spot, last), fit.market, LocalVol(fit.surface))
-    vols = 100 * dupire.local_vols(trade, spots.reshape(1, -1), times.reshape(1, -1)).reshape(spots.shape)
+    vols = 100 * local_tables.local_vols(trade, spots.reshape(1, -1), times.reshape(1, -1)).reshape(spots.shape)
     figure.colorbar(axes.pcolormesh(spots, times, vols, shading="gouraud", vmax=np.quantile(vols, 0.97)), extend="max")
     axes.set(xlabel="spot", ylabel="years")
     axes.set_title("local volatility, %", fontsize="medium")

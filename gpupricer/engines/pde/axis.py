@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import PDE
-from gpupricer.core import curves, dupire
+from gpupricer.core import curves, local_tables
 from gpupricer.core.arrays import Array, is_array, namespace
 from gpupricer.core.trades import Exercise, Kind, Trades
 
@@ -40,7 +40,7 @@ def _reach(trades: Trades, kind: Kind, deviation: Array, deviations: float, drif
         tail = deviations**2 / 6 * xi * curves.decayed_time(kappa, trades.expiry)
         down, up = (np.minimum(down + tail * (1.2 - side * rho), down + 12) for side in (1, -1))
     if kind.model.is_local:
-        down, up = (np.maximum(deviations * tail, down) for tail in dupire.shape_at_expiry(trades)[:2])
+        down, up = (np.maximum(deviations * tail, down) for tail in local_tables.shape_at_expiry(trades)[:2])
     down, up = (np.maximum(reach, np.abs(drift) / 20) for reach in (down, up))  # the spot needs cells upstream of it
     leaps = kind.model.jumps(trades).reach(trades.expiry, deviations**2 / 2) if kind.model.jumps else (0, 0)
     if kind.curves:  # the forward may wander further than it ends

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.records import on_host
-from gpupricer.core import curves, dupire
+from gpupricer.core import curves, local_tables
 from gpupricer.core.arrays import Array
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.exercise import exercise_rates
@@ -53,7 +53,7 @@ def smiles(trades: Trades, kind: Kind, start: Array, dtype: np.dtype[Any]) -> di
     """A kernel's arguments for local volatility, where the solve starts at this time from now."""
     if not kind.model.is_local:
         return {"smiles": PDE.records("Smile", 0, dtype), "edges": np.empty(0, dtype), "accrued": np.empty(0, dtype)}
-    lookup = dupire.Lookup.of(trades)
+    lookup = local_tables.Lookup.of(trades)
     fields = {name: getattr(lookup, name) for name in ("first_row", "last_row", "centre", "width")}
     records = PDE.records("Smile", trades.size, dtype, time=start + trades.elapsed, **fields)
     return {"smiles": records, "edges": lookup.joined("edges", dtype), "accrued": lookup.joined("accrued", dtype)}

@@ -31,6 +31,8 @@ PLANE = SMOOTH._replace(caution=0.75)
 """Errors in the spot, the variance and time have unlike signs, so coarse planes often agree by chance."""
 CORNERED = Convergence(ratio=4, memory=0.04, fewest_levels=3, caution=0.04, trust=0.4)
 """A plane that crowds at its corner is of clean second order, and what extrapolation leaves is of third."""
+LOCAL = SMOOTH._replace(memory=0.3, caution=0.6)
+"""A local volatility jumps at each expiry of its surface, anywhere within a stage."""
 ERRATIC = Convergence(ratio=4, memory=0.4, fewest_levels=4)
 """For a band of volatilities that meets a jump in the value between two nodes."""
 STEPPED = Convergence(ratio=2, memory=0.2, fewest_levels=4)
@@ -96,6 +98,8 @@ class Plan:
         self.is_plane = kind.model.plane is not None
         is_erratic = kind.barriers and kind.dividends and kind.model.band
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
+        if kind.model.is_local:
+            self.convergence = LOCAL
         if kind.model.band and (kind.discrete or (kind.digital and kind.exercise != Exercise.AMERICAN)):
             self.convergence = ERRATIC._replace(ratio=2) if is_erratic else STEPPED
         self.is_given, self.has_corner = method.has_size, stepping.has_corner(kind, method)
