@@ -18,7 +18,9 @@ def _listed(words: list[str]) -> str:
 def page() -> str:
     lines = ["| column | of | holds |", "| --- | --- | --- |"]
     for column, field in TERMS.items():
-        owners = _listed([each.name for each in (*MODELS, *PAYOFFS) if field in each.fields])
+        owners = _listed(
+            [each.name for each in (*(m for m in MODELS if not m.is_local), *PAYOFFS) if field in each.fields]
+        )
         default = [word for word, code in field.words.items() if code == field.default]
         default = default or (
             [f"{field.default:g}"] if not field.words and not field.allowed.rejects(field.default) else []

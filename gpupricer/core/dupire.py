@@ -25,6 +25,8 @@ LEAST_DENSITY, LEAST_VARIANCE = 0.005, 1e-4
 """Where a surface has an arbitrage, these shares of the lognormal model's stand in."""
 RELEVANT = 3
 """The deviations from the forward within which a repair counts."""
+LEAD_IN = 0.6
+"""The share of the time to a dividend that passes before the smile starts to allow for it."""
 FAR = 5
 """The deviations at which the size of a tail is taken."""
 
@@ -133,10 +135,14 @@ def table(surface: Surface, trade: Trades, shift: float, horizon: float) -> Tabl
     is_apart = (np.abs(ends[:, None] - dates) > SAME_DATE * dates).all(axis=1)
     edges = np.append(0, np.union1d(ends[is_apart], dates))
     at_edges, lengths = _at_times(surface, smiles, edges, shift), np.diff(edges)[:, None]
-    start, end = at_edges[:, :-1], at_edges[:, 1:].copy()
-    for date in np.unique(dates).tolist():
+    start, end, before = at_edges[:, :-1].copy(), at_edges[:, 1:].copy(), 0.0
+    for date in np.unique(dates).tolist():  # the smile moves over to that gradually, or the variance would spike
         keeps, paid = max(1 - fraction[dates == date].sum(), 1e-9), cash[dates == date].sum()
-        end[:, np.searchsorted(edges, date) - 1] = _before_dividend(surface, x, date, keeps, paid, shift)
+        last, first = np.searchsorted(edges, [date, max(before, LEAD_IN * date)], side="right") - 1
+        change = (_before_dividend(surface, x, date, keeps, paid, shift) - at_edges[:, last])[:, None]
+        share, before = (edges[first : last + 1, None] - edges[first]) / (date - edges[first]), date
+        start[:, first:last] += share[:-1] * change
+        end[:, first:last] += share[1:] * change
 
     middles = (edges[:-1] + edges[1:]) / 2
     (variance, slope, curvature), strikes = (start + end) / 2, np.exp(x)

@@ -91,17 +91,17 @@ def batches(trades: Trades) -> Iterator[Array]:
 def warn_of_repairs(trades: Trades) -> None:
     if not trades.size:
         return
-    tables, place = _tables(trades)
+    (tables, place), repairs = _tables(trades), []
     for table, rows in zip(tables, groups(place), strict=True):
-        repairs = table.repairs[table.edges[:-1] < float(_ends(trades)[rows].max())]
-        if repairs.size and repairs[cell := repairs[:, 0].argmax(), 0] > NOTICEABLE:
-            size, strike = repairs[cell]
-            warnings.warn(
-                f"on this market's forwards the surface has an arbitrage near strike {strike:.4g} and expiry "
-                f"{table.edges[cell + 1]:.3g}: its local volatility is repaired, which moves the implied volatility "
-                f"there by about {100 * size:.2g} points",
-                stacklevel=2,
-            )
+        cell = table.repairs[table.edges[:-1] <= float(_ends(trades)[rows].max()) * (1 - SAME_DATE), 0].argmax()
+        repairs.append((*table.repairs[cell], table.edges[cell + 1]))
+    size, strike, expiry = max(repairs)
+    if size > NOTICEABLE:
+        warnings.warn(
+            f"on this market's forwards the surface has an arbitrage near strike {strike:.4g} and expiry {expiry:.3g}: "
+            f"its local volatility is repaired, which moves the implied one there by about {100 * size:.2g} points",
+            stacklevel=2,
+        )
 
 
 class Lookup(NamedTuple):

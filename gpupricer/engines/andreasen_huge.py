@@ -22,7 +22,7 @@ STEPS = 8
 """No step is longer than one part in this of the time that it reaches."""
 FIRST_SHARE = 0.2
 """Of the first expiry's variance, which is lognormal: a step from a point would leave a cusp in the density."""
-STIFFNESS, MEMORY = 1.5, 0.3
+STIFFNESS, MEMORY = 3, 0.3
 """What a bend in the local variance's logarithm costs, and a change from the expiry before, in half-spreads."""
 MOST_ITERATIONS = 30
 TAIL = 1e-200
