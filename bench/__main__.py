@@ -12,7 +12,20 @@ from importlib.metadata import version
 from pathlib import Path
 from unittest.mock import patch
 
-from bench import accuracy, desks, formulas, grids, parallel, processes, registers, report, scripts, simulations, sweep
+from bench import (
+    accuracy,
+    desks,
+    formulas,
+    grids,
+    parallel,
+    processes,
+    registers,
+    report,
+    scripts,
+    simulations,
+    surfaces,
+    sweep,
+)
 from bench.contest import Contest, cost, race, score
 from bench.report import duration, megabytes, times
 from gpupricer import backends
@@ -23,7 +36,7 @@ BEST = backends.get().name
 
 
 def _contests() -> Iterator[Contest]:
-    for module in (simulations, scripts, grids, formulas, desks):
+    for module in (simulations, scripts, grids, formulas, desks, surfaces):
         yield from module.contests()
 
 

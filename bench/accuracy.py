@@ -12,6 +12,7 @@ import gpupricer as gp
 from bench import grids, simulations
 from bench.contest import race
 from bench.report import times
+from bench.sweep import skewed_surface
 from bench.trades import SPOT, drawn, pricing
 from gpupricer.engines.montecarlo import schemes
 
@@ -65,6 +66,7 @@ def biases() -> Iterator[tuple[str, ...]]:
         ("CEV, Euler", skewed, "euler"),
         ("Heston, QE", heston, "qe"),
         ("Heston, Euler", heston, "euler"),
+        ("local volatility, Euler", gp.LocalVol(skewed_surface(0.2, -0.7)), "euler"),
     ):
         cells = []
         for option in (plain, barrier):

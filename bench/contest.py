@@ -37,7 +37,7 @@ class Contest:
     theirs: Callable[[int], Run]
     peer_size: int
     reference: Callable[[], Any]
-    """The true values of the first items."""
+    """The true values of the first items, or none if the two sides price different things."""
     scale: float = 100.0
     """Errors are shares of this: the spot."""
     threads: int = 1
@@ -82,7 +82,8 @@ def score(contest: Contest, backend: str) -> Score:
         ours, contest.theirs(contest.peer_size), seconds=CONTEST_SECONDS
     )
     true = np.ravel(contest.reference())
-    errors = (np.abs(np.ravel(to_host(v))[: true.size] - true).max() / contest.scale for v in (values, peer_values))
+    misses = (np.abs(np.ravel(to_host(v))[: true.size] - true) for v in (values, peer_values))
+    errors = (miss.max() / contest.scale if true.size else np.nan for miss in misses)
     return Score(contest, seconds / contest.size, peer_seconds / contest.peer_size, *errors)
 
 

@@ -19,6 +19,7 @@ from bench.trades import SPOT, pricing
 WEEKS, BARRIER, CAP, PATHS = 52, 85.0, 0.02, 2**17
 DATES = np.arange(1, WEEKS + 1) / WEEKS
 DRIFT, DEVIATION = (RATE - VOL**2 / 2) / WEEKS, VOL / math.sqrt(WEEKS)
+KNOCK_OUT = "alive = 1", f"if spot() <= {BARRIER} then alive = 0 end", f"call pays alive * max(spot() - {STRIKE}, 0)"
 
 
 def _watch(spot: Any, state: Any, terms: Any) -> None:
@@ -60,15 +61,19 @@ def _dal() -> Any:
     return dal
 
 
-def _by_dal(start: str, weekly: str, last: str, paths: int) -> Run:
+def by_dal(start: str, weekly: str, last: str, paths: int, model: Callable[..., Any] | None = None) -> Run:
     """Its compiled evaluator, on the quicker of its pseudo-random generators. Its weeks are 7 days of 365, so the
-    rate and the variance are scaled to give the same trade."""
+    rate and the variance are scaled to give the same trade.
+
+    `model` makes another model from DAL, the flat one and that scale.
+    """
     dal, scale = _dal(), 365 / (7 * WEEKS)
     dal.EvaluationDate_Set(today := dal.Date_(2027, 1, 4))
     events = [start, *[weekly] * (WEEKS - 1), f"{weekly} {last}"]
     product = dal.Product_New([today.AddDays(7 * week) for week in range(WEEKS + 1)], events)
-    model = dal.BSModelData_New(SPOT, VOL * scale**0.5, RATE * scale, 0.0)
-    return lambda: dal.MonteCarlo_Value(product, model, paths, "irn", compiled=True)["PV"]
+    data = dal.BSModelData_New(SPOT, VOL * scale**0.5, RATE * scale, 0.0)
+    data = model(dal, data, scale) if model else data
+    return lambda: dal.MonteCarlo_Value(product, data, paths, "irn", compiled=True)["PV"]
 
 
 def _on_paths(contract: gp.Option | gp.Script, paths: int) -> Run:
@@ -98,15 +103,10 @@ def contests() -> Iterator[Contest]:
         "cliquet": partial(references.cliquet, SPOT, CAP, WEEKS, RATE, VOL),
         "Asian": partial(references.asian_call, SPOT, STRIKE, WEEKS, RATE, VOL),
     }
-    knock_out = (
-        "alive = 1",
-        f"if spot() <= {BARRIER} then alive = 0 end",
-        f"call pays alive * max(spot() - {STRIKE}, 0)",
-    )
     resets = f"last = {SPOT}", f"note pays {SPOT} * min(max(spot() / last - 1, 0), {CAP}) last = spot()", ""
     built_in_barrier = gp.Option("call", STRIKE, 1.0, lower=gp.KnockOut(BARRIER), monitoring=WEEKS)
     for name, peer, target, theirs in (
-        ("barrier", "DAL's scripted engine", 3, partial(_by_dal, *knock_out)),
+        ("barrier", "DAL's scripted engine", 3, partial(by_dal, *KNOCK_OUT)),
         (
             "barrier",
             "a Numba loop on a `Generator`",
@@ -114,7 +114,7 @@ def contests() -> Iterator[Contest]:
             partial(_by_loop, partial(black_scholes_loop, dates=WEEKS, barrier=BARRIER)),
         ),
         ("barrier", "the built-in barrier", 1 / 1.15, partial(_built_in, built_in_barrier)),
-        ("cliquet", "DAL's scripted engine", 3, partial(_by_dal, *resets)),
+        ("cliquet", "DAL's scripted engine", 3, partial(by_dal, *resets)),
         ("cliquet", "a Numba loop on a `Generator`", None, partial(_by_loop, _cliquet_loop)),
         (
             "Asian",

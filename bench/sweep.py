@@ -24,6 +24,7 @@ MODELS: dict[str, Callable[[Any], Any]] = {
     "uncertain volatility": lambda t: gp.UncertainVol(0.8 * t.vol, 1.2 * t.vol),
     "Merton": lambda t: gp.Merton(0.8 * t.vol, *t.jumps),
     "Bates": lambda t: gp.Bates(*t.heston, *t.jumps),
+    "local volatility": lambda t: gp.LocalVol(skewed_surface(t.vol, t.heston[4])),
 }
 CONTRACTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "European": lambda t: {},
@@ -48,6 +49,14 @@ CONTRACTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "discrete lookback": lambda t: {"payoff": gp.Lookback(), "monitoring": t.dates},
     "Asian or lookback with barriers": lambda t: t.barrier | {"payoff": gp.Asian(t.dates)},
 }
+
+
+def skewed_surface(vol: float, rho: float) -> gp.Surface:
+    """Gatheral and Jacquier's, as steep as an index's."""
+    times, y = np.array([1 / 12, 0.25, 0.5, 1, 2, 3]), np.sinh(np.linspace(-2.5, 2.2, 31)) * vol
+    theta = vol**2 * times[:, None]
+    z = y / np.sqrt(theta * (1 + theta))
+    return gp.Surface(times, SPOT * np.exp(y), vol * np.sqrt((1 + rho * z + np.sqrt((z + rho) ** 2 + 1 - rho**2)) / 2))
 
 
 class Outcome(NamedTuple):

@@ -171,7 +171,7 @@ def _ceilings(grid: Grid, smiles: Sequence[Smile]) -> Array:
 
 
 def slices(grid: Grid, smiles: Sequence[Smile], horizon: float) -> Iterator[tuple[float, Array]]:
-    """Times and time values: from the first expiry to the last, and on at a flat volatility to the `horizon`."""
+    """Times and time values: from the first expiry to the last, and on to the `horizon` as the smile fades."""
     time, variance = FIRST_SHARE * smiles[0].expiry, FIRST_SHARE * smiles[0].variance
     values, shape = grid.lognormal(variance), np.zeros(grid.moneyness.size)
     for smile, ceiling in zip(smiles, _ceilings(grid, smiles), strict=True):
@@ -184,5 +184,7 @@ def slices(grid: Grid, smiles: Sequence[Smile], horizon: float) -> Iterator[tupl
         shape = np.clip(logs - np.interp(0, grid.moneyness, logs), -3, 4)
         time, variance, values = smile.expiry, smile.variance, reached[-1]
     while time < horizon:
-        values = grid.steps(values, np.full(values.size, variance / smiles[-1].expiry * time / 12), 4)[-1]
+        values = grid.steps(
+            values, np.exp(shape * smiles[-1].expiry / time) * variance / smiles[-1].expiry * time / 12, 4
+        )[-1]
         yield (time := time * 4 / 3), values
