@@ -14,6 +14,7 @@ from unittest.mock import patch
 
 from bench import (
     accuracy,
+    baskets,
     desks,
     formulas,
     grids,
@@ -36,7 +37,7 @@ BEST = backends.get().name
 
 
 def _contests() -> Iterator[Contest]:
-    for module in (simulations, scripts, grids, formulas, desks, surfaces):
+    for module in (simulations, scripts, grids, formulas, desks, surfaces, baskets):
         yield from module.contests()
 
 
@@ -93,6 +94,7 @@ def main(wanted: list[str]) -> None:
         sections = {
             "ratios": partial(_ratios, folder),
             "scaling": _scaling,
+            "assets": partial(baskets.costs, BEST),
             "books": partial(processes.book_costs, folder),
             "scenarios": partial(processes.scenario_costs, folder),
             "fixed": partial(processes.fixed_costs, folder),

@@ -91,8 +91,12 @@ def cost(contest: Contest, size: int, backend: str) -> tuple[float, int]:
     """The seconds of a run, and the most bytes that it holds beyond its inputs."""
     run = contest.ours(size)
     ((seconds, _),) = race(lambda: run(backend=backend, threads=1), rounds=1)
+    return seconds, traced_peak(lambda: run(backend=backend, threads=1))
+
+
+def traced_peak(run: Callable[[], Any]) -> int:
     tracemalloc.start()
-    run(backend=backend, threads=1)
+    run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak
+    return peak

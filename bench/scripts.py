@@ -54,7 +54,7 @@ def _cliquet_loop(paths: int, generator: Any) -> float:
 
 
 @cache
-def _dal() -> Any:
+def loaded_dal() -> Any:
     os.environ["DAL_NUM_THREADS"] = "1"
     import dal
 
@@ -67,7 +67,7 @@ def by_dal(start: str, weekly: str, last: str, paths: int, model: Callable[..., 
 
     `model` makes another model from DAL, the flat one and that scale.
     """
-    dal, scale = _dal(), 365 / (7 * WEEKS)
+    dal, scale = loaded_dal(), 365 / (7 * WEEKS)
     dal.EvaluationDate_Set(today := dal.Date_(2027, 1, 4))
     events = [start, *[weekly] * (WEEKS - 1), f"{weekly} {last}"]
     product = dal.Product_New([today.AddDays(7 * week) for week in range(WEEKS + 1)], events)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from gpupricer.book.columns import TERMS
+from gpupricer.book.terms import NAMED_PAYOFFS
 from gpupricer.contracts import PAYOFFS
 from gpupricer.core.fields import COMMON
 from gpupricer.models import MODELS
@@ -23,7 +24,9 @@ def page() -> str:
         )
         default = [word for word, code in field.words.items() if code == field.default]
         default = default or (
-            [f"{field.default:g}"] if not field.words and not field.allowed.rejects(field.default) else []
+            [f"{field.default:g}"]
+            if not (field.words or field.allowed.is_time or field.allowed.rejects(field.default))
+            else []
         )
         holds = field.about + f": {_listed(list(field.words))}" * bool(field.words)
         holds += f"; {_listed(default)} by default" * bool(default and not field.required)
@@ -31,7 +34,7 @@ def page() -> str:
     lines.append(
         f"| `model` | | {_listed([model.name for model in MODELS])}; if blank, the one whose columns are filled |"
     )
-    lines.append(f"| `payoff` | | {_listed([payoff.name for payoff in PAYOFFS])}; the first by default |")
+    lines.append(f"| `payoff` | | {_listed([payoff.name for payoff in NAMED_PAYOFFS])}; the first by default |")
     place = re.compile(r"(?<=<!-- columns -->\n).*?(?=<!-- end -->)", re.DOTALL)
     return place.sub("\n".join(lines) + "\n", PAGE.read_text(encoding="utf-8"))
 

@@ -2,13 +2,25 @@
 
 from gpupricer.book import price_book, read_chain, scenario_book
 from gpupricer.calibration import calibrate
-from gpupricer.contracts import Asian, Digital, KnockIn, KnockOut, Lookback, Option, Script
+from gpupricer.contracts import (
+    Asian,
+    Autocallable,
+    Basket,
+    BestOf,
+    Digital,
+    KnockIn,
+    KnockOut,
+    Lookback,
+    Option,
+    Script,
+    WorstOf,
+)
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 from gpupricer.fitting import fit_surface
 from gpupricer.implied import implied_vol
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
-from gpupricer.models import CEV, Bates, BlackScholes, Heston, LocalVol, Merton, UncertainVol
+from gpupricer.models import CEV, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
 from gpupricer.pricing import price
 from gpupricer.result import Result
 from gpupricer.solution import solve
@@ -17,9 +29,9 @@ from gpupricer.tridiagonal import solve_tridiagonal
 
 __version__ = "0.2.0"
 __all__ = [
-    "CEV", "PDE", "Analytic", "Asian", "BackendError", "Bates", "BlackScholes", "CashDividend", "Curve", "Digital",
-    "Heston", "InvalidInput", "KnockIn", "KnockOut", "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option",
-    "ProportionalDividend", "Result", "Script", "Surface", "Tree", "UncertainVol", "Unsupported", "calibrate",
-    "fit_surface", "implied_vol", "price", "price_book", "read_chain", "scenario_book", "solve",
-    "solve_tridiagonal",
+    "CEV", "PDE", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf", "BlackScholes",
+    "CashDividend", "Correlated", "Curve", "Digital", "Heston", "InvalidInput", "KnockIn", "KnockOut", "LocalVol",
+    "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Result", "Script", "Surface",
+    "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface", "implied_vol", "price", "price_book",
+    "read_chain", "scenario_book", "solve", "solve_tridiagonal",
 ]  # fmt: skip

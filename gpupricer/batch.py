@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpupricer.contracts import KnockIn, KnockOut, Option, Script
-from gpupricer.core import checks, local_tables
+from gpupricer.contracts import Autocallable, KnockIn, KnockOut, Option, Script
+from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.contracts.forward_start import starting_later
+from gpupricer.core import assets, checks, local_tables
 from gpupricer.core.arrays import groups, holds_anywhere, namespace, to_host
 from gpupricer.core.fields import CURVES, FIELDS
 from gpupricer.core.trades import Exercise, Lists, Trades
-from gpupricer.errors import InvalidInput
+from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
-from gpupricer.models import MODELS, LocalVol, Model
+from gpupricer.models import MODELS, Correlated, LocalVol, Model
 from gpupricer.surface import Surface
+
+Contract: TypeAlias = Option | Script | Autocallable
 
 
 def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
@@ -24,6 +28,18 @@ def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
         columns["foreign"] = FIELDS["foreign"].words[option.settle_in]
     if option.monitoring is not None:
         columns["monitoring"] = option.monitoring
+    for name, times in (
+        ("monitoring_times", vars(option).get("_monitoring_times")),
+        ("fixing_times", getattr(option.payoff, "times", None)),
+    ):
+        if times is not None:
+            columns[name], lists[name] = 1.0, Lists.of([times.reshape(-1, 1)])
+    if "monitoring_times" in columns:
+        columns["monitoring"] = float(len(lists["monitoring_times"].entries))
+    if option.window is not None:
+        columns["barrier_from"], columns["barrier_to"] = option.window
+    if option.strike_time is not None:
+        columns["strike_time"] = option.strike_time
     for side, barrier in (("lower", option.lower), ("upper", option.upper)):
         if barrier:
             columns |= {side: barrier.level, f"{side}_in": isinstance(barrier, KnockIn)}
@@ -55,6 +71,22 @@ def _script_columns(script: Script, lists: dict[str, Lists]) -> dict[str, Any]:
     return columns | script._columns()
 
 
+def _autocallable_columns(note: Autocallable, lists: dict[str, Lists]) -> dict[str, Any]:
+    *shape, dates, _ = (schedule := vars(note)["_schedule"]).shape
+    different, numbers = np.unique(schedule.reshape(-1, 2 * dates), axis=0, return_inverse=True)
+    lists["call_times"] = Lists.of(list(different.reshape(-1, dates, 2)))
+    columns = {name: getattr(note, name) for name in ("initial", "coupon", "coupon_barrier", "protection", "memory")}
+    columns |= {"expiry": schedule[..., -1, 0], "call_times": numbers.reshape(shape) + 1}
+    return columns | {"sign": 1.0, "strike": 0.0, "payoff": AUTOCALLABLE.code}
+
+
+def _contract_columns(contract: Contract, lists: dict[str, Lists]) -> dict[str, Any]:
+    checks.instance("option", contract, Option, Script, Autocallable)
+    if isinstance(contract, Option):
+        return _option_columns(contract, lists)
+    return _script_columns(contract, lists) if isinstance(contract, Script) else _autocallable_columns(contract, lists)
+
+
 def _model_columns(model: Model) -> dict[str, Any]:
     for code, dynamics in enumerate(MODELS):
         if isinstance(model, dynamics.value_class):
@@ -70,7 +102,7 @@ def _model_columns(model: Model) -> dict[str, Any]:
 def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> Trades:
     """Each trade whose number is above 0 takes its volatility from that surface, counting from 1."""
     is_local, numbers = trades.by_model(lambda model: model.is_local), numbers + trades.xp.zeros(trades.size)
-    strike = trades.xp.where((trades.strike == 0) | is_local, trades.spot, trades.strike)
+    strike = trades.xp.where((trades.strike <= 0) | is_local | (trades.on > 0), trades.spot, trades.strike)
     vol = trades.vol.copy()
     for rows in groups(numbers):
         if number := int(numbers[rows[0]]):
@@ -112,43 +144,109 @@ def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]
     return (numbers[1:].reshape(shape), lists) if shape else (1, lists.moved(to_host))
 
 
-def broadcast(
-    option: Option | Script, market: Market, model: Model, **extra: Any
-) -> tuple[Trades, tuple[int, ...], Any]:
-    """The trades, their shape, and the array module of the results. `extra` fields only widen the shape."""
-    checks.instance("option", option, Option, Script)
-    checks.instance("market", market, Market)
-    lists: dict[str, Lists] = {}
-    columns = _script_columns(option, lists) if isinstance(option, Script) else _option_columns(option, lists)
-    columns |= _model_columns(model)
-    columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
-    if market.future is not False:
-        columns["future"] = market.future
-    surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
-    if surface and isinstance(option, Script) and not isinstance(model, LocalVol):
-        raise InvalidInput("a script has no strike to read a surface at: use LocalVol(surface)")
-    for name, curve_name in CURVES.items():
-        if isinstance(curve := columns.get(name), Curve):
-            if (curve.values == curve.values[0]).all():
-                columns[name] = curve.values[0]
-            else:
-                columns[name], columns[curve_name] = 0, 1
-                lists[curve_name] = Lists.of([np.stack([curve.times, curve.values], axis=1)])
+class _Asset(NamedTuple):
+    """A contract's columns with one market's and model's, before they are broadcast."""
 
-    dividend_fields = {
-        f"dividends[{place}].{name}": value
-        for place, dividend in enumerate(market.dividends)
-        for name, value in vars(dividend).items()
-    }
-    given = (columns | dividend_fields | extra).items()
-    fields = {"right" if name == "sign" else name: value for name, value in given if type(value) is not float}
+    columns: dict[str, Any]
+    lists: dict[str, Lists]
+    fields: dict[str, Any]
+    """Those that are arrays, by the names that the user knows."""
+    surface: Surface | None
+
+    @classmethod
+    def of(cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model) -> _Asset:
+        checks.instance("market", market, Market)
+        columns |= _model_columns(model)
+        columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
+        if market.future is not False:
+            columns["future"] = market.future
+        surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
+        for name, curve_name in CURVES.items():
+            if isinstance(curve := columns.get(name), Curve):
+                if (curve.values == curve.values[0]).all():
+                    columns[name] = curve.values[0]
+                else:
+                    columns[name], columns[curve_name] = 0, 1
+                    lists[curve_name] = Lists.of([np.stack([curve.times, curve.values], axis=1)])
+        dividend_fields = {
+            f"dividends[{place}].{name}": value
+            for place, dividend in enumerate(market.dividends)
+            for name, value in vars(dividend).items()
+        }
+        given = (columns | dividend_fields).items()
+        fields = {"right" if name == "sign" else name: value for name, value in given if type(value) is not float}
+        if market.dividends:
+            columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
+        return cls(columns, lists, fields, surface)
+
+    def trades(self, shape: tuple[int, ...], script: Any, xp: Any = None) -> Trades:
+        trades = Trades.of(shape, self.columns, self.lists, script)
+        trades = trades.moved_to(xp) if xp and shape else trades
+        trades = as_futures(trades) if "future" in self.columns else trades
+        return on_surfaces(trades, (self.surface,), 1) if self.surface else trades
+
+
+def _by_asset(name: str, values: Any, count: int) -> list[Any]:
+    if np.ndim(values) and values.shape[-1] != count:
+        raise InvalidInput(f"{name} has {values.shape[-1]} on its last axis, but there are {count} assets")
+    return [
+        values[..., k] if np.ndim(values) > 1 else float(values[k] if np.ndim(values) else values) for k in range(count)
+    ]
+
+
+def _several(contract: Contract, markets: Any, model: Correlated) -> tuple[Trades, tuple[int, ...], Any]:
+    count, lists = len(model.models), dict[str, Lists]()
+    if not isinstance(markets, list | tuple) or len(markets) != count:
+        raise InvalidInput(f"market must be a list of {count} markets, one for each of the models")
+    columns, own = _contract_columns(contract, lists), {}
+    if isinstance(contract, Option):
+        if contract.on is None:
+            raise InvalidInput("on is None, but an option on several assets needs a Basket, a WorstOf or a BestOf")
+        columns["on"] = float(contract.on._on)
+        own["weight"] = _by_asset("weights", 1 if contract.on.weights is None else contract.on.weights, count)
+    elif isinstance(contract, Autocallable):
+        own["initial"] = _by_asset("initial", contract.initial, count)
+    each = [
+        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member)
+        for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
+    ]
+    for k in (k for k, member in enumerate(model.models) if each[k].surface and not isinstance(member, LocalVol)):
+        raise InvalidInput(f"models[{k}] has no strike of its own to read its surface at: use LocalVol(surface)")
+    fields = {f"{name} of asset {k}": value for k, asset in enumerate(each) for name, value in asset.fields.items()}
+    shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
+    parts = [
+        asset.trades(shape, contract._payoff(count) if isinstance(contract, Script) else None, xp) for asset in each
+    ]
+    for k, (part, market) in enumerate(zip(parts, markets, strict=True)):
+        own_curve, curve = [
+            to_host(one.listed("rate_curve")) if one.uses("rate_curve") else 0 for one in (part, parts[0])
+        ]
+        if holds_anywhere(part.rate != parts[0].rate) or not np.array_equal(own_curve, curve):
+            raise InvalidInput(f"market[{k}] has the rate {market.rate!r}, but the assets must share one rate")
+    factors = Lists.of([vars(model)["_loadings"][:, None]])
+    return starting_later(assets.correlated(assets.joined(parts), float(count), 1.0, factors)), shape, xp
+
+
+def broadcast(contract: Contract, market: Any, model: Any, **extra: Any) -> tuple[Trades, tuple[int, ...], Any]:
+    """The trades, their shape, and the array module of the results. `extra` fields only widen the shape."""
+    if isinstance(model, Correlated):
+        return _several(contract, market, model)
+    lists: dict[str, Lists] = {}
+    asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model), None
+    if isinstance(contract, Option) and contract.on:
+        raise InvalidInput("on is given, but the model has one asset: use Correlated, with a list of markets")
+    if not isinstance(contract, Option) and asset.surface and not isinstance(model, LocalVol):
+        raise InvalidInput("this contract has no strike to read a surface at: use LocalVol(surface)")
+    if isinstance(contract, Script):
+        script = contract._payoff(0)
+    fields = asset.fields | extra
     shape = checks.broadcast_shape(fields) if fields else ()
-    if market.dividends:
-        columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
-    trades = Trades.of(shape, columns, lists, vars(option).get("_payoff"))
-    trades = as_futures(trades) if "future" in columns else trades
-    trades = on_surfaces(trades, (surface,), 1) if surface else trades
-    return trades, shape, namespace(*fields.values()) if fields else np
+    trades = asset.trades(shape, script)
+    return (
+        starting_later(trades) if "strike_time" in asset.columns else trades,
+        shape,
+        namespace(*fields.values()) if fields else np,
+    )
 
 
 def one_trade(option: Option, market: Market, model: Model) -> Trades:
@@ -168,16 +266,30 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
         number = float(getattr(trade, name)[0])
         return {code: word for word, code in FIELDS[name].words.items()}.get(number, number)
 
+    def ahead(name: str) -> Any:
+        return (times := trade.listed(name)[0, 0])[times > 0]
+
     kind = trade.kind
+    if kind.is_several or kind.payoff.in_money:
+        raise Unsupported(f"only an option on one asset can be drawn, and not {kind}")
     terms: dict[str, Any] = {"rebate": value("rebate"), "monitoring": value("monitoring") or None}
     for side in filter(trade.uses, ("lower", "upper")):
         terms[side] = (KnockIn if trade.uses(f"{side}_in") else KnockOut)(value(side), trade.uses(f"{side}_touched"))
     terms["exercise"] = (
         trade.listed("exercise_times")[0, 0] if kind.exercise == Exercise.BERMUDAN else value("exercise")
     )
-    terms["payoff"] = kind.payoff.value_of({field.name: value(field.name) for field in kind.payoff.fields})
+    own = {field.name: value(field.name) for field in kind.payoff.fields}
+    terms["payoff"] = kind.payoff.value_of(
+        own | ({"times": ahead("fixing_times")} if trade.uses("fixing_times") else {})
+    )
+    if trade.uses("monitoring_times"):
+        terms["monitoring"] = (ahead("monitoring_times") * 365 * 86_400e6).astype("timedelta64[us]")
+    if trade.uses("barrier_from") or trade.uses("barrier_to"):
+        terms["window"] = max(value("barrier_from"), 0), min(value("barrier_to"), value("expiry"))
+    if trade.uses("strike_time"):
+        terms["strike_time"] = value("strike_time")
     terms |= {"rebate_at": value("rebate_at_hit"), "settle_in": value("foreign")}
-    option = Option(value("sign"), value("strike"), value("expiry"), **terms)
+    option = Option(value("sign"), own.get("strike_share", value("strike")), value("expiry"), **terms)
 
     entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
     dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]

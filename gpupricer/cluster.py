@@ -93,7 +93,7 @@ class Cluster:
                 ) from error
 
     def _map(self, function: Callable[[Any, Job], Any], tasks: Iterable[Any], job: Job) -> Iterator[Any]:
-        settings = (job.tol, job.greeks, "auto" if job.is_auto else job.dtype.name, self._backend, self._threads)
+        settings = (job.tol, bool(job.greeks), "auto" if job.is_auto else job.dtype.name, self._backend, self._threads)
         pending: deque[Any] = deque()
         most = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         for task in tasks:
@@ -113,7 +113,7 @@ class Cluster:
             )
         if trades.uses("surface"):  # a worker's warnings stay with it
             local_tables.warn_of_repairs(trades.take(np.flatnonzero((trades.surface > 0) & (trades.expiry > 0))))
-        priced = Priced.empty(trades.size, job.greeks)
+        priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1))
         pieces = list(chunks(np.arange(trades.size), math.ceil(trades.size / tasks)))
         work = ((trades.take(rows).renumbered(), method) for rows in pieces)
         for rows, part in zip(pieces, self._map(_price_rows, work, job), strict=True):

@@ -278,7 +278,7 @@ def fit_surface(
     >>> calls, market = gp.Option("call", [80, 90, 100, 110, 120], [[0.5], [1]]), gp.Market(100, 0.05)
     >>> quotes = gp.price(calls, market, gp.CEV(2, 0.5)).price
     >>> round(gp.fit_surface(calls, market, quotes).surface.vol(95, 0.75), 3)
-    0.203
+    0.202
     """
     if hasattr(option, "left_out"):
         if not all(each is None for each in (market, prices, bid, ask)):

@@ -60,6 +60,9 @@ class MonteCarlo(_Method):
         One seed draws the same paths on every backend.
     sampler : {"pseudo", "sobol"}
     control_variate : bool
+    upper_bound : bool
+        With early exercise, whether `error` holds a dual bound on the rule's bias, in place of an estimate. Its cost
+        grows with the square of the exercise dates.
 
     Examples
     --------
@@ -78,10 +81,12 @@ class MonteCarlo(_Method):
     _: KW_ONLY
     sampler: str = "pseudo"
     control_variate: bool = True
+    upper_bound: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of("antithetic", self.antithetic, (True, False))
         checks.one_of("control_variate", self.control_variate, (True, False))
+        checks.one_of("upper_bound", self.upper_bound, (False, True))
         checks.one_of("scheme", self.scheme, ("exact", "euler", "qe", None))
         checks.one_of("sampler", self.sampler, ("pseudo", "sobol"))
         self._check_size("paths", 4 if self.antithetic else 2, MAX_PATHS)

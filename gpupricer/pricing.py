@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
-from gpupricer.batch import broadcast
-from gpupricer.contracts import Option, Script
+from gpupricer.batch import Contract, broadcast
 from gpupricer.core import checks, curves, local_tables
 from gpupricer.core.arrays import Array, holds_anywhere, to_host
 from gpupricer.core.trades import Kind, Trades
@@ -24,7 +23,7 @@ from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
 from gpupricer.errors import Refusal, Unsupported, refuse
 from gpupricer.market import Market
 from gpupricer.methods import METHODS, PDE, Method, MonteCarlo, Tree
-from gpupricer.models import Model
+from gpupricer.models import Correlated, Model
 from gpupricer.result import METHOD_NAMES, Result, Status
 
 MOST_THRIFT = 1 << 10
@@ -35,9 +34,9 @@ NOT_A_NUMBER = "on some path the script pays NaN or infinity: check its division
 
 
 def price(
-    option: Option | Script,
-    market: Market,
-    model: Model,
+    option: Contract,
+    market: Market | Sequence[Market],
+    model: Model | Correlated,
     method: Method | None = None,
     *,
     tol: float | None = None,
@@ -51,8 +50,9 @@ def price(
 
     Parameters
     ----------
-    option : Option or Script
+    option : Option, Autocallable or Script
     market : Market
+        Or under `Correlated`, a list with one for each asset.
     model : Model
     method : Analytic, MonteCarlo, PDE or Tree, optional
         None picks, for each trade, the fastest engine that meets `tol`.
@@ -98,8 +98,10 @@ def price(
     values = priced.values
     columns = [values.price, values.error, priced.status, priced.method]
     if values.greeks is not None:
-        columns += list(values.greeks)
-    return Result(*[column.reshape(shape) if shape else column[0] for column in columns])
+        columns += list(values.greeks[:5])
+        for place in range(3) if trades.asset_count else ():
+            columns[4 + place] = np.stack([values.greeks[place], *values.greeks[5 + place :: 3]], axis=1)
+    return Result(*[column.reshape(shape + column.shape[1:]) if shape else column[0] for column in columns])
 
 
 @dataclass
@@ -113,7 +115,7 @@ class Priced:
     refusals: list[Refusal] = field(default_factory=list)
 
     @classmethod
-    def empty(cls, size: int, greeks: bool) -> Priced:
+    def empty(cls, size: int, greeks: int) -> Priced:
         return cls(Values.zeros(size, greeks), np.zeros(size, np.int8), np.zeros(size, np.int8))
 
     def put(self, rows: Array, part: Priced) -> None:
@@ -140,7 +142,9 @@ def _flattens(kind: Kind) -> bool:
 def _engines(kind: Kind, method_name: str | None) -> tuple[Engine, ...]:
     kind = kind._replace(curves=False) if _flattens(kind) else kind
     offered = (each for each in ENGINES if not method_name or (each.method.name == method_name and not each.stands_in))
-    return tuple(engine for engine in offered if engine.supports(kind))
+    return tuple(
+        engine for engine in offered if (engine.takes_several or not kind.is_several) and engine.supports(kind)
+    )
 
 
 def _names(kind: Kind) -> list[str]:
@@ -225,8 +229,22 @@ def _in_turn(engines: tuple[Engine, ...], trades: Trades, kind: Kind, method: Me
     return values, used
 
 
+def _in_parts(parts: list[tuple[Any, Trades]], method: Method | None, job: Job) -> tuple[Values, Any, Any]:
+    total, inexact = Values.zeros(parts[0][1].size, job.greeks, parts[0][1].xp), False
+    for weight, part in parts:
+        values, used, missed = _price_kind(part, part.kind, method, job)
+        total.price[:] += weight * values.price
+        total.error[:] += abs(weight) * values.error
+        if total.greeks is not None:
+            total.greeks[:] += weight * values.greeks
+        inexact = inexact | missed
+    return total, used, inexact
+
+
 def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
     """The values, each trade's method, and where the tolerance is missed."""
+    if kind.payoff.parts and kind.european and not (kind.model.band or isinstance(method, MonteCarlo)):
+        return _in_parts(kind.payoff.parts(trades.replace(tolerance=trades.tolerance / 2)), method, job)
     engines = _choose(trades, kind, method)
     if _flattens(kind):
         flat = curves.flattened(trades)
@@ -258,7 +276,11 @@ def _convert_to_foreign(trades: Trades, values: Values) -> None:
 def _batches(trades: Trades) -> Iterator[tuple[Kind, Array | None]]:
     """As `by_kind`, with only a few markets' local volatility at a time."""
     for kind, places in trades.by_kind():
-        if kind.model.is_local:
+        if kind.is_several:
+            for asset in (trades if places is None else trades.take(places)).assets_in_turn():
+                local_tables.warn_of_repairs(asset.take(np.flatnonzero(asset.surface)))
+            yield kind, places
+        elif kind.model.is_local:
             places = trades.xp.arange(trades.size) if places is None else places
             for rows in local_tables.batches(trades.take(places)):
                 local_tables.warn_of_repairs(trades.take(places[rows]))
@@ -271,6 +293,7 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
     """Price the trades that are at `rows` of the batch. A refusal takes out only the trades that it names."""
     xp = trades.xp
     for kind, places in _batches(trades):
+        job = replace(job, greeks=len(kind.models)) if job.greeks and job.greeks != len(kind.models) else job
         part = trades if places is None else trades.take(places)
         where = rows if places is None else part.origin
         if job.progress:
@@ -298,6 +321,7 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
 
 def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
     xp, scale = trades.xp, trades.notional()
+    job = replace(job, greeks=trades.asset_count) if job.greeks and trades.asset_count else job
     if trades.uses("foreign"):  # the price is divided by the spot, and so is its error
         scale = scale * xp.where(trades.foreign > 0, xp.minimum(trades.spot, 1), 1.0)
     if not trades.uses("tolerance"):
@@ -342,7 +366,9 @@ def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) 
     except MemoryError:
         if trades.size < 2 or np is job.backend.xp or np is not xp:
             raise
-    priced = Priced.empty(trades.size, job.greeks)  # the columns themselves are too much for the device
+    priced = Priced.empty(
+        trades.size, job.greeks * max(trades.asset_count, 1)
+    )  # the columns themselves are too much for the device
     for rows in np.array_split(np.arange(trades.size), 2):
         priced.put(rows, price_trades(trades.moved_to(np).take(rows).renumbered(), method, job))
     return priced

@@ -43,7 +43,8 @@ class Result:
     status, method : ndarray of str
         NumPy's, also for CuPy inputs.
     delta, gamma, vega, theta, rho : ndarray or None
-        Per 1.00 of the spot, the volatility and the rate, and per year. None unless they were asked for.
+        Per 1.00 of the spot, the volatility and the rate, and per year. None unless they were asked for. Under
+        `Correlated`, the first three have a last axis for the assets.
 
     Examples
     --------

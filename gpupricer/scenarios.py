@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.core import assets
 from gpupricer.core.arrays import Array, chunks
 from gpupricer.core.dynamics import Dynamics
 from gpupricer.core.fields import Unit
-from gpupricer.core.timeline import most_periods, was_monitored
+from gpupricer.core.timeline import first_monitoring, most_periods, was_monitored
 from gpupricer.core.trades import NO_BARRIERS, SAME_DATE, Exercise, Trades
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import aged, shift_rate, shift_vol
@@ -93,18 +94,21 @@ def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
 
 def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
     """The trades once their passed monitoring dates have seen the spot, and the time from which each is in."""
-    life, spot = trades.elapsed + trades.expiry, trades.spot
-    seen, first_date = was_monitored(trades), life / np.maximum(trades.monitoring, 1) * (1 - SAME_DATE)
+    life, spot = trades.elapsed + trades.expiry, trades.level()
+    seen, first_date = was_monitored(trades), np.minimum(first_monitoring(trades), life) * (1 - SAME_DATE)
     was_in = trades.lower_in * trades.lower_touched + trades.upper_in * trades.upper_touched > 0
     is_in = was_in | (trades.lower_in + trades.upper_in == 0)
     was_out = (1 - trades.lower_in) * trades.lower_touched + (1 - trades.upper_in) * trades.upper_touched > 0
     dies = np.zeros(trades.size, bool)
-    for side, is_hit in (("lower", seen & (spot <= trades.lower)), ("upper", seen & (spot >= trades.upper))):
+    for side, is_hit in (
+        ("lower", seen & (spot <= trades.lower) & (trades.lower > 0)),
+        ("upper", seen & (spot >= trades.upper)),
+    ):
         knocks_in = getattr(trades, f"{side}_in") > 0
         trades = trades.replace_where(is_hit & knocks_in, **{f"{side}_touched": 1.0})
         dies |= is_hit & ~knocks_in & ~was_out
     # A knock-out on the way is a hit now, so that its rebate counts. A holder who can exercise first takes the better.
-    trades = trades.replace_where(dies, monitoring=0.0)
+    trades = trades.replace_where(dies, monitoring=0.0, barrier_from=0.0)
     may_leave = (trades.exercise == Exercise.AMERICAN) | _has_exercise_date(trades, 0 * life, first_date)
     leaves = dies & is_in & may_leave & (payoff_at(trades, spot) > trades.rebate)
     return trades.replace_where(leaves, expiry=0.0, **NO_BARRIERS), np.where(is_in | ~seen, 0, first_date)
@@ -124,8 +128,11 @@ def _later(trades: Trades, years: Any) -> Trades:
     return trades
 
 
-def shifted(trades: Trades, scenario: Scenario, days_in_year: float) -> Trades:
+def _moved(trades: Trades, scenario: Scenario) -> Trades:
     trades = shift_rate(trades.replace(spot=trades.spot * (1 + scenario.spot_shift)), scenario.rate_shift)
-    if np.any(scenario.vol_shift):
-        trades = _with_vol_shifted(trades, scenario.vol_shift)
+    return _with_vol_shifted(trades, scenario.vol_shift) if np.any(scenario.vol_shift) else trades
+
+
+def shifted(trades: Trades, scenario: Scenario, days_in_year: float) -> Trades:
+    trades = assets.each(trades, lambda asset: _moved(asset, scenario))
     return _later(trades, scenario.days / days_in_year) if np.any(scenario.days) else trades

@@ -41,7 +41,7 @@ class Surface(Value):
     --------
     >>> surface = gp.Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]])
     >>> surface.vol([90, 100], 1).round(4)
-    array([0.2258, 0.21  ])
+    array([0.2264, 0.21  ])
     """
 
     expiries: Numbers

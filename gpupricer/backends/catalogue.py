@@ -19,7 +19,7 @@ def _paths() -> Iterator[tuple[Any, ...]]:
         yield from ((dtype, scheme, plain, "TOUCH", False, False) for dtype in _BOTH)
         yield FLOAT64, scheme, exercised, "NOTHING", scheme.factors > 1, scheme is _SCHEMES[0]
     yield from ((dtype, _SCHEMES[0], plain, "TOUCH", False, True) for dtype in _BOTH)
-    for payoff in PAYOFFS:
+    for payoff in PAYOFFS[:6]:  # the later ones have no operation that these lack
         yield FLOAT32, _SCHEMES[0], payoff.traced().program, "EXTREME" if payoff.extreme else "NOTHING", False, False
 
 

@@ -88,7 +88,7 @@ def data_type(code: str, type_name: str, real: np.dtype[Any]) -> np.dtype[Any]:
     """The NumPy type of a scalar type, or of a RECORD in this code."""
     if type_name == "real" or type_name in _SCALARS:
         return np.dtype(_SCALARS.get(type_name, real))
-    (body,) = re.findall(rf"RECORD {type_name} \{{(.*?)\}};", _COMMENT.sub("", code), re.DOTALL)
+    *_, body = re.findall(rf"RECORD {type_name} \{{(.*?)\}};", _COMMENT.sub("", code), re.DOTALL)
     declarations = (line.replace(",", " ").split() for line in body.split(";")[:-1])
     return np.dtype(
         [(field, data_type(code, kind, real)) for kind, *names in declarations for field in names], align=True

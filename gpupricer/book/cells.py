@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -29,8 +30,27 @@ class Cells:
         self.messages: dict[int, str] = {}
         self.start = notation.calendar.as_of
         """What each row's dates count from."""
+        self._rows: Any = np.True_
+        self._suffix = ""
         if FAULT in frame.columns:
             self.mark(frame[FAULT].is_not_null().to_numpy(), frame[FAULT].item)
+
+    def of_asset(self, k: int, rows: Any) -> Cells:
+        """Asset k's columns under the first's names, counting from 1. It marks these rows, here and in the whole."""
+        view, layout = copy(self), copy(self.layout)
+        layout.fields = dict(layout.further[k - 2]) if k - 2 < len(layout.further) else {}
+        layout.percent = {field for field, name in layout.fields.items() if "%" in name}
+        layout.fields |= {field: name for field, name in self.fields.items() if field == "underlying"}
+        layout.is_vendors, layout.reading = lambda field: False, replace(layout.reading, set=None, column=None)  # type: ignore[method-assign]
+        view.layout, view.fields, view._rows, view._suffix, view._parsed, view._filled = (
+            layout,
+            layout.fields,
+            rows,
+            f"_{k}",
+            {},
+            {},
+        )
+        return view
 
     def notation(self, field: str) -> Notation:
         """What is set has a decimal point, whatever the book has."""
@@ -68,7 +88,7 @@ class Cells:
 
     def mark(self, where: Any, message: Callable[[int], str]) -> None:
         if where.any():
-            rows = np.flatnonzero(where & ~self.is_bad)
+            rows = np.flatnonzero(where & self._rows & ~self.is_bad)
             self.messages |= {row: message(row) for row in rows.tolist()}
             self.is_bad[rows] = True
 
@@ -76,7 +96,7 @@ class Cells:
         """`reason` is worded to follow "<column> is <value>,"."""
         if not where.any():
             return
-        name = field if self.fields.get(field, HIDDEN).startswith(HIDDEN) else self.fields[field]
+        name = field + self._suffix if self.fields.get(field, HIDDEN).startswith(HIDDEN) else self.fields[field]
         texts = numbers.tidy(self.column(field)).to_list() if field in self.fields else [None] * self.size
 
         def message(row: int) -> str:

@@ -15,12 +15,18 @@ TERMS = {field.column: field for field in fields.FIELDS.values() if field.header
 """The declared fields, by their columns."""
 REQUIRED = tuple(field.column for field in fields.COMMON if field.required)
 MODEL_FIELDS = ("model", *dict.fromkeys(field.column for model in MODELS for field in model.fields))
+SCHEDULES = {f"{name}_times": f"{name}_times {name}_dates" for name in ("fixing", "monitoring", "call")}
+"""Lists of times that release 0.1 passed through."""
+OTHER_LISTS = ("call_barrier", "correlation")
+OF_EACH_ASSET = (*MODEL_FIELDS, "spot", "dividend_yield", "dividends", "future", "weight", "initial")
 OWN_HEADERS = {
     **{column: field.headers or column for column, field in TERMS.items()},
     **{column: column for column in ("model", "payoff", "dividends", "market_price")},
     "id": "id trade_id",
     "quantity": "quantity qty position",
     "exercise_times": "exercise_times exercise_dates",
+    **SCHEDULES,
+    **{column: column for column in OTHER_LISTS},
 }
 """The book format's headers, which always have their meaning."""
 LOOSE_DATES = "date timestamp creation_timestamp datetime trade_date trad_dt"
@@ -88,6 +94,16 @@ def field_named(name: str) -> str | None:
     return _ANY_KEYS.get(vendor_key(name))
 
 
+def further_assets(names: Sequence[str]) -> list[dict[str, str]]:
+    """The column of each field of the second asset, and of each after it."""
+    found: dict[int, dict[str, str]] = {}
+    for name in names:
+        parts = re.fullmatch(r"(.+?)[ _](\d\d?)( ?\(%\))?", name.strip())
+        if parts and OWN_KEYS.get(key(parts[1])) in OF_EACH_ASSET and int(parts[2]) > 1:
+            found.setdefault(int(parts[2]), {})[OWN_KEYS[key(parts[1])]] = name
+    return [found.get(k, {}) for k in range(2, max(found, default=1) + 1)]
+
+
 def side_of(name: str) -> tuple[str, str] | None:
     """For a header such as `C_BID` or `Ask (Put)`: the right, and the rest."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.strip("[] "))
@@ -108,7 +124,7 @@ def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int
     named |= {
         field_named(rest) if rest else "symbol" for right, rest in sides if right == "call" and ("put", rest) in sides
     }
-    is_an_option = named & {"strike", "symbol"} or len(named & set(REQUIRED)) > 1
+    is_an_option = named & {"strike", "symbol", "call_times"} or len(named & set(REQUIRED)) > 1
     return len(named - {None}) if is_an_option else 0
 
 

@@ -10,7 +10,17 @@ import numpy as np
 import polars as pl
 
 from gpupricer.book import dates, matching, numbers, sides, symbols, titles
-from gpupricer.book.columns import FIELDS, LOOSE_DATES, MODEL_FIELDS, OTHER_KEYS, OWN_KEYS, REQUIRED, field_named, key
+from gpupricer.book.columns import (
+    FIELDS,
+    LOOSE_DATES,
+    MODEL_FIELDS,
+    OTHER_KEYS,
+    OWN_KEYS,
+    REQUIRED,
+    field_named,
+    further_assets,
+    key,
+)
 from gpupricer.book.reading import Reading
 from gpupricer.book.samples import Sample, Samples
 from gpupricer.book.sections import HEADING, Sections
@@ -48,6 +58,8 @@ class Layout:
             self._supply(field, "as set", text)
         self._choose_sources()
         self._look_elsewhere()
+        self.further = further_assets(self.names) if {"on", "call_times"} & set(self.fields) else []
+        """The same, for the second asset and each after it."""
         self.percent = {field for field, name in self.fields.items() if "%" in name}
         """The fields whose plain numbers are percentages."""
         self._find_units()
@@ -55,6 +67,7 @@ class Layout:
 
     def _has_own_headers(self) -> bool:
         own = {OWN_KEYS.get(key(name)) for name in self.source.names} | ({"spot"} if self.reading.markets else set())
+        own |= {"right", "strike", "expiry"} if own >= {"call_times", "payoff"} else set()
         return own >= {*REQUIRED, *(["market_price"] if self.quoted else [])}
 
     @property
@@ -227,7 +240,9 @@ class Layout:
         have |= {"market_price"} if "bid" in have or (self.quoted and "vol" in have) else set()
         have |= {"spot", "rate", "dividend_yield"} if self.reading.imply_forwards else set()
         supplied = {"spot", "rate"} if self.reading.markets else set()
-        unread = [name for name in self.names if name not in self.fields.values()]
+        supplied |= {"right", "strike", "expiry"} if "call_times" in have else set()
+        read = {name for fields in (self.fields, *self.further) for name in fields.values()}
+        unread = [name for name in self.names if name not in read]
         absent = self._wanted() - have - ({"vol"} if "market_price" in have and self.quoted else set())
         lookalikes = matching.lookalikes(unread, absent)
         if missing := [
@@ -266,7 +281,7 @@ class Layout:
             yield self.sides.stacked(frame) if self.sides else frame, share
 
     def _with_short_rows_marked(self, frame: pl.DataFrame) -> pl.DataFrame:
-        read = [name for name in self.fields.values() if name in self.names]
+        read = [name for fields in (self.fields, *self.further) for name in fields.values() if name in self.names]
         read = [source for name in read for source in self.sides.columns[name]] if self.sides else read
         last = max(map(self.source.names.index, read), default=-1)
         text = f"the row is cut short, before the end of {self.source.names[last]!r}: give it every cell, if only empty"

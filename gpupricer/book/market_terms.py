@@ -5,21 +5,19 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gpupricer.book import schedules
 from gpupricer.book.cells import Cells
-from gpupricer.book.joined import NOTHING
+from gpupricer.book.joined import NOTHING, Joined
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import DEFAULTS, FIELDS, PERCENT_FROM, VOL, Field, Unit
 from gpupricer.core.trades import Lists
 from gpupricer.models import MODELS
-
-if TYPE_CHECKING:
-    from gpupricer.book.markets import Markets
+from gpupricer.surface import Surface
 
 NO_VOL = 1e-4
 """Vendors write 0, or nearly, where they have no volatility."""
@@ -104,19 +102,26 @@ class MarketTerms:
                 is_over = self.get(field.name) > self.get(field.at_most)
                 cells.reject(is_this & is_over, column, f"but must be at most {field.at_most}")
 
-    def market(self, markets: Markets | None) -> None:
+    def market(self, joined: Joined | None) -> None:
         cells = self.cells
         self.own_market()
-        if not markets:
+        if not joined:
             if "spot" in cells.fields:
                 cells.reject(~cells.filled("spot"), "spot", "but is required")
             warn_of_blanks(cells, "rate", "0")
             return
-        self._join(markets)
+        self._join(joined, cells.filled("rate"))
         if not cells.layout.reading.imply_forwards:
             cells.reject(~self.has("spot"), "spot", "but is required, and the market has none")
             if (~self.has("rate") & ~cells.is_bad).any():
                 warnings.warn("some rows have no rate in the book or in the market, so it is 0 there", stacklevel=2)
+
+    def further_market(self, joined: Joined | None, first: MarketTerms) -> None:
+        """Of an asset after the first, whose rate it shares."""
+        self.own_market()
+        if joined:
+            self._join(joined, first.has("rate"))
+        self.cells.reject(~self.has("spot"), "spot", "but each asset needs one")
 
     def own_market(self) -> None:
         cells = self.cells
@@ -134,11 +139,11 @@ class MarketTerms:
             self.cells.reject(is_future & is_own, "dividend_yield", reason)
             self.cells.reject(is_future & (self.get("dividends") > 0), "dividends", reason)
 
-    def _join(self, markets: Markets) -> None:
+    def _join(self, joined: Joined, has_rate: Any) -> None:
         """A row whose underlying the market lacks must have all that it needs in its own cells."""
         cells, layout = self.cells, self.cells.layout
-        self.joined = joined = markets.joined(cells)
-        is_whole = cells.filled("spot") & cells.filled("rate") | layout.reading.imply_forwards
+        self.joined = joined
+        is_whole = cells.filled("spot") & has_rate | layout.reading.imply_forwards
         is_whole = is_whole & (layout.quoted | self._likeliest_model(cells.filled)[1])
         cells.reject(joined.has("lack") & ~is_whole, "underlying", partial(joined.text, "lack"))
         cells.reject(joined.has("fault"), "underlying", lambda row: f"and in the market {joined.text('fault', row)}")
@@ -191,8 +196,12 @@ class MarketTerms:
         takes = np.isin(codes, [model.code for model in MODELS if model.is_local or model.is_lognormal])
         return takes & self.joined.has("surface") & ~self.cells.filled("vol")
 
-    def model(self) -> None:
+    def model(self, usual: Any = np.nan) -> None:
+        """`usual` is for a row that says nothing of its model."""
         cells, named = self.cells, self.named_models()
+        named = np.where(
+            np.isnan(named) & (sum(1 * cells.filled(each.column) for each in MODEL_TERMS) == 0), usual, named
+        )
         self.columns["model"] = codes = np.where(np.isnan(named), self._unnamed_models(), named)
         self._is_by_surface = self._is_by_surface & np.isnan(named)
         self.read_model(codes)
@@ -213,3 +222,11 @@ class MarketTerms:
             if not model.is_lognormal:
                 cells.reject((self.get("vol_curve") > 0) & (codes == code), "vol", f"but {model.name} takes no curve")
             self._check_own("model", model.name, codes == code, model.fields, MODEL_TERMS)
+
+    def surfaces(self, is_plain: Any) -> tuple[Any, list[Surface]]:
+        """Each row's number among them, or 0. Left to the surface, a plain European takes its implied volatility."""
+        numbers, surfaces = self.joined.numbered("surface", Surface)
+        if not surfaces or "model" not in self.columns:
+            return 0, []
+        self.columns["model"] = np.where(self._is_by_surface & is_plain, 0, self.get("model"))
+        return numbers * self._takes_surface(self.get("model")), surfaces

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,38 @@ from gpupricer.book.joined import Joined
 from gpupricer.book.market_terms import MODEL_TERMS
 from gpupricer.book.reading import Reading
 from gpupricer.book.saved import Entry
-from gpupricer.core.arrays import distinct_rows
+from gpupricer.core.arrays import Array, distinct_rows
 from gpupricer.errors import InvalidInput
+from gpupricer.market import Curve
 
 _MODEL_NAMES = {field.name for field in MODEL_TERMS}
 
 
 def _keys(names: pl.Series) -> pl.Series:
     return symbols.underlyings(names.fill_null("").str.to_uppercase())
+
+
+def names_in(text: str) -> list[str]:
+    """Names that have spaces of their own need another mark between them."""
+    parts = re.split(r"[,;+]" if re.search(r"[,;+]", text) else r"\s+", text)
+    return _keys(pl.Series([part for part in parts if part.strip()] or [""])).to_list()
+
+
+def _at_rate(entry: Entry, first: Entry) -> Entry:
+    """A trade has one rate, the first asset's. Any other keeps its forwards."""
+    rates: list[Any] = [entry.get("dividend_yield", 0.0), first.get("rate"), entry.get("rate")]
+    if rates[1] is None or rates[2] is None or entry.get("future"):
+        return entry
+    times = np.unique([time for rate in rates if isinstance(rate, Curve) for time in rate.times])
+    paid, shared, own = (_zero_rates(rate, times) if isinstance(rate, Curve) else rate for rate in rates)
+    if np.all(shared == own):
+        return entry
+    return entry | {"dividend_yield": Curve(times, paid + shared - own) if times.size else paid + shared - own}
+
+
+def _zero_rates(curve: Curve, times: Array) -> Array:
+    inside = np.clip(times, curve.times[0], curve.times[-1])
+    return np.interp(inside, curve.times, curve.times * curve.values) / inside
 
 
 class Markets:
@@ -54,16 +79,41 @@ class Markets:
             self._by_day[day] = merged
         return self._by_day[day]
 
-    def joined(self, cells: Cells) -> Joined:
-        """A row with no underlying takes the data that has no name, or the only data that there is."""
+    def _each(self, cells: Cells, may_be_several: Any) -> tuple[list[tuple[list[str], dict[str, Entry]]], Array]:
+        """The names of each different row and the data of its date; and each row's place among those."""
         blank = pl.repeat(None, cells.size, dtype=pl.String, eager=True)
-        names = numbers.tidy(cells.column("underlying")) if "underlying" in cells.fields else blank
-        keys, starts = _keys(names), Moment(*(np.broadcast_to(part, cells.size) for part in cells.start))
-        examples, place = distinct_rows([np.nan_to_num(starts.day), numbers.distinct(keys)[1]])
-        entries = []
+        keys = _keys(numbers.tidy(cells.column("underlying")) if "underlying" in cells.fields else blank)
+        starts, splits = (
+            Moment(*(np.broadcast_to(part, cells.size) for part in cells.start)),
+            np.broadcast_to(may_be_several, cells.size),
+        )
+        examples, place = distinct_rows([np.nan_to_num(starts.day), splits, numbers.distinct(keys)[1]])
+        found = []
         for row in examples.tolist():
             known = self.on(Moment(*(part[row] for part in starts))) if np.isfinite(starts.day[row]) else {}
-            entry = known.get(keys[row]) if keys[row] or len(known) != 1 else next(iter(known.values()))
-            hint = ", whose data has no name: save it with --set underlying=NAME" * ("" in known and bool(keys[row]))
-            entries.append({"lack": f"which is not in the market{hint}"} if entry is None else entry)
+            found.append((names_in(keys[row]) if splits[row] and keys[row] not in known else [keys[row]], known))
+        return found, place
+
+    def counts(self, cells: Cells, may_be_several: Any) -> Array:
+        """Of each row's names."""
+        found, place = self._each(cells, may_be_several)
+        return np.array([len(names) for names, _ in found], np.int64)[place]
+
+    def joined(self, cells: Cells, may_be_several: Any, k: int = 0) -> Joined:
+        """Of asset k, from 0. A row with no underlying takes the data that has no name, or the only data there is."""
+        (found, place), entries = self._each(cells, may_be_several), list[Entry]()
+        for names, known in found:
+            name = names[k] if k < len(names) else None
+            entry = (
+                next(iter(known.values()))
+                if name == "" and len(known) == 1
+                else {}
+                if name is None
+                else known.get(name)
+            )
+            hint = ", whose data has no name: save it with --set underlying=NAME" * ("" in known and bool(name))
+            lack = f"{'which' if len(names) == 1 else f'and {name}'} is not in the market{hint}"
+            entries.append(
+                {"lack": lack} if entry is None else _at_rate(entry, known.get(names[0], {})) if k else entry
+            )
         return Joined(entries, place)

@@ -9,14 +9,29 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
+import polars as pl
 
-from gpupricer.book import words
-from gpupricer.book.columns import FIELDS, MODEL_FIELDS, OTHER_KEYS, OWN_KEYS, TERMS, key, vendor_key
+from gpupricer.book import numbers, words
+from gpupricer.book.columns import (
+    FIELDS,
+    MODEL_FIELDS,
+    OTHER_KEYS,
+    OTHER_LISTS,
+    OWN_KEYS,
+    SCHEDULES,
+    TERMS,
+    field_named,
+    further_assets,
+    key,
+    vendor_key,
+)
 from gpupricer.book.reading import Reading
 from gpupricer.book.results import WRITTEN, is_an_output
 from gpupricer.book.samples import Sample, Samples
+from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.contracts.option import MOST_STRIKE_SHARE
 from gpupricer.core.checks import Range
-from gpupricer.core.fields import COMMON, Field
+from gpupricer.core.fields import COMMON, Field, Unit
 from gpupricer.errors import InvalidInput
 from gpupricer.models import MODELS
 
@@ -129,12 +144,42 @@ def coincidences(meanings: Mapping[str, str | None], samples: Samples, reading: 
             sample.numbers.size and not field.allowed.rejects(np.median(sample.numbers))
         )
 
-    meant = {field.column for field in COMMON if field.is_new and is_plain(field)}
+    def has_times(column: str) -> bool:
+        if column not in columns or column in reading.cells or column in reading.headers:
+            return True
+        entries = [entry for text in samples[columns[column]].texts.head(50) for entry in numbers.entries_of(text)]
+        return not entries or _SUITS["expiry"]("", Sample(pl.Series(entries, dtype=pl.String)))
+
+    def is_filled(*names: str) -> bool:
+        return any(name in reading.cells or (name in columns and len(samples[columns[name]].texts)) for name in names)
+
+    barriers = ("lower_barrier", "upper_barrier")
+    has_barrier = is_filled(*barriers) or any(field_named(name) in _BARRIER_LEVELS for name in meanings)
+    needs = dict.fromkeys(("barrier_from", "barrier_to"), has_barrier) | {"fixing_times": is_filled("payoff")}
+    needs |= {"monitoring_times": has_barrier or is_filled("payoff")}
+    if "strike" in columns and "strike_time" not in {*reading.headers, *reading.cells}:  # they must be shares
+        needs["strike_time"] = not samples[columns["strike"]].numbers.min(initial=np.inf) > MOST_STRIKE_SHARE
+    timed = (*SCHEDULES, *(field.column for field in COMMON if field.is_new and field.unit is Unit.TIME))
+    payoffs = (
+        [reading.cells["payoff"]]
+        if "payoff" in reading.cells
+        else samples[columns["payoff"]].texts.unique()
+        if is_filled("payoff")
+        else []
+    )
+    needs["call_times"] = has_notes = 1 in words.meanings(payoffs, {AUTOCALLABLE.name: 1})
+    meant = {column for column in timed if has_times(column) and needs.get(column, True)}
+    meant |= {field.column for field in COMMON if field.is_new and field.column not in timed and is_plain(field)}
+    if is_filled("on") and is_plain(TERMS["on"]) and (reading.markets or further_assets(list(meanings))):
+        meant |= {"on", "weight", "correlation"}
+    if has_notes:
+        meant |= {"call_times", *OTHER_LISTS, *(field.column for field in AUTOCALLABLE.fields)}
     for model in MODELS:
         new = [field for field in model.fields if field.is_new]
         if 1 in words.meanings(named, {model.words: 1}) or all(map(is_plain, new)):
             meant |= {field.column for field in new}
-    return [name for name, field in meanings.items() if field in TERMS and TERMS[field].is_new and field not in meant]
+    is_new = {*SCHEDULES, *OTHER_LISTS, *(column for column, field in TERMS.items() if field.is_new)}
+    return [name for name, field in meanings.items() if field in is_new and field not in meant]
 
 
 def match(

@@ -11,17 +11,19 @@ import numpy as np
 import polars as pl
 
 from gpupricer.book import dates, numbers
-from gpupricer.book.columns import TERMS
+from gpupricer.book.columns import OTHER_LISTS, SCHEDULES, TERMS
 from gpupricer.book.dates import LONGEST_YEARS, Calendar, Moment
 from gpupricer.book.layout import Layout
 from gpupricer.core.arrays import Array
 
+TIME_FIELDS = ("barrier_from", "barrier_to", "strike_time")
 NUMBER_FIELDS = (
     *(column for column, field in TERMS.items() if not field.words),
     *("quantity", "market_price", "bid", "ask", "multiplier", "barrier", "knock_out", "knock_in", "days_to_expiry"),
 )
 EITHER_MARK = "where the mark could be a decimal or a thousands separator: give --decimal point or --decimal comma"
-_LISTED = ("exercise_times", "dividends", "rate", "dividend_yield", "vol")
+_TIMES = ("exercise_times", *SCHEDULES, *OTHER_LISTS)
+_LISTED = (*_TIMES, "dividends", "rate", "dividend_yield", "vol")
 
 
 class Times(NamedTuple):
@@ -89,7 +91,8 @@ class _Evidence:
         """What is set is not written the book's way."""
         names = (
             name
-            for field, name in self.layout.fields.items()
+            for columns in (self.layout.fields, *self.layout.further)
+            for field, name in columns.items()
             if field in fields and field not in self.layout.reading.cells
         )
         return (frame[name] for name in names if frame[name].dtype == pl.String)
@@ -103,7 +106,7 @@ class _Evidence:
         for frame, _ in self.layout.chunks():
             yield from self._columns(frame, fields)
             for column in self._columns(frame, _LISTED):
-                are_lists = column.name == self.layout.fields.get("exercise_times")
+                are_lists = column.name in map(self.layout.fields.get, _TIMES)
                 texts = column.filter(column.str.contains(r":|\S\s+\S") | are_lists)
                 entries = (entry for text in texts.drop_nulls().unique() for entry in numbers.entries_of(text))
                 yield pl.Series([part for entry in entries for part in entry.split(":")], dtype=pl.String)
@@ -131,7 +134,9 @@ class _Evidence:
     def orders(self) -> set[str]:
         if order := self.layout.reading.date_order:
             return {order}
-        texts = (numbers.tidy(column.unique()).drop_nulls() for column in self._words(("expiry", "quote_date")))
+        texts = (
+            numbers.tidy(column.unique()).drop_nulls() for column in self._words(("expiry", "quote_date", *TIME_FIELDS))
+        )
         return set().union(*map(dates.orders_shown, texts))
 
     def distrusts_points(self, marks: Callable[[], set[str]]) -> bool:

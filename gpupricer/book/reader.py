@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from gpupricer.book import files, frames, numbers
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.layout import Layout
-from gpupricer.book.markets import Markets
+from gpupricer.book.markets import Markets, names_in
 from gpupricer.book.notation import notation_of
 from gpupricer.book.reading import Reading
 from gpupricer.book.rows import IMPLIED, Rows, rows_of
 from gpupricer.core.arrays import Array, groups
+from gpupricer.core.assets import MOST_ASSETS
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 
@@ -69,6 +71,16 @@ class Book:
         """What the rows read so far count from."""
         starts = [self._starts[clock] for clock in sorted(self._starts)] or [self.calendar.as_of]
         return " to ".join(dict.fromkeys(map(str, (starts[0], starts[-1]))))
+
+    @cached_property
+    def most_assets(self) -> int:
+        """That any row may have."""
+        layout, most = self.layout, 1 + len(self.layout.further)
+        if self._markets and {"on", "call_times"} & set(layout.fields) and "underlying" in layout.fields:
+            for frame, _ in layout.chunks():
+                names = numbers.tidy(frame[layout.fields["underlying"]]).drop_nulls().unique()
+                most = max([most, *(len(names_in(text)) for text in names)])
+        return min(most, MOST_ASSETS)
 
     def _checked(self, frame: pl.DataFrame) -> Rows:
         rows = rows_of(Cells(frame, self.layout, self._notation), self._markets)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 
 from gpupricer.result import GREEKS
@@ -31,6 +32,8 @@ def make_room(names: Collection[str], added: Sequence[str]) -> tuple[list[str], 
     if is_an_output(names):
         stale = [name for name in added if name in names and name in WRITTEN and name not in GREEKS]
         stale += GREEKS if "price" in stale and set(names) >= set(GREEKS) else ()
+        further = (name for name in names if re.fullmatch(r"(delta|gamma|vega)_\d+", name))
+        stale += further if "delta" in stale else ()
     renamed = {}
     for name in added:
         if name in names and name not in stale:

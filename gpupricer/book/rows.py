@@ -10,16 +10,18 @@ import numpy as np
 import polars as pl
 
 from gpupricer import parity
-from gpupricer.batch import as_futures, on_surfaces
 from gpupricer.book import numbers, symbols, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
+from gpupricer.book.further import Further, trades_of, with_surfaces
 from gpupricer.book.market_terms import NO_VOL, warn_of_blanks
 from gpupricer.book.markets import Markets
 from gpupricer.book.source import HIDDEN
 from gpupricer.book.terms import Terms
+from gpupricer.contracts.asian import with_fixings
+from gpupricer.contracts.forward_start import starting_later
 from gpupricer.core import checks
-from gpupricer.core.arrays import Array, is_array
+from gpupricer.core.arrays import Array
 from gpupricer.core.fields import PERCENT_FROM, Unit
 from gpupricer.core.trades import Trades
 from gpupricer.quotes import Quotes
@@ -118,7 +120,8 @@ def rows_of(cells: Cells, markets: Markets | None) -> Rows:
     terms.exercise()
     terms.payoff()
     terms.barriers()
-    surface_numbers, surfaces = terms.surfaces()
+    surfaces = terms.surfaces(terms.is_plain())
+    further = Further(terms, markets) if {"on", "call_times"} & set(cells.fields) and not layout.quoted else None
     units, gaps = _units(cells), dict[int, str]()
     quotes = Quotes(*np.broadcast_to(np.nan, (4, cells.size)))
     if layout.reads_quotes:
@@ -128,12 +131,15 @@ def rows_of(cells: Cells, markets: Markets | None) -> Rows:
 
     places = np.flatnonzero(~(cells.is_bad | is_past))
     own = slice(None) if places.size == cells.size else places
-    columns = {name: column[own] if is_array(column) else column for name, column in terms.columns.items()}
-    trades, underlying = as_futures(Trades.of((places.size,), columns, terms.lists)), None
+    trades, underlying = trades_of(terms, own, places.size), None
     if implied:
         trades = parity.on_forwards(trades, implied[1][own], implied[2][own])
-    if surfaces and (implied or not layout.reading.imply_forwards):
-        trades = on_surfaces(trades, tuple(surfaces), np.broadcast_to(surface_numbers, cells.size)[own])
+    if implied or not layout.reading.imply_forwards:
+        trades = with_surfaces(trades, surfaces, own, cells.size)
+    trades = further.joined(trades, own) if further else trades
+    if terms.fixes_today.any():
+        trades = trades.replace(**with_fixings(trades, 1.0 * terms.fixes_today[own]))
+    trades = starting_later(trades)
     if "underlying" in cells.fields:
         underlying = symbols.underlyings(numbers.tidy(cells.column("underlying").gather(places)))
     units, *start = (np.broadcast_to(column, cells.size)[own] for column in (units, *cells.start))

@@ -1,4 +1,4 @@
-"""Cells that hold a list: exercise times, dividends and curves."""
+"""Cells that hold a list: times, correlations, dividends and curves."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from gpupricer.book import numbers
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.notation import EITHER_MARK
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, distinct_rows
+from gpupricer.core import assets, checks
+from gpupricer.core.arrays import Array, distinct_rows, groups
+from gpupricer.core.fields import PERCENT_FROM, Unit
 from gpupricer.core.trades import Lists
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve, check_vol_curve
@@ -73,6 +74,73 @@ def exercise_times(cells: Cells) -> tuple[Array, Lists | None]:
         return np.unique(entries.times[entries.times >= 0])[:, None]
 
     return _read(cells, "exercise_times", np.flatnonzero(cells.filled("exercise_times")), "0.25", build)
+
+
+def times(cells: Cells, field: str) -> tuple[Array, Lists | None]:
+    """Those that are past are kept, at 0 or below."""
+
+    def build(entries: Entries) -> Array:
+        checks.reject("time", (entries.times < 0) & ~entries.is_dated, entries.times, "0 or more, or a date")
+        ordered = np.sort(entries.times)
+        checks.reject("time", np.diff(ordered, prepend=-np.inf) == 0, ordered, "listed only once")
+        return ordered[:, None]
+
+    return _read(cells, field, np.flatnonzero(cells.filled(field)), "0.25", build)
+
+
+def _numbers_in(cells: Cells, field: str, row: int) -> Array:
+    text = numbers.tidy(cells.column(field).gather([row]))[0] if field in cells.fields else None
+    entries = numbers.entries_of(text or "")
+    parsed = cells.notation(field).numbers(pl.Series(entries, dtype=pl.String))
+    for place in np.flatnonzero(~np.isfinite(parsed.values) | parsed.is_ambiguous)[:1]:
+        reason = EITHER_MARK if parsed.is_ambiguous[place] else "but must be a number"
+        raise InvalidInput(f"an entry is {entries[place][:40]!r}, {reason}")
+    return parsed.as_percentages if field in cells.layout.percent else parsed.values
+
+
+def _by_kind(
+    cells: Cells, field: str, where: Array, key: Array, build: Callable[[int, Array], Array]
+) -> tuple[Array, Lists | None]:
+    """As `_read`, for a cell of plain numbers whose meaning also depends on a `key`."""
+    rows, result, lists = np.flatnonzero(where), np.zeros(cells.size), list[Array]()
+    texts = (
+        numbers.distinct(numbers.tidy(cells.column(field).gather(rows)).fill_null(""))[1]
+        if field in cells.fields
+        else 0 * rows
+    )
+    for alike in (rows[places] for places in groups(key[rows], texts)):
+        try:
+            lists.append(build(int(key[alike[0]]), _numbers_in(cells, field, int(alike[0]))))
+            result[alike] = len(lists)
+        except InvalidInput as error:
+            cells.reject(np.isin(np.arange(cells.size), alike), field, f"where {error}")
+    return result, Lists.of(lists) if lists else None
+
+
+def correlations(cells: Cells, where: Array, counts: Array) -> tuple[Array, Lists | None]:
+    """Their factors."""
+
+    def build(count: int, given: Array) -> Array:
+        matrix, upper = np.eye(count), np.triu_indices(count, 1)
+        if len(given) not in (1, len(upper[0])):
+            raise InvalidInput(f"{count} assets need one number, or the {len(upper[0])} of the upper triangle by rows")
+        matrix[upper] = matrix[upper[::-1]] = given
+        return assets.loadings(matrix, count)[:, None]
+
+    return _by_kind(cells, "correlation", where, counts, build)
+
+
+def with_call_barriers(cells: Cells, dates: Array, lists: Lists) -> tuple[Array, Lists | None]:
+    """Each row's call dates with their barriers. A date that is today is still to come."""
+
+    def build(number: int, levels: Array) -> Array:
+        times = lists.padded(np.array([number]))[0, 0]
+        if len(levels) not in (1, len(times)):
+            raise InvalidInput(f"there must be one number, or one for each of the {len(times)} call_times")
+        checks.reject("a level", (levels < 0) | (levels >= PERCENT_FROM[Unit.VOL]), levels, "a share such as 1 or 100%")
+        return np.stack([np.where(times == 0, 1e-8, times), levels + 0 * times], axis=1)
+
+    return _by_kind(cells, "call_barrier", dates > 0, dates, build)
 
 
 def dividends(cells: Cells) -> tuple[Array, Lists | None]:

@@ -79,7 +79,7 @@ def position_values(units: Array, trades: Trades, price: Array) -> Array:
     return price * units * (np.where(trades.foreign > 0, trades.spot, 1) if trades.uses("foreign") else 1)
 
 
-def result_columns(rows: Rows, priced: Priced, summary: Summary) -> list[pl.Series]:
+def result_columns(rows: Rows, priced: Priced, summary: Summary, assets: int = 1) -> list[pl.Series]:
     status = spread(rows, priced.status, Status.EXPIRED, Status.INVALID)
     summary.count(status, STATUS_NAMES)
     messages = rows.messages | dict.fromkeys(np.flatnonzero(status == Status.INEXACT).tolist(), _INEXACT)
@@ -95,7 +95,9 @@ def result_columns(rows: Rows, priced: Priced, summary: Summary) -> list[pl.Seri
 
     columns = [numbers("price", priced.values.price), numbers("error", priced.values.error)]
     columns += [named("method", method, (*METHOD_NAMES, None)), named("status", status, STATUS_NAMES)]
-    greeks = () if priced.values.greeks is None else map(numbers, GREEKS, priced.values.greeks)
+    names = [*GREEKS, *(f"{name}_{k}" for k in range(2, assets + 1) for name in GREEKS[:3])]
+    blanks = [np.full(rows.trades.size, np.nan)] * len(names)
+    greeks = () if priced.values.greeks is None else map(numbers, names, [*priced.values.greeks, *blanks])
     return [*columns, message_column(messages, len(status)), *greeks]
 
 
@@ -114,4 +116,4 @@ def priced(
     for rows in book.rows():
         result = pricer(rows.trades, method, summary.watched(job, book, rows.trades.size))
         summary.value += float(np.nansum(position_values(rows.units, rows.trades, result.values.price)))
-        yield joined(rows, result_columns(rows, result, summary))
+        yield joined(rows, result_columns(rows, result, summary, book.most_assets if job.greeks else 1))

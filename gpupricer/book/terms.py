@@ -12,21 +12,30 @@ from gpupricer.book import numbers, schedules, words
 from gpupricer.book.market_terms import MarketTerms
 from gpupricer.book.words import DOWN, IN, OUT, UP
 from gpupricer.contracts import PAYOFFS
+from gpupricer.contracts.asian import AVERAGE_STRIKE, GEOMETRIC_STRIKE
+from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.contracts.forward_start import FORWARD_START
+from gpupricer.contracts.lookback import FLOATING_STRIKE
+from gpupricer.contracts.option import MOST_STRIKE_SHARE
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
-from gpupricer.core.fields import DEFAULTS
-from gpupricer.core.trades import SAME_DATE, Exercise
-from gpupricer.surface import Surface
+from gpupricer.core.fields import DEFAULTS, FIXINGS
+from gpupricer.core.trades import SAME_DATE, Exercise, On
 
 if TYPE_CHECKING:
     from gpupricer.book.markets import Markets
 
+NAMED_PAYOFFS = [payoff for payoff in PAYOFFS if payoff is not FORWARD_START]
 _PAYOFF_FIELDS = tuple(
     dict.fromkeys(field for payoff in PAYOFFS for field in payoff.fields if field.headers is not None)
 )
 
 
 class Terms(MarketTerms):
+    past_calls: Any = 0
+    fixes_today: Any = np.False_
+    """Where an Asian's average is still to take today's spot."""
+
     def _valuation(self) -> None:
         cells = self.cells
         if "quote_date" in cells.fields:
@@ -37,6 +46,9 @@ class Terms(MarketTerms):
 
     def _expiry(self) -> Array:
         cells, calendar = self.cells, self.cells.layout.reading.calendar
+        if not {"expiry", "days_to_expiry"} & set(cells.fields):
+            cells.reject(~self.is_autocallable, "expiry", "but is required")
+            return np.full(cells.size, np.nan)
         if "expiry" not in cells.fields:
             text = numbers.tidy(cells.column("days_to_expiry")).str.replace(r"(?i) ?d(ays?)?$", "")
             days = cells.notation("days_to_expiry").numbers(text).values
@@ -44,7 +56,11 @@ class Terms(MarketTerms):
             return days / calendar.days_in_year
         found = cells.notation("expiry").times(cells.parsed("expiry"))
         expiry = found.years_from(cells.start, calendar)
-        cells.reject(np.isnan(expiry), "expiry", lambda row: found.reasons.get(row, "but is required"))
+        cells.reject(
+            np.isnan(expiry) & (cells.filled("expiry") | ~self.is_autocallable),
+            "expiry",
+            lambda row: found.reasons.get(row, "but is required"),
+        )
         cells.reject((expiry < 0) & ~found.is_dated, "expiry", "but must be 0 or more")
         if ((found.moments.day == cells.start.day) & np.isnan(cells.start.time)).any():
             warnings.warn(
@@ -59,17 +75,66 @@ class Terms(MarketTerms):
         cells, layout = self.cells, self.cells.layout
         for field in filter(layout.is_in_symbol, ("right", "strike", "expiry")):
             cells.reject(~cells.filled(field), "symbol", "which is no option's symbol")
-        for name in ("sign", "strike", "foreign"):
+        if "payoff" in cells.fields:
+            self.columns["payoff"] = cells.word("payoff", {each.name: each.code for each in NAMED_PAYOFFS}, 0.0)
+        for name in ("sign", "on", "foreign"):
             self.read(name)
+        if "strike" in cells.fields:
+            self.columns["strike"] = cells.number(
+                "strike", checks.FINITE if "on" in cells.fields else checks.NON_NEGATIVE
+            )
+            cells.reject((self.get("strike") < 0) & (self.get("on") != On.BASKET), "strike", "but must be 0 or more")
         if layout.strike_unit != 1:
             self.columns["strike"] = self.columns["strike"] / layout.strike_unit
         self._valuation()
-        self.columns["expiry"] = expiry = self._expiry()
+        self.columns["expiry"] = self._expiry()
         for field in ("right", "strike"):
-            if field in cells.fields:
-                cells.reject(~cells.filled(field), field, "but is required")
-        self.market(markets)
-        return expiry < 0
+            cells.reject(~cells.filled(field) & ~self.is_autocallable, field, "but is required")
+        self._call_dates()
+        cells.reject(
+            self.may_be_several & layout.quoted,
+            "on" if "on" in cells.fields else "payoff",
+            "which has no one volatility",
+        )
+        self.market(markets.joined(cells, self.may_be_several) if markets else None)
+        return self.get("expiry") < 0
+
+    @property
+    def is_autocallable(self) -> Any:
+        return self.get("payoff") == AUTOCALLABLE.code
+
+    @property
+    def may_be_several(self) -> Any:
+        return self.is_autocallable | (self.get("on") > 0)
+
+    def _call_dates(self) -> None:
+        """An autocallable's last is its expiry. One that is in a book has not been called."""
+        cells, is_note, given = self.cells, self.is_autocallable, self.get("expiry")
+        cells.reject(is_note != cells.filled("call_times"), "call_times", "but they go with the payoff autocallable")
+        if not is_note.any():
+            return
+        self.columns["expiry"] = np.where(is_note, np.inf, given)
+        self.past_calls = self._schedule("call_times")[0]
+        for field in ("right", "strike", "on", "exercise", "exercise_times", "lower_barrier", "upper_barrier"):
+            is_idle = (
+                self.get("strike") != 0
+                if field == "strike"
+                else np.True_
+                if field not in ("right", "exercise")
+                else np.False_
+            )
+            cells.reject(is_note & cells.filled(field) & is_idle, field, "but an autocallable has none: leave it blank")
+        numbers, lists = np.zeros(cells.size), self.lists.pop("call_times", None)
+        if lists is not None:
+            numbers, lists = schedules.with_call_barriers(cells, self.get("call_times") * is_note, lists)
+        self.columns.pop("call_times", None)
+        self.keep_list("call_times", numbers, lists)
+        last = lists.entries[lists.starts + lists.counts - 1, 0][numbers.astype(np.int64)] if lists else 0.0
+        cells.reject(
+            is_note & (np.abs(given - last) > 1e-7), "expiry", "but must be the last of the call_times, or blank"
+        )
+        for name, value in (("expiry", last), ("sign", 1), ("strike", 0)):
+            self.columns[name] = np.where(is_note, value, self.get(name))
 
     def exercise(self) -> None:
         cells, has_times = self.cells, self.cells.filled("exercise_times")
@@ -90,12 +155,91 @@ class Terms(MarketTerms):
         cells.reject(~is_bermudan & has_times, "exercise_times", "but only a bermudan has them")
 
     def payoff(self) -> None:
-        if "payoff" in self.cells.fields:
-            self.columns["payoff"] = self.cells.word("payoff", {each.name: each.code for each in PAYOFFS}, 0.0)
         for field in _PAYOFF_FIELDS:
             self.read(field.name)
+        self._fixing_times()
+        self._strike_time()
+        is_unknown = (self.past_calls > 0) & (self.get("memory") > 0) & ~self.cells.filled("missed_coupons")
+        self.cells.reject(is_unknown, "missed_coupons", "but some call_times are past: give the count, which may be 0")
         for code, payoff in enumerate(PAYOFFS):
             self._check_own("payoff", payoff.name, self.get("payoff") == code, payoff.fields, _PAYOFF_FIELDS)
+
+    def _time(self, name: str) -> Any:
+        """A field that holds years, a tenor or a date."""
+        cells = self.cells
+        if np.any(filled := cells.filled(name)):
+            found = cells.notation(name).times(cells.column(name))
+            years = found.years_from(cells.start, cells.layout.reading.calendar)
+            cells.reject(filled & np.isnan(years), name, lambda row: found.reasons.get(row, "but must be a time"))
+            cells.reject((years < 0) & ~found.is_dated, name, "but must be 0 or more")
+            self.columns[name] = np.where(filled, years, DEFAULTS[name])
+        return self.get(name)
+
+    def _schedule(self, name: str) -> tuple[Any, Any, Any]:
+        """Reads a list of times. Gives each row's count of those before today, of those today, and of all."""
+        if not self.cells.filled(name).any():
+            return 0, 0, np.array(0)
+        numbers, lists = schedules.times(self.cells, name)
+        self.keep_list(name, numbers, lists)
+        if lists is None:
+            return 0, 0, np.array(0)
+        own, times = numbers.astype(np.int64), np.append(lists.entries[:, 0], -np.inf)
+        latest = times[np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)][own]
+        self.cells.reject(latest > self.get("expiry") + SAME_DATE, name, "but none may be later than the expiry")
+        before, today = (np.append(0, np.cumsum(is_this)) for is_this in (times < 0, times == 0))
+        ends = lists.starts + lists.counts
+        return (before[ends] - before[lists.starts])[own], (today[ends] - today[lists.starts])[own], lists.counts[own]
+
+    def _fixing_times(self) -> None:
+        """Past fixings need their average. Today's is the spot, unless `past_fixings` counts it."""
+        cells, (before, today, count) = self.cells, self._schedule("fixing_times")
+        is_asian = np.isin(self.get("payoff"), [payoff.code for payoff in PAYOFFS if FIXINGS in payoff.fields])
+        floats = np.isin(self.get("payoff"), [AVERAGE_STRIKE.code, GEOMETRIC_STRIKE.code])
+        cells.reject(floats & (self.get("strike") != 0), "strike", "but must be 0, since the average is the strike")
+        if not (is_listed := count > 0).any():
+            return
+        cells.reject(is_listed & ~is_asian, "fixing_times", "but only an Asian has them")
+        cells.reject(is_listed & cells.filled("fixings"), "fixings", "but fixing_times lists them: leave it blank")
+        is_missing = (before > 0) & ~cells.filled("past_average")
+        cells.reject(is_missing, "past_average", lambda row: f"but {before[row]} of the fixing_times are past")
+        given = np.where(cells.filled("past_fixings"), self.get("past_fixings"), before)
+        cells.reject(given < before, "past_fixings", lambda row: f"but {before[row]} of the fixing_times are past")
+        self._supplied["fixings"], self.columns["past_fixings"] = is_listed, given
+        self.fixes_today = (today > 0) & (given == before)
+
+    def _strike_time(self) -> None:
+        cells, time, is_given = self.cells, self._time("strike_time"), self.cells.filled("strike_time")
+        cells.reject(
+            is_given & (time < 0), "strike_time", "which is past: leave it blank, and give the strike that was set"
+        )
+        cells.reject(is_given & (time > self.get("expiry")), "strike_time", "but must be no later than the expiry")
+        cells.reject(is_given & (self.get("payoff") > 0), "strike_time", "but only a plain call or put can start later")
+        is_amount = is_given & (self.get("strike") > MOST_STRIKE_SHARE)
+        cells.reject(is_amount, "strike", "but with a strike_time it must be a share of the spot, such as 1.05")
+
+    def _barrier_dates(self, has_barrier: Any, follows: Any) -> None:
+        """If a barrier has been live before today, the book must say whether it was touched."""
+        cells, (before, _, count) = self.cells, self._schedule("monitoring_times")
+        cells.reject((count > 0) & ~has_barrier & ~follows, "monitoring_times", "but there is no barrier or lookback")
+        cells.reject((count > 0) & (self.get("monitoring") > 0), "monitoring", "but monitoring_times lists the dates")
+        is_unknown = (before > 0) & follows & ((self.get("payoff") != FLOATING_STRIKE.code) | (self.get("strike") == 0))
+        cells.reject(
+            is_unknown, "monitoring_times", "but some are past: list the rest, with the best spot so far as the strike"
+        )
+        if count.any():
+            self.columns["monitoring"] = np.where(count > 0, count, self.get("monitoring"))
+        start, stop = self._time("barrier_from"), self._time("barrier_to")
+        for name in ("barrier_from", "barrier_to"):
+            cells.reject(cells.filled(name) & (~has_barrier | follows), name, "but it needs a barrier, and no lookback")
+        is_empty = cells.filled("barrier_from") & (start >= np.minimum(stop, self.get("expiry")))
+        cells.reject(is_empty, "barrier_from", "but must be before barrier_to and the expiry")
+        for side in ("lower", "upper"):
+            is_unknown = (
+                ((before > 0) | (start < 0) | (stop < 0)) & self._has_barrier(side) & ~cells.filled(f"{side}_touched")
+            )
+            cells.reject(is_unknown, f"{side}_touched", "but the barrier was live before today: give true or false")
+        if "barrier_from" in self.columns:
+            self.columns["barrier_from"] = np.maximum(start, 0)
 
     def _has_barrier(self, side: str) -> Any:
         return self.get(side) != DEFAULTS[side]
@@ -143,13 +287,9 @@ class Terms(MarketTerms):
         follows = np.isin(self.get("payoff"), [payoff.code for payoff in PAYOFFS if payoff.extreme])
         is_idle = (self.get("monitoring") > 0) & ~has_barrier & ~follows
         cells.reject(is_idle, "monitoring", "but there is no barrier or lookback")
+        self._barrier_dates(has_barrier, follows)
 
-    def surfaces(self) -> tuple[Any, list[Surface]]:
-        """Each row's number among them, or 0. Left to the surface, a plain European takes its implied volatility."""
-        numbers, surfaces = self.joined.numbered("surface", Surface)
-        if not surfaces or "model" not in self.columns:
-            return 0, []
-        is_plain = (self.get("exercise") == Exercise.EUROPEAN) & (self.get("payoff") == 0)
-        is_plain = is_plain & ~self._has_barrier("lower") & ~self._has_barrier("upper")
-        self.columns["model"] = np.where(self._is_by_surface & is_plain, 0, self.get("model"))
-        return numbers * self._takes_surface(self.get("model")), surfaces
+    def is_plain(self) -> Any:
+        """Where a row is a European call or put on one asset."""
+        is_plain = (self.get("exercise") == Exercise.EUROPEAN) & (self.get("payoff") == 0) & (self.get("on") == 0)
+        return is_plain & (self.get("strike_time") <= 0) & ~self._has_barrier("lower") & ~self._has_barrier("upper")

@@ -150,7 +150,7 @@ def results_of(book: Book, first: str) -> Callable[[pl.DataFrame], pl.DataFrame]
         naming = (
             ("id",) if "id" in fields else ("right", "strike", "expiry" if "expiry" in fields else "days_to_expiry")
         )
-        names = (field if field in book.term_names else fields[field] for field in naming)
+        names = (field if field in book.term_names else fields[field] for field in naming if field in fields)
         return frame[[*names, *frame.columns[frame.columns.index(first) :]]]
 
     return abridged

@@ -1,7 +1,10 @@
 """What is traded: a file for each payoff."""
 
-from gpupricer.contracts.asian import ARITHMETIC, GEOMETRIC, Asian
-from gpupricer.contracts.digital import DIGITAL, Digital
+from gpupricer.contracts.asian import ARITHMETIC, AVERAGE_STRIKE, GEOMETRIC, GEOMETRIC_STRIKE, Asian
+from gpupricer.contracts.autocallable import AUTOCALLABLE, Autocallable
+from gpupricer.contracts.baskets import Basket, BestOf, WorstOf
+from gpupricer.contracts.digital import ASSET_DIGITAL, DIGITAL, Digital
+from gpupricer.contracts.forward_start import FORWARD_START
 from gpupricer.contracts.lookback import FIXED_STRIKE, FLOATING_STRIKE, Lookback
 from gpupricer.contracts.option import KnockIn, KnockOut, Option
 from gpupricer.contracts.script import Script
@@ -9,5 +12,19 @@ from gpupricer.contracts.vanilla import VANILLA
 from gpupricer.core.payoffs import PAYOFFS
 
 PAYOFFS += [VANILLA, DIGITAL, ARITHMETIC, GEOMETRIC, FIXED_STRIKE, FLOATING_STRIKE]  # the first is the default
+PAYOFFS += [AVERAGE_STRIKE, GEOMETRIC_STRIKE, ASSET_DIGITAL, FORWARD_START, AUTOCALLABLE]
 
-__all__ = ["PAYOFFS", "Asian", "Digital", "KnockIn", "KnockOut", "Lookback", "Option", "Script"]
+__all__ = [
+    "PAYOFFS",
+    "Asian",
+    "Autocallable",
+    "Basket",
+    "BestOf",
+    "Digital",
+    "KnockIn",
+    "KnockOut",
+    "Lookback",
+    "Option",
+    "Script",
+    "WorstOf",
+]

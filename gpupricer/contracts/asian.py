@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from gpupricer.core.arrays import Array, Numbers, holds_anywhere
 from gpupricer.core.dynamics import Formula, Toolkit
 from gpupricer.core.fields import FIXINGS, Unit, declare
 from gpupricer.core.payoffs import Control, Payoff, PayoffValue, Ratio, columns
-from gpupricer.core.timeline import passed, plannable, timeline
+from gpupricer.core.timeline import fixings_passed, fixings_to_come, plannable, timeline
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.errors import InvalidInput
 from gpupricer.tracing import Functions
@@ -31,9 +31,13 @@ class Asian(PayoffValue):
 
     Parameters
     ----------
-    fixings : array_like
+    fixings : array_like, optional
         The count of equally spaced spots still to come. The last is at expiry.
     average : {"arithmetic", "geometric"}
+    times : sequence, optional
+        In place of a count, the times of the spots still to come. Payment is at expiry.
+    average_strike : bool
+        Whether a call pays the final spot less the average. The option's strike is then 0.
     past_fixings, past_average : array_like, optional
         For a trade that is part-way through: the count of spots that are known, and their average.
 
@@ -44,14 +48,22 @@ class Asian(PayoffValue):
     5.9402
     """
 
-    fixings: Numbers
+    fixings: Numbers = None
     average: str = "arithmetic"
     _: KW_ONLY
     past_fixings: Numbers = 0
     past_average: Numbers = None
+    times: Numbers = None
+    average_strike: bool = False
 
     def __post_init__(self) -> None:
-        self._check("fixings")
+        if (self.fixings is None) == (self.times is None):
+            raise InvalidInput("fixings and times are both given, or neither: give one of them")
+        if self.times is None:
+            self._check("fixings")
+        else:
+            self._keep("times", checks.schedule("times", self.times))
+        checks.one_of("average_strike", self.average_strike, (False, True))
         self._check("past_fixings")
         checks.one_of("average", self.average, ("arithmetic", "geometric"))
         if self.past_average is None:
@@ -62,6 +74,8 @@ class Asian(PayoffValue):
                 raise InvalidInput("past_fixings is 0, but must say how many spots past_average is the average of")
 
     def _payoff(self) -> Payoff:
+        if self.average_strike:
+            return AVERAGE_STRIKE if self.average == "arithmetic" else GEOMETRIC_STRIKE
         return ARITHMETIC if self.average == "arithmetic" else GEOMETRIC
 
 
@@ -80,12 +94,8 @@ def _control(spot: Any, state: Any, terms: Any) -> Any:
     return np.fmax(terms.sign * average - terms.sign * terms.control_strike, 0)
 
 
-def _to_come(trades: Trades) -> Array:
-    return trades.fixings - passed(trades, trades.fixings)
-
-
 def _count(trades: Trades) -> Array:
-    return trades.past_fixings + _to_come(trades)
+    return trades.past_fixings + fixings_to_come(trades)
 
 
 def _past_logarithms(trades: Trades, unit: Any = 1.0) -> Array:
@@ -94,7 +104,7 @@ def _past_logarithms(trades: Trades, unit: Any = 1.0) -> Array:
 
 def _control_strike(trades: Trades) -> Array:
     """The past fixings are known, so they move into the strike."""
-    return np.maximum(trades.strike - (1 - _to_come(trades) / _count(trades)) * trades.past_average, 0)
+    return np.maximum(trades.strike - (1 - fixings_to_come(trades) / _count(trades)) * trades.past_average, 0)
 
 
 def _row_sums(table: Array) -> Array:
@@ -122,7 +132,7 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit) -> Array:
 
 
 def _control_value(trades: Trades, tools: Toolkit) -> Array:
-    share = _to_come(trades) / _count(trades)
+    share = fixings_to_come(trades) / _count(trades)
     return share * _geometric_value(
         trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0), trades, tools
     )
@@ -135,22 +145,31 @@ def _ratio(trades: Trades) -> Ratio:
     return Ratio(lacking, drop=1 / count, is_short=trades.sign > 0)
 
 
-def _has_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: Array) -> bool:
-    return kind.model.is_lognormal and is_exact and not kind.barriers
+def _floating_ratio(trades: Trades) -> Ratio:
+    count = _count(trades)
+    return Ratio(trades.past_fixings * trades.past_average / count, 1 / count, trades.sign < 0, floats=True)
 
 
-def _passing(trades: Trades, is_geometric: bool) -> dict[str, Any]:
-    gone, past = passed(trades, trades.fixings), trades.past_average
-    share = gone / np.maximum(trades.past_fixings + gone, 1)
-    average = past ** (1 - share) * trades.spot**share if is_geometric else past * (1 - share) + trades.spot * share
+def _has_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: Array) -> Array:
+    return (fixings_to_come(trades) > 0) & (kind.model.is_lognormal and is_exact and not kind.barriers)
+
+
+def with_fixings(trades: Trades, gone: Any) -> dict[str, Any]:
+    """The columns once so many more have been fixed, with the spot where it is."""
+    past, is_geometric = (
+        trades.past_average,
+        (trades.payoff == GEOMETRIC.code) | (trades.payoff == GEOMETRIC_STRIKE.code),
+    )
+    level, share = trades.level(), gone / np.maximum(trades.past_fixings + gone, 1)
+    average = np.where(is_geometric, past ** (1 - share) * abs(level) ** share, past * (1 - share) + level * share)
     return {"past_fixings": trades.past_fixings + gone, "past_average": average}
 
 
-def _asian(given: Any, average: str) -> Asian:
-    return Asian(average=average, **(given if given["past_fixings"] else {"fixings": given["fixings"]}))
+def _asian(given: Any, average: str, average_strike: bool = False) -> Asian:
+    return Asian(average=average, average_strike=average_strike, **{k: v for k, v in given.items() if np.any(v)})
 
 
-_TERMS = columns("sign", "strike") | {"count": _count, "to_come": _to_come, "control_strike": _control_strike}
+_TERMS = columns("sign", "strike") | {"count": _count, "to_come": fixings_to_come, "control_strike": _control_strike}
 ARITHMETIC = Payoff(
     "asian",
     Functions(lambda _, state, terms: intrinsic(state.total / terms.count, state, terms), _add_spot, control=_control),
@@ -161,7 +180,7 @@ ARITHMETIC = Payoff(
     value_of=lambda given: _asian(given, "arithmetic"),
     ratio=_ratio,
     control=Control(_has_control, _control_value),
-    passing=lambda trades: _passing(trades, False),
+    passing=lambda trades: with_fixings(trades, fixings_passed(trades)),
 )
 GEOMETRIC = Payoff(
     "geometric_asian",
@@ -172,5 +191,27 @@ GEOMETRIC = Payoff(
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "geometric"),
     formula=Formula(lambda kind: not kind.dividends, _geometric_value, rounding=1e-13, bump=2e-4),
-    passing=lambda trades: _passing(trades, True),
+    passing=lambda trades: with_fixings(trades, fixings_passed(trades)),
+)
+AVERAGE_STRIKE = replace(
+    ARITHMETIC,
+    name="average_strike_asian",
+    functions=Functions(
+        lambda spot, state, terms: np.fmax(terms.sign * (spot - state.total / terms.count), 0), _add_spot
+    ),
+    value_of=lambda given: _asian(given, "arithmetic", True),
+    grows=lambda _: True,
+    ratio=_floating_ratio,
+    control=None,
+)
+GEOMETRIC_STRIKE = replace(
+    GEOMETRIC,
+    name="geometric_average_strike_asian",
+    functions=Functions(
+        lambda spot, state, terms: np.fmax(terms.sign * (spot - np.exp(state.logarithms / terms.count)), 0),
+        _add_logarithm,
+    ),
+    value_of=lambda given: _asian(given, "geometric", True),
+    grows=lambda _: True,
+    formula=None,
 )

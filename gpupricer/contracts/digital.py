@@ -1,4 +1,4 @@
-"""Cash or nothing."""
+"""Cash or nothing, and asset or nothing."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.core import checks
 from gpupricer.core.arrays import Numbers
 from gpupricer.core.checks import FINITE
 from gpupricer.core.fields import Unit, declare
@@ -23,6 +24,8 @@ class Digital(PayoffValue):
     ----------
     cash : array_like
         The amount, in the strike's currency.
+    asset : bool
+        Whether it pays the asset, in place of cash.
 
     Examples
     --------
@@ -32,12 +35,15 @@ class Digital(PayoffValue):
     """
 
     cash: Numbers = 1.0
+    asset: bool = False
 
     def __post_init__(self) -> None:
         self._check("cash")
+        checks.one_of("asset", self.asset, (False, True))
+        checks.reject("cash", self.asset & (self.cash != 1), self.cash, "left out, since it pays the asset")
 
     def _payoff(self) -> Payoff:
-        return DIGITAL
+        return ASSET_DIGITAL if self.asset else DIGITAL
 
 
 def _pays(spot: Any, state: Any, terms: Any) -> Any:
@@ -54,10 +60,29 @@ DIGITAL = Payoff(
     Functions(_pays, exercise=_pays),
     columns("sign", "strike", "cash"),
     fields=(declare("cash", FINITE, "what it pays", Unit.MONEY, 1.0),),
-    value_of=lambda given: Digital(**given),
+    value_of=lambda given: Digital(given["cash"]),
     profile=Profile.STEP,
     is_continuous=False,
     notional=_most_paid,
     is_positive=lambda trades: trades.cash >= 0,
     grows=lambda _: False,
+)
+
+
+def _parts(trades: Trades) -> list[tuple[Any, Trades]]:
+    """A call or a put, and the strike in cash."""
+    return [
+        (trades.sign, trades.replace(payoff=0.0, rebate=0.0)),
+        (1, trades.replace(payoff=DIGITAL.code, cash=trades.strike)),
+    ]
+
+
+ASSET_DIGITAL = Payoff(
+    "asset_digital",
+    Functions(lambda spot, _, terms: np.where(terms.sign * spot > terms.sign * terms.strike, spot, 0)),
+    columns("sign", "strike"),
+    value_of=lambda _: Digital(asset=True),
+    is_continuous=False,
+    is_positive=lambda trades: trades.strike >= 0,
+    parts=_parts,
 )

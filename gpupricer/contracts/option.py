@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.contracts.baskets import Basket, BestOf, WorstOf
 from gpupricer.core import checks
 from gpupricer.core.arrays import Numbers, to_host
 from gpupricer.core.fields import FIELDS, Value
 from gpupricer.core.payoffs import PayoffValue
 from gpupricer.errors import InvalidInput
 
+MOST_STRIKE_SHARE = 10
+"""A forward start with a larger strike has most likely been given an amount."""
 STYLES = {"european": 0.0, "american": 1.0}
 
 
@@ -81,7 +84,14 @@ class Option(Value):
     rebate_at : {"hit", "expiry"}
         When a knock-out pays it.
     monitoring : array_like, optional
-        A count of equally spaced dates for the barriers or the lookback. None is continuous.
+        For the barriers or the lookback: a count of equally spaced dates, or a sequence of times. Whole numbers are
+        counts, so give whole years as durations. None is continuous.
+    on : Basket, WorstOf or BestOf, optional
+        Under `Correlated`, what the payoff and the barriers apply to. A basket's strike may be below 0.
+    window : pair of array_like, optional
+        The times between which the barriers are live.
+    strike_time : array_like, optional
+        For a plain call or put: the strike is then `strike` times the spot at that time.
     settle_in : {"domestic", "foreign"}
         A foreign price is in units of the underlying.
     payoff : Digital, Asian or Lookback, optional
@@ -106,6 +116,9 @@ class Option(Value):
     monitoring: Numbers = None
     settle_in: str = "domestic"
     payoff: PayoffValue | None = None
+    window: Any = None
+    strike_time: Numbers = None
+    on: Basket | WorstOf | BestOf | None = None
 
     def __post_init__(self) -> None:
         sign = checks.coded("right", self.right, FIELDS["sign"].words)
@@ -113,7 +126,11 @@ class Option(Value):
         if not isinstance(self.right, str):
             self._keep("right", np.array(self.right))
             self.right.flags.writeable = False
-        for field in ("strike", "expiry", "rebate"):
+        checks.instance("on", self.on, Basket, WorstOf, BestOf, type(None))
+        self._check("strike", checks.FINITE if isinstance(self.on, Basket) else None)
+        if self.on and self.settle_in == "foreign":
+            raise InvalidInput("settle_in is 'foreign', but several assets have no one spot to convert at")
+        for field in ("expiry", "rebate"):
             self._check(field)
         checks.one_of("rebate_at", self.rebate_at, tuple(FIELDS["rebate_at_hit"].words))
         checks.one_of("settle_in", self.settle_in, tuple(FIELDS["foreign"].words))
@@ -121,6 +138,7 @@ class Option(Value):
         checks.broadcast_shape({"right": sign, "strike": self.strike, "expiry": self.expiry, "rebate": self.rebate})
         self._check_exercise()
         self._check_barriers()
+        self._check_dates()
 
     def _check_exercise(self) -> None:
         if isinstance(self.exercise, str):
@@ -150,8 +168,54 @@ class Option(Value):
             lower, upper = checks.together({"lower": self.lower.level, "upper": self.upper.level})
             checks.reject("lower", lower >= upper, lower, "below upper, which is {!r}", upper)
         if self.monitoring is not None:
-            self._check("monitoring")
+            self._check_monitoring()
         if not (self.lower or self.upper):
             checks.reject("rebate", self.rebate != 0, self.rebate, "0 for an option with no barrier")
             if self.monitoring is not None and not (self.payoff and self.payoff._payoff().extreme):
-                checks.reject("monitoring", self.monitoring > 0, self.monitoring, "None with no barrier or lookback")
+                given: Any = vars(self).get("_monitoring_times", self.monitoring)
+                checks.reject("monitoring", given > 0, given, "None with no barrier or lookback")
+
+    def _check_monitoring(self) -> None:
+        try:
+            self._check("monitoring")
+        except InvalidInput as as_counts:
+            if np.ndim(self.monitoring) != 1:
+                raise
+            try:
+                self._keep("_monitoring_times", checks.schedule("monitoring", self.monitoring))
+            except InvalidInput as as_times:
+                raise InvalidInput(f"{as_counts}; or if they are times, {as_times}") from None
+            self._keep("monitoring", np.array(self.monitoring))
+            self.monitoring.flags.writeable = False
+
+    def _reject_late(self, field: str, times: Any, demand: str = "no later than") -> None:
+        times, expiry = checks.together({field: times, "expiry": self.expiry})
+        is_late = times >= expiry if demand == "before" else times > expiry * (1 + 1e-9)
+        checks.reject(field, is_late, times, f"{demand} the expiry, which is {{!r}}", expiry)
+
+    def _check_dates(self) -> None:
+        if "_monitoring_times" in vars(self):
+            self._reject_late("the last of monitoring", float(vars(self)["_monitoring_times"][-1]))
+        if (times := getattr(self.payoff, "times", None)) is not None:
+            self._reject_late("the last of times", float(times[-1]))
+        if getattr(self.payoff, "average_strike", False):
+            checks.reject("strike", self.strike != 0, self.strike, "0, since the average is the strike")
+        if self.strike_time is not None:
+            self._check("strike_time")
+            self._reject_late("strike_time", self.strike_time)
+            checks.reject("strike", self.strike > MOST_STRIKE_SHARE, self.strike, "a share of the spot, such as 1.05")
+            if self.payoff:
+                raise InvalidInput("strike_time is given, but only a plain call or put can start later")
+        if self.window is not None:
+            if not isinstance(self.window, tuple | list) or len(self.window) != 2:
+                raise InvalidInput(f"window is {self.window!r}, but must be a pair of times")
+            if not (self.lower or self.upper) or (self.payoff and self.payoff._payoff().extreme):
+                raise InvalidInput("window is given, but it needs a barrier, and a payoff that is no lookback")
+            ends = {
+                f"window[{k}]": checks.checked(f"window[{k}]", end, checks.TIME_AHEAD)
+                for k, end in enumerate(self.window)
+            }
+            self._keep("window", tuple(ends.values()))
+            start, stop = checks.together(ends)
+            checks.reject("window[0]", start >= stop, start, "before window[1], which is {!r}", stop)
+            self._reject_late("window[0]", start, "before")

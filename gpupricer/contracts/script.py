@@ -12,11 +12,12 @@ import numpy as np
 
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array, Numbers, on_device, to_host
+from gpupricer.core.assets import MOST_ASSETS
 from gpupricer.core.fields import Value
-from gpupricer.core.payoffs import Payoff
-from gpupricer.core.regression import standardised
+from gpupricer.core.payoffs import Payoff, sizes_of_assets
+from gpupricer.core.regression import several, standardised
 from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import SAME_DATE, Trades
+from gpupricer.core.trades import Trades
 from gpupricer.errors import InvalidInput
 from gpupricer.tracing import Function, Functions
 
@@ -29,8 +30,9 @@ _STEPS = ("less", "less_equal", "equal", "rint")
 class Script(Value):
     """A payoff written in NumPy, which runs as a fused kernel on simulated paths.
 
-    Each function takes ``(spot, state, terms)`` and returns a payment or None. It is called while the script is built,
-    on stand-ins for one path's numbers, and never again. docs/scripts.md lists what it may do.
+    Each function takes ``(spot, state, terms)`` and returns a payment or None. It is called only to trace it, on
+    stand-ins for one path's numbers. Under `Correlated`, the assets are the first axis of `spot`.
+    docs/scripts.md lists what it may do.
 
     Parameters
     ----------
@@ -74,7 +76,7 @@ class Script(Value):
         for role in ("on_date", "at_expiry", "exercise"):
             if not (getattr(self, role) is None or callable(getattr(self, role))):
                 raise InvalidInput(f"{role} is {getattr(self, role)!r}, but must be a function or None")
-        self._check_dates()
+        self._keep("dates", checks.schedule("dates", self.dates))
         for group in ("state", "terms", "by_date"):
             self._check_names(group)
         for name, values in self.by_date.items():
@@ -87,17 +89,26 @@ class Script(Value):
         if len(self.state) > MOST_STATES:
             raise InvalidInput(f"state has {len(self.state)} names, past the limit of {MOST_STATES}")
         checks.broadcast_shape(self._columns())
-        self._keep("_payoff", self._traced())
+        self._keep("_payoffs", {})
+        self._trace_for_some_assets()
 
-    def _check_dates(self) -> None:
-        dates = np.atleast_1d(to_host(checks.checked("dates", self.dates, checks.LATER_TIME)))
-        if dates.ndim != 1 or not 0 < dates.size <= checks.MAX_DATES:
-            raise InvalidInput(
-                f"dates has shape {dates.shape}, but must be a sequence of 1 to {checks.MAX_DATES:,} times"
-            )
-        before = np.append(0, dates[:-1])
-        checks.reject("dates", dates - before <= 4 * SAME_DATE * dates[-1], dates, "later than {!r}", before)
-        self._keep("dates", dates)
+    def _trace_for_some_assets(self) -> None:
+        """A mistake shows now, unless the script would be right for some count of assets."""
+        errors = []
+        for count in (0, *range(2, MOST_ASSETS + 1)):
+            try:
+                self._payoff(count)
+                return
+            except InvalidInput as error:
+                errors.append(error)
+                if count and not isinstance(error.__cause__, IndexError | ValueError) and "meets" not in str(error):
+                    break
+        raise errors[-1 if "no index" in str(errors[0]) else 0]
+
+    def _payoff(self, assets: int) -> Payoff:
+        if assets not in (known := vars(self)["_payoffs"]):
+            known[assets] = self._traced(assets)
+        return known[assets]
 
     def _check_names(self, group: str) -> None:
         given, kept = getattr(self, group), {}
@@ -113,19 +124,21 @@ class Script(Value):
             f"{group}[{name!r}]": value for group in ("state", "terms") for name, value in getattr(self, group).items()
         }
 
-    def _traced(self) -> Payoff:
+    def _traced(self, assets: int) -> Payoff:
+        regression = several(assets, len(self.state), 0) if assets else standardised(len(self.state))
         by_date = {name: partial(_on_dates, to_host(values)) for name, values in self.by_date.items()}
         masks = [by_date[name] for name, values in self.by_date.items() if _is_mask(values)]
         payoff = Payoff(
             "script",
-            Functions(self.at_expiry, self.on_date, self.exercise, standardised(len(self.state))),
-            {name: f"terms[{name!r}]" for name in self.terms},
+            Functions(self.at_expiry, self.on_date, self.exercise, regression),
+            {name: f"terms[{name!r}]" for name in self.terms} | sizes_of_assets(assets),
             state={name: f"state[{name!r}]" for name in self.state},
             by_date=by_date,
             masks=[*masks, *(column for column, value in self._columns().items() if _is_mask(value))],
             in_money=True,
             is_positive=lambda _: False,
             grows=None,
+            assets=assets,
         )
         program = payoff.traced(self.exercise is not None).program
         if not (program.sizes.pays_on_dates or self.at_expiry or self.exercise):

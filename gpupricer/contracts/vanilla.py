@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.contracts.baskets import geometric_control
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array, count_below
 from gpupricer.core.dynamics import Toolkit
@@ -66,4 +67,5 @@ VANILLA = Payoff(
     },
     profile=Profile.LINEAR,
     control=Control(_needs_control, _asset_value, tames=True),
+    on_basket=geometric_control,
 )

@@ -128,6 +128,23 @@ def checked(field: str, values: Numbers, allowed: Range) -> Any:
     return values
 
 
+def rising_times(field: str, values: Numbers) -> Any:
+    """A sequence of times after today, on the host. Leading axes, if any, are trades."""
+    times = np.atleast_1d(to_host(checked(field, values, LATER_TIME)))
+    if not 0 < times.shape[-1] <= MAX_DATES:
+        raise InvalidInput(f"{field} has shape {times.shape}, but must be a sequence of 1 to {MAX_DATES:,} times")
+    before = np.concatenate([0 * times[..., :1], times[..., :-1]], axis=-1)
+    reject(field, times - before <= 4e-9 * times[..., -1:], times, "later than {!r}", before)
+    return times
+
+
+def schedule(field: str, values: Numbers) -> Any:
+    """The same, for all trades."""
+    if (times := rising_times(field, values)).ndim != 1:
+        raise InvalidInput(f"{field} has shape {times.shape}, but must be a sequence of 1 to {MAX_DATES:,} times")
+    return times
+
+
 def holds_words(values: Any) -> bool:
     """Whether the first of these values is text."""
     return not on_device(values) and isinstance(next(iter(np.asarray(values, object).flat), None), str)

@@ -83,8 +83,8 @@ class Scheme:
     """The steps that hide its bias, from (trades, precision, is watched, is watched continuously). None if exact."""
     fewest_steps: PerTrade = field(default=lambda _: 1, compare=False)
     """Below which it is not defined."""
-    table: Callable[[Trades, Any], Array] | None = field(default=None, compare=False)
-    """What some trades' steps look up, in a given dtype. `step` then takes it last."""
+    reads_table: bool = False
+    """Whether its coefficients come with a `table` for all the trades, which `step` then takes last."""
 
     @property
     def source(self) -> str:

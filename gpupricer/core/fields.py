@@ -98,6 +98,11 @@ for _side, _none in (("lower", 0.0), ("upper", math.inf)):
 declare("rebate", FINITE, "paid on a knock-out, or if a knock-in never comes in", Unit.MONEY)
 declare("rebate_at_hit", {"hit": 1, "expiry": 0}, "when a knock-out pays it", default=1.0, headers="rebate_at")
 declare("monitoring", checks.DATE_COUNT, "a count of equally spaced dates; blank is continuous")
+declare("barrier_from", checks.TIME, "when the barriers come alive", Unit.TIME, is_new=True)
+declare("barrier_to", checks.TIME, "when they lapse", Unit.TIME, math.inf, is_new=True)
+declare(
+    "strike_time", checks.TIME_AHEAD, "when the strike is set, at `strike` times the spot", Unit.TIME, -1, is_new=True
+)
 COMMON = tuple(FIELDS.values())
 
 VOL = declare("vol", NON_NEGATIVE, "the volatility, or under `black_scholes` a curve", Unit.VOL, required=True,

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpupricer.core.arrays import Array, as_column
 from gpupricer.core.dynamics import Formula, PerTrade, Toolkit
 from gpupricer.core.fields import Field, Value
-from gpupricer.tracing import Functions, Inputs, Trace, trace
+from gpupricer.core.regression import several
+from gpupricer.tracing import Function, Functions, Inputs, Trace, size_term, trace
 
 if TYPE_CHECKING:
     from gpupricer.core.timeline import Timeline
@@ -47,6 +49,16 @@ class Ratio(NamedTuple):
     asset: Any = 0.0
     cash: Any = 0.0
     """… and so much of the asset and of cash."""
+    floats: bool = False
+    """Whether it is the final spot that an average is set against. `level` is then the part of it that is known."""
+
+
+class Variate(NamedTuple):
+    """A control variate, with the terms that its function reads."""
+
+    function: Function
+    terms: Mapping[str, PerTrade]
+    control: Control
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +96,42 @@ class Payoff:
     formula: Formula | None = None
     ratio: Callable[[Trades], Ratio] | None = None
     control: Control | None = None
+    parts: Callable[[Trades], list[tuple[Any, Trades]]] | None = None
+    """Other payoffs, each with a weight, whose sum it is if there is no early exercise."""
     passing: Callable[[Trades], dict[str, Any]] | None = None
     """The columns once `elapsed` has passed some of its dates, with the spot where it is."""
-    _traces: dict[bool, Trace] = field(default_factory=dict)
+    on_basket: Callable[[int], Variate] | None = None
+    """Its control variate on a basket of so many assets."""
+    for_several: Callable[[int], Payoff] | None = None
+    """The same with the terms that so many assets need."""
+    lone_spot: PerTrade | None = None
+    """If it sees each of several assets: the spot of the first alone on which it would pay the same."""
+    assets: int = 0
+    """How many its functions see: as `spot` if they see money, and else as `terms.assets`, weighted."""
+    _traces: dict[bool, Trace] = field(default_factory=dict, init=False)
 
     @property
     def code(self) -> float:
         return float(PAYOFFS.index(self))
+
+    @cache  # noqa: B019 (a script is traced for its assets before it gets here)
+    def _on_several(self, count: int, on: int) -> Payoff:
+        own = self.for_several(count) if self.for_several else self
+        variate = self.on_basket(count) if self.on_basket and on == 1 else None
+        regression = self.functions.regression and several(count, len(self.state), on)
+        functions = own.functions._replace(regression=regression, control=variate and variate.function)
+        terms = {**own.terms, **sizes_of_assets(count), **(variate.terms if variate else {})}
+        return replace(
+            own,
+            functions=functions,
+            terms=terms,
+            by_date=own.by_date if own.in_money else {},
+            control=variate and variate.control,
+            assets=count,
+        )
+
+    def on_several(self, count: int, on: int) -> Payoff:
+        return self if self.assets else self._on_several(count, on)
 
     def traced(self, exercises: bool = False) -> Trace:
         """With `exercises`, it has the regression of least squares."""
@@ -98,7 +139,7 @@ class Payoff:
             functions = self.functions._replace(**{"control" if exercises else "exercise": None})
             given = (self.state, self.terms, self.by_date)
             state, terms, by_date = ({name: each[name] in self.masks for name in each} for each in given)
-            inputs = Inputs(state, terms, by_date, self.in_money)
+            inputs = Inputs(state, terms, by_date, self.in_money, self.assets)
             self._traces[exercises] = trace(self.name, functions, inputs, () if exercises else self.ladder)
         return self._traces[exercises]
 
@@ -124,6 +165,15 @@ class PayoffValue(Value):
 
     def _payoff(self) -> Payoff:
         raise NotImplementedError
+
+
+def sizes_of_assets(count: int) -> dict[str, PerTrade]:
+    """The terms that turn the growth of each asset into its weighted spot."""
+    return {size_term(k): partial(_size, k) for k in range(count)}
+
+
+def _size(k: int, trades: Trades) -> Array:
+    return trades.asset(k).weight * trades.asset(k).spot
 
 
 def columns(*names: str) -> dict[str, Any]:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array, chunks, groups, namespace
+from gpupricer.core.arrays import Array, chunks, groups, holds_anywhere, namespace
 from gpupricer.core.fields import CURVES
 from gpupricer.core.trades import LISTS, SAME_DATE, Exercise, Trades
+
+_SINGLE_DATES = ("barrier_from", "barrier_to", "strike_time")
+_OWN_LISTS = ("dividends", "yield_curve", "vol_curve", "step_times")
 
 
 def most_periods(trades: Trades) -> int:
@@ -39,6 +43,8 @@ class Timeline:
     fixings: Array
     exercisable: Array
     """A Bermudan's dates, with its expiry."""
+    dormant: Array
+    """Where a period is outside the window of continuous barriers. The date that opens it is `observed`."""
 
     @property
     def present(self) -> Array:
@@ -68,10 +74,65 @@ def passed(trades: Trades, counts: Array) -> Array:
     return np.where(trades.elapsed > 0, np.clip(np.floor(counts * gone), 0, np.maximum(counts - 1, 0)), 0)
 
 
+def fixings_passed(trades: Trades) -> Array:
+    """Of those that were ahead when the trades were made, counted or listed."""
+    if not trades.uses("fixing_times"):
+        return passed(trades, trades.fixings)
+    times, now = trades.listed("fixing_times")[0], (trades.elapsed + SAME_DATE * trades.expiry)[:, None]
+    is_gone = (times > 0) & (times <= now) & (times < (trades.elapsed + trades.expiry)[:, None] * (1 - SAME_DATE))
+    return passed(trades, trades.fixings) + is_gone.sum(axis=1)
+
+
+def fixings_to_come(trades: Trades) -> Array:
+    times = trades.listed("fixing_times")[0] if trades.uses("fixing_times") else trades.xp.zeros((trades.size, 0))
+    life = (trades.elapsed + trades.expiry)[:, None] * (1 + SAME_DATE)
+    return trades.fixings + ((times > 0) & (times <= life)).sum(axis=1) - fixings_passed(trades)
+
+
+def _in_window(trades: Trades, times: Array) -> Array:
+    slack = SAME_DATE * (trades.expiry + trades.elapsed)
+    return (times >= (trades.barrier_from - slack)[:, None]) & (times <= (trades.barrier_to + slack)[:, None])
+
+
+def _monitoring_times(trades: Trades) -> Array:
+    """Counted or listed, within any window, and from when the trades were made. A lookback always sees its expiry."""
+    life, is_listed = trades.expiry + trades.elapsed, (trades.monitoring_times > 0) & (trades.monitoring > 0)
+    times = _equally_spaced(trades.replace(expiry=life, elapsed=0.0), trades.monitoring * ~is_listed)
+    if trades.uses("monitoring_times"):
+        follows = trades.by_payoff(lambda payoff: payoff.extreme is not None)
+        listed = np.concatenate(
+            [trades.listed("monitoring_times")[0], trades.xp.where(follows, life, np.inf)[:, None]], 1
+        )
+        times = np.concatenate([times, np.where(is_listed[:, None], listed, np.inf)], axis=1)
+    return np.where(_in_window(trades, times), times, np.inf) if any(map(trades.uses, _SINGLE_DATES)) else times
+
+
+def first_monitoring(trades: Trades) -> Array:
+    """From when the trades were made, or infinite."""
+    found = trades.xp.full(trades.size, np.inf)
+    for rows in plannable(trades) if trades.uses("monitoring") else ():
+        times = _monitoring_times(trades.take(rows))
+        if times.shape[1]:
+            found[rows] = np.where((times > 0) | (trades.expiry + trades.elapsed == 0)[rows, None], times, np.inf).min(
+                axis=1
+            )
+    return found
+
+
 def was_monitored(trades: Trades) -> Array:
     """Whether the elapsed time has passed a monitoring date."""
-    has_ended = (trades.monitoring > 0) & (trades.elapsed > 0) & (trades.expiry == 0)
-    return (passed(trades, trades.monitoring) > 0) | has_ended
+    now = trades.elapsed * (1 + SAME_DATE * (trades.expiry == 0)) + SAME_DATE * trades.expiry
+    return (trades.elapsed > 0) & (first_monitoring(trades) <= now)
+
+
+def is_watched(trades: Trades) -> Any:
+    """Whether a spot that is past a barrier now has touched it. Where time has elapsed, the spot has stood still."""
+    raw = trades.raw
+    is_open = (raw("barrier_from") <= raw("elapsed")) & (raw("barrier_to") >= 0)
+    has_ended = raw("expiry") == 0
+    if trades.uses("monitoring_times") and holds_anywhere(has_ended):
+        has_ended = has_ended & (first_monitoring(trades) <= trades.elapsed * (1 + SAME_DATE))
+    return ((raw("monitoring") == 0) | has_ended) & is_open
 
 
 def _even_timeline(trades: Trades, name: str, counts: Array) -> Timeline:
@@ -93,6 +154,7 @@ def _even_timeline(trades: Trades, name: str, counts: Array) -> Timeline:
         observed=is_due if name == "monitoring" else never,
         fixings=1.0 * is_due if name == "fixings" else zeros,
         exercisable=is_due if name == "exercise" else never,
+        dormant=never,
     )
 
 
@@ -100,17 +162,34 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
     """`exercise_dates` gives each trade that many equally spaced dates to exercise on."""
     counted = {name: getattr(trades, name) for name in ("monitoring", "fixings") if trades.uses(name)}
     counted |= {} if exercise_dates is None else {"exercise": exercise_dates}
-    if len(counted) < 2 and not any(map(trades.uses, ("elapsed", *LISTS))) and trades.expiry.all():
+    if (
+        len(counted) < 2
+        and not any(map(trades.uses, ("elapsed", "assets", *_SINGLE_DATES, *LISTS)))
+        and trades.expiry.all()
+    ):
         return _even_timeline(trades, *next(iter(counted.items()), ("", trades.monitoring)))
 
     expiry, elapsed, xp = trades.expiry[:, None], trades.elapsed[:, None], trades.xp
     dates = {"expiry": expiry}
-    for name in ("monitoring", "fixings"):
-        if trades.uses(name):
-            dates[name] = _equally_spaced(trades, getattr(trades, name))
+    if trades.uses("monitoring"):
+        dates["monitoring"] = _monitoring_times(trades) - elapsed
+    if trades.uses("fixings"):
+        dates["fixings"] = _equally_spaced(trades, trades.fixings)
+    for name in filter(trades.uses, _SINGLE_DATES):
+        dates[name] = getattr(trades, name)[:, None] - elapsed
     for name in ("exercise_times", "fixing_times", "step_times", *CURVES.values()):
         if trades.uses(name):
             dates[name] = trades.listed(name)[0] - elapsed
+    if trades.uses("call_times"):  # those that elapsed time has passed see the spot now, in their order
+        times = trades.listed("call_times")[0]
+        soon = 4 * SAME_DATE * expiry * xp.arange(1, times.shape[1] + 1)
+        dates["call_times"] = np.where(times > 0, np.maximum(times - elapsed, soon), np.inf)
+    for k, asset in enumerate(trades.assets_in_turn()[1:], 1):
+        for name in filter(asset.uses, _OWN_LISTS):
+            times = asset.listed(name)[0] - elapsed
+            dates[f"{k}:{name}"] = (
+                np.maximum(asset.dividend_table()[0], 2 * SAME_DATE * expiry) if name == "dividends" else times
+            )
     if exercise_dates is not None:
         dates["exercise_times"] = _equally_spaced(trades, exercise_dates)
     cash = fraction = xp.zeros((trades.size, 0))
@@ -145,18 +224,20 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
         return np.bincount(slots[:, spans[name]].ravel(), weights.ravel(), ends.size).reshape(shape)
 
     is_bermudan = (trades.exercise == Exercise.BERMUDAN)[:, None]
+    lengths, is_continuous = np.diff(ends, prepend=0), (trades.monitoring == 0)[:, None]
     return Timeline(
         periods,
         ends,
-        np.diff(ends, prepend=0),
+        lengths,
         rate=curves.averages(trades, "rate", ends),
         dividend_yield=curves.averages(trades, "dividend_yield", ends),
         variance=curves.averages(trades, "vol", ends),
         keeps=np.maximum(1 - total("dividends", fraction), 0),
         cash=total("dividends", cash),
-        observed=total("monitoring") > 0,
-        fixings=total("fixings") + total("fixing_times"),
+        observed=total("monitoring") + total("barrier_from") * is_continuous > 0,
+        fixings=total("fixings") + total("fixing_times") + total("strike_time") + total("call_times"),
         exercisable=total("exercise_times") + total("expiry") * is_bermudan > 0,
+        dormant=~_in_window(trades, (ends + elapsed) - lengths / 2) & is_continuous,
     )
 
 
@@ -164,8 +245,11 @@ def plannable(trades: Trades, extra_dates: Array | int = 0) -> Iterator[Array]:
     """Rows in groups whose timelines are small enough, and of about one length."""
     most = 1 + extra_dates + trades.monitoring + trades.fixings
     most += sum(trades.list_lengths(name) for name in LISTS if trades.uses(name))
+    most += sum(
+        asset.list_lengths(name) for asset in trades.assets_in_turn()[1:] for name in _OWN_LISTS if asset.uses(name)
+    )
     for rows in groups(np.ceil(np.log2(most) / 2)):
-        yield from chunks(rows, most_periods(trades) / float(most[rows].max()))
+        yield from chunks(rows, most_periods(trades) / float(most[rows].max()) / max(trades.asset_count, 1))
 
 
 def first_dates(trades: Trades) -> Array:

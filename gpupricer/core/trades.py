@@ -28,14 +28,33 @@ class Exercise(IntEnum):
     BERMUDAN = 2
 
 
+class On(IntEnum):
+    """What a payoff on several assets applies to."""
+
+    EACH = 0
+    BASKET = 1
+    WORST = 2
+    BEST = 3
+
+
 NO_BARRIERS = {name: DEFAULTS[name] for name in DEFAULTS if name.startswith(("lower", "upper", "rebate"))}
-LISTS = ("dividends", "exercise_times", "fixing_times", "step_times", *CURVES.values())
+LISTS = (
+    "dividends",
+    "exercise_times",
+    "fixing_times",
+    "monitoring_times",
+    "call_times",
+    "step_times",
+    *CURVES.values(),
+)
 """Columns that hold the number of a list in the batch's `Lists`, or 0 for none."""
 _MONEY = (*(field.name for field in COMMON if field.unit is Unit.MONEY), "tolerance")
 
 DEFAULTS.update(
     dict.fromkeys(("model", "payoff", *LISTS), 0.0),
     dividend_scale=1.0,
+    assets=0.0,  # their count, for a trade under `Correlated`
+    correlation=0.0,  # the number of the list that holds its factor
     unit=1.0,  # the money that 1 stands for, once a script or a trade with a surface is rescaled
     surface=0.0,  # its number among the `owners` of the lists of that name
     surface_spot=0.0,  # the spot and `vol` that it was given with, which no bump or rescaling moves
@@ -52,7 +71,7 @@ DEFAULTS.update(
 class Lists:
     """Lists of dated entries, shared among trades. List 0 is empty.
 
-    An entry is (time, cash, fraction) for dividends, (time, value) for curves and else (time,).
+    An entry is (time, cash, fraction) for dividends, (time, value) for curves and call dates, else (time,).
     """
 
     starts: Array
@@ -80,7 +99,8 @@ class Lists:
         """These lists, and then the other's from 1 on."""
         starts, counts = other.starts[1:] + len(self.entries), other.counts[1:]
         pairs = zip((self.starts, self.counts, self.entries), (starts, counts, other.entries), strict=True)
-        return Lists(*map(np.concatenate, pairs))  # type: ignore[arg-type]
+        starts, counts, entries = map(np.concatenate, pairs)
+        return Lists(starts, counts, entries, self.owners + other.owners)
 
     def moved(self, move: Callable[[Array], Array]) -> Lists:
         return Lists(move(self.starts), move(self.counts), move(self.entries), self.owners)
@@ -97,6 +117,20 @@ class Kind(NamedTuple):
     discrete: bool
     dividends: bool
     curves: bool
+    window: bool = False
+    """Whether continuous barriers are live for only a part of the life."""
+    others: tuple[Dynamics, ...] | None = None
+    """With several assets, the models of all but the first. `dividends` and `curves` are then of any of them."""
+    on: On = On.EACH
+    vol_curves: bool = False
+
+    @property
+    def is_several(self) -> bool:
+        return self.others is not None
+
+    @property
+    def models(self) -> tuple[Dynamics, ...]:
+        return self.model, *(self.others or ())
 
     @property
     def european(self) -> bool:
@@ -117,24 +151,40 @@ class Kind(NamedTuple):
     @property
     def plain(self) -> bool:
         """Whether the price depends on the law of the final spot alone, and that on no dividend."""
-        return self.european and not (self.barriers or self.dividends or self.path_dependent_payoff)
+        return self.european and not (self.barriers or self.dividends or self.path_dependent_payoff or self.is_several)
 
     def __str__(self) -> str:
         barrier = ("", "a barrier", "two barriers")[self.barriers]
-        extras = [barrier, "discrete monitoring" * self.discrete, "dividends" * self.dividends, "curves" * self.curves]
+        extras = [
+            barrier,
+            "a window" * self.window,
+            "discrete monitoring" * self.discrete,
+            "dividends" * self.dividends,
+            "curves" * self.curves,
+        ]
         listed = " and ".join(filter(None, extras))
         name = f"{self.exercise.name.title()} {self.payoff.name} options"
-        return f"{name}{' with ' if listed else ''}{listed} under {self.model.name}"
+        name += f" on {len(self.models)} assets" * self.is_several
+        models = " and ".join(dict.fromkeys(model.name for model in self.models))
+        return f"{name}{' with ' if listed else ''}{listed} under {models}"
 
 
 _RADIX = 32
-_PLACE_VALUES = tuple(_RADIX**place for place in range(8))
+_PLACE_VALUES = tuple(_RADIX**place for place in range(9))
 
 
 @cache
 def _decode(code: int) -> Kind:
     model, exercise, payoff, barriers, knock_ins, *flags = (code // value % _RADIX for value in _PLACE_VALUES)
-    return Kind(MODELS[model], Exercise(exercise), PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))
+    return Kind(MODELS[model], Exercise(exercise), PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))  # type: ignore[arg-type]
+
+
+@cache
+def own_columns() -> tuple[str, ...]:
+    """Those that each asset has for itself."""
+    market = ("spot", "dividend_yield", "yield_curve", "dividends", "future", "weight", "initial")
+    surface = ("vol_curve", "surface", "surface_spot", "surface_vol", "step_times")
+    return *market, *surface, "model", *dict.fromkeys(field.name for model in MODELS for field in model.fields)
 
 
 class Trades:
@@ -235,6 +285,45 @@ class Trades:
     def elasticity(self) -> Any:
         return self.by_model(lambda model: model.elasticity(self) if model.elasticity else 1.0)
 
+    def level(self) -> Any:
+        """What the payoff and the barriers apply to, today."""
+        if not self.asset_count:
+            return self.raw("spot")
+        level = self.weight * self.spot
+        for k in range(1, self.asset_count):
+            part = self.asset(k).weight * self.asset(k).spot
+            extreme = np.where(self.on == On.WORST, np.minimum(level, part), np.maximum(level, part))
+            level = np.where(self.assets > k, np.where(self.on == On.BASKET, level + part, extreme), level)
+        return level
+
+    @cached_property
+    def asset_count(self) -> int:
+        """The most that any trade has, or 0 if none is under `Correlated`."""
+        counts = self.raw("assets")
+        return int(counts.max() if is_array(counts) and counts.size else 0 if is_array(counts) else counts)
+
+    @cached_property
+    def _views(self) -> dict[int, Trades]:
+        return {}
+
+    def asset(self, k: int) -> Trades:
+        """The same contracts on asset k alone, counting from 0."""
+        if not self.asset_count:
+            return self
+        if k not in self._views:
+            own = set(own_columns()) if k else set()
+            columns = {name: column for name, column in self.columns.items() if not (name[0].isdigit() or name in own)}
+            columns |= {name: self.columns[f"{k}:{name}"] for name in own if f"{k}:{name}" in self.columns}
+            self._views[k] = Trades(self.size, columns | {"assets": 0.0}, self.lists, self.xp, self.script)
+        return self._views[k]
+
+    def assets_in_turn(self) -> list[Trades]:
+        return [self.asset(k) for k in range(max(self.asset_count, 1))]
+
+    def with_asset(self, k: int, asset: Trades) -> Trades:
+        prefix = f"{k}:" * (k > 0)
+        return self.replace(**{prefix + name: asset.columns[name] for name in own_columns() if name in asset.columns})
+
     def notional(self) -> Any:
         """What `tol` is a share of."""
         return self.by_payoff(lambda payoff: payoff.notional(self))
@@ -251,9 +340,15 @@ class Trades:
                 columns[name] = self.xp.where(here, self.raw(name) / unit, columns.get(name, self.raw(name)))
         if holds_anywhere((elasticity := self.elasticity()) != 1):
             columns["vol"] = self.vol * unit ** (elasticity - 1)
-        if self.uses("dividends"):
+        for k in range(1, self.asset_count):
+            columns[f"{k}:spot"] = (asset := self.asset(k)).spot / unit
+            if holds_anywhere((elasticity := asset.elasticity()) != 1):
+                columns[f"{k}:vol"] = asset.vol * unit ** (elasticity - 1)
+        if any(asset.uses("dividends") for asset in self.assets_in_turn()):
             columns["dividend_scale"] = self.dividend_scale / unit
-        if self.script or self.uses("surface"):
+        if any(payoff.in_money for payoff, _ in self.payoffs()) or any(
+            a.uses("surface") for a in self.assets_in_turn()
+        ):
             columns["unit"] = self.unit * unit
         return self.replace(**columns)
 
@@ -274,20 +369,52 @@ class Trades:
 
     def by_kind(self) -> Iterator[tuple[Kind, Array | None]]:
         """Each kind in the batch with its rows, or with None if it is the only one."""
+        if not self.asset_count:
+            return self._by_first_asset()
+        return (
+            (self.take(rows[:1])._with_others(kind), None if len(rows) == self.size else rows)
+            for kind, alike in self._by_first_asset()
+            for rows in self._alike_in_assets(self.xp.arange(self.size) if alike is None else alike)
+        )
 
+    def _alike_in_assets(self, rows: Array) -> Iterator[Array]:
+        keys: list[Any] = [self.assets, self.on]
+        keys += [
+            sum(getattr(asset, name) for asset in self.assets_in_turn()) > 0
+            for name in ("dividends", "yield_curve", "vol_curve")
+        ]
+        keys += [asset.model for asset in self.assets_in_turn() if is_array(asset.raw("model"))]
+        return (rows[places] for places in groups(*(key[rows] for key in keys)))
+
+    def _with_others(self, kind: Kind) -> Kind:
+        """Of one trade."""
+        if not self.asset_count:
+            return kind
+        each, on = self.assets_in_turn(), On(int(self.on[0]))
+        pays, yields, vols = (
+            any(asset.uses(name) for asset in each) for name in ("dividends", "yield_curve", "vol_curve")
+        )
+        others, payoff = tuple(MODELS[int(asset.model[0])] for asset in each[1:]), kind.payoff.on_several(len(each), on)
+        return kind._replace(
+            payoff=payoff, dividends=pays, curves=kind.curves or yields or vols, others=others, on=on, vol_curves=vols
+        )
+
+    def _by_first_asset(self) -> Iterator[tuple[Kind, Array | None]]:
         def decoded(code: float) -> Kind:
             return _decode(int(code))._replace(payoff=self.script) if self.script else _decode(int(code))
 
         raw = self.raw
+        barriers = 1 * (raw("lower") > 0) + (raw("upper") < math.inf)
         features = (
             raw("model"),
             raw("exercise"),
             raw("payoff"),
-            1 * (raw("lower") > 0) + (raw("upper") < math.inf),
+            barriers,
             raw("lower_in") + raw("upper_in"),
             raw("monitoring") > 0,
             raw("dividends") > 0,
             raw("rate_curve") + raw("yield_curve") + raw("vol_curve") > 0,
+            ((raw("barrier_from") > 0) | (raw("barrier_to") < math.inf)) & (raw("monitoring") == 0) & (barriers > 0),
         )
         code: Any = sum(map(operator.mul, features, _PLACE_VALUES))
         if not self.size:

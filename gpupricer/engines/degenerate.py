@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.core import curves
+from gpupricer.core import assets, curves
 from gpupricer.core.arrays import Array, chunks, holds_anywhere, to_host
-from gpupricer.core.timeline import most_periods
+from gpupricer.core.timeline import is_watched, most_periods
 from gpupricer.core.trades import NO_BARRIERS, Exercise, Trades
 from gpupricer.engines import deterministic
+from gpupricer.engines.exercise import delta_rows
 from gpupricer.engines.job import Values
 from gpupricer.result import Status
 
@@ -37,9 +38,9 @@ def _without_idle_dividends(trades: Trades) -> Trades:
 def _hits(trades: Trades) -> tuple[Any, Any]:
     """Where the lower and the upper barrier have been touched, today or earlier."""
     raw = trades.raw
-    watched_now = (raw("monitoring") == 0) | (raw("expiry") == 0)
-    below = (raw("spot") <= raw("lower")) & watched_now | (raw("lower_touched") > 0)
-    above = (raw("spot") >= raw("upper")) & watched_now | (raw("upper_touched") > 0)
+    watched_now, level = is_watched(trades), trades.level()
+    below = (level <= raw("lower")) & (raw("lower") > 0) & watched_now | (raw("lower_touched") > 0)
+    above = (level >= raw("upper")) & watched_now | (raw("upper_touched") > 0)
     return below, above
 
 
@@ -53,23 +54,46 @@ def _knock_in(trades: Trades, came_in: Array) -> Trades:
     return trades.replace_where(plain & trades.by_payoff(lambda payoff: not payoff.extreme), monitoring=0.0)
 
 
-def _rebate_values(trades: Trades, with_greeks: bool) -> Values:
+def _rebate_values(trades: Trades, with_greeks: int) -> Values:
     paid = (trades.lower_touched * (1 - trades.lower_in) + trades.upper_touched * (1 - trades.upper_in)) > 0
     waits = trades.rebate_at_hit == 0
     values = Values.zeros(trades.size, with_greeks, trades.xp)
     discount = np.exp(-curves.flattened(trades).rate * trades.expiry)
     values.price[:] = trades.rebate * np.where(waits, discount, ~paid) + 0.0
     if values.greeks is not None:
-        _, _, _, theta, rho = values.greeks
+        theta, rho = values.greeks[3:5]
         theta += waits * (trades.expiry > 0) * curves.instantaneous(trades).rate * values.price
         rho -= waits * trades.expiry * values.price
     return values
 
 
-def resolve(trades: Trades, with_greeks: bool) -> Resolution:
+def _certain(trades: Trades, with_greeks: int) -> Values:
+    """At expiry, several assets are one whose spot is their level."""
+    if not trades.asset_count:
+        return deterministic.price(trades, bool(with_greeks))
+    level = trades.level()
+    for payoff, here in trades.payoffs():
+        if payoff.lone_spot:
+            level = np.where(here & (trades.assets > 0), payoff.lone_spot(trades), level)
+    lift = (level <= 0) * (trades.spot - level)  # a spread may be below 0
+    lone = trades.asset(0).replace(
+        spot=level + lift, strike=trades.strike + lift, past_average=trades.past_average + lift
+    )
+    lone = lone.replace(lower=(trades.lower + lift) * (trades.lower > 0), upper=trades.upper + lift)
+    values, found = Values.zeros(trades.size, with_greeks, trades.xp), deterministic.price(lone, bool(with_greeks))
+    values.price[:], values.error[:] = found.price, found.error
+    if values.greeks is not None and found.greeks is not None:
+        values.greeks[:5] = found.greeks
+        values.greeks[delta_rows(trades)] = found.greeks[0] * assets.exposures(trades)
+    return values
+
+
+def resolve(trades: Trades, with_greeks: int) -> Resolution:
     xp, status = trades.xp, np.zeros(trades.size, np.int8)
     if trades.uses("dividends"):
         trades = _without_idle_dividends(trades)
+    if trades.uses("barrier_to"):  # a window that outlasts the trade has no end
+        trades = trades.replace_where(trades.barrier_to >= trades.elapsed + trades.expiry, barrier_to=np.inf)
     knocked_out: Any = False
     if "lower" in trades.columns or "upper" in trades.columns:
         below, above = _hits(trades)
@@ -79,6 +103,8 @@ def resolve(trades: Trades, with_greeks: bool) -> Resolution:
             status[to_host(came_in)] = Status.KNOCKED_IN
             trades = _knock_in(trades, came_in)
     is_certain = curves.total_variance(trades) < NO_VARIANCE
+    if trades.asset_count:  # paths serve them even with no volatility
+        is_certain = np.where(trades.assets > 0, trades.expiry == 0, is_certain)
     if holds_anywhere(is_certain) and trades.uses("exercise"):  # the engines refuse what has no exercise value
         can_leave = trades.by_payoff(lambda payoff: payoff.functions.exercise is not None)
         is_certain = is_certain & (can_leave | (trades.exercise == Exercise.EUROPEAN) | (trades.expiry == 0))
@@ -95,7 +121,7 @@ def resolve(trades: Trades, with_greeks: bool) -> Resolution:
     if not is_out.all():
         # At expiry a barrier is checked first, so there is no earlier moment to exercise in.
         resolved = resolved.replace_where(resolved.expiry == 0, exercise=Exercise.EUROPEAN)
-        values.put(np.flatnonzero(~is_out), deterministic.price(resolved.take(np.flatnonzero(~is_out)), with_greeks))
+        values.put(np.flatnonzero(~is_out), _certain(resolved.take(np.flatnonzero(~is_out)), with_greeks))
     status[to_host(rows[resolved.expiry == 0])] = Status.EXPIRED
     status[to_host(rows[is_out])] = Status.KNOCKED_OUT
     return Resolution(trades, status, done, values)

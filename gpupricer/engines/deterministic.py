@@ -46,10 +46,10 @@ class _Walk:
             value = payoff_at(self.trades, self.spot)
         self._offer(allowed & self.alive & self.active, self.discount * value)
 
-    def drift(self, length: Array, rate: Array, dividend_yield: Array) -> None:
+    def drift(self, length: Array, rate: Array, dividend_yield: Array, dormant: Array) -> None:
         trades, growth = self.trades, rate - dividend_yield
         level = np.where(growth > 0, trades.upper, trades.lower)
-        touch = np.where(self.continuous & (growth != 0), np.log(level / self.spot) / growth, np.inf)
+        touch = np.where(self.continuous & ~dormant & (growth != 0), np.log(level / self.spot) / growth, np.inf)
         touches, is_in = touch <= length, np.where(growth > 0, trades.upper_in, trades.lower_in) > 0
         dies, wakes = touches & ~is_in & self.alive, touches & is_in
 
@@ -77,7 +77,7 @@ class _Walk:
         trades, keeps, cash = self.trades, dates.keeps[:, period], dates.cash[:, period]
         self._exercise(dates.exercisable[:, period] & ((keeps != 1) | (cash != 0)) & bool(self.payoff.profile), period)
         self.spot = np.maximum(self.spot * keeps - cash, 0)
-        watched = self.continuous | dates.observed[:, period]
+        watched = (self.continuous & ~dates.dormant[:, period]) | dates.observed[:, period]
         below, above = watched & (self.spot <= trades.lower) & (trades.lower > 0), watched & (self.spot >= trades.upper)
         dies = self.alive & ((below & (trades.lower_in == 0)) | (above & (trades.upper_in == 0)))
         self.discount_at_hit = np.where(dies, self.discount, self.discount_at_hit)
@@ -103,7 +103,7 @@ def _value(trades: Trades) -> Array:
     dates = timeline(trades)
     walk = _Walk(trades, trades.kind, dates)
     for period in range(dates.ends.shape[1]):
-        walk.drift(dates.lengths[:, period], dates.rate[:, period], dates.dividend_yield[:, period])
+        walk.drift(*(table[:, period] for table in (dates.lengths, dates.rate, dates.dividend_yield, dates.dormant)))
         walk.pass_date(period)
     return walk.value()
 

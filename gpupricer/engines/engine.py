@@ -26,6 +26,8 @@ class Engine:
     """Whether the automatic choice should pass the trades that it leaves inexact to the next engine."""
     knows_exercise: bool = False
     """Whether its Greeks allow for exercise today, which it may judge more finely than its price does."""
+    takes_several: bool = False
+    """Whether `supports` allows for trades on several assets."""
     stands_in: bool = False
     """Whether it serves the automatic choice alone, for a few trades that an earlier engine leaves."""
 

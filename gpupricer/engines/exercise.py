@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.core import assets
 from gpupricer.core.arrays import Array
 from gpupricer.core.payoffs import Payoff
 from gpupricer.core.trades import Exercise, Trades
 from gpupricer.engines.job import Values
+from gpupricer.result import GREEKS
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:
@@ -46,11 +48,16 @@ def one_touches(trades: Trades) -> tuple[Array, Trades]:
     return rows, part.replace(**levels, exercise=0.0, rebate=part.cash, rebate_at_hit=1.0, cash=0.0, strike=0.0)
 
 
+def delta_rows(trades: Trades) -> list[int]:
+    return [0, *range(len(GREEKS), len(GREEKS) + 3 * (trades.asset_count - 1), 3)]
+
+
 def exercise_now(trades: Trades, values: Values) -> None:
     """No price is below what exercise pays today. The trades are of one kind."""
-    payoff = payoff_at(trades, trades.spot)
+    payoff = payoff_at(trades, trades.level() + 0 * trades.spot)
     now = _exercisable_now(trades) & (values.price <= payoff * (1 + 1e-13))
     values.price[:] = np.where(now, payoff, values.price)
     if values.greeks is not None:
         values.greeks[:] = np.where(now, 0, values.greeks)
-        values.greeks[0] += now * trades.sign * (payoff > 0) * trades.kind.vanilla
+        slope = now * trades.sign * (payoff > 0) * trades.kind.vanilla
+        values.greeks[delta_rows(trades)] += slope * (assets.exposures(trades) if trades.asset_count else 1)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves, local_tables
+from gpupricer.core import assets, curves, local_tables
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import Unit
+from gpupricer.core.timeline import is_watched
 from gpupricer.core.trades import Trades
 
 
@@ -55,7 +57,7 @@ class Bumps:
 
     @property
     def _scale(self) -> Array:
-        return self.trades.xp.clip(curves.deviation(self.trades), 1e-4, 1)
+        return self.trades.xp.clip(assets.deviation(self.trades), 1e-4, 1)
 
     def _slope(self, moved: Callable[[Array], Trades], scale: Array) -> Array:
         if self.base is not None:
@@ -66,7 +68,11 @@ class Bumps:
 
     def _shared(self, scale: Array) -> Array:
         """Each different step needs a table of local volatility."""
-        return 2 ** np.round(np.log2(scale)) if self.trades.uses("surface") else scale
+        return (
+            2 ** np.round(np.log2(scale))
+            if any(each.uses("surface") for each in self.trades.assets_in_turn())
+            else scale
+        )
 
     def delta(self) -> Array:
         trades = self.trades
@@ -74,7 +80,7 @@ class Bumps:
 
     def delta_and_gamma(self) -> tuple[Array, Array]:
         trades, xp = self.trades, self.trades.xp
-        spot, is_wall = trades.spot, trades.monitoring == 0
+        spot, is_wall = trades.spot, (trades.monitoring == 0) & is_watched(trades)
         below = xp.where(is_wall, spot - trades.lower, spot)
         above = xp.where(is_wall, trades.upper - spot, np.inf)
         step = xp.minimum(self.size * self._scale * spot, (below + above) / 6)
@@ -89,15 +95,31 @@ class Bumps:
     def vega(self) -> Array:
         trades = self.trades
         level = curves.deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - trades.elasticity())
-        return self._slope(lambda step: shift_vol(trades, step), self._shared(level))
+        return self._slope(lambda step: shift_vol(trades, step), self._shared(np.maximum(level, 1e-9)))
 
     def rho(self) -> Array:
         trades = self.trades
         scale = self._scale / self.trades.xp.maximum(trades.expiry, 10 * self._scale)
-        return self._slope(lambda step: shift_rate(trades, step), self._shared(scale))
+        return self._slope(lambda step: assets.each(trades, partial(shift_rate, shift=step)), self._shared(scale))
 
     def theta(self, next_date: Array) -> Array:
         return self._slope(lambda step: aged(self.trades, step), next_date)
+
+
+def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, next_date: Array) -> Array:
+    """All the rows of `Values.greeks`."""
+    whole = Bumps(trades, reprice, size)
+    if not trades.asset_count:
+        return np.stack([*whole.delta_and_gamma(), whole.vega(), whole.theta(next_date), whole.rho()])
+
+    def with_moved(k: int, asset: Trades) -> Array:
+        return reprice(trades.with_asset(k, asset))
+
+    rows, base = [], reprice(trades)
+    for k, asset in enumerate(trades.assets_in_turn()):
+        own = Bumps(asset.replace(lower=0.0, upper=np.inf), partial(with_moved, k), size)
+        rows += [*replace(own, base=base).delta_and_gamma(), own.vega()]
+    return np.stack([*rows[:3], whole.theta(next_date), whole.rho(), *rows[3:]])
 
 
 def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> Array:

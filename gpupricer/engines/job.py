@@ -39,7 +39,8 @@ class Job:
     threads: int
     dtype: np.dtype[Any] = FLOAT64
     tol: float | None = None
-    greeks: bool = False
+    greeks: int = False
+    """With Greeks, the most assets that they are wanted for."""
     progress: Progress | None = None
     is_auto: bool = False
     """Whether a trade is to take float32 where that is quicker and its rounding does not matter."""
@@ -88,7 +89,10 @@ class Job:
 
 
 class Values(NamedTuple):
-    """Domestic prices, their errors and, if asked for, a row for each of the Greeks."""
+    """Domestic prices, their errors and, if asked for, a row for each of the Greeks.
+
+    Each further asset adds rows for its delta, gamma and vega.
+    """
 
     price: Array
     error: Array
@@ -97,14 +101,20 @@ class Values(NamedTuple):
     """The part of the error that is float32's."""
 
     @classmethod
-    def zeros(cls, size: int, greeks: bool, xp: Any = np, rounds: bool = False) -> Values:
+    def zeros(cls, size: int, greeks: int, xp: Any = np, rounds: bool = False) -> Values:
         rounding = xp.zeros(size) if rounds else None
-        return cls(xp.zeros(size), xp.zeros(size), xp.zeros((len(GREEKS), size)) if greeks else None, rounding)
+        return cls(
+            xp.zeros(size),
+            xp.zeros(size),
+            xp.zeros((len(GREEKS) + 3 * (greeks - 1), size)) if greeks else None,
+            rounding,
+        )
 
     def put(self, rows: Any, values: Values) -> None:
         self.price[rows], self.error[rows] = values.price, values.error
-        if self.greeks is not None:
-            self.greeks[:, rows] = values.greeks
+        if self.greeks is not None and values.greeks is not None:
+            self.greeks[: len(values.greeks), rows] = values.greeks
+            self.greeks[len(values.greeks) :, rows] = np.nan
         if self.rounding is not None and values.rounding is not None:
             self.rounding[rows] = values.rounding
 

@@ -4,6 +4,7 @@ from gpupricer.core.dynamics import MODELS, Model
 from gpupricer.models.bates import BATES, Bates
 from gpupricer.models.black_scholes import BLACK_SCHOLES, BlackScholes
 from gpupricer.models.cev import CEV, CONSTANT_ELASTICITY
+from gpupricer.models.correlated import Correlated
 from gpupricer.models.heston import HESTON, Heston
 from gpupricer.models.local_vol import LOCAL_VOL, LocalVol
 from gpupricer.models.merton import MERTON, Merton
@@ -19,4 +20,15 @@ MODELS += [
     LOCAL_VOL,
 ]  # the first is the default
 
-__all__ = ["CEV", "MODELS", "Bates", "BlackScholes", "Heston", "LocalVol", "Merton", "Model", "UncertainVol"]
+__all__ = [
+    "CEV",
+    "MODELS",
+    "Bates",
+    "BlackScholes",
+    "Correlated",
+    "Heston",
+    "LocalVol",
+    "Merton",
+    "Model",
+    "UncertainVol",
+]

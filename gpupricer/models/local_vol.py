@@ -30,7 +30,7 @@ class LocalVol(Model):
     >>> surface = gp.Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]])
     >>> call = gp.Option("call", 100, 1, upper=gp.KnockOut(130))
     >>> print(gp.price(call, gp.Market(100, 0.05), gp.LocalVol(surface)).price.round(2))
-    4.0
+    4.24
     """
 
     surface: Surface
@@ -45,6 +45,7 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
     low, high = (xp.asarray(ends)[rows] for ends in lookup.joined("reaches").T)
     scale = dupire.SPANS / (high - low)
     return {
+        "table": lookup.joined("lines"),
         "row": rows,
         "scale": scale,
         "offset": -scale * (centre + low),
@@ -56,7 +57,10 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
 
 def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any, table: Array) -> tuple[Array, ...]:
     place = np.clip(level * c["scale"] + c["offset"], 0, dupire.SPANS - 0.5)
-    intercept, slope = (column.take(place.astype(np.int64)) for column in table[c["row"]].T)
+    intercept, slope = (
+        column.take(place.astype(np.int64))
+        for column in table.ravel()[2 * dupire.SPANS * int(c["row"]) :][: 2 * dupire.SPANS].reshape(-1, 2).T
+    )
     vol = intercept + slope * place
     return (level + c["carry"]) + vol * (c["root"] * normals[0] - c["half"] * vol), vol, 2 * c["half"] * vol * vol
 
@@ -65,11 +69,7 @@ def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -
     return precision * (8 + 110 * local_tables.shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
 
 
-def _table(trades: Trades, dtype: Any) -> Array:
-    return local_tables.Lookup.of(trades).joined("lines", dtype)
-
-
-LOCAL_EULER = Scheme("local_euler.h", _step, _coefficients, cost=4, steps=_steps, table=_table)
+LOCAL_EULER = Scheme("local_euler.h", _step, _coefficients, cost=4, steps=_steps, reads_table=True)
 LOCAL_VOL = Dynamics(
     LocalVol,
     "local_vol lv dupire local_volatility",

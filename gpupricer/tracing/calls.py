@@ -17,7 +17,7 @@ Function = Callable[[Any, Any, Any], Any]
 class Names:
     """The `state` or the `terms`, by attribute or by key. Its own attributes can clash with no name."""
 
-    def __init__(self, label: str, values: dict[str, Traced], lift: Callable[[Any], Traced] | None = None) -> None:
+    def __init__(self, label: str, values: dict[str, Any], lift: Callable[[Any], Any] | None = None) -> None:
         vars(self)["own parts"] = label, values, lift
 
     def __getattr__(self, name: str) -> Traced:
@@ -53,18 +53,18 @@ def _place(error: Exception, function: Any) -> str:
 
 def payment(role: str, function: Function | None, tracer: Tracer, state: Names, terms: Names) -> Traced:
     try:
-        paid = function(tracer.spot, state, terms) if function else None
+        paid = function(tracer.spots, state, terms) if function else None
         if isinstance(paid, tuple | list | dict):
             raise TypeError(f"it returns a {type(paid).__name__}, but must return one payment or None")
-        if len(tracer.lines) > MOST_LINES:
-            raise TypeError(f"the script has {len(tracer.lines):,} operations, past the limit of {MOST_LINES:,}")
+        if len(tracer.lines) > (most := MOST_LINES + 40 * len(tracer.assets)):
+            raise TypeError(f"the script has {len(tracer.lines):,} operations, past the limit of {most:,}")
         return tracer.number(0 if paid is None else paid)
     except Exception as error:
         reason = str(error) if isinstance(error, TypeError | AttributeError) else repr(error)
         raise InvalidInput(f"{role}{_place(error, function)}: {reason}") from error
 
 
-def typed(tracer: Tracer, kind: str, is_mask: Mapping[str, bool]) -> dict[str, Traced]:
+def typed(tracer: Tracer, kind: str, is_mask: Mapping[Any, bool]) -> dict[Any, Traced]:
     """A value for each of these names. The state is known to the kernel by its place."""
     reads = (tracer.read(kind, place if kind == "state" else key, kind == "state") for place, key in enumerate(is_mask))
     return {key: tracer.mask(read) if is_mask[key] else read for key, read in zip(is_mask, reads, strict=True)}

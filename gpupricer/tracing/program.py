@@ -15,16 +15,19 @@ import numpy as np
 from gpupricer.tracing.calls import Function, Names, payment, typed
 from gpupricer.tracing.graph import Routine
 from gpupricer.tracing.values import Traced, Tracer
+from gpupricer.tracing.vectors import Vector, mapped
 
 LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
 """Any other number is an argument, so that a new one compiles nothing."""
 SIGNATURES = {
-    "on_date": "reals on_date(const reals& level, reals* state, const real* terms, const real* dated)",
-    "summarise": "void summarise(const reals& level, const reals* state, const real* terms, Buffer outcome)",
+    "on_date": "reals on_date(const reals& level, const reals* assets, reals* state, const real* terms,\n"
+    "                     const real* dated)",
+    "summarise": "void summarise(const reals& level, const reals* assets, const reals* state, const real* terms,\n"
+    "                      Buffer outcome)",
     "at_expiry": "reals at_expiry(Buffer outcome, const real* ladder)",
     "control": "reals control(Buffer outcome, const real* ladder)",
-    "decide": "void decide(const reals& level, const reals& variance, const reals* state, const real* terms,\n"
-    "                   const real* dated, const real* learned, reals* decision)",
+    "decide": "void decide(const reals& level, const reals& variance, const reals* assets, const reals* state,\n"
+    "                   const real* terms, const real* dated, const real* learned, reals* decision)",
 }
 
 
@@ -57,6 +60,9 @@ class Inputs(NamedTuple):
     by_date: Mapping[str, bool]
     in_money: bool
     """Whether the functions see money as it is. Otherwise today's spot is 1."""
+    assets: int = 0
+    vectors: frozenset[str] = frozenset()
+    """The states that have a value for each asset."""
 
 
 class Sizes(NamedTuple):
@@ -68,6 +74,7 @@ class Sizes(NamedTuple):
     basis: int
     learned: int
     pays_on_dates: int
+    assets: int
 
 
 @dataclass(frozen=True)
@@ -155,34 +162,55 @@ def _split(
     states = len(outputs["on_date"]) - 1
     routines |= {key: tracer.routine(outputs[key], on_a_path) for key in ("on_date", "summarise", "decide")}
     pays = Traced(tracer, outputs["on_date"][-1]).constant != 0
-    sizes = Sizes._make([states, *map(len, slots.values()), max(len(outputs["decide"]) - 3, 0), learned, int(pays)])
+    sizes = Sizes._make(
+        [states, *map(len, slots.values()), max(len(outputs["decide"]) - 3, 0), learned, int(pays), len(tracer.assets)]
+    )
     tables = {table: tracer.routine(slots[table]) for table in ("terms", "dated", "ladder")}
     return Trace(_program(name, routines, sizes), tables, ladder)
 
 
 def trace(name: str, functions: Functions, inputs: Inputs, ladder: Collection[str] | None) -> Trace:
-    tracer = Tracer(inputs.in_money)
-    terms = typed(tracer, "terms", inputs.terms)
+    tracer = Tracer(inputs.in_money, inputs.assets)
+    terms: dict[str, Any] = typed(tracer, "terms", inputs.terms)
+    terms |= {"assets": tracer.assets} if inputs.assets and not inputs.in_money else {}
     dated, last = (Names("terms", terms | typed(tracer, kind, inputs.by_date)) for kind in ("by_date", "last"))
 
-    def call(role: str, state: dict[str, Traced], known: Names) -> Traced:
-        memory = Names("state", state, None if role == "exercise" else tracer.lifted)
+    def call(role: str, state: dict[str, Any], known: Names) -> Traced:
+        memory = Names(
+            "state", state, None if role == "exercise" else lambda v: v if isinstance(v, Vector) else tracer.lifted(v)
+        )
         return payment(role, getattr(functions, role), tracer, memory, known)
 
-    state = typed(tracer, "state", inputs.state)
-    paid = call("on_date", after := dict(state), dated)
-    if (masks := {key: state[key].is_mask and after[key].is_mask for key in state}) != inputs.state:
+    def flat(values: Mapping[str, Any]) -> dict[Any, Traced]:
+        """Each state's entries, by its name and their number."""
+        spread = {key: mapped(lambda _, own: own, tracer.assets, values[key]) for key in inputs.vectors}
+        return {(key, k): entry for key in values for k, entry in enumerate(spread.get(key, [values[key]]))}
+
+    widths = {key: inputs.assets if key in inputs.vectors else 1 for key in inputs.state}
+    entries = typed(tracer, "state", {(key, k): inputs.state[key] for key in widths for k in range(widths[key])})
+    state = {
+        key: Vector([entries[key, k] for k in range(widths[key])]) if key in inputs.vectors else entries[key, 0]
+        for key in widths
+    }
+    paid = call("on_date", changed := dict(state), dated)
+    if (vectors := inputs.vectors | {key for key in changed if isinstance(changed[key], Vector)}) != inputs.vectors:
+        return trace(name, functions, inputs._replace(vectors=vectors), ladder)
+    after = flat(changed)
+    if (
+        masks := {key: all(inputs.state[key] and after[key, k].is_mask for k in range(widths[key])) for key in state}
+    ) != inputs.state:
         return trace(name, functions, inputs._replace(state=masks), ladder)  # a flag has come to hold a number
     final, decision = call("at_expiry", dict(state), last), []
     if functions.exercise and functions.regression:
         value, leaving = call("exercise", state, dated), call("exercise", state, last)
         final = final if leaving.place == final.place else tracer.apply("maximum", final, leaving)
         learned = [tracer.read("learned", k, varies=True) for k in range(functions.regression.learned)]
-        given = (tracer.spot, tracer.read("variance", None, varies=True), state, dated, tracer.in_spots(value), learned)
+        spots, variance = tracer.assets if inputs.assets else tracer.spot, tracer.read("variance", None, varies=True)
+        given = (spots, variance, entries, dated, tracer.in_spots(value), learned)
         unit, candidate, basis = functions.regression.basis(*given)
         decision = [tracer.in_spots(value), unit, candidate, *basis]
     results = {"on_date": [*after.values(), tracer.in_spots(paid)], "decide": decision}
     results |= {"at_expiry": [tracer.in_spots(final)], "control": [call("control", dict(state), last)]}
     outputs = {key: [tracer.number(value).place for value in values] for key, values in results.items()}
-    starts = [tracer.read("start", key).place for key in state]
+    starts = [tracer.read("start", key).place for key, _ in entries]
     return _split(name, tracer, outputs, starts, ladder, len(learned) if decision else 0)

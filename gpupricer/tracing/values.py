@@ -9,10 +9,15 @@ import numpy as np
 
 from gpupricer.tracing.elementwise import FUNCTIONS, ON_MASKS, UFUNCS
 from gpupricer.tracing.graph import FLAGS, OPERATIONS, Graph, Line
+from gpupricer.tracing.vectors import Vector, mapped
+
+
+def size_term(k: int) -> str:
+    return f"size of asset {k}"
 
 
 class Tracer(Graph):
-    def __init__(self, in_money: bool) -> None:
+    def __init__(self, in_money: bool, assets: int = 0) -> None:
         super().__init__()
         self.varies: list[bool] = []
         """Whether each line differs from path to path."""
@@ -21,6 +26,17 @@ class Tracer(Graph):
         """The money that a spot of 1 stands for."""
         spot = self.apply("spot_of", self.level)
         self.spot: Traced = spot if self.unit is None else self.apply("multiply", self.unit, spot)
+        self._logarithms: dict[int, tuple[Traced, Traced]] = {}
+        self.assets = Vector([self._asset(k) for k in range(assets)])
+        self.spots: Any = self.assets if assets and in_money else self.spot
+        """What the functions get."""
+
+    def _asset(self, k: int) -> Traced:
+        size, level = self.read("terms", size_term(k)), self.read("assets", k, varies=True)
+        size = size if self.unit is None else self.apply("multiply", self.unit, size)
+        spot = self.apply("multiply", size, self.apply("exp", level))
+        self._logarithms[spot.place] = level, size
+        return spot
 
     def in_spots(self, payment: Traced) -> Traced:
         return payment if self.unit is None or payment.constant == 0 else payment * (1 / self.unit)
@@ -42,6 +58,8 @@ class Tracer(Graph):
             if value.tracer is not self:
                 raise TypeError("this value was kept from another script")
             return value
+        if isinstance(value, Vector):
+            raise TypeError("this has a value for each asset, where one is needed: use spot[0] or np.min(spot, axis=0)")
         if isinstance(value, list | tuple) or np.ndim(value):
             raise TypeError("an array cannot be part of a script: give it in terms, or in by_date")
         if np.asarray(value).dtype.kind not in "biuf":
@@ -66,6 +84,9 @@ class Tracer(Graph):
     def _on_the_level(self, name: str, operands: list[Traced]) -> Traced | None:
         """The spot's logarithm, and its comparison with a term, need no exponential."""
         is_spot = [operand.place == self.spot.place for operand in operands]
+        if name == "log" and operands[0].place in self._logarithms:
+            level, size = self._logarithms[operands[0].place]
+            return level + self.apply("log", size)
         if name == "log" and is_spot[0]:
             logarithm = self.apply("log_of", self.level)
             return logarithm if self.unit is None else logarithm + self.apply("log", self.unit)
@@ -112,6 +133,14 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         self.is_mask, self.constant = operation in FLAGS, value if operation == "number" else None
 
     def __array_ufunc__(self, function: Any, method: str, *given: Any, **options: Any) -> Any:
+        if any(isinstance(each, Vector) for each in given):
+            return NotImplemented
+        if (
+            method == "__call__"
+            and len(self.tracer.assets)
+            and any(isinstance(each, list | tuple | np.ndarray) and np.ndim(each) for each in given)
+        ):
+            return mapped(function, *given)
         if method != "__call__" or function.signature:
             raise TypeError(f"{function.__name__} would mix paths: a script sees one path at a time")
         if options:
@@ -119,6 +148,12 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return self.tracer.ufunc(function, given)
 
     def __array_function__(self, function: Any, _: Any, given: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        if any(isinstance(each, Vector) for each in given):
+            return NotImplemented
+        if function is np.ndim:
+            return 0
+        if function is np.stack:
+            return Vector(given[0])
         if function is np.where and len(given) == 3:
             return self.tracer.where(*given)
         if function.__name__ not in FUNCTIONS:

@@ -4,7 +4,7 @@
 constexpr int SPANS = 512;
 
 RECORD Coefficients {
-  int row;
+  real row;
   real scale, offset;      // from the level to its place among the spans
   real carry, root, half;  // the log-growth in a step, the root of its length, and half of that length
 };
@@ -12,7 +12,7 @@ RECORD Coefficients {
 INLINE void look_ahead(State& state, const Coefficients& c, const real* table) {
   const reals place = clamp(state.level * c.scale + c.offset, 0, real(SPANS - 0.5));
   reals intercept, slope;
-  look_up<2>(table + c.row * (2 * SPANS), place, intercept, slope);
+  look_up<2>(table + int(c.row) * (2 * SPANS), place, intercept, slope);
   state.variance = intercept + slope * place;  // its root, which is what the step needs
 }
 

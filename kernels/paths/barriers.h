@@ -1,7 +1,7 @@
 // What the barriers make of a path. Levels are the scheme's, and infinite where there is no barrier.
 #pragma once
+#include "assets.h"
 #include "bridge.h"
-#include "jumps.h"
 
 // What the Brownian bridge is asked between steps: nothing, a touch of the barriers, or its extreme too.
 enum Bridging { NOTHING, TOUCH, EXTREME };
@@ -15,12 +15,11 @@ RECORD Simulation {
   real side;                  // 1 to follow the highest point, -1 the lowest
 };
 
-struct Path : State {
+struct Path : Motion {
   reals alive;      // the chance that no knock-out has been touched, given the steps
   reals untouched;  // the same for barriers of either kind
   reals paid;       // today's value of a unit rebate at the hit, or else of payments and early exercise
   Memory memory;
-  Clock clock;
 };
 
 // A date on which the barriers are checked.
@@ -36,6 +35,7 @@ INLINE void observe(Path& path, const Simulation& sim, real discount) {
 template <class Uniform>
 DEVICE void watch(Path& path, const Simulation& sim, const Period& period, const real* terms, const Bridge& whole,
                   const reals& steps_left, const reals& length, Uniform draw) {
+  if (period.dormant) return;
   Bridge bridge = whole;
   const reals skew = FACTORS > 1 ? period.step_skew * length : 0;
   if (FACTORS > 1 && (sim.any_lower > -LARGE || sim.any_upper < LARGE))
@@ -43,7 +43,7 @@ DEVICE void watch(Path& path, const Simulation& sim, const Period& period, const
   reals below = bridge.touch(sim.any_lower, -1), above = bridge.touch(sim.any_upper, 1), neither;
   if constexpr (BRIDGING == EXTREME) {  // the drawn extreme decides the barrier on its side
     const reals extreme = whole.extreme(sim.side, draw(), skew);
-    on_date(extreme, path.memory, terms, nullptr);
+    on_date(extreme, path.levels, path.memory, terms, nullptr);
     if (sim.side > 0) above = select(extreme >= sim.any_upper, 1, 0);
     else below = select(extreme <= sim.any_lower, 1, 0);
     neither = (1 - below) * (1 - above);

@@ -21,18 +21,23 @@ struct JumpDraw {
   }
 };
 
-INLINE Clock start_clock(const Draws& draws, bool mirrored) { return {JumpDraw(draws, 0, mirrored).wait, 0}; }
+INLINE Clock start_clock(const Draws& draws, bool mirrored, real first) {
+  return {JumpDraw(draws, first, mirrored).wait, first};
+}
+
+struct JumpLaw {
+  real in_a_step, mean, vol;
+};
 
 // Adds a step's jumps to the level. For each, `visit(share, size, draw)` is told the share of the step's remainder
 // that has passed. Both are 0 in a lane that has no more.
 template <class Visit>
-INLINE void take_jumps(State& state, Clock& clock, const Process& process, const Period& period, const Draws& draws,
-                       bool mirrored, Visit visit) {
-  reals left = period.step_jumps;
+INLINE void take_jumps(State& state, Clock& clock, const JumpLaw& law, const Draws& draws, bool mirrored, Visit visit) {
+  reals left = law.in_a_step;
   for (mask jumps; some(jumps = clock.wait < left);) {
     clock.count += select(jumps, 1, 0);
     const JumpDraw draw(draws, clock.count, mirrored);
-    const reals size = select(jumps, process.jump_mean + process.jump_vol * draw.size, 0);
+    const reals size = select(jumps, law.mean + law.vol * draw.size, 0);
     visit(select(jumps, clock.wait / left, 0), size, draw);
     state.level += size;
     left -= select(jumps, clock.wait, 0);

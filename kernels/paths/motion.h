@@ -13,12 +13,13 @@ struct State {
 
 // A scheme with a table has one of its own, which reads the table before each step.
 template <class Any>
-INLINE void look_ahead(State&, const Any&, const real* table) {}
+INLINE void look_ahead(State&, const Any&, const real*) {}
 
 // A run of equal steps, and what happens on the date that ends it.
 RECORD Period {
   int steps;
   int has_dividend, observed, fixing, exercisable;
+  int dormant;      // continuous barriers are not live in it
   real discount;    // from the period's end to today
   real step_rate;   // rate × dt
   real step_jumps;  // their mean count
@@ -31,7 +32,3 @@ RECORD Process {
   real variance;  // today's
   real jump_mean, jump_vol;
 };
-
-DEVICE void pay_dividend(State& state, const Period& period) {
-  state.level = level_of(max(spot_of(state.level) * period.dividend_keeps - period.dividend_cash, 0));
-}

@@ -15,7 +15,7 @@ DEVICE void conclude(const Path& path, const Simulation& sim, const real* terms,
   const bool pays_on_the_way = sim.rebate_at_hit || PAYS_ON_DATES || BASIS;
   outcome[WEIGHT] = discount * (sim.knocks_in ? max(path.alive - path.untouched, 0) : path.alive);
   outcome[REBATE_WEIGHT] = pays_on_the_way ? path.paid : discount * (knocks_out ? 1 - path.alive : path.untouched);
-  summarise(path.level, path.memory, terms, outcome.from(SUMMARY));
+  summarise(path.level, path.levels, path.memory, terms, outcome.from(SUMMARY));
 }
 
 // One payoff on a block's outcomes. Deviations from the first sample keep the variance from cancelling.
@@ -43,6 +43,9 @@ INLINE void value_payoff(const Warp& warp, const Simulation& sim, const real* la
 // A CPU keeps a lone path in registers, where the step is short enough to compile twice.
 constexpr bool IS_SHORT = REFILLS && BRIDGING == NOTHING && !(STATES || PAYS_ON_DATES || BASIS || JUMPS);
 
+// Every simulation draws the same normals. A CPU keeps a block's for one after another; a GPU draws them sooner.
+constexpr bool SHARES = ON_CPU && !SOBOL && (ASSETS || STATES || PAYS_ON_DATES);
+
 // How far along its periods a path is.
 struct Progress {
   int64 period;
@@ -60,7 +63,7 @@ struct Course {
   int sobol_steps;
 
   // Runs on to expiry, or with REFILLS to step `stop`.
-  INLINE Progress run(Path* pair, int mirrors, Draws& draws, Progress from, int stop) const {
+  INLINE Progress run(Path* pair, int mirrors, Draws& draws, const reals* shared, Progress from, int stop) const {
     int step = from.step, skipped = from.steps_done;
     const int64 end = process.first_period + process.periods;
     for (int64 index = from.period; index < end; ++index, skipped = 0) {
@@ -69,18 +72,20 @@ struct Course {
       ROLLED for (int steps_left = period.steps - skipped; steps_left > 0; --steps_left, ++step) {
         if (REFILLS && step == stop) return {index, step, period.steps - steps_left};
         FOR_MIRROR(m) look_ahead(pair[m], c, table);  // each hides the other's latency
-        reals z, other = 0;
+        reals z[FACTORS + 1];
         if constexpr (SOBOL) {
-          z = motion[step + 1] - motion[step];
-          if (FACTORS == 2) other = motion[sobol_steps + step + 2] - motion[sobol_steps + step + 1];
+          FOR_ASSET(f, FACTORS) z[f] = motion[f * (sobol_steps + 1) + step + 1] - motion[f * (sobol_steps + 1) + step];
+        } else if (SHARES && shared) {
+          FOR_ASSET(f, FACTORS) z[f] = shared[step * FACTORS + f];
         } else {
-          draws.next<FACTORS>(z, other);
+          draw_shocks<false>(draws, z);
         }
+        correlate(c, table, z);
         FOR_MIRROR(m) {
           Path& path = pair[m];
-          if (m) z = -z, other = -other;
+          if (m) FOR_ASSET(f, FACTORS) z[f] = -z[f];
           const reals before = path.level;
-          const reals variance = take_step(path, c, z, other, [&] { return draws.between(step, m); });
+          const reals variance = path.move<BRIDGING != NOTHING>(c, table, z, draws, step, m);
           Bridge bridge = {before, path.level, max(variance, TINY)};
           reals rest = 1;  // of the step, after the last jump
           auto cut = [&](const reals& share, const reals& size, const JumpDraw& draw) LAMBDA {
@@ -90,7 +95,7 @@ struct Course {
               rest -= share * rest;
             }
           };
-          if constexpr (JUMPS) take_jumps(path, path.clock, process, period, draws, m, cut);
+          jump(path, process, period, draws, m, cut);
           if constexpr (BRIDGING != NOTHING)
             watch(path, sim, period, terms, bridge, real(steps_left - 1) + rest, rest,
                   [&] { return draws.between(step, 2 + m); });
@@ -99,15 +104,16 @@ struct Course {
 
       FOR_MIRROR(m) {
         Path& path = pair[m];
-        if (period.has_dividend) pay_dividend(path, period);
+        path.reach_date(period, c, table);
         if (period.observed) observe(path, sim, period.discount);
         if ((STATES || PAYS_ON_DATES) && period.fixing) {
-          const reals payment = on_date(path.level, path.memory, terms, dated + index * DATED);
+          const reals payment = on_date(path.level, path.levels, path.memory, terms, dated + index * DATED);
           if (PAYS_ON_DATES) path.paid += (BASIS ? path.alive * payment : payment) * period.discount;
         }
         if (BASIS && period.exercisable) {
           const real* rule = rules + index * RULE;
-          const Decision decision(path.level, path.variance, path.memory, terms, dated + index * DATED, rule);
+          const Decision decision(path.level, path.variance, path.levels, path.memory, terms, dated + index * DATED,
+                                  rule);
           const reals leaving = select(decision.exercises(rule), path.alive, 0);
           path.paid += leaving * decision.value() * period.discount;
           path.alive -= leaving;
@@ -118,18 +124,23 @@ struct Course {
   }
 };
 
-// Item `simulation × blocks + block` fills `moments[payoff][block]`. With SOBOL, every simulation has
-// `sobol_steps` steps and takes its normals from Sobol points.
+// Each item is a block of one of the `count` simulations, and fills `moments[payoff][block]`. With SOBOL, every
+// simulation has `sobol_steps` steps and takes its normals from Sobol points. `shared_normals` is 0, or the most that
+// any path needs.
 KERNEL void paths(WORK, const Simulation* simulations, const Process* processes, const Period* periods,
                   const Coefficients* coefficients, const real* table, const real* all_terms, const real* dated,
                   const real* rules, const real* ladders, const real* rebates, const Bisection* bisections,
                   const unsigned* sobol_table, const unsigned* sobol_keys, int sobol_steps, uint64 seed, int mirrors,
-                  int64 first_block, int blocks, int64 samples, BlockMoments* moments) {
+                  int64 first_block, int blocks, int64 samples, int count, int shared_normals, BlockMoments* moments) {
+  int drawn_block = -1;
   FOR_EACH(Warp, warp) {
-    const Simulation& sim = simulations[warp.index / blocks];
-    const Process& process = processes[warp.index / blocks];
-    const real* terms = all_terms + warp.index / blocks * TERMS;
-    const int block = int(warp.index % blocks), end = process.first_period + process.periods;
+    const bool shares = SHARES && shared_normals;
+    const int number = int(shares ? warp.index % count : warp.index / blocks);
+    const int block = int(shares ? warp.index / count : warp.index % blocks);
+    const Simulation& sim = simulations[number];
+    const Process& process = processes[number];
+    const real* terms = all_terms + int64(number) * TERMS;
+    const int end = process.first_period + process.periods;
     const int64 first_sample = (first_block + block) * BLOCK_SAMPLES;
     const real discount = periods[end - 1].discount;
     Arena arena{warp.scratch};
@@ -142,7 +153,7 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
 
     // A control variate needs the ends of dead paths too.
     const bool can_die = BASIS || sim.out_lower > -LARGE || sim.out_upper < LARGE;
-    const bool refills = REFILLS && can_die && !sim.controlled && first_sample + BLOCK_SAMPLES <= samples;
+    const bool refills = REFILLS && can_die && !shares && !sim.controlled && first_sample + BLOCK_SAMPLES <= samples;
     Sample kept[REFILLS ? ROUNDS : 1];
     Progress from = {process.first_period, 0, 0}, reached = {end, 0, 0};
     for (int living = BLOCK_SAMPLES; living; living = gather_living(kept, mirrors, living), from = reached) {
@@ -160,24 +171,29 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
         if constexpr (SOBOL)
           sobol_motion(warp, course.motion, FACTORS, sobol_steps, bisections, sobol_table,
                        sobol_keys + 2 * FACTORS * sobol_steps * sim.scramble, unsigned(start));
+        reals* shared = shares ? &arena.rest[round * shared_normals] : nullptr;
+        if (shares && block != drawn_block) {
+          draws.needed = shared_normals;
+          ROLLED for (int n = 0; n < shared_normals; ++n) draws.next<1>(shared[n], shared[n]);
+        }
         if (from.step == 0) FOR_MIRROR(m) {
           Path& path = sample.pair[m];
-          path.level = !LOGARITHMIC, path.variance = process.variance;
+          path.start(process, coefficients[process.first_period], table, draws, m);
           path.alive = 1, path.untouched = 1, path.paid = 0;
           UNROLL for (int k = 0; k < STATES; ++k) path.memory[k] = terms[k];
-          if constexpr (JUMPS) path.clock = start_clock(draws, m);
         }
         const int stop = refills ? from.step + STRETCH : -1;
         if (IS_SHORT && mirrors == 1) {
           Path alone = sample.pair[0];
-          reached = course.run(&alone, 1, draws, from, stop), sample.pair[0] = alone;
+          reached = course.run(&alone, 1, draws, nullptr, from, stop), sample.pair[0] = alone;
         } else {
-          reached = course.run(sample.pair, mirrors, draws, from, stop);
+          reached = course.run(sample.pair, mirrors, draws, shared, from, stop);
         }
         if (!REFILLS) finish(sample, round);
       }
       if (!REFILLS || reached.period == end) break;
     }
+    drawn_block = block;
     if (REFILLS) ROLLED for (int round = 0; round < ROUNDS; ++round) finish(kept[round], round);
 
     for (int64 k = sim.first_payoff; k < sim.first_payoff + sim.payoffs; ++k) {

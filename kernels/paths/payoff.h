@@ -33,9 +33,10 @@ constexpr int RULE = BASIS + LEARNED;
 struct Decision {
   reals parts[3 + BASIS];
 
-  INLINE Decision(const reals& level, const reals& variance, const reals* memory, const real* terms, const real* dated,
-                  const real* rule) {
-    decide(level, variance, memory, terms, dated, rule + BASIS, parts);
+  INLINE Decision(const reals& level, const reals& variance, const reals* assets, const reals* memory,
+                  const real* terms,
+                  const real* dated, const real* rule) {
+    decide(level, variance, assets, memory, terms, dated, rule + BASIS, parts);
   }
   INLINE const reals& value() const { return parts[0]; }
   INLINE const reals& unit() const { return parts[1]; }

@@ -3,8 +3,9 @@
 #include "payoff.h"
 #include "training.h"
 
-// EXPIRE starts `cash` at the payoff. FIT sums the normal equations. APPLY exercises by the rule.
-enum Stage { EXPIRE, FIT, APPLY };
+// EXPIRE starts `cash` at the payoff. FIT sums the normal equations. APPLY exercises by the rule. VALUE puts what
+// exercise pays in `cash`.
+enum Stage { EXPIRE, FIT, APPLY, VALUE };
 
 // Item `simulation × blocks + block` gets, in `sums`, the lower triangle of the basis's products and
 // then the basis times the gain from waiting.
@@ -23,16 +24,18 @@ KERNEL void regress(WORK, int stage, const real* states, int rows, const real* a
       Memory memory;
       UNROLL for (int k = 0; k < STATES; ++k) memory[k] = load(MEMORY + k);
       const reals payment = PAYS_ON_DATES ? discount * load(MEMORY + STATES) : reals(0);
+      reals assets[ASSETS + 1];
+      UNROLL for (int k = 0; k < ASSETS; ++k) assets[k] = load(MEMORY + STATES + PAYS_ON_DATES + k);
       if (stage == EXPIRE) {
-        summarise(load(LEVEL), memory, terms, table);
+        summarise(load(LEVEL), assets, memory, terms, table);
         warp.scatter(paid, payment + discount * at_expiry(table, nullptr));
         continue;
       }
       const real* rule = rules + simulation * RULE;
-      const Decision decision(load(LEVEL), load(VARIANCE), memory, terms, dated + simulation * DATED, rule);
+      const Decision decision(load(LEVEL), load(VARIANCE), assets, memory, terms, dated + simulation * DATED, rule);
       const reals now = discount * decision.value(), later = load_lanes(warp, paid);
-      if (stage == APPLY) {
-        warp.scatter(paid, payment + select(decision.exercises(rule), now, later));
+      if (stage != FIT) {
+        warp.scatter(paid, stage == VALUE ? now : payment + select(decision.exercises(rule), now, later));
       } else {
         const Buffer row = table.from(round * WIDTH);
         UNROLL for (int k = 0; k < BASIS; ++k) row[k] = select(decision.candidate(), decision.basis(k), 0);

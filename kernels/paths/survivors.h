@@ -13,7 +13,7 @@ struct Sample {
   words number;
 };
 
-#if ON_CPU && !SOBOL
+#if ON_CPU && !SOBOL && !SEVERAL
 constexpr bool REFILLS = true;
 
 // Moves the living among the first `count` samples to the front, and gives their count.

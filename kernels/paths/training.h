@@ -5,7 +5,7 @@
 // The paths of one item.
 constexpr int TRAINING_SPAN = 512;
 
-// The payoff's memory follows these, then the last date's payment if it makes any, and then the jumps' clock.
+// The payoff's memory follows these, then the last date's payment if it makes any, and then `Motion::each_row`.
 enum TrainingRow { LEVEL, VARIANCE, MEMORY };
 
 INLINE reals load_lanes(const Warp& warp, const real* values) {

@@ -1,5 +1,5 @@
 // Moves the training paths of least-squares Monte Carlo from the start of one period to that of another.
-#include "jumps.h"
+#include "assets.h"
 #include "training.h"
 
 // Item `simulation × blocks + block`. From period 0 the paths start afresh, and `before` is not read.
@@ -28,28 +28,34 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
       for (int index = begin; index < end; ++index) draws.needed += periods[index].steps * FACTORS;
       if (draws.drawn % (4 * BLOCKS_AHEAD)) draws.refill<true>();
 
-      State state = {load(LEVEL, real(!LOGARITHMIC)), load(VARIANCE, process.variance)};
+      constexpr int OTHER_ROWS = MEMORY + STATES + PAYS_ON_DATES;
+      Motion motion;
+      motion.start(process, coefficients[begin], table, draws, false);
+      motion.level = load(LEVEL, motion.level), motion.variance = load(VARIANCE, motion.variance);
+      int row = OTHER_ROWS;
+      motion.each_row([&](reals& value) LAMBDA { value = load(row++, value); });
       Memory memory;
       UNROLL for (int k = 0; k < STATES; ++k) memory[k] = load(MEMORY + k, terms[k]);
       reals payment = 0;
-      Clock clock;
-      if constexpr (JUMPS) clock = {load(rows - 2, start_clock(draws, false).wait), load(rows - 1, 0)};
       for (int index = begin; index < end; ++index) {
         const Period& period = periods[index];
+        const Coefficients& c = coefficients[index];
         ROLLED for (int n = 0; n < period.steps; ++n, ++step) {
-          reals z, other = 0;
-          draws.next<FACTORS, true>(z, other);
-          look_ahead(state, coefficients[index], table);
-          take_step(state, coefficients[index], z, other, [&] { return draws.between(step, 0); });
-          if constexpr (JUMPS) take_jumps(state, clock, process, period, draws, false, [](auto, auto, auto) LAMBDA {});
+          reals z[FACTORS + 1];
+          draw_shocks<true>(draws, z), correlate(c, table, z);
+          look_ahead(motion, c, table);
+          motion.move<false>(c, table, z, draws, step, 0);
+          jump(motion, process, period, draws, false, [](auto, auto, auto) LAMBDA {});
         }
-        if (period.has_dividend) pay_dividend(state, period);
-        payment = period.fixing ? on_date(state.level, memory, terms, dated + int64(index) * DATED) : reals(0);
+        motion.reach_date(period, c, table);
+        payment = 0;
+        if (period.fixing) payment = on_date(motion.level, motion.levels, memory, terms, dated + int64(index) * DATED);
       }
-      store(LEVEL, state.level), store(VARIANCE, state.variance);
+      store(LEVEL, motion.level), store(VARIANCE, motion.variance);
       UNROLL for (int k = 0; k < STATES; ++k) store(MEMORY + k, memory[k]);
       if (PAYS_ON_DATES) store(MEMORY + STATES, payment);
-      if (JUMPS) store(rows - 2, clock.wait), store(rows - 1, clock.count);
+      row = OTHER_ROWS;
+      motion.each_row([&](reals& value) LAMBDA { store(row++, value); });
     }
   }
 }

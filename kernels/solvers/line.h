@@ -23,6 +23,7 @@ RECORD Contract {
 RECORD Period {
   real length, rate, carry, variance;
   real keeps, cash, observed, exercisable;
+  real dormant;  // continuous barriers are not live in it
 };
 
 // Every period takes these runs of equal steps, each step a `share` of it.
@@ -241,7 +242,7 @@ struct Date {
   INLINE Date(const Style& style, bool is_expiry, Read read) : keeps(read(&Period::keeps)), cash(read(&Period::cash)) {
     const mask exercisable = read(&Period::exercisable) > 0;
     drops = (keeps != 1) | (cash != 0);
-    watched = style.continuous ? drops : read(&Period::observed) > 0;
+    watched = style.continuous ? drops & (read(&Period::dormant) == 0) : read(&Period::observed) > 0;
     exercise_after = exercisable & all_lanes(!is_expiry);
     exercise_before = style.american ? drops | watched : exercisable & drops;
   }

@@ -156,6 +156,9 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       auto read = [&](real Period::*field) {
         return item.gather([&](int64 k) { return periods[k * style->periods + p].*field; });
       };
+      const mask dormant = read(&Period::dormant) > 0;
+      line.lower_node = select(dormant, -1, item.read(contracts, &Contract::lower_node));
+      line.upper_node = select(dormant, real(size), item.read(contracts, &Contract::upper_node));
       Date(*style, p == style->periods - 1, read).undo(line, live, pending, iteration.known);
       record();
       const reals length = read(&Period::length), rate = read(&Period::rate), carry = read(&Period::carry);

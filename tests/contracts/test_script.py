@@ -248,7 +248,7 @@ def test_no_text_or_number_of_the_users_reaches_the_source():
         state[name] += terms[name] * spot + 12345.678
 
     script = gp.Script(secret, [1], exercise=lambda _, state, __: state[name], state={name: 0}, terms={name: 1})
-    assert not re.search("secret|12345|include", vars(script)["_payoff"].traced(True).program.source)
+    assert not re.search("secret|12345|include", script._payoff(0).traced(True).program.source)
 
 
 def _with_if(spot, state, terms):
@@ -274,11 +274,11 @@ def _too_long(spot, state, terms):
         (lambda spot, state, terms: setattr(terms, "strike", spot), 0, "cannot be changed"),
         (lambda spot, state, terms: spot - np.array([90, 100]), 0, "give it in terms"),
         (lambda spot, state, terms: np.mean(spot), 0, "np.mean is not among"),
-        (lambda spot, state, terms: np.add.reduce(spot), 0, "one path at a time"),
+        (lambda spot, state, terms: np.add.accumulate(spot), 0, "one path at a time"),
         (lambda spot, state, terms: np.max([spot, state.last]), 0, "cannot go into a list"),
         (lambda spot, state, terms: special.gamma(spot), 0, "gamma is not among"),
         (lambda spot, state, terms: ~state.last, 0, "need True or False"),
-        (lambda spot, state, terms: spot[0], 0, "no index"),
+        (lambda spot, state, terms: state.last[0], 0, "no index"),
         (lambda spot, state, terms: (spot, 1), 0, "returns a tuple"),
         (lambda spot, state, terms: "100", 0, "is not a number"),
         (lambda spot, state, terms: 1 / 0, 0, "ZeroDivisionError"),

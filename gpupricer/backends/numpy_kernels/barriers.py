@@ -32,6 +32,8 @@ class Paths(State):
 
     def watch(self, period: Any, bridge: Bridge, steps_left: Any, length: Any, draw: Array | None) -> None:
         """With a `draw`, the payoff sees the bridge's extreme."""
+        if period["dormant"]:
+            return
         sim, whole, skew = self.sim, bridge, period["step_skew"] * length
         if period["step_skew"] and np.isfinite([sim["any_lower"], sim["any_upper"]]).any():
             bridge = bridge.skewed_towards(sim["any_lower"], sim["any_upper"], skew)

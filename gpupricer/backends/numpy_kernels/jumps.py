@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.numpy_kernels.motion import State
 from gpupricer.backends.numpy_kernels.philox import WORD, Draws, box_muller, uniform
 from gpupricer.core.arrays import Array
 
@@ -27,8 +26,8 @@ class JumpDraw(NamedTuple):
 
 
 class Clock:
-    def __init__(self, state: State, process: Any) -> None:
-        self.state, self.process, self.count = state, process, np.zeros_like(state.level)
+    def __init__(self, state: Any, process: Any, first: int = 0) -> None:
+        self.state, self.process, self.count = state, process, np.full_like(state.level, first)
         self.wait = JumpDraw.of(state.draws, self.count).wait
 
     def take_jumps(self, period: Any) -> Iterator[tuple[Array, Array, JumpDraw]]:

@@ -87,7 +87,14 @@ class Line:
         money = np.where(terms.sign > 0, self.high - terms.strike, terms.strike - self.low)
         self.in_the_money = np.clip(money / (self.high - self.low), 0, 1)
 
-        number, last = np.arange(self.style.size), self.style.size - 1
+        self._barrier_nodes = terms.lower_node, terms.upper_node
+        self._set_barriers(np.False_)
+
+    def _set_barriers(self, dormant: Any) -> None:
+        number, last, terms = np.arange(self.style.size), self.style.size - 1, self.terms
+        terms.lower_node, terms.upper_node = (
+            np.where(dormant, *pair) for pair in zip((-1, last + 1), self._barrier_nodes, strict=True)
+        )
         below, above = number <= terms.lower_node, number >= terms.upper_node
         self.out = (below & ~self.lower_in) | (above & ~self.upper_in)
         self._in = (below & self.lower_in) | (above & self.upper_in)
@@ -169,7 +176,7 @@ class Line:
 
     def undo_date(self, period: Any, is_expiry: bool, layers: list[Array]) -> list[Array]:
         drops, exercisable = (period.keeps != 1) | (period.cash != 0), period.exercisable > 0
-        watched = drops if self.style.continuous else period.observed > 0
+        watched = drops & (period.dormant == 0) if self.style.continuous else period.observed > 0
         if exercisable.any() and not is_expiry:
             layers = [np.where(exercisable, self._exercised(layers[0]), layers[0]), *layers[1:]]
         if (drops | watched).any():
@@ -220,6 +227,8 @@ class Line:
 
         for index in reversed(range(self.style.periods)):
             period = fields(periods[:, index])
+            if periods["dormant"].any():
+                self._set_barriers(period.dormant > 0)
             layers = self.undo_date(period, index == self.style.periods - 1, layers)
             record()
             for stage in stages:

@@ -22,7 +22,11 @@ BLOCK_SAMPLES = PATHS.constant("BLOCK_SAMPLES")
 
 
 def items_at_once(launch: Launch) -> float:
-    return min(64 / launch.arguments["mirrors"], 4096 / (launch.arguments["sobol_steps"] + 1))
+    return min(
+        64 / launch.arguments["mirrors"],
+        4096 / (launch.arguments["sobol_steps"] + 1),
+        256 / launch.variant.options["SCHEME"].factors,
+    )
 
 
 def _simulate(paths: Paths, own: range, normals: Iterator[Array], clock: Clock | None, given: dict[str, Any]) -> None:
@@ -32,7 +36,9 @@ def _simulate(paths: Paths, own: range, normals: Iterator[Array], clock: Clock |
         period, dated = given["periods"][index], given["dated"][index]
         for steps_left in range(period["steps"], 0, -1):
             before = paths.level
-            variance = paths.take_step(given["coefficients"][index], given["table"], step, normals)
+            variance = paths.take_step(
+                given["coefficients"][index], given["table"], step, normals, bridging != "NOTHING"
+            )
             rest: Any = 1
             if bridging != "NOTHING":
                 bridge = Bridge(before, paths.level, np.broadcast_to(np.maximum(variance, tiny(before)), before.shape))
@@ -45,8 +51,7 @@ def _simulate(paths: Paths, own: range, normals: Iterator[Array], clock: Clock |
                 uniforms = paths.draws.between(step, 2 + mirrors, samples) if follows else None
                 paths.watch(period, bridge, steps_left - 1 + rest, rest, uniforms)
             step += 1
-        if period["has_dividend"]:
-            paths.pay_dividend(period)
+        paths.reach_date(period, given["coefficients"][index], paths.memory)
         if period["observed"]:
             paths.observe(period["discount"])
         if period["fixing"]:
@@ -94,6 +99,7 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, blocks: int, 
         own = range(process["first_period"], process["first_period"] + process["periods"])
         memory = Memory(payoff, scheme.logarithmic, terms, terms[: payoff.sizes.states])
         paths = Paths(scheme, draws, process, sim, memory, given["mirrors"])
+        paths.start_assets(given["coefficients"][own[0]], given["table"])
         _simulate(paths, own, normals, Clock(paths, process) if given["jumps"] else None, given)
         ladder = slice(sim["first_payoff"], sim["first_payoff"] + sim["payoffs"])
         values = _samples(

@@ -19,9 +19,10 @@ class Memory:
     logarithmic: bool
     terms: Array
     state: Any
+    assets: Any = ()
 
     def run(self, routine: str, **given: Any) -> list[Any]:
-        given |= {"terms": self.terms, "state": self.state}
+        given |= {"terms": self.terms, "state": self.state, "assets": self.assets}
 
         def read(kind: str, place: int | None) -> Any:
             return given[kind] if place is None else given[kind][place]

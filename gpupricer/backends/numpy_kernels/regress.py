@@ -19,6 +19,7 @@ def run(first: int, last: int, *, stage: int, payoff: Program, cash: Array, sums
     simulation, paths = place_of(first, last, given["blocks"])
     rows, end = given["states"][simulation, :, paths], MEMORY + payoff.sizes.states
     memory = Memory(payoff, given["logarithmic"], given["all_terms"][simulation], rows[MEMORY:end])
+    memory.assets = rows[end + payoff.sizes.pays_on_dates :]
     discount, paid = given["discounts"][simulation], cash[simulation, paths]
     payment = discount * rows[end] if payoff.sizes.pays_on_dates else 0
     if stage == REGRESS.constant("EXPIRE"):
@@ -26,7 +27,9 @@ def run(first: int, last: int, *, stage: int, payoff: Program, cash: Array, sums
         return
     decision = Decision(memory, rows[0], rows[1], given["dated"][simulation], given["rules"][simulation])
     now = discount * decision.value
-    if stage == REGRESS.constant("APPLY"):
+    if stage == REGRESS.constant("VALUE"):
+        paid[:] = now
+    elif stage == REGRESS.constant("APPLY"):
         paid[:] = payment + np.where(decision.exercises(), now, paid)
     else:
         terms = np.where(decision.candidate, [*decision.basis, (paid - now) / (discount * decision.unit)], 0)

@@ -44,8 +44,10 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, a
     state, memory = State(scheme, draws, *values[:MEMORY]), Memory(payoff, scheme.logarithmic, terms, values[kept])
     normals = draws.normals("TRAINING", int(step) * scheme.factors)
     clock = Clock(state, process) if given["jumps"] else None
-    if clock and start:
-        clock.wait, clock.count = values[-2:]
+    state.start_assets(given["coefficients"][simulation, start], given["table"])
+    others = state.assets.rows() if state.assets else [(clock, "wait"), (clock, "count")] * bool(clock)
+    for (holder, name), value in zip(others, values[len(values) - len(others) :], strict=True) if start else ():
+        setattr(holder, name, value)
     for index in range(start, given["stop"]):
         period = given["periods"][simulation, index]
         for _ in range(period["steps"]):
@@ -53,10 +55,9 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, a
             for _ in clock.take_jumps(period) if clock else ():
                 pass
             step += 1
-        if period["has_dividend"]:
-            state.pay_dividend(period)
+        state.reach_date(period, given["coefficients"][simulation, index], memory)
         payment = memory.on_date(state.level, given["dated"][simulation, index]) if period["fixing"] else 0
     rows = [state.level, state.variance, *memory.state, *[payment] * payoff.sizes.pays_on_dates]
-    rows += [clock.wait, clock.count] if clock else []
+    rows += [getattr(holder, name) for holder, name in others]
     for row, value in zip(after[simulation, :, None, paths], rows, strict=True):
         row[...] = value

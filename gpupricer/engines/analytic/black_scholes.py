@@ -103,7 +103,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 
 
 def _supports(kind: Kind) -> bool:
-    awkward = kind.discrete or kind.dividends or kind.curves or kind.path_dependent_payoff
+    awkward = kind.discrete or kind.window or kind.dividends or kind.curves or kind.path_dependent_payoff
     return kind.model.is_lognormal and kind.european and not awkward
 
 

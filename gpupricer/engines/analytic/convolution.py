@@ -84,31 +84,74 @@ def _least_that_pays(walk: Walk) -> Array:
     return np.log(walk.cash + np.maximum(for_all, later(walk.cash, 0) * np.exp(-rise)))
 
 
-def _of_ratio(trades: Trades, ratio: Ratio, job: Job) -> Array:
-    """With the asset as the numeraire, the ratio is lognormal between dates (Andreasen, 1998)."""
-    dates, spot = _dates(trades), trades.spot
-    variance, interest, earned = (each * dates.lengths for each in (dates.variance, dates.rate, dates.dividend_yield))
-    start = np.clip(np.log(np.maximum(ratio.level / spot, 0)), -FARTHEST, FARTHEST)
-    walk = Walk(start, dates.periods, earned - interest - variance / 2, variance, np.exp(-earned), _accuracy(trades))
-    discount, asset = (np.exp(-each.cumsum(axis=1)[:, -1]) for each in (interest, earned))
-    unbounded = np.full_like(variance, np.inf)
-    if ratio.side is not None:
-        rises = as_column(ratio.side > 0)
-        lower, upper = np.where(rises, 0, -unbounded), np.where(rises, unbounded, 0)
-        found = ratio.side * replace(walk, side=ratio.side).values(lower, upper, 1.0, 0.0, 0.0, job)
-        shares, cash = ratio.asset * asset, ratio.cash * discount
-    else:
-        walk = replace(walk, cash=as_column(ratio.drop) * dates.fixings, most_work=1e9)
-        lower = np.where(trades.xp.arange(variance.shape[1]) == dates.periods[:, None] - 1, np.log(walk.cash), -np.inf)
-        least = _least_that_pays(walk)
-        found = replace(walk, least=np.where(lower > -np.inf, -np.inf, least)).values(
-            lower, unbounded, 1.0, 0.0, 0.0, job
-        )
-        dropped = (walk.cash * np.exp((interest - earned).cumsum(axis=1))).cumsum(axis=1)[:, -1]
-        shares, cash = ratio.is_short * discount * dropped, ratio.is_short * discount * -ratio.level  # by parity
+def _walk(level: Array, periods: Array, variance: Array, interest: Array, earned: Array, trades: Trades) -> Walk:
+    """With the asset as the numeraire, a ratio to the spot is lognormal between dates (Andreasen, 1998)."""
+    start = np.clip(np.log(np.maximum(level, 0)), -FARTHEST, FARTHEST)
+    return Walk(start, periods, earned - interest - variance / 2, variance, np.exp(-earned), _accuracy(trades))
+
+
+def _in_money(spot: Array, found: Array, shares: Any, cash: Any) -> Array:
     value, slope, curve = found
     held = spot * (value + shares)
     return np.stack([held + cash, held - spot * slope, held + spot * (curve - 2 * slope)])
+
+
+def _of_average(trades: Trades, level: Array, drops: Array, is_short: Array, tables: list[Array], job: Job) -> Array:
+    """For a spot of 1. `tables` has each period's variance, interest and yield. After the last drop it only waits."""
+    numbers = trades.xp.arange(1, drops.shape[1] + 1)
+    periods = np.maximum((numbers * (drops > 0)).max(axis=1), 1)
+    variance, interest, earned = (table * (numbers <= periods[:, None]) for table in tables)
+    walk = replace(_walk(level, periods, variance, interest, earned, trades), cash=drops, most_work=1e9)
+    lower = np.where(numbers == periods[:, None], np.log(drops), -np.inf)
+    least = np.where(numbers >= periods[:, None], -np.inf, _least_that_pays(walk))
+    found = replace(walk, least=least).values(lower, np.full_like(variance, np.inf), 1.0, 0.0, 0.0, job)
+    dropped = (drops * np.exp((interest - earned).cumsum(axis=1))).cumsum(axis=1)[:, -1]
+    discount, whole = (np.exp(-each.cumsum(axis=1)[:, -1]) for each in (interest, tables[1]))
+    return (
+        whole
+        / discount
+        * _in_money(1.0 + 0 * level, found, is_short * discount * dropped, is_short * discount * -level)
+    )
+
+
+def _of_average_strike(trades: Trades, ratio: Ratio, dates: Timeline, tables: list[Array], job: Job) -> Array:
+    """Seen back from the final spot, it is a fixed strike of 1, with the rate and the yield swapped (Henderson and
+    Wojakowski, 2002). What is known of the average is one more fixing, today."""
+    back = dates.periods[:, None] - 1 - trades.xp.arange(dates.ends.shape[1])
+    variance, interest, earned, drops = (
+        np.take_along_axis(table, np.maximum(back, 0), axis=1) * (back >= 0)
+        for table in (*tables, as_column(ratio.drop) * dates.fixings)
+    )
+
+    def value(spot: Array) -> Array:
+        known = later(drops, 0) + (back == 0) * (ratio.level / spot)[:, None]
+        return spot * _of_average(trades, 1 - drops[:, 0], known, ratio.is_short, [variance, earned, interest], job)[0]
+
+    price = value(trades.spot)
+    if not (job.greeks and (ratio.level > 0).any()):
+        return np.stack([price, price, price])
+    step = 0.05 * np.minimum(curves.deviation(trades), 1)
+    below, above = (value(trades.spot * np.exp(way * step)) / np.exp(way * step) for way in (-1, 1))
+    slope, curve = (above - below) / (2 * step), (above - 2 * price + below) / step**2
+    return np.stack([price, price + slope, price + 2 * slope + curve])
+
+
+def _of_ratio(trades: Trades, ratio: Ratio, job: Job) -> Array:
+    dates, spot = _dates(trades), trades.spot
+    variance, interest, earned = tables = [
+        each * dates.lengths for each in (dates.variance, dates.rate, dates.dividend_yield)
+    ]
+    if ratio.floats:
+        return _of_average_strike(trades, ratio, dates, tables, job)
+    if ratio.side is None:
+        return spot * _of_average(
+            trades, ratio.level / spot, as_column(ratio.drop) * dates.fixings, ratio.is_short, tables, job
+        )
+    walk = replace(_walk(ratio.level / spot, dates.periods, variance, interest, earned, trades), side=ratio.side)
+    discount, asset = (np.exp(-each.cumsum(axis=1)[:, -1]) for each in (interest, earned))
+    rises, unbounded = as_column(ratio.side > 0), np.full_like(variance, np.inf)
+    found = walk.values(np.where(rises, 0, -unbounded), np.where(rises, unbounded, 0), 1.0, 0.0, 0.0, job)
+    return _in_money(spot, ratio.side * found, ratio.asset * asset, ratio.cash * discount)
 
 
 def _values(trades: Trades, kind: Kind, job: Job) -> Array:

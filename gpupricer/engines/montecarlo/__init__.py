@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
+from gpupricer.core import assets
 from gpupricer.core.arrays import Array, groups
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import Bumps
+from gpupricer.engines.greeks import by_bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.montecarlo import schemes, unseen
 from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
@@ -34,7 +34,10 @@ def _estimate(sampler: Sampler, trades: Trades, tally: Tally, control: Array) ->
     price = tally.mean() + control
     price = np.where(trades.is_positive(), np.maximum(price, 0), price)
     rarity = unseen.rarity(trades, kind, price, half_width, tally.samples * sampler.replicates)
-    return price, half_width + rarity, unseen.exercise_bias(trades, kind, sampler.ladders.scheme, price)
+    bias, gaps = unseen.exercise_bias(trades, kind, sampler.ladders.scheme, price), sampler.ladders.gaps
+    if gaps is not None:  # the bound does not know of the dates that an American's simulation lacks
+        bias = gaps[sampler.ladders.simulation] * trades.spot + bias * (kind.exercise == Exercise.AMERICAN) / 2
+    return price, half_width + rarity, bias
 
 
 def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> Tally:
@@ -64,8 +67,8 @@ def _greeks(sampler: Sampler, trades: Trades, samples: Array) -> Array:
     # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider steps, or few paths cross it.
     kind = sampler.ladders.kind
     is_stepped = kind.barriers and (kind.discrete or kind.dividends)
-    bumps = Bumps(trades, reprice, 0.1 if is_stepped or not (kind.payoff.is_continuous and kind.european) else 0.04)
-    return np.stack([*bumps.delta_and_gamma(), bumps.vega(), bumps.theta(sampler.ladders.next_date), bumps.rho()])
+    size = 0.1 if is_stepped or not (kind.payoff.is_continuous and kind.european) else 0.04
+    return by_bumps(trades, reprice, size, sampler.ladders.next_date)
 
 
 def _again(ladders: Ladders, trades: Trades, first: Tally, method: MonteCarlo, job: Job) -> Tally:
@@ -102,14 +105,14 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
 
     if not job.greeks:
         return Values(price, error, None, rounding)
-    rounding = np.where(curves.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
+    rounding = np.where(assets.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
     return Values(price, error, _greeks(sampler, trades, tally.samples), rounding)
 
 
 def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
     values = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
-    if kind.model.is_local:
-        trades = trades.replace(step_times=trades.raw("surface"))
+    if any(model.is_local for model in kind.models):
+        trades = assets.each(trades, lambda asset: asset.replace(step_times=asset.raw("surface")))
     for rows, ladders in ladders_of(trades, kind, method, job):
         values.put(rows, _price_ladders(trades.take(rows), ladders, method, job))
     return values
@@ -117,8 +120,9 @@ def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
 
 def _supports(kind: Kind) -> bool:
     """Before a dividend, a call or a put may be exercised too, which the rule does not weigh."""
-    exercises = kind.payoff.functions.regression and not (kind.barriers or (kind.dividends and kind.payoff.profile))
-    return bool(kind.model.schemes and (kind.european or exercises))
+    is_lone = kind.payoff.profile and not kind.is_several
+    exercises = kind.payoff.functions.regression and not (kind.barriers or (kind.dividends and is_lone))
+    return bool(all(model.schemes for model in kind.models) and (kind.european or exercises))
 
 
 def _prefers_host(trades: Trades, job: Job) -> bool:
@@ -126,4 +130,4 @@ def _prefers_host(trades: Trades, job: Job) -> bool:
     return needs_host or (trades.size <= FEW_TRADES and not job.has_device_inputs)
 
 
-ENGINE = Engine(MonteCarlo(), _supports, _price, _prefers_host, tries_float32=lambda _: True)
+ENGINE = Engine(MonteCarlo(), _supports, _price, _prefers_host, tries_float32=lambda _: True, takes_several=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from gpupricer.core import curves
@@ -27,7 +29,11 @@ def _has_cash_dividend(trades: Trades) -> Array:
 
 def _tail_variance(trades: Trades, kind: Kind) -> Array:
     """The log-variance of a lognormal spot with the same second moment, as far as the jumps go."""
-    return kind.model.variance(curves.flattened(trades)) + kind.model.jumps_of(trades).cumulant(2) * trades.expiry
+    pairs = zip(kind.models, trades.assets_in_turn(), strict=True)
+    each = (
+        model.variance(curves.flattened(one)) + model.jumps_of(one).cumulant(2) * one.expiry for model, one in pairs
+    )
+    return reduce(np.maximum, each)
 
 
 def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> Array:
@@ -41,6 +47,8 @@ def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> A
 
 def _grows(trades: Trades) -> Array:
     """Whether a path that rises a millionfold pays far more than one that rises a thousandfold."""
+    if trades.asset_count:
+        return trades.xp.ones(trades.size, bool)
     paths = (trades.replace(dividend_yield=trades.dividend_yield - np.log(rise) / trades.expiry) for rise in (1e3, 1e6))
     high, higher = (np.abs(deterministic.price(path, False).price) for path in paths)
     return ~(higher <= 3 * high)
@@ -52,7 +60,11 @@ def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
     is_tamed |= controlled & bool(kind.payoff.control and kind.payoff.control.tames)
     deviation = _tail_variance(trades, kind) ** 0.5 * np.clip(trades.elasticity(), 0, 1)  # a skew calms the high spots
     if (is_wild := ~is_tamed & (deviation > MOST_DEVIATION)).any():
-        fix = ": use 'pde'" if kind.payoff.profile and (kind.model.line or kind.model.plane) else ""
+        fix = (
+            ": use 'pde'"
+            if kind.payoff.profile and not kind.is_several and (kind.model.line or kind.model.plane)
+            else ""
+        )
         refuse(
             is_wild & (kind.payoff.grows or _grows)(trades),
             trades.origin,

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, Variant
-from gpupricer.core import curves
+from gpupricer.core import assets
 from gpupricer.core.arrays import Array, distinct_rows, is_array
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import plannable, timeline
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
-from gpupricer.engines.montecarlo import controls, least_squares, schemes
+from gpupricer.engines.montecarlo import controls, dual, least_squares, schemes
 from gpupricer.methods import MonteCarlo
 from gpupricer.tracing import Trace
 
@@ -39,6 +39,8 @@ class Ladders:
     """How many stand in for each simulation's American exercise."""
     rules: Array
     """For each period of each simulation."""
+    gaps: Array | None
+    """The dual bound on each simulation's bias, if it was asked for."""
     jumps: Array
     """Each trade's mean count."""
     skews: bool
@@ -54,7 +56,7 @@ class Ladders:
 
     def options(self, is_sobol: bool) -> dict[str, Any]:
         """Of the kernel."""
-        options = {"BRIDGING": schemes.bridging(self.kind), "SOBOL": is_sobol, "JUMPS": bool(self.kind.model.jumps)}
+        options = {"BRIDGING": schemes.bridging(self.kind), "SOBOL": is_sobol, "JUMPS": schemes.has_jumps(self.kind)}
         return {"SCHEME": self.scheme, "PAYOFF": self.traced.program, **options}
 
     def with_steps(self, factor: float) -> Ladders:
@@ -113,7 +115,9 @@ class Ladders:
 
 def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]:
     """One trade of each simulation, and each trade's simulation."""
-    own = (kind.payoff.terms[name] for name in kind.payoff.traced(not kind.european).ladder)
+    own = (
+        kind.payoff.terms[name] for name in kind.payoff.traced(not kind.european).ladder if name in kind.payoff.terms
+    )
     ignored = {"origin", "tolerance", "foreign", "rebate", "rebate_at_hit", *own}
     columns = trades.rescaled(trades.spot).columns
     varying = [column for name, column in columns.items() if name not in ignored and is_array(column)]
@@ -128,7 +132,7 @@ def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: J
     if method.steps is not None:
         return trades.xp.full(trades.size, method.steps), dates
     # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
-    paths = method.paths or ((curves.deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
+    paths = method.paths or ((assets.deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
     steps = schemes.default_steps(trades, kind, scheme, np.clip(paths, 2**14, 2**26))
     return np.where(trades.pinned_steps > 0, trades.pinned_steps, steps).astype(np.int64), dates
 
@@ -138,7 +142,7 @@ def pinned(trades: Trades, method: MonteCarlo, job: Job) -> Trades:
     steps, dates = np.zeros((2, trades.size))
     for kind, rows in trades.by_kind():
         rows = np.arange(trades.size) if rows is None else rows
-        rows = rows[curves.deviation(trades.take(rows)) > 0]
+        rows = rows[assets.deviation(trades.take(rows)) > 0]
         if rows.size and (scheme := schemes.offered(kind, method.scheme)):
             steps[rows], counts = sizes(trades.take(rows), kind, scheme, method, job)
             dates[rows] = 0 if counts is None else counts
@@ -163,9 +167,11 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
             pairs = 2 if method.sampler == "sobol" and scheme.steps else 1
             wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
             period_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
-        rules = trades.xp.zeros((*period_steps.shape, 0))
+        rules, gaps = trades.xp.zeros((*period_steps.shape, 0)), None
         if not kind.european:
-            rules = least_squares.fit(part, kind, scheme, dates, period_steps, method.seed, job)
+            walk = least_squares.walk_of(part, kind, scheme, dates, period_steps, method.seed, job)
+            rules = least_squares.fit(walk, kind, dates, job)
+            gaps = trades.xp.asarray(dual.gaps(walk, dates, rules, job)) if method.upper_bound else None
         local = trades.xp.full(leaders.size, -1)
         local[numbers] = trades.xp.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)
@@ -182,6 +188,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
                 period_steps,
                 counts,
                 rules,
+                gaps,
                 jumps,
                 method.steps is None,
             ),

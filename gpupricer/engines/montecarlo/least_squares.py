@@ -12,8 +12,8 @@ import numpy as np
 
 from gpupricer.backends.catalogue import REGRESS
 from gpupricer.backends.records import on_host
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core import assets, curves
+from gpupricer.core.arrays import Array, chunks, groups, namespace
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import Exercise, Kind, Trades
@@ -33,75 +33,91 @@ def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
         return None
     if method.steps is not None:
         return trades.xp.full(trades.size, min(method.steps, 1000))
-    flat = curves.flattened(trades)
-    carry = np.maximum(np.abs(flat.rate), np.abs(flat.dividend_yield)) * trades.expiry
-    return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / curves.deviation(trades)), 400))
+    paid = assets.greatest(trades, lambda asset: np.abs(curves.flattened(asset).dividend_yield))
+    carry = np.maximum(np.abs(curves.flattened(trades).rate), paid) * trades.expiry
+    return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / (assets.deviation(trades) + 1e-300)), 400))
 
 
-def _backwards(walk: Walk, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
+def backwards(walk: Walk, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
     """The states at the ends of periods `stop − 1` down to `start`, from the one at the start."""
     if start < stop:
         middle = (start + stop) // 2
         reached = walk.through(range(start, middle + 1), state)
-        yield from _backwards(walk, reached, middle + 1, stop)
+        yield from backwards(walk, reached, middle + 1, stop)
         yield middle, reached
-        yield from _backwards(walk, state, start, middle)
+        yield from backwards(walk, state, start, middle)
 
 
-def _train(walk: Walk, regression: Regression, job: Job) -> Array:
-    """The rules of simulations that have the same exercise dates."""
-    periods, program = on_host(walk.tables["periods"]), walk.variant.options["PAYOFF"]
-    (size, count), basis = periods.shape, program.sizes.basis
-    variant = REGRESS.variant(LOGARITHMIC=walk.variant.options["SCHEME"].logarithmic, PAYOFF=program)
-    rules = np.zeros((size, count, basis + program.sizes.learned))
-    cash, sums = job.empty((size, walk.blocks * SPAN)), job.empty((size, walk.blocks, basis + 1, basis))
+class Stages:
+    """Runs the regression's kernel on a walk's states. `cash` is what each path is paid from the last date run."""
 
-    def run(stage: str, period: int, state: Array) -> None:
-        job.run(
-            variant,
-            size * walk.blocks,
-            cost=2 * basis * SPAN,
-            spread=(basis + 1) * SPAN,
+    def __init__(self, walk: Walk, rules: Array, job: Job) -> None:
+        self._walk, self._rules, self._job = walk, rules, job
+        program, self.periods = walk.variant.options["PAYOFF"], on_host(walk.tables["periods"])
+        self._variant = REGRESS.variant(LOGARITHMIC=walk.variant.options["SCHEME"].logarithmic, PAYOFF=program)
+        size, self.basis = len(rules), program.sizes.basis
+        self.cash, self._sums = (
+            job.empty((size, walk.blocks * SPAN)),
+            job.empty((size, walk.blocks, self.basis + 1, self.basis)),
+        )
+
+    def run(self, stage: str, period: int, state: Array) -> None:
+        walk = self._walk
+        self._job.run(
+            self._variant,
+            len(self._rules) * walk.blocks,
+            cost=(2 + self.basis / 8) * self.basis * SPAN,
+            spread=(self.basis + 1) * SPAN,
             stage=REGRESS.constant(stage),
             states=state,
             rows=walk.rows,
             all_terms=walk.tables["all_terms"],
             dated=walk.tables["dated"][:, period].copy(),
-            discounts=periods["discount"][:, period].copy(),
-            rules=rules[:, period].copy(),
+            discounts=self.periods["discount"][:, period].copy(),
+            rules=self._rules[:, period].copy(),
             blocks=walk.blocks,
-            cash=cash,
-            sums=sums,
+            cash=self.cash,
+            sums=self._sums,
         )
 
-    def equations(period: int, state: Array) -> tuple[Array, Array]:
-        run("FIT", period, state)
-        total = job.fetch(sums).cumsum(axis=1)[:, -1]
+    def equations(self, period: int, state: Array) -> tuple[Array, Array]:
+        """Only these sums leave a device."""
+        self.run("FIT", period, state)
+        total = self._job.fetch(self._sums.cumsum(axis=1)[:, -1])
         return np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1), total[:, -1, :, None]
 
-    for period, state in _backwards(walk, None, 0, count):
+
+def _train(walk: Walk, regression: Regression, job: Job) -> Array:
+    """The rules of simulations that have the same exercise dates."""
+    (size, count), basis = walk.tables["periods"].shape, walk.variant.options["PAYOFF"].sizes.basis
+    stages = Stages(walk, rules := np.zeros((size, count, basis + regression.learned)), job)
+    for period, state in backwards(walk, None, 0, count):
         if period == count - 1:
-            run("EXPIRE", period, state)
-        elif periods["exercisable"][0, period]:
+            stages.run("EXPIRE", period, state)
+        elif stages.periods["exercisable"][0, period]:
             if regression.learn:
-                least = job.fetch(cash.min(axis=1)) / periods["discount"][:, period]
+                least = job.fetch(stages.cash.min(axis=1)) / stages.periods["discount"][:, period]
                 rules[:, period, basis:] = regression.learn(least, None)
-                rules[:, period, basis:] = regression.learn(least, equations(period, state)[0])
-            gram, gains = equations(period, state)
+                rules[:, period, basis:] = regression.learn(least, stages.equations(period, state)[0])
+            gram, gains = stages.equations(period, state)
             gram += RIDGE * np.maximum(gram[:, :1, :1], 1) * np.eye(basis)
             rules[:, period, :basis] = np.linalg.solve(gram, gains)[..., 0]
-            run("APPLY", period, state)
+            stages.run("APPLY", period, state)
     return rules
 
 
-def fit(trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, seed: int, job: Job) -> Array:
-    """The rule for each period of each trade, whose spot is 1. The fit is in float64 whatever the job's precision."""
-    traced, regression = kind.payoff.traced(True), kind.payoff.functions.regression
+def walk_of(trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, seed: int, job: Job) -> Walk:
+    """The training paths of trades whose spot is 1. They are in float64 whatever the job's precision."""
+    return Walk.of(kind.payoff.traced(True), trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job)
+
+
+def fit(whole: Walk, kind: Kind, dates: Timeline, job: Job) -> Array:
+    """The rule for each period of each simulation."""
+    regression, xp = kind.payoff.functions.regression, namespace(dates.ends)
     assert regression is not None
-    whole = Walk.of(traced, trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job)
-    rules = trades.xp.zeros((*steps.shape, traced.program.sizes.basis + regression.learned))
+    rules = xp.zeros((*dates.ends.shape, whole.variant.options["PAYOFF"].sizes.basis + regression.learned))
     for alike in groups(dates.periods, *whole.tables["periods"]["exercisable"].T):
         count = int(dates.periods[alike[0]])
         for rows in chunks(alike, job.room / (8 * whole.rows * TRAINING_PATHS * (count.bit_length() + 1))):
-            rules[rows, :count] = trades.xp.asarray(_train(whole.take(rows, count), regression, job))
+            rules[rows, :count] = xp.asarray(_train(whole.take(rows, count), regression, job))
     return rules

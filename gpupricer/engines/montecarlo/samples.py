@@ -36,9 +36,9 @@ class Walk:
         cls, traced: Trace, trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array,
         seed: int, blocks: int, job: Job,
     ) -> Walk:  # fmt: skip
-        sizes, jumps = traced.program.sizes, bool(kind.model.jumps)
+        sizes, jumps = traced.program.sizes, schemes.has_jumps(kind)
         variant = WALK.variant(SCHEME=scheme, PAYOFF=traced.program, JUMPS=jumps)
-        rows = WALK.constant("MEMORY") + sizes.states + sizes.pays_on_dates + 2 * jumps
+        rows = WALK.constant("MEMORY") + sizes.states + sizes.pays_on_dates + 2 * jumps + getattr(scheme, "rows", 0)
         return cls(variant, schemes.tables(variant, traced, trades, kind, dates, steps), rows, seed, blocks, job)
 
     def take(self, simulations: Array, periods: int) -> Walk:
@@ -55,7 +55,8 @@ class Walk:
         self.job.run(
             self.variant,
             len(steps) * self.blocks,
-            cost=6
+            cost=3
+            * self.variant.options["SCHEME"].cost
             * SPAN
             * float((steps * (1 + 4 * periods["step_jumps"]))[:, span.start : span.stop].sum())
             / len(steps),

@@ -22,6 +22,8 @@ ROUND_SAMPLES = ROUND_BLOCKS * BLOCK_SAMPLES
 MOMENTS = PATHS.record_type("BlockMoments")
 LAUNCH_NANOSECONDS = 2e9
 NORMAL_QUANTILE = 1.959963984540054
+MOST_SHARED = 1024
+"""So many of each path's normals fit a CPU's cache, where they serve one simulation after another."""
 JUMP_STEPS = 8
 """A jump costs about as much as so many steps."""
 
@@ -69,16 +71,19 @@ class Task:
 
 def run_task(task: Task, job: Job) -> tuple[Array, Array]:
     """The mean and the squared deviations of each payoff in each round."""
-    given = task.arguments
+    given = dict(task.arguments)
     payoffs, blocks = len(given["rebates"]), given["blocks"]
     moments = job.empty((payoffs, blocks), MOMENTS)
     outcomes = BLOCK_SAMPLES * 2 * (PATHS.constant("SUMMARY") + task.options["PAYOFF"].sizes.outcomes)
+    shared = given.pop("shared_normals") * (job.backend.name == "native")
     job.run(
         PATHS.variant(job.dtype, **task.options),
         len(given["simulations"]) * blocks,
         cost=task.cost,
-        scratch=2 * (given["sobol_steps"] + 1),
-        spread=outcomes,
+        scratch=task.options["SCHEME"].factors * (given["sobol_steps"] + 1),
+        spread=outcomes + BLOCK_SAMPLES * shared,
+        shared_normals=shared,
+        count=len(given["simulations"]),
         worth=task.worth,
         moments=moments,
         **given,
@@ -168,6 +173,11 @@ class Sampler:
         sobol_steps = int(steps[0]) if self._is_sobol else 0
         tables |= sobol.tables(trades.origin[rows], sobol_steps, scheme.factors, self.method.seed, dtype)
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
+        normals = int(steps.max()) * scheme.factors
+        is_shared = ladders.kind.payoff.in_money or ladders.kind.is_several
+        tables["shared_normals"] = normals * (
+            is_shared and starts.size > 1 and not self._is_sobol and normals <= MOST_SHARED
+        )
         lines = sum(len(options["PAYOFF"].routines[name].lines) for name in ("on_date", "decide"))
         step_cost = scheme.cost + 5 * self._is_sobol + 2 * (options["BRIDGING"] != "NOTHING") + lines / 4
         jump_steps = JUMP_STEPS * float(ladders.jumps[rows].mean())

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import Variant
-from gpupricer.core import curves
+from gpupricer.core import assets, curves
 from gpupricer.core.arrays import Array, as_column
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import Kind, Trades
+from gpupricer.engines.montecarlo import correlated
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import MAX_STEPS, MonteCarlo
 from gpupricer.tracing import Trace
@@ -21,11 +22,23 @@ MOST_DEFAULT_STEPS = MOST_JUMPS = 10_000
 
 
 def offered(kind: Kind, name: str | None) -> Scheme | None:
-    return kind.model.schemes.get(name or next(iter(kind.model.schemes), ""))
+    """Of several assets, those that lack the named scheme keep their default."""
+    if not all(model.schemes for model in kind.models) or (
+        name and not any(name in model.schemes for model in kind.models)
+    ):
+        return None
+    members = tuple(model.schemes.get(name or "") or next(iter(model.schemes.values())) for model in kind.models)
+    return correlated.scheme_of(kind, members, bridging(kind) != "NOTHING") if kind.is_several else members[0]
+
+
+def has_jumps(kind: Kind) -> bool:
+    """Of a lone asset. The scheme of several has its own."""
+    return bool(kind.model.jumps) and not kind.is_several
 
 
 def expected_jumps(trades: Trades, kind: Kind) -> Array:
-    return kind.model.jumps_of(trades).rate * trades.expiry
+    pairs = zip(kind.models, trades.assets_in_turn(), strict=True)
+    return sum(model.jumps_of(asset).rate for model, asset in pairs) * trades.expiry
 
 
 def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> Scheme:
@@ -62,7 +75,7 @@ def default_steps(trades: Trades, kind: Kind, scheme: Scheme, paths: Any) -> Arr
         rate, at_hit = np.abs(curves.flattened(trades).rate) * trades.expiry, pays_at_hit(trades, kind)
         corridor = np.log(trades.upper / trades.lower) if kind.barriers == 2 else np.inf
         steps = np.maximum(steps, at_hit * np.sqrt(precision) * 40 * rate)
-        steps = np.maximum(steps, (at_hit | follows) * (4 * curves.deviation(trades) / corridor) ** 2)
+        steps = np.maximum(steps, (at_hit | follows) * (4 * assets.deviation(trades) / corridor) ** 2)
         if follows and kind.barriers:
             steps = np.maximum(steps, 64 * np.sqrt(precision))
     return np.ceil(np.clip(steps, 1, min(MOST_DEFAULT_STEPS, MAX_STEPS))).astype(np.int64)
@@ -77,15 +90,19 @@ def tables(
     """A row for each trade, whose spot is 1. Those `BY_PERIOD` have a column for each period, with padding."""
     scheme, dt = variant.options["SCHEME"], dates.lengths / np.maximum(steps, 1)
     jumps = kind.model.jumps_of(trades)
-    observed = dates.observed | (dates.has_dividend & (bridging(kind) != "NOTHING"))
+    carry = (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt
+    coefficients = scheme.coefficients(trades, dates, dt, carry)
+    has_dividend, table = coefficients.pop("has_dividend", dates.has_dividend), coefficients.pop("table", np.zeros(1))
+    observed = dates.observed | (has_dividend & ~dates.dormant & (bridging(kind) != "NOTHING"))
     periods = variant.records(
         "Period",
         steps.shape,
         steps=steps,
-        has_dividend=dates.has_dividend,
+        has_dividend=has_dividend,
         observed=observed,
         fixing=observed if kind.payoff.extreme else dates.fixings > 0,
         exercisable=dates.exercisable & (trades.xp.arange(steps.shape[1]) < dates.periods[:, None] - 1),
+        dormant=dates.dormant,
         discount=np.exp(-np.cumsum(dates.rate * dates.lengths, axis=1)),
         step_rate=dates.rate * dt,
         step_jumps=as_column(jumps.rate) * dt,
@@ -102,13 +119,11 @@ def tables(
         jump_mean=jumps.mean,
         jump_vol=jumps.vol,
     )
-    carry = (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt
-    coefficients = scheme.coefficients(trades, dates, dt, carry)
     return {
         "processes": processes,
         "periods": periods,
         "coefficients": variant.records("Coefficients", steps.shape, **coefficients),
-        "table": scheme.table(trades, variant.dtype) if scheme.table else np.zeros(1, variant.dtype),
+        "table": table.astype(variant.dtype, copy=False),
         "all_terms": kind.payoff.table(traced, "terms", trades, None, scheme.logarithmic).astype(variant.dtype),
         "dated": kind.payoff.table(traced, "dated", trades, dates, scheme.logarithmic).astype(variant.dtype),
     }

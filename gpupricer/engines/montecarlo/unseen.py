@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
+from gpupricer.core import assets, curves
 from gpupricer.core.arrays import Array
 from gpupricer.core.dynamics import Scheme
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.core.trades import Exercise, Kind, On, Trades
 from gpupricer.engines import deterministic
 from gpupricer.engines.exercise import exercise_rates
 
@@ -20,7 +20,9 @@ FEW_SEEN = 30
 
 def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array) -> Array:
     """About what a path pays that is too far out for this many to hold one."""
-    deviation, flat = curves.deviation(trades), curves.flattened(trades)
+    deviation, flat = assets.deviation(trades), curves.flattened(trades)
+    if kind.payoff.in_money and (kind.is_several or not trades.script):
+        return np.maximum(np.abs(price), trades.notional() * np.minimum(deviation, 1))
     if trades.script:
         falls = (z * deviation / trades.expiry for z in (-10, -5, 5, 10))
         far = (
@@ -30,10 +32,17 @@ def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array)
     discount = np.exp(-flat.rate * trades.expiry)
     if kind.digital:
         return discount * np.maximum(np.abs(trades.cash), np.abs(trades.rebate))
-    asset = trades.spot * np.exp(-flat.dividend_yield * trades.expiry)
+    spot = (
+        sum(np.abs(each.weight) * each.spot for each in trades.assets_in_turn())
+        if kind.on <= On.BASKET
+        else trades.level()
+    )
+    asset = spot * np.exp(-flat.dividend_yield * trades.expiry)
     top = asset * np.exp(np.minimum(deviation, 3) * np.sqrt(2 * np.log(paths)) - np.minimum(deviation, 3) ** 2 / 2)
     grows = kind.payoff.grows(trades) if kind.payoff.grows else True
-    size = np.where(grows, top, discount * trades.strike) * np.minimum(deviation * (5 if kind.barriers else 1), 1)
+    size = np.where(grows, top, discount * np.abs(trades.strike) + kind.is_several * asset) * np.minimum(
+        deviation * (5 if kind.barriers else 1), 1
+    )
     if kind.barriers:
         size += np.maximum(trades.sign * (asset - discount * trades.strike), 0) + np.abs(trades.rebate)
     return size
@@ -54,8 +63,8 @@ def exercise_bias(trades: Trades, kind: Kind, scheme: Scheme, price: Array) -> A
     """About the most that least squares falls short of the PDE by, on random calls and puts."""
     if kind.european:
         return 0.0
-    share = (14e-4 if kind.exercise == Exercise.AMERICAN else 10e-4) * (3 if scheme.factors > 1 else 1)
-    if not kind.payoff.profile:
+    share = (14e-4 if kind.exercise == Exercise.AMERICAN else 10e-4) * (3 if scheme.factors > len(kind.models) else 1)
+    if kind.is_several or not kind.payoff.profile:
         return share * 4 * np.abs(price)
     earned, lost = exercise_rates(trades)
     may_exercise = (earned > 0) | (lost < earned) | kind.curves

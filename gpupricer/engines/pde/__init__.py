@@ -93,7 +93,7 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fa
     if (
         is_linear
         and (kind.barriers or is_part or kind.model.is_local)
-        and not (kind.dividends or kind.model.jumps or method.scheme == "explicit")
+        and not (kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit")
     ):
         rows = np.flatnonzero(forward.in_ladders(trades, kind, job))
         ladders = partial(_solve, trades.take(rows), kind, method, job, Sharing.STRIKES)
@@ -103,7 +103,7 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fa
 
 ENGINE = Engine(
     PDE(),
-    lambda kind: bool((kind.model.line or kind.model.plane) and kind.payoff.profile),
+    lambda kind: bool((kind.model.line or (kind.model.plane and not kind.window)) and kind.payoff.profile),
     _price,
     tries_float32=has_room_for_rounding,
     knows_exercise=True,

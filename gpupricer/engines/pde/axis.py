@@ -84,7 +84,7 @@ class Axis:
         drift = (flat.rate - flat.dividend_yield) * trades.expiry
         diffused = kind.model.variance(flat) ** 0.5 + 0 * drift
         low, high, shift = _reach(trades, kind, diffused, deviations, drift)
-        if not (kind.discrete or kind.model.jumps):  # which both reach past a barrier
+        if not (kind.discrete or kind.window or kind.model.jumps):  # which all reach past a barrier
             low = np.where(trades.lower_in > 0, low, np.maximum(low, trades.lower))
             high = np.where(trades.upper_in > 0, high, np.minimum(high, trades.upper))
 

@@ -14,7 +14,7 @@ from gpupricer.engines.pde import one_factor, two_factor
 from gpupricer.engines.pde.stepping import Scheme
 
 
-def orders(kind: Kind, with_greeks: bool) -> list[tuple[int, int]]:
+def orders(kind: Kind, with_greeks: int) -> list[tuple[int, int]]:
     """Of the derivatives that are read, by the variance and by the spot."""
     return [(m, n) for m in range(3 if kind.model.plane else 1) for n in range(3 - m) if with_greeks or not m + n]
 

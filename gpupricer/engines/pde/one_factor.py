@@ -26,7 +26,7 @@ def solvers(trades: Trades, kind: Kind, least_rates: Array, scheme: Scheme, exer
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
         return trades.xp.full(trades.size, PDE.constant("PSOR"))
-    sweeps: Any = scheme.implicitness > 0 and not kind.knock_ins and not (kind.model.band or kind.model.jumps)
+    sweeps: Any = scheme.implicitness > 0 and not (kind.knock_ins or kind.window or kind.model.band or kind.model.jumps)
     sweeps = sweeps & (np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST)
     if american:
         earned, lost = exercise_rates(trades)

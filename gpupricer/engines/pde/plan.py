@@ -52,7 +52,11 @@ FINEST_SINGLE = 1e-3
 
 def _spread_by_first_date(trades: Trades, kind: Kind) -> Any:
     """How wide, in the whole life's deviations, a kink that exercise or a barrier leaves on the first date is today."""
-    if kind.exercise != Exercise.BERMUDAN and not (kind.dividends and (kind.barriers or not kind.european)):
+    if (
+        kind.exercise != Exercise.BERMUDAN
+        and not kind.window
+        and not (kind.dividends and (kind.barriers or not kind.european))
+    ):
         return 1
     dated = trades.replace(monitoring=0.0, **dict.fromkeys(CURVES.values(), 0.0))
     return np.clip(4 * np.sqrt(first_dates(dated) / trades.expiry), 0.01, 1)
@@ -96,7 +100,7 @@ class Plan:
         self.kind, self.method, self.job, self.sharing, xp = kind, method, job, sharing, trades.xp
         self.scheme = stepping.chosen(trades, kind, method)
         self.is_plane = kind.model.plane is not None
-        is_erratic = kind.barriers and kind.dividends and kind.model.band
+        is_erratic = kind.barriers and (kind.dividends or kind.window) and kind.model.band
         self.convergence = PLANE if self.is_plane else ERRATIC if is_erratic else SMOOTH
         if kind.model.is_local:
             self.convergence = LOCAL
@@ -128,7 +132,8 @@ class Plan:
         )
         self.periods, longest = xp.ones(self.problems.size, np.int64), self.problems.expiry.copy()
         self.least_rates = xp.stack([self.problems.rate, self.problems.dividend_yield])
-        if kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN:
+        is_dated = kind.discrete or kind.dividends or kind.curves or kind.exercise == Exercise.BERMUDAN
+        if is_dated or trades.uses("barrier_from") or trades.uses("barrier_to"):
             for rows in plannable(self.problems):
                 dates = timeline(self.problems.take(rows))
                 self.periods[rows], longest[rows] = dates.periods, dates.lengths.max(axis=1)
@@ -247,6 +252,7 @@ class Plan:
             cash=dates.cash,
             observed=dates.observed,
             exercisable=dates.exercisable,
+            dormant=dates.dormant,
         )
         return self.axis.records(rows, part, int(self.space[rows[0]]), level, dtype) | {"periods": periods}
 
@@ -304,6 +310,10 @@ class Plan:
                 nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, share, job)
             else:
                 nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, share, job)
+            if self.kind.window:  # a stencil may cross a barrier that is not live yet
+                contracts, waits = tables["contracts"], tables["periods"]["dormant"][:, 0] > 0
+                contracts["lower_node"] = np.where(waits, -1, contracts["lower_node"])
+                contracts["upper_node"] = np.where(waits, nodes.shape[1], contracts["upper_node"])
             yield Grid(rows, nodes, variances, values, failed, tables)
             del nodes, values  # so that the next can have their memory
 

@@ -1,0 +1,89 @@
+"""The further assets of a book's rows: `spot_2`, `vol_2` and so on, or the names after the first in `underlying`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpupricer.batch import as_futures, on_surfaces
+from gpupricer.book import schedules
+from gpupricer.book.cells import Cells
+from gpupricer.book.market_terms import MarketTerms
+from gpupricer.book.markets import Markets
+from gpupricer.book.terms import Terms
+from gpupricer.core import assets
+from gpupricer.core.arrays import is_array
+from gpupricer.core.trades import On, Trades
+
+
+def trades_of(terms: MarketTerms, rows: Any, size: int) -> Trades:
+    columns = {name: column[rows] if is_array(column) else column for name, column in terms.columns.items()}
+    return as_futures(Trades.of((size,), columns, terms.lists))
+
+
+def with_surfaces(trades: Trades, found: tuple[Any, Sequence[Any]], rows: Any, size: int) -> Trades:
+    numbers, surfaces = found
+    return on_surfaces(trades, tuple(surfaces), np.broadcast_to(numbers, size)[rows]) if surfaces else trades
+
+
+class Further:
+    """Reading marks the bad rows, so it comes before any trades are made."""
+
+    def __init__(self, first: Terms, markets: Markets | None) -> None:
+        self._first, cells = first, first.cells
+        self._counts: Any = markets.counts(cells, first.may_be_several) if markets else 1
+        for k, fields in enumerate(cells.layout.further, 2):
+            view = cells.of_asset(k, np.True_)
+            is_filled = sum(1 * view.filled(field) for field in fields) > 0
+            for field in fields:
+                view.reject(
+                    view.filled(field) & ~first.may_be_several, field, "but the row has no `on`, and is no autocallable"
+                )
+            self._counts = np.where(is_filled, np.maximum(self._counts, k), self._counts)
+        self._counts = np.where(first.may_be_several, self._counts, 1) + np.zeros(cells.size, np.int64)
+        self._is_several = cells.filled("on") | (self._counts > 1)
+        cells.reject(self._counts > assets.MOST_ASSETS, "underlying", f"past the limit of {assets.MOST_ASSETS} assets")
+        self._counts[cells.is_bad] = 1
+        self._check(first, cells)
+        cells.reject(self._is_several & (first.get("foreign") > 0), "settle_in", "but several assets have no one spot")
+        self._terms = [
+            self._read(cells.of_asset(k, self._counts >= k), k, markets)
+            for k in range(2, self._counts.max(initial=1) + 1)
+        ]
+        cells.reject((self._counts > 1) & ~cells.filled("correlation"), "correlation", "but several assets need it")
+        cells.reject(~self._is_several & cells.filled("correlation"), "correlation", "but the row has one asset")
+        self._numbers, self._factors = schedules.correlations(cells, self._is_several & ~cells.is_bad, self._counts)
+
+    def _check(self, terms: MarketTerms, cells: Cells) -> None:
+        on = self._first.get("on")
+        terms.read("weight")
+        cells.reject(cells.filled("weight") & (on == On.EACH), "weight", "but the row has no `on`")
+        cells.reject((on > On.BASKET) & (terms.get("weight") <= 0), "weight", "but only a basket's may be 0 or less")
+
+    def _read(self, cells: Cells, k: int, markets: Markets | None) -> MarketTerms:
+        terms, is_note = MarketTerms(cells), self._first.is_autocallable
+        joined = markets.joined(cells, self._first.may_be_several, k - 1) if markets else None
+        terms.further_market(joined, self._first)
+        terms.model(self._first.named_models())
+        terms.read("initial")
+        cells.reject(is_note & ~cells.filled("initial"), "initial", "but an autocallable needs one for each asset")
+        self._check(terms, cells)
+        return terms
+
+    def joined(self, first: Trades, rows: Any) -> Trades:
+        if self._factors is None:
+            return first
+        parts, size = [first], self._first.cells.size
+        for k, terms in enumerate(self._terms, 2):
+            shared = ("expiry", "rate", "rate_curve")
+            terms.columns |= {name: self._first.get(name) for name in shared} | {"strike": 0.0}
+            terms.columns["spot"] = np.where(self._counts >= k, terms.get("spot"), 1.0)
+            terms.lists |= {name: lists for name, lists in self._first.lists.items() if name == "rate_curve"}
+            numbers, surfaces = terms.surfaces(np.False_)
+            parts.append(
+                with_surfaces(trades_of(terms, rows, first.size), (numbers * (self._counts >= k), surfaces), rows, size)
+            )
+        counts = 1.0 * (self._counts * self._is_several)
+        return assets.correlated(assets.joined(parts), counts[rows], self._numbers[rows], self._factors)

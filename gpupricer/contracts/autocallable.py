@@ -1,0 +1,146 @@
+"""Notes that pay coupons, end early if their assets stand high enough, and lose capital if one falls far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core import checks
+from gpupricer.core.arrays import Array, Numbers, is_array, to_host
+from gpupricer.core.checks import FINITE, NON_NEGATIVE, POSITIVE
+from gpupricer.core.fields import YES_OR_NO, Unit, Value, declare
+from gpupricer.core.payoffs import Payoff, columns
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import Trades
+from gpupricer.errors import InvalidInput
+from gpupricer.tracing import Functions
+
+_new = partial(declare, is_new=True)
+_FIELDS = (
+    _new("initial", POSITIVE, "the spot that performance is measured from", default=1.0, required=True),
+    _new("coupon", FINITE, "what a date pays, as a share of the notional", Unit.RATE, required=True),
+    _new("coupon_barrier", NON_NEGATIVE, "the least performance that earns it", Unit.VOL, required=True),
+    _new("protection", NON_NEGATIVE, "the least final performance that loses no capital", Unit.VOL, required=True),
+    _new("memory", YES_OR_NO, "whether a coupon also pays those missed"),
+    _new("missed_coupons", checks.PAST_DATE_COUNT, "how many are missed so far"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Autocallable(Value):
+    """A note of notional 1, on the worst performance (spot over `initial`) among its assets.
+
+    On each date it pays `coupon` if that is at least `coupon_barrier`. Then, if it is at least `call_barrier`, it pays
+    1 and ends. If never called, it pays 1 on the last date, or the performance if that is below `protection`.
+
+    Parameters
+    ----------
+    dates : sequence
+        Rising, in years or as durations. With a row for each trade, notes may have different ones.
+    initial : array_like
+        Under `Correlated`, the assets are its last axis.
+    coupon, coupon_barrier, protection : array_like
+    call_barrier : array_like
+        A last axis as long as `dates` has one for each date.
+    memory : array_like of bool
+        Whether a coupon also pays those that were missed since the last one.
+
+    Examples
+    --------
+    >>> note = gp.Autocallable([0.5, 1, 1.5], 100, coupon=0.04, coupon_barrier=0.7, call_barrier=1, protection=0.6)
+    >>> print(gp.price(note, gp.Market(100, 0.03), gp.BlackScholes(0.25)).price.round(2))
+    1.02
+    """
+
+    dates: Numbers
+    initial: Numbers
+    coupon: Numbers
+    coupon_barrier: Numbers
+    call_barrier: Numbers
+    protection: Numbers
+    memory: Numbers = False
+
+    def __post_init__(self) -> None:
+        self._keep("dates", checks.rising_times("dates", self.dates))
+        for name in ("initial", "coupon", "coupon_barrier", "protection"):
+            self._check(name)
+        self._check("memory", checks.FLAG)
+        levels = to_host(checks.checked("call_barrier", self.call_barrier, checks.Range("0 or more", 0, np.inf)))
+        self._keep("call_barrier", levels)
+        by_date = (
+            levels if is_array(levels) and levels.shape[-1] == self.dates.shape[-1] else np.expand_dims(levels, -1)
+        )
+        try:
+            self._keep("_schedule", np.stack(np.broadcast_arrays(self.dates, by_date), axis=-1))
+        except ValueError:
+            raise InvalidInput(
+                f"dates has shape {self.dates.shape} and call_barrier has shape {np.shape(levels)}, "
+                "which do not broadcast"
+            ) from None
+
+
+def _worst(spot: Any, terms: Any) -> Any:
+    """The logarithm of the performance, which a path has at hand."""
+    spots = enumerate(spot if np.ndim(spot) else [spot])
+    return reduce(np.minimum, (np.log(each) - terms[f"log_initial {k}"] for k, each in spots))
+
+
+def _on_date(spot: Any, state: Any, terms: Any) -> Any:
+    worst = _worst(spot, terms)
+    earns, is_called = worst >= np.log(terms.coupon_barrier) - TIE, worst >= np.log(terms.call_barrier) - TIE
+    paid = state.alive * (np.where(earns, state.owed, 0) + is_called)
+    state.owed = np.where(earns, terms.coupon, state.owed + terms.remembered)
+    state.alive = np.where(is_called, 0, state.alive)
+    return paid
+
+
+def _at_expiry(spot: Any, state: Any, terms: Any) -> Any:
+    worst = _worst(spot, terms)
+    return state.alive * np.where(worst >= np.log(terms.protection) - TIE, 1, np.exp(worst))
+
+
+def _call_barriers(trades: Trades, dates: Timeline | None) -> Array:
+    times, levels = trades.listed("call_times")
+    last = trades.list_lengths("call_times")[:, None] - 1
+    number = last if dates is None else (times <= 0).sum(axis=1)[:, None] + np.cumsum(dates.fixings, axis=1) - 1
+    levels = np.take_along_axis(levels, np.clip(number, 0, last).astype(np.int64), axis=1)
+    return levels[:, 0] if dates is None else levels
+
+
+def _on_assets(count: int) -> Payoff:
+    logs = {f"log_initial {k}": lambda trades, k=k: np.log(trades.asset(k).initial) for k in range(count)}
+    return replace(AUTOCALLABLE, terms={**AUTOCALLABLE.terms, **logs})
+
+
+def _lone_spot(trades: Trades) -> Array:
+    each = [
+        np.where(trades.assets > k, own.spot / own.initial, np.inf) for k, own in enumerate(trades.assets_in_turn())
+    ]
+    return trades.initial * reduce(np.minimum, each)
+
+
+TIE = 1e-12
+"""A performance that rounding leaves this far under a barrier is on it."""
+AUTOCALLABLE = Payoff(
+    "autocallable",
+    Functions(_at_expiry, _on_date),
+    columns("coupon", "coupon_barrier", "protection")
+    | {
+        "remembered": lambda trades: trades.coupon * trades.memory,
+        "log_initial 0": lambda trades: np.log(trades.initial),
+    },
+    state={"alive": lambda _: 1.0, "owed": lambda trades: trades.coupon * (1 + trades.memory * trades.missed_coupons)},
+    by_date={"call_barrier": _call_barriers},
+    in_money=True,
+    fields=_FIELDS,
+    is_continuous=False,
+    watches=True,
+    notional=lambda _: 1.0,
+    is_positive=lambda trades: trades.coupon >= 0,
+    grows=lambda _: False,
+    for_several=_on_assets,
+    lone_spot=_lone_spot,
+)

@@ -1,0 +1,100 @@
+"""Europeans on two Black-Scholes assets. Given the first's final spot, the second's is lognormal, which leaves
+Black's formula under an integral in one dimension."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpupricer.core import assets, curves
+from gpupricer.core.arrays import Array, as_column, chunks, groups
+from gpupricer.core.trades import Kind, On, Trades
+from gpupricer.engines import greeks
+from gpupricer.engines.analytic.black_scholes import knock_out
+from gpupricer.engines.engine import Engine
+from gpupricer.engines.job import Job, Values
+from gpupricer.methods import Analytic
+
+NODES, FIRST_PANELS, MOST_PANELS = 8, 4, 1024
+REACH = 8.5
+"""In deviations."""
+
+
+def _given_first(trades: Trades, first: Array, forward: Array, deviation: Array, job: Job) -> Array:
+    """The mean payoff, where `first` is the first asset's weighted spot and `forward` the second's mean."""
+    kind, sign, strike = trades.kind, as_column(trades.sign), as_column(trades.strike)
+
+    def black(sign: Any, strike: Any) -> Array:
+        """On the second asset, whatever the signs of its weight and of the strike."""
+        way = np.where(forward < 0, -1.0, 1.0)
+        columns = {"sign": sign * way, "strike": np.maximum(way * strike, 0), "spot": np.maximum(way * forward, 1e-300)}
+        columns = {name: (column + 0 * first).ravel() for name, column in (columns | {"vol": deviation}).items()}
+        value = knock_out(Trades(first.size, {**columns, "expiry": 1.0}, {}, trades.xp), 0, kind.digital, job)[0]
+        return value.reshape(first.shape) + (not kind.digital) * (sign * way > 0) * np.maximum(-way * strike, 0)
+
+    if kind.on == On.BASKET:
+        return black(sign, strike - first)
+    is_in, side = sign * (first - strike) > 0, 1.0 if kind.on == On.BEST else -1.0
+    either = sign * side > 0  # it pays if either asset would, or else only if both would
+    if kind.digital:
+        return np.where(is_in == either, 1.0 * either, black(sign, strike))
+    beyond = black(sign, np.where(is_in, first, strike))
+    return np.where(either, beyond + np.maximum(sign * (first - strike), 0), black(sign, strike) - beyond)
+
+
+def _integral(trades: Trades, panels: int, job: Job) -> Array:
+    """By Gauss and Legendre's rule, on either side of where the first asset passes the strike."""
+    xp, flats = trades.xp, [curves.flattened(asset) for asset in trades.assets_in_turn()]
+    forwards = [(a.weight * a.spot * np.exp((a.rate - a.dividend_yield) * a.expiry))[:, None] for a in flats]
+    first, second = (np.maximum(curves.deviation(asset), 1e-9)[:, None] for asset in flats)
+    rho, rest = (assets.loadings_of(trades)[:, k, None] for k in (1, 2))
+    low, high = -REACH + np.minimum(rho * second, 0), REACH + np.maximum(first, rho * second)
+    kink = np.log(as_column(trades.strike) / forwards[0]) / first + first / 2
+    kink = np.where((kink > low) & (kink < high), kink, 0)
+    places, weights = np.polynomial.legendre.leggauss(NODES)
+    shares = xp.asarray(((np.arange(panels)[:, None] + (places + 1) / 2) / panels).ravel())
+    weights = xp.asarray(np.tile(weights, panels) / (2 * panels))
+    z = np.concatenate([kink + (end - kink) * shares for end in (low, high)], axis=1)
+    weights = np.concatenate([np.abs(end - kink) * weights for end in (low, high)], axis=1)
+    spots = forwards[0] * np.exp(first * (z - first / 2)), forwards[1] * np.exp(rho * second * (z - rho * second / 2))
+    values = _given_first(trades, spots[0], spots[1], np.maximum(np.abs(rest) * second, 1e-12), job)
+    mean = (values * weights * np.exp(-z * z / 2)).cumsum(axis=1)[:, -1] / (2 * np.pi) ** 0.5
+    return mean * np.exp(-flats[0].rate * trades.expiry) * (trades.cash if trades.kind.digital else 1)
+
+
+def _value(trades: Trades, panels: Array, job: Job) -> Array:
+    value = trades.xp.empty(trades.size)
+    for alike in groups(panels):
+        count = int(panels[alike[0]])
+        for rows in chunks(alike, job.room / (400 * NODES * count)):
+            value[rows] = _integral(trades.take(rows), count, job)
+    return value
+
+
+def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
+    xp = trades.xp
+    panels, rows = xp.full(trades.size, FIRST_PANELS), xp.arange(trades.size)
+    price, error = _value(trades, panels, job), xp.full(trades.size, np.inf)
+    is_sharp = np.abs(assets.loadings_of(trades)[:, 2]) < 0.2  # two rules may then agree by chance
+    earlier = np.where(is_sharp, np.inf, 0)
+    while rows.size:
+        panels[rows] *= 2
+        finer = _value(trades.take(rows), panels[rows], job)
+        change, price[rows] = np.abs(finer - price[rows]), finer
+        error[rows], earlier[rows] = np.maximum(change, earlier[rows] / 4), change * is_sharp[rows]
+        rows = rows[(error[rows] > trades.tolerance[rows] / 10) & (panels[rows] < MOST_PANELS)]
+    error += 1e-12 * (np.abs(price) + trades.notional())
+    if not job.greeks:
+        return Values(np.where(trades.is_positive(), np.maximum(price, 0), price), error)
+    found = greeks.by_bumps(trades, partial(_value, panels=2 * panels, job=job), 1e-2, trades.expiry)
+    return Values(np.where(trades.is_positive(), np.maximum(price, 0), price), error, found)
+
+
+def _supports(kind: Kind) -> bool:
+    is_plain = kind.european and kind.payoff.profile and not (kind.barriers or kind.dividends or kind.vol_curves)
+    return bool(is_plain and len(kind.models) == 2 and all(model.is_lognormal for model in kind.models))
+
+
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, takes_several=True)
