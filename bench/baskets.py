@@ -17,7 +17,7 @@ from bench.simulations import RATE, jit
 from bench.trades import HESTON, SPOT, pricing
 
 VOLS, MATRIX = np.array([0.2, 0.25, 0.3]), np.array([[1, 0.6, 0.4], [0.6, 1, 0.5], [0.4, 0.5, 1]])
-DAYS, DATES, PATHS = 91, 12, 2**18
+DAYS, DATES, PATHS = 91, 12, 2**20
 COUPON, COUPON_BARRIER, CALL_BARRIER, PROTECTION = 0.02, 0.7, 1.0, 0.6
 STEP = DAYS / 365
 

@@ -133,6 +133,17 @@ def _least_squares():
         yield f"least_squares-{name}", partial(_price, option, MARKET, JUMPING if model is FLAT else model, method)
 
 
+def _several():
+    five, method = ([MARKET] * 5, gp.Correlated([HESTON] * 5, 0.3)), gp.MonteCarlo(300, 2)
+    best = partial(gp.Option, "call", expiry=0.2, on=gp.BestOf(np.linspace(0.95, 1.05, 5)))
+    watched = best(STRIKES, upper=gp.KnockOut(130))
+    yield "assets-barrier-float32", partial(_price, watched, [PAYING] * 5, five[1], method, dtype="float32")
+    yield "assets-exercise", partial(_price, best(100, exercise=[0.1]), *five, method)
+    notes = gp.Autocallable([[0.3, 1], [0.5, 0.9]], [100, 95, 105], 5, 0.8, [1, 0.9], 0.7, memory=True)
+    three = [PAYING, MARKET, MARKET], gp.Correlated([FLAT] * 3, 0.5)
+    yield "assets-notes-float32", partial(_price, notes, *three, gp.MonteCarlo(600), dtype="float32")
+
+
 def _solves(dtype, backend):
     solutions = []
     for count, size, matrices in ((1, 1, 1), (3, 2, 3), (37, 63, 1), (5, 64, 5), (133, 101, 133)):
@@ -151,6 +162,8 @@ def _grids(dtype):
     yield "pde-wide", partial(run, american([["put"], ["call"]], 100), PAYING, FLAT, gp.PDE(500, 9))
     barrier = gp.Option("call", 100, 1, lower=gp.KnockOut(85), upper=gp.KnockOut(150), rebate=2, rebate_at="expiry")
     yield "pde-barrier", partial(run, barrier, PAYING, FLAT, gp.PDE(129, 6))
+    window = gp.Option("call", 100, 1, lower=gp.KnockOut(90), rebate=1, window=(0.3, 0.7))
+    yield "pde-window", partial(run, window, MARKET, FLAT, line)
     yield "pde-psor", partial(run, american("put", 100), MARKET, FLAT, gp.PDE(70, 6, exercise_solver="psor"))
     yield "pde-everything", partial(run, american("call", 100, **KIKO), PAYING, BAND, line)
     bermudan = gp.Option("put", 100, 1, exercise=[0.5], lower=gp.KnockOut(70), monitoring=2)
@@ -169,7 +182,7 @@ def _grids(dtype):
     yield "tree-trinomial", partial(run, bermudan, MARKET, FLAT, gp.Tree("kamrad_ritchken", 40))
 
 
-WORKLOADS = dict([*_formulas(), *_payoffs(), *_scripts(), *_least_squares()])
+WORKLOADS = dict([*_formulas(), *_payoffs(), *_scripts(), *_least_squares(), *_several()])
 for precision in ("float64", "float32"):
     WORKLOADS |= {f"{name}-{precision}": run for name, run in (*_simulations(precision), *_grids(precision))}
 

@@ -4,12 +4,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpupricer.backends.kernel import FLOAT32, FLOAT64, WARP, Kernel
+from gpupricer.backends.several import several
 from gpupricer.contracts import PAYOFFS
+from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.core.trades import On
 from gpupricer.models import MODELS
+from gpupricer.models.heston import HESTON
 
 _BOTH, _FLAG = (FLOAT64, FLOAT32), (False, True)
 _SCHEMES = tuple(dict.fromkeys(scheme for model in MODELS for scheme in model.schemes.values()))
 _LINES = ((FLOAT64, False), (FLOAT32, False), (FLOAT64, True))
+_THREE = several((_SCHEMES[0],) * 3, (False,) * 3, On.EACH)
+_FIVE, _BEST_OF = several((HESTON.schemes["qe"],) * 5, (False,) * 5, On.BEST), PAYOFFS[0].on_several(5, On.BEST)
 
 
 def _paths() -> Iterator[tuple[Any, ...]]:
@@ -21,14 +27,18 @@ def _paths() -> Iterator[tuple[Any, ...]]:
     yield from ((dtype, _SCHEMES[0], plain, "TOUCH", False, True) for dtype in _BOTH)
     for payoff in PAYOFFS[:6]:  # the later ones have no operation that these lack
         yield FLOAT32, _SCHEMES[0], payoff.traced().program, "EXTREME" if payoff.extreme else "NOTHING", False, False
+    yield FLOAT32, _FIVE, _BEST_OF.traced().program, "TOUCH", False, False
+    yield FLOAT32, _THREE, AUTOCALLABLE.on_several(3, On.EACH).traced().program, "NOTHING", False, False
 
 
 def _walks() -> Iterator[tuple[Any, ...]]:
-    return ((FLOAT64, scheme, PAYOFFS[0].traced(True).program, scheme is _SCHEMES[0]) for scheme in _SCHEMES)
+    yield from ((FLOAT64, scheme, PAYOFFS[0].traced(True).program, scheme is _SCHEMES[0]) for scheme in _SCHEMES)
+    yield FLOAT64, _FIVE, _BEST_OF.traced(True).program, False
 
 
 def _regressions() -> Iterator[tuple[Any, ...]]:
-    return ((FLOAT64, logarithmic, PAYOFFS[0].traced(True).program) for logarithmic in (True, False))
+    yield from ((FLOAT64, logarithmic, PAYOFFS[0].traced(True).program) for logarithmic in (True, False))
+    yield FLOAT64, True, _BEST_OF.traced(True).program
 
 
 CLOSED_FORM = Kernel("closed_form", {"BARRIERS": (0, 1, 2)})

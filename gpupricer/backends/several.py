@@ -1,16 +1,21 @@
-"""The scheme of several assets: it names each one's own step to kernels/paths/assets.h."""
+"""The scheme of several assets: each one's own step, and the table that kernels/paths/assets.h reads."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from gpupricer.backends.kernel import FLOAT64
 from gpupricer.backends.source import Source
+from gpupricer.core import assets
+from gpupricer.core.arrays import Array, as_column
 from gpupricer.core.dynamics import Scheme
-from gpupricer.core.trades import On
+from gpupricer.core.timeline import Timeline
+from gpupricer.core.trades import On, Trades
 
 CONSTANTS = ("weight", "variance", "jump_mean", "jump_vol")
 SLOTS = ("keeps", "cash", "step_jumps", "spot_rho", "complement")
@@ -18,6 +23,8 @@ SLOTS = ("keeps", "cash", "step_jumps", "spot_rho", "complement")
 JUMPS_APART = 65536
 FEW_ASSETS = 5
 """So many stay in registers."""
+_NO_STEP: Any = None
+"""The NumPy form takes each asset's own."""
 
 
 @cache
@@ -65,7 +72,7 @@ class Several(Scheme):
     @property
     def lines(self) -> int:
         """Like a long payoff, it hides its own latency."""
-        return 12 * self.factors
+        return 5 * sum(member.cost for member in self.members)
 
     def _mask(self, holds: Callable[[int, Scheme], Any]) -> str:
         return f"{sum(1 << k for k, member in enumerate(self.members) if holds(k, member)):#x}ull"
@@ -94,12 +101,48 @@ class Several(Scheme):
         return f"{On(self.on).name.lower()} of {len(self.members)} ({', '.join(map(str, dict.fromkeys(self.members)))})"
 
 
+def _coefficients(members: tuple[Scheme, ...], trades: Trades, dates: Timeline, dt: Array, _: Array) -> dict[str, Any]:
+    kind, xp, count = trades.kind, trades.xp, len(members)
+    layout = several(members, (), 0)
+    own, slots = xp.zeros((trades.size, count, len(CONSTANTS))), xp.zeros((*dt.shape, count, layout.slot))
+    tables, pays = list[Array](), xp.zeros(dt.shape, bool)
+    for k, (member, model, asset) in enumerate(zip(members, kind.models, trades.assets_in_turn(), strict=True)):
+        weight, asset = asset.weight * asset.spot, asset.rescaled(asset.spot)
+        own_dates, jumps = assets.on_dates(asset, dates), model.jumps_of(asset)
+        carry = (dates.rate - own_dates.dividend_yield - as_column(jumps.compensator)) * dt
+        found = member.coefficients(asset, own_dates, dt, carry)
+        if "table" in found:
+            found["row"] = found["row"] + sum(map(len, tables))
+            tables.append(found["table"])
+        constants = (
+            weight if kind.on == On.BASKET else np.log(weight),
+            model.first_variance(asset),
+            jumps.mean,
+            jumps.vol,
+        )
+        for place, column in enumerate(constants):
+            own[:, k, place] = column
+        rho = found.get("rho", 0.0)
+        columns = (own_dates.keeps, own_dates.cash, as_column(jumps.rate) * dt, rho, (1 - rho * rho) ** 0.5)
+        for place, column in enumerate((*columns[: len(SLOTS)], *(found[name] for name in layout.fields[k]))):
+            slots[:, :, k, place] = column
+        pays |= own_dates.has_dividend
+    constants_table = np.concatenate([assets.loadings_of(trades), own.reshape(trades.size, -1)], axis=1)
+    start = sum(table.size for table in tables)
+    return {
+        "table": np.concatenate([xp.asarray(table).ravel() for table in (*tables, constants_table, slots)]),
+        "constants": start + constants_table.shape[1] * xp.arange(trades.size)[:, None],
+        "slots": start + constants_table.size + count * layout.slot * xp.arange(dt.size).reshape(dt.shape),
+        "has_dividend": pays,
+    }
+
+
 def several(members: tuple[Scheme, ...], jumps: tuple[bool, ...], on: int, **functions: Any) -> Several:
     count = len(members)
     return Several(
         "assets.h",
-        functions.pop("step", None),
-        functions.pop("coefficients", None),
+        _NO_STEP,
+        partial(_coefficients, members),
         cost=sum(member.cost for member in members) + count * (count + 4) // 8,
         factors=sum(member.factors for member in members),
         logarithmic=on != On.BASKET,

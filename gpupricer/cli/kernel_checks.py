@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.contracts import Asian, KnockOut, Option, Script
+from gpupricer.contracts import Asian, Autocallable, KnockOut, Option, Script
 from gpupricer.implied import implied_vol
 from gpupricer.market import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
-from gpupricer.models import CEV, BlackScholes, Heston, LocalVol, Merton
+from gpupricer.models import CEV, BlackScholes, Correlated, Heston, LocalVol, Merton
 from gpupricer.pricing import price
 from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
@@ -56,6 +56,12 @@ def _on_a_smile(method: Method) -> Callable[[int, str, str], Any]:
     return run
 
 
+def _notes(count: int, backend: str, dtype: str) -> Any:
+    notes = Autocallable(np.arange(1, 13) / 4, [100] * 3, np.linspace(0.01, 0.03, count), 0.7, 1, 0.6, memory=True)
+    three = [_MARKET] * 3, Correlated([BlackScholes(0.25)] * 3, 0.5)
+    return price(notes, *three, MonteCarlo(4096), backend=backend, dtype=dtype, threads=1).price / 100
+
+
 def _implied(count: int, backend: str, _: str) -> Any:
     return implied_vol(np.linspace(6, 30, count), Option("call", 100, 1), _MARKET, backend=backend, threads=1).vol
 
@@ -86,5 +92,6 @@ def checks() -> list[Check]:
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),
         Check("paths merge", "Heston scripts, 4,096 x 52", _pricing(script, "heston", paths)),
         Check("paths merge", "local volatility, 4,096 x 52", _on_a_smile(paths)),
+        Check("paths merge", "notes on 3 assets, 4,096 x 12", _notes),
         Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),
     ]

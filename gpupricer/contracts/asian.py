@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -112,8 +113,9 @@ def _row_sums(table: Array) -> Array:
     return table.cumsum(axis=1)[:, -1]
 
 
-def _geometric_value(trades: Trades, _: Trades, tools: Toolkit) -> Array:
-    """Under Black-Scholes the average is lognormal (Kemna and Vorst, 1990). Cash dividends are not allowed for."""
+def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = False) -> Array:
+    """Under Black-Scholes the average is lognormal (Kemna and Vorst, 1990), and so is its ratio to the final spot,
+    for a strike that `floats`. Cash dividends are not allowed for."""
     result = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         part = trades.take(rows)
@@ -126,6 +128,10 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit) -> Array:
         variance = np.maximum(_row_sums(moved**2 * dates.variance * dates.lengths), 1e-30)
         log_forward = _past_logarithms(laws, laws.spot) / count + _row_sums(moved * growth) + variance / 2
         rate = _row_sums(dates.rate * dates.lengths)
+        if floats:
+            part = part.replace(strike=part.spot * np.exp(log_forward)[place])
+            log_forward = _row_sums(growth + dates.variance * dates.lengths / 2)
+            variance = np.maximum(_row_sums((1 - moved) ** 2 * dates.variance * dates.lengths), 1e-30)
         average = {"rate": rate[place], "dividend_yield": (rate - log_forward)[place], "vol": np.sqrt(variance)[place]}
         result[rows] = tools.lognormal(part.replace(expiry=1.0, **average), False)
     return result
@@ -213,5 +219,5 @@ GEOMETRIC_STRIKE = replace(
     ),
     value_of=lambda given: _asian(given, "geometric", True),
     grows=lambda _: True,
-    formula=None,
+    formula=Formula(lambda kind: not kind.dividends, partial(_geometric_value, floats=True), rounding=1e-13, bump=2e-4),
 )

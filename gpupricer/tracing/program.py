@@ -41,7 +41,7 @@ class Regression(NamedTuple):
     """How many numbers the basis takes from the training paths."""
     learn: Callable[[Any, Any], Any] | None = None
     """Those numbers for each simulation, from the least that waiting pays on any path: first with None, and then with
-    the products of the basis that the first ones gave."""
+    the first column and the diagonal of the products of the basis that the first ones gave."""
 
 
 class Functions(NamedTuple):

@@ -55,6 +55,8 @@ struct Motion : State {
                     int mirror) {
     reals moved[WATCHED ? ASSETS : 1];
     int spare = ASSETS;
+    // This adds 0. But a compiler can then no longer keep every asset's coefficients in registers, which would spill.
+    if (!ON_CPU && !SINGLE && FACTORS > 5) table += (draws.drawn + mirror) >> 31;
     FOR_ASSET(k, ASSETS) {
       const real* slot = table + c.slots + k * SLOT;
       State state = {levels[k], k < VARIANCES ? variances[k] : reals(0)};

@@ -34,8 +34,7 @@ struct Decision {
   reals parts[3 + BASIS];
 
   INLINE Decision(const reals& level, const reals& variance, const reals* assets, const reals* memory,
-                  const real* terms,
-                  const real* dated, const real* rule) {
+                  const real* terms, const real* dated, const real* rule) {
     decide(level, variance, assets, memory, terms, dated, rule + BASIS, parts);
   }
   INLINE const reals& value() const { return parts[0]; }

@@ -3,9 +3,10 @@
 #include "payoff.h"
 #include "training.h"
 
-// EXPIRE starts `cash` at the payoff. FIT sums the normal equations. APPLY exercises by the rule. VALUE puts what
-// exercise pays in `cash`.
-enum Stage { EXPIRE, FIT, APPLY, VALUE };
+// EXPIRE starts `cash` at the payoff. FIT sums the normal equations, and MOMENTS only their first column and
+// their diagonal. APPLY exercises by the rule. VALUE puts what exercise pays in `cash`.
+enum Stage { EXPIRE, APPLY, VALUE, MOMENTS, FIT };
+constexpr int ABREAST = 4;  // independent sums that share a load
 
 // Item `simulation × blocks + block` gets, in `sums`, the lower triangle of the basis's products and
 // then the basis times the gain from waiting.
@@ -34,7 +35,7 @@ KERNEL void regress(WORK, int stage, const real* states, int rows, const real* a
       const real* rule = rules + simulation * RULE;
       const Decision decision(load(LEVEL), load(VARIANCE), assets, memory, terms, dated + simulation * DATED, rule);
       const reals now = discount * decision.value(), later = load_lanes(warp, paid);
-      if (stage != FIT) {
+      if (stage < MOMENTS) {
         warp.scatter(paid, stage == VALUE ? now : payment + select(decision.exercises(rule), now, later));
       } else {
         const Buffer row = table.from(round * WIDTH);
@@ -42,14 +43,21 @@ KERNEL void regress(WORK, int stage, const real* states, int rows, const real* a
         row[BASIS] = select(decision.candidate(), (later - now) / (discount * decision.unit()), 0);
       }
     }
-    if (stage != FIT) continue;
+    if (stage < MOMENTS) continue;
     ROLLED for (int i = 0; i < WIDTH; ++i) {
-      ROLLED for (int j = 0; j < BASIS; ++j) {
-        reals total = 0;
-        if (j <= i)
-          for (int round = 0; round < ROUNDS; ++round) total += table[round * WIDTH + i] * table[round * WIDTH + j];
-        const double sum = warp.sum(total);
-        if (warp.leads()) sums[(warp.index * WIDTH + i) * BASIS + j] = sum;
+      ROLLED for (int first = 0; first < BASIS; first += ABREAST) {
+        reals totals[ABREAST] = {};
+        const bool is_wanted = first <= i && (stage == FIT || first == 0 || i < first + ABREAST);
+        if (is_wanted) ROLLED for (int round = 0; round < ROUNDS; ++round) {
+          const reals own = table[round * WIDTH + i];
+          UNROLL for (int k = 0; k < ABREAST; ++k)
+            totals[k] += own * table[round * WIDTH + (first + k < BASIS ? first + k : first)];
+        }
+        UNROLL for (int k = 0; k < ABREAST; ++k) {
+          const int j = first + k;
+          const double sum = j <= i && (stage == FIT || j == 0 || j == i) ? warp.sum(totals[k]) : 0;
+          if (j < BASIS && warp.leads()) sums[(warp.index * WIDTH + i) * BASIS + j] = sum;
+        }
       }
     }
   }

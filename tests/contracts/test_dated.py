@@ -77,7 +77,7 @@ def test_a_forward_start_is_a_shorter_option_on_the_shares_that_are_kept():
 def test_a_book_prices_a_trade_part_way_from_what_is_fixed_or_refuses_it(price):
     head = "right,strike,expiry,spot,rate,dividend_yield,vol,payoff,fixing_times,past_average,strike_time\n"
     start, dates = "call,100,2028-01-04,100,5%,2%,30%,", "2026-11-02 2026-12-01 2027-03-18 2028-01-04"
-    done = price(f"{head}{start}asian,{dates},97,\n{start}asian,{dates},,\n{start},,,2026-12-01\n")
+    done = price(f"{head}{start}asian,{dates},97,\n{start}asian,{dates},,\ncall,1{start[8:]},,,2026-12-01\n")
     asian = gp.Asian(times=[0.2, 1], past_fixings=2, past_average=97)
     assert done.numbers("price")[0] == pytest.approx(value(gp.Option("call", 100, 1, payoff=asian)))
     assert "past_average" in done.rows[1]["message"]

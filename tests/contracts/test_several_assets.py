@@ -67,8 +67,9 @@ def test_the_worst_and_the_best_of_two_add_up_to_the_two():
     alone = sum(gp.price(gp.Option(rights, 100, expiries), *each).price for each in zip(markets, models, strict=True))
     for rho in (-1, -0.6, 0.999, 1):
         options = (gp.Option(rights, 100, expiries, on=on) for on in (gp.WorstOf(), gp.BestOf()))
-        both = sum(gp.price(option, markets, gp.Correlated(models, rho)).price for option in options)
-        np.testing.assert_allclose(both, alone, atol=2e-4)
+        worst, best = (gp.price(option, markets, gp.Correlated(models, rho)) for option in options)
+        assert np.all(np.abs(worst.price + best.price - alone) <= worst.error + best.error + 1e-9)
+        np.testing.assert_allclose(worst.price + best.price, alone, atol=2e-4)
 
 
 def test_each_asset_keeps_its_own_model_dividends_and_curves(backend):
@@ -149,7 +150,7 @@ def test_the_control_variate_and_sobol_points_each_narrow_a_baskets_error():
 @pytest.mark.parametrize(("count", "low", "high"), [(2, 13.892, 13.934), (5, 26.109, 26.292)])
 def test_andersen_and_broadies_max_calls(count, low, high):
     option = gp.Option("call", 100, 3, exercise=np.arange(1, 10) / 3, on=gp.BestOf())
-    model, method = gp.Correlated([gp.BlackScholes(0.2)] * count, 0), gp.MonteCarlo(2**21, upper_bound=count == 2)
+    model, method = gp.Correlated([gp.BlackScholes(0.2)] * count, 0), gp.MonteCarlo(2**20, upper_bound=count == 2)
     found = gp.price(option, [gp.Market(100, 0.05, 0.1)] * count, model, method)
     assert 0.997 * low < found.price < 1.003 * high
     assert low < found.price + found.error < 1.015 * high
@@ -191,7 +192,7 @@ def test_at_expiry_it_pays_on_the_level():
         (lambda: gp.Correlated([gp.UncertainVol(0.1, 0.2)] * 2, 0), r"models\[0\]"),
         (lambda: gp.WorstOf([1, -1]), "weights"),
         (lambda: gp.price(gp.Script(lambda spot, *_: spot[1], [1]), MARKETS[0], HESTON), "line .* no index"),
-        (lambda: gp.price(gp.Option("put", 1, 1), MARKETS, PAIR), "`on`|on="),
+        (lambda: gp.price(gp.Option("put", 1, 1), MARKETS, PAIR), "on is None"),
         (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket()), MARKETS * 2, PAIR), "market"),
         (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket([1, 1, 1])), MARKETS, PAIR), "weights"),
         (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket()), [MARKETS[0], gp.Market(9, 0.01)], PAIR), "rate"),

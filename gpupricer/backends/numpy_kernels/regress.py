@@ -35,4 +35,6 @@ def run(first: int, last: int, *, stage: int, payoff: Program, cash: Array, sums
         terms = np.where(decision.candidate, [*decision.basis, (paid - now) / (discount * decision.unit)], 0)
         by_block = terms.reshape(len(terms), -1, SPAN).transpose(1, 0, 2)
         products = by_block @ by_block[:, :-1].transpose(0, 2, 1)
+        if stage == REGRESS.constant("MOMENTS"):
+            products[..., 1:] *= np.eye(*products.shape[1:])[:, 1:]
         sums[simulation, paths.start // SPAN : paths.stop // SPAN] = np.tril(products)

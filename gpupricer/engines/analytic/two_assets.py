@@ -73,6 +73,14 @@ def _value(trades: Trades, panels: Array, job: Job) -> Array:
     return value
 
 
+def _unseen(trades: Trades, panels: Array) -> Array:
+    """If the assets move as one, the integrand has kinks or steps, and one may hide before a panel's first node."""
+    gap, deviation = 0.02 * REACH / panels, assets.deviation(trades)
+    size = assets.greatest(trades, lambda asset: np.abs(asset.weight) * asset.spot)
+    most = np.abs(trades.cash) if trades.kind.digital else size * deviation * gap
+    return (np.abs(assets.loadings_of(trades)[:, 2]) < gap) * 0.4 * gap * most
+
+
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     xp = trades.xp
     panels, rows = xp.full(trades.size, FIRST_PANELS), xp.arange(trades.size)
@@ -84,6 +92,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         finer = _value(trades.take(rows), panels[rows], job)
         change, price[rows] = np.abs(finer - price[rows]), finer
         error[rows], earlier[rows] = np.maximum(change, earlier[rows] / 4), change * is_sharp[rows]
+        error[rows] += _unseen(trades.take(rows), panels[rows])
         rows = rows[(error[rows] > trades.tolerance[rows] / 10) & (panels[rows] < MOST_PANELS)]
     error += 1e-12 * (np.abs(price) + trades.notional())
     if not job.greeks:

@@ -80,9 +80,9 @@ class Stages:
             sums=self._sums,
         )
 
-    def equations(self, period: int, state: Array) -> tuple[Array, Array]:
+    def equations(self, period: int, state: Array, stage: str = "FIT") -> tuple[Array, Array]:
         """Only these sums leave a device."""
-        self.run("FIT", period, state)
+        self.run(stage, period, state)
         total = self._job.fetch(self._sums.cumsum(axis=1)[:, -1])
         return np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1), total[:, -1, :, None]
 
@@ -98,7 +98,7 @@ def _train(walk: Walk, regression: Regression, job: Job) -> Array:
             if regression.learn:
                 least = job.fetch(stages.cash.min(axis=1)) / stages.periods["discount"][:, period]
                 rules[:, period, basis:] = regression.learn(least, None)
-                rules[:, period, basis:] = regression.learn(least, stages.equations(period, state)[0])
+                rules[:, period, basis:] = regression.learn(least, stages.equations(period, state, "MOMENTS")[0])
             gram, gains = stages.equations(period, state)
             gram += RIDGE * np.maximum(gram[:, :1, :1], 1) * np.eye(basis)
             rules[:, period, :basis] = np.linalg.solve(gram, gains)[..., 0]
