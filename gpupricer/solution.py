@@ -110,7 +110,7 @@ def solve(
             is_over = status[0] in (Status.EXPIRED, Status.KNOCKED_OUT)
             reason = STATUS_NAMES[status[0]] if is_over else "without volatility"
             raise Unsupported(f"the trade is {reason}, so it has no equation to solve: use price()")
-        if not pde.ENGINE.supports(kind):
+        if kind.is_several or not pde.ENGINE.supports(kind):
             raise Unsupported(f"the PDE cannot solve {kind}: use price()")
         try:
             return _solve(trade, kind, method or PDE(), Job.of(None, False, "float64", backend, 1))

@@ -13,6 +13,7 @@ from gpupricer.book.cells import Cells
 from gpupricer.book.market_terms import MarketTerms
 from gpupricer.book.markets import Markets
 from gpupricer.book.terms import Terms
+from gpupricer.contracts.asian import GEOMETRIC, GEOMETRIC_STRIKE
 from gpupricer.core import assets
 from gpupricer.core.arrays import is_array
 from gpupricer.core.trades import On, Trades
@@ -61,6 +62,8 @@ class Further:
         terms.read("weight")
         cells.reject(cells.filled("weight") & (on == On.EACH), "weight", "but the row has no `on`")
         cells.reject((on > On.BASKET) & (terms.get("weight") <= 0), "weight", "but only a basket's may be 0 or less")
+        is_geometric = np.isin(self._first.get("payoff"), (GEOMETRIC.code, GEOMETRIC_STRIKE.code))
+        cells.reject(is_geometric & (terms.get("weight") < 0), "weight", "but a geometric average needs 0 or more")
 
     def _read(self, cells: Cells, k: int, markets: Markets | None) -> MarketTerms:
         terms, is_note = MarketTerms(cells), self._first.is_autocallable

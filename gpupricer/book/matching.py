@@ -157,16 +157,13 @@ def coincidences(meanings: Mapping[str, str | None], samples: Samples, reading: 
     has_barrier = is_filled(*barriers) or any(field_named(name) in _BARRIER_LEVELS for name in meanings)
     needs = dict.fromkeys(("barrier_from", "barrier_to"), has_barrier) | {"fixing_times": is_filled("payoff")}
     needs |= {"monitoring_times": has_barrier or is_filled("payoff")}
-    if "strike" in columns and "strike_time" not in {*reading.headers, *reading.cells}:  # they must be shares
-        needs["strike_time"] = not samples[columns["strike"]].numbers.min(initial=np.inf) > MOST_STRIKE_SHARE
+    if {"strike", "strike_time"} <= set(columns) and "strike_time" not in reading.headers:  # they must be shares
+        strikes = samples.beside(columns["strike"], columns["strike_time"]).numbers
+        needs["strike_time"] = not strikes.size or strikes.min() <= MOST_STRIKE_SHARE
     timed = (*SCHEDULES, *(field.column for field in COMMON if field.is_new and field.unit is Unit.TIME))
-    payoffs = (
-        [reading.cells["payoff"]]
-        if "payoff" in reading.cells
-        else samples[columns["payoff"]].texts.unique()
-        if is_filled("payoff")
-        else []
-    )
+    payoffs = [reading.cells["payoff"]] if "payoff" in reading.cells else []
+    if not payoffs and "payoff" in columns:
+        payoffs = list(samples.beside(columns["payoff"], columns.get("call_times", columns["payoff"])).texts.unique())
     needs["call_times"] = has_notes = 1 in words.meanings(payoffs, {AUTOCALLABLE.name: 1})
     meant = {column for column in timed if has_times(column) and needs.get(column, True)}
     meant |= {field.column for field in COMMON if field.is_new and field.column not in timed and is_plain(field)}

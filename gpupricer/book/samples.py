@@ -77,15 +77,17 @@ class Samples:
         return next((frame for frame, _ in self._chunks() if frame.height), pl.DataFrame())
 
     def __getitem__(self, name: str) -> Sample:
-        """From the first chunk in which the column is filled."""
         if name not in self._found:
-            texts = pl.Series(dtype=pl.String)
-            for frame in (
-                itertools.chain([self.head], (frame for frame, _ in self._chunks())) if self.head.height else ()
-            ):
-                cells = frame[name].alias("").drop_nulls()
-                texts = numbers.tidy(cells.gather_every(2 * (len(cells) // MOST_VALUES // 2) + 1)).drop_nulls()
-                if len(texts := texts.filter(~numbers.is_placeholder(texts))):
-                    break
-            self._found[name] = Sample(texts)
+            self._found[name] = self.beside(name, name)
         return self._found[name]
+
+    def beside(self, name: str, other: str) -> Sample:
+        """In the rows that have the other column filled, from the first chunk with any."""
+        texts = pl.Series(dtype=pl.String)
+        for frame in itertools.chain([self.head], (frame for frame, _ in self._chunks())) if self.head.height else ():
+            cells = frame[name].alias("")
+            cells = (cells if other == name else cells.filter(numbers.tidy(frame[other]).is_not_null())).drop_nulls()
+            texts = numbers.tidy(cells.gather_every(2 * (len(cells) // MOST_VALUES // 2) + 1)).drop_nulls()
+            if len(texts := texts.filter(~numbers.is_placeholder(texts))):
+                break
+        return Sample(texts)

@@ -90,7 +90,10 @@ def _worst(spot: Any, terms: Any) -> Any:
 
 def _on_date(spot: Any, state: Any, terms: Any) -> Any:
     worst = _worst(spot, terms)
-    earns, is_called = worst >= np.log(terms.coupon_barrier) - TIE, worst >= np.log(terms.call_barrier) - TIE
+    earns, is_called = (
+        worst >= np.log(terms.coupon_barrier) - terms.tie,
+        worst >= np.log(terms.call_barrier) - terms.tie,
+    )
     paid = state.alive * (np.where(earns, state.owed, 0) + is_called)
     state.owed = np.where(earns, terms.coupon, state.owed + terms.remembered)
     state.alive = np.where(is_called, 0, state.alive)
@@ -108,6 +111,11 @@ def _call_barriers(trades: Trades, dates: Timeline | None) -> Array:
     number = last if dates is None else (times <= 0).sum(axis=1)[:, None] + np.cumsum(dates.fixings, axis=1) - 1
     levels = np.take_along_axis(levels, np.clip(number, 0, last).astype(np.int64), axis=1)
     return levels[:, 0] if dates is None else levels
+
+
+def _ties(trades: Trades, dates: Timeline | None) -> Any:
+    """A date that has come is put a moment ahead. What the spots move in that moment must not settle a tie."""
+    return TIE if dates is None else TIE + (dates.ends < 1e-6) * 5 * np.sqrt(dates.ends)
 
 
 def _on_assets(count: int) -> Payoff:
@@ -133,7 +141,7 @@ AUTOCALLABLE = Payoff(
         "log_initial 0": lambda trades: np.log(trades.initial),
     },
     state={"alive": lambda _: 1.0, "owed": lambda trades: trades.coupon * (1 + trades.memory * trades.missed_coupons)},
-    by_date={"call_barrier": _call_barriers},
+    by_date={"call_barrier": _call_barriers, "tie": _ties},
     in_money=True,
     fields=_FIELDS,
     is_continuous=False,

@@ -130,6 +130,8 @@ class Option(Value):
         self._check("strike", checks.FINITE if isinstance(self.on, Basket) else None)
         if self.on and self.settle_in == "foreign":
             raise InvalidInput("settle_in is 'foreign', but several assets have no one spot to convert at")
+        if self.on and self.on.weights is not None and getattr(self.payoff, "average", None) == "geometric":
+            checks.reject("weights", self.on.weights < 0, self.on.weights, "0 or more for a geometric average")
         for field in ("expiry", "rebate"):
             self._check(field)
         checks.one_of("rebate_at", self.rebate_at, tuple(FIELDS["rebate_at_hit"].words))

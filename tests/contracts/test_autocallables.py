@@ -70,3 +70,16 @@ def test_market_data_gives_each_named_asset(price, tmp_path):
     )
     assert "CCC" in done.rows[1]["message"]
     assert "correlation" in done.rows[2]["message"]
+
+
+def test_a_date_that_a_scenario_passes_calls_a_note_that_stands_on_its_barrier(run, tmp_path):
+    (tmp_path / "note.csv").write_text(f"{HEAD}\nautocallable,0.5 1,100,5%,70%,1,60%,no,100,20%,3%,0\n")
+    table = gp.scenario_book("note.csv", days=[200], as_of="2027-01-04", method=gp.MonteCarlo(999), backend="numpy")
+    assert table.filter(scope="trade")["price"].to_list() == pytest.approx([1.05])
+
+
+def test_one_note_and_one_forward_start_are_found_at_the_end_of_a_long_book(price):
+    head, plain = f"{HEAD},right,strike,expiry,strike_time\n", "vanilla,,,,,,,,100,20%,3%,0,put"
+    rows = f"{plain},90,1,\n" * 9000 + f"{plain},1,1,0.5\nautocallable,1,100,5%,0,0,0,no,100,20%,3%,0,,,,"
+    later = gp.price(gp.Option("put", 100, 0.5), gp.Market(100, 0.03), gp.BlackScholes(0.2)).price
+    assert price(head + rows, "--backend", "numpy").numbers("price")[-2:] == pytest.approx([later, 1.05 / np.exp(0.03)])

@@ -177,6 +177,11 @@ def test_greeks_gain_an_axis_for_the_assets_and_equal_margrabes():
     assert found.rho.shape == found.theta.shape == (2,)
 
 
+def test_no_grid_is_solved_for_several_assets():
+    with pytest.raises(gp.Unsupported, match="on 2 assets"):
+        gp.solve(gp.Option("put", 100, 1, on=gp.WorstOf()), MARKETS, PAIR)
+
+
 def test_at_expiry_it_pays_on_the_level():
     found = gp.price(gp.Option("put", 100, 0, on=gp.WorstOf([1, 0.9])), MARKETS, PAIR, greeks=True)
     assert found.price == pytest.approx(100 - 0.9 * 95)
@@ -191,6 +196,7 @@ def test_at_expiry_it_pays_on_the_level():
         (lambda: gp.Correlated(PAIR.models * 26, 0), "1 to 50"),
         (lambda: gp.Correlated([gp.UncertainVol(0.1, 0.2)] * 2, 0), r"models\[0\]"),
         (lambda: gp.WorstOf([1, -1]), "weights"),
+        (lambda: gp.Option("put", 1, 1, on=gp.Basket([1, -1]), payoff=gp.Asian(2, "geometric")), "geometric"),
         (lambda: gp.price(gp.Script(lambda spot, *_: spot[1], [1]), MARKETS[0], HESTON), "line .* no index"),
         (lambda: gp.price(gp.Option("put", 1, 1), MARKETS, PAIR), "on is None"),
         (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket()), MARKETS * 2, PAIR), "market"),

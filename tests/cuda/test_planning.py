@@ -15,6 +15,7 @@ from tests.workloads import WORKLOADS
 
 MODELS = cases.MODELS | {"merton": gp.Merton(0.2, [1, 2, 0.5], -0.1, 0.15), "wild": gp.BlackScholes([0.1, 1.2, 0.4])}
 CONTRACTS = cases.CONTRACTS | {"american_digital": {"exercise": "american", "payoff": gp.Digital(50)}}
+FLAT = gp.BlackScholes(0.25)
 METHODS = [None, gp.MonteCarlo(300), gp.MonteCarlo(steps=3), gp.PDE(16, 20), gp.PDE(scheme="explicit"), gp.Tree()]
 
 
@@ -47,6 +48,30 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
                     ours.pop(key), theirs.pop(key), rtol=0, atol=1e-10 if key == "price" else 1e-6
                 )
         np.testing.assert_equal(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"on": gp.Basket([1, -0.5])},
+        {"on": gp.WorstOf(), "expiry": [0, 1, 0]},
+        {"payoff": gp.Asian(times=[0.2, 0.7], average_strike=True), "strike": 0},
+        {"payoff": gp.Asian(3, "geometric", average_strike=True), "strike": 0},
+        {"payoff": gp.Digital(asset=True)},
+        {"lower": gp.KnockOut(80), "window": (0.2, 0.7)},
+        {"lower": gp.KnockOut(80), "monitoring": [0.2, 0.7]},
+        {"strike": 1, "strike_time": 0.3},
+    ],
+    ids=" ".join,
+)
+def test_dated_contracts_and_pairs_of_assets_do_too(terms, quick_cupy, monkeypatch):
+    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
+    option, market, model = gp.Option(cases.RIGHTS, **{"strike": 90, "expiry": 1} | terms), gp.Market(100, 0.03), FLAT
+    arguments = (option, [market] * 2, gp.Correlated([model] * 2, 0.3)) if option.on else (option, market, model)
+    ours, theirs = (outcome(arguments, backend, greeks=True, tol=1e-3) for backend in ("cuda", "native"))
+    assert ours["method"] == theirs["method"]
+    for key in ("price", "delta", "vega", "theta"):
+        np.testing.assert_allclose(ours[key], theirs[key], rtol=0, atol=1e-5)
 
 
 def test_scripts_do_too(quick_cupy, monkeypatch):
