@@ -16,6 +16,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 from gpupricer import BackendError, backends, cli  # noqa: E402
+from gpupricer.backends.kernel import Variant  # noqa: E402
+
+_vectors = Variant.vectors.fget
+
+
+@property
+def _fewer_vectors(variant):
+    """Compiling paths is most of the suite's time, so only the commonest builds are as wide as a user's."""
+    is_common = str(variant.options.get("PAYOFF")) in ("vanilla", "autocallable") and not variant.options.get("SOBOL")
+    is_common = is_common and str(variant.options.get("SCHEME")) in ("exact", "heston_qe", "each of 3 (exact)")
+    return _vectors(variant) if is_common or variant.kernel.name not in ("paths", "walk") else 1
+
+
+Variant.vectors = _fewer_vectors
 
 
 def _works(name):

@@ -185,6 +185,7 @@ ARITHMETIC = Payoff(
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "arithmetic"),
     ratio=_ratio,
+    levels=("past_average",),
     control=Control(_has_control, _control_value),
     passing=lambda trades: with_fixings(trades, fixings_passed(trades)),
 )

@@ -104,6 +104,8 @@ class Payoff:
     """Its control variate on a basket of so many assets."""
     for_several: Callable[[int], Payoff] | None = None
     """The same with the terms that so many assets need."""
+    levels: tuple[str, ...] = ()
+    """Its fields that hold a past value of the spot."""
     lone_spot: PerTrade | None = None
     """If it sees each of several assets: the spot of the first alone on which it would pay the same."""
     assets: int = 0

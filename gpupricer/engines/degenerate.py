@@ -76,9 +76,9 @@ def _certain(trades: Trades, with_greeks: int) -> Values:
         if payoff.lone_spot:
             level = np.where(here & (trades.assets > 0), payoff.lone_spot(trades), level)
     lift = (level <= 0) * (trades.spot - level)  # a spread may be below 0
-    lone = trades.asset(0).replace(
-        spot=level + lift, strike=trades.strike + lift, past_average=trades.past_average + lift
-    )
+    lone = trades.asset(0).replace(spot=level + lift, strike=trades.strike + lift)
+    for payoff, here in trades.payoffs():
+        lone = lone.replace_where(here, **{name: trades.raw(name) + lift for name in payoff.levels})
     lone = lone.replace(lower=(trades.lower + lift) * (trades.lower > 0), upper=trades.upper + lift)
     values, found = Values.zeros(trades.size, with_greeks, trades.xp), deterministic.price(lone, bool(with_greeks))
     values.price[:], values.error[:] = found.price, found.error

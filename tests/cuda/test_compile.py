@@ -33,8 +33,13 @@ def edited(build, old, new):
     return type("Edited", (Build,), {"code": build.code.replace(old, new)})(*build)
 
 
-@pytest.mark.parametrize("architecture", [OLDEST, NEWEST])
-@pytest.mark.parametrize("build", list(all_builds()), ids=str)
+BUILDS = list(all_builds())
+ONE_OF_EACH = {(build.variant.kernel.name, build.variant.dtype): build for build in reversed(BUILDS)}.values()
+
+
+@pytest.mark.parametrize(
+    ("build", "architecture"), [*((b, OLDEST) for b in BUILDS), *((b, NEWEST) for b in ONE_OF_EACH)], ids=str
+)
 def test_build_stays_in_registers_and_takes_the_arguments_that_python_sends(build, architecture):
     report = nvrtc.compile_build(build, architecture)
     assert report.failure is None

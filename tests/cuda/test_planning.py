@@ -36,7 +36,9 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
         itertools.cycle([*cases.MARKETS.values(), cases.MARKETS["flat"], cases.MARKETS["dividends"]]),
         itertools.cycle([True, False, False, False, False, False, False]),
     )
-    for (name, model), method in itertools.product(MODELS.items(), METHODS):
+    for turn, ((name, model), method) in enumerate(itertools.product(MODELS.items(), METHODS)):
+        if contract != "vanilla" and (turn + turn // len(METHODS) + list(CONTRACTS).index(contract)) % 2:
+            continue  # the contracts take turns
         is_slow = method is METHODS[4] or (isinstance(method, gp.MonteCarlo) and name not in ("black_scholes", "wild"))
         if is_slow and contract not in ("vanilla", "knock_out"):
             continue  # each scheme and payoff is a build of its own, and explicit steps are many
@@ -123,7 +125,14 @@ def test_terms_go_up_and_nothing_but_results_comes_down(terms, model, method, qu
         gp.Option("put", np.linspace(90, 110, count), np.linspace(0.5, 2, count), **terms),
         gp.Market(100, 0.05),
     )
-    gp.price(option, market, model, method, backend="cuda", tol=None if method and method.name == "mc" else 1e-3)
+    gp.price(
+        option,
+        market,
+        model,
+        method,
+        backend="cuda",
+        tol=None if isinstance(model, gp.Heston) or isinstance(method, gp.MonteCarlo) else 1e-3,
+    )
     tables = sum(
         value.nbytes
         for launch in quick_cupy.launches

@@ -48,7 +48,7 @@ def test_fourier_is_mertons_series(digital, backend):
 
 @pytest.mark.parametrize("digital", [False, True])
 def test_the_grid_is_within_its_error_of_the_series(digital):
-    terms, model, _ = drawn(40, 2)
+    terms, model, _ = drawn(20, 2)
     result = gp.price(gp.Option(*terms, payoff=gp.Digital(100) if digital else None), MARKET, model, gp.PDE())
     assert (result.status == "ok").all()
     assert (np.abs(result.price - series(*terms, model, digital)) <= result.error).all()

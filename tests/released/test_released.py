@@ -53,15 +53,15 @@ def test_prices_and_refusals_are_the_same(contract):
     calls = {name: arguments for name, arguments in cases.calls() if name.split()[0] == contract}
     assert sum(PRICES[name] is not None for name in calls) >= 9
     for name, arguments in calls.items():
-        # Each scheme, payoff and sampler is a build of its own, so the rarer ones run in NumPy.
+        # Each scheme, payoff and sampler is a build of its own, so the rarer ones run in NumPy, where that is quick.
         is_rare = isinstance(arguments[3], gp.MonteCarlo) and name.split()[1:3] != ["black_scholes", "paths"]
-        assert_as_released(name, arguments, "numpy" if is_rare else "native")
+        assert_as_released(name, arguments, "numpy" if is_rare and contract != "american" else "native")
 
 
 def test_pickles_load_and_price():
     values = pickle.loads((cases.HERE / "values.pickle").read_bytes())
     for (name, _), arguments in zip(list(cases.calls())[::23], values["calls"], strict=True):
-        assert_as_released(name, arguments, "numpy")
+        assert_as_released(name, arguments, "native" if name.startswith("american") else "numpy")
     assert [vars(model) for model in values["models"]] == [vars(model) for model in cases.MODELS.values()]
     assert (values["result"].status == "ok").all()
     assert (values["implied"].message == "").all()
