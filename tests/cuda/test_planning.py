@@ -37,12 +37,12 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
         itertools.cycle([True, False, False, False, False, False, False]),
     )
     for turn, ((name, model), method) in enumerate(itertools.product(MODELS.items(), METHODS)):
-        if contract != "vanilla" and (turn + turn // len(METHODS) + list(CONTRACTS).index(contract)) % 2:
-            continue  # the contracts take turns
         is_slow = method is METHODS[4] or (isinstance(method, gp.MonteCarlo) and name not in ("black_scholes", "wild"))
         if is_slow and contract not in ("vanilla", "knock_out"):
             continue  # each scheme and payoff is a build of its own, and explicit steps are many
         arguments, settings = (option, next(markets), model, method), {"greeks": next(greeks), "tol": 1e-2}
+        if contract != "vanilla" and (turn + turn // len(METHODS) + list(CONTRACTS).index(contract)) % 2:
+            continue  # the contracts take turns
         ours, theirs = (outcome(arguments, backend, **settings) for backend in ("cuda", "native"))
         if method is None and isinstance(theirs, dict):  # a device has special functions of its own
             for key in set(theirs) - {"status", "method"}:
