@@ -199,9 +199,9 @@ class MarketTerms:
     def model(self, usual: Any = np.nan) -> None:
         """`usual` is for a row that says nothing of its model."""
         cells, named = self.cells, self.named_models()
-        named = np.where(
-            np.isnan(named) & (sum(1 * cells.filled(each.column) for each in MODEL_TERMS) == 0), usual, named
-        )
+        if not np.isnan(usual).all():
+            is_silent = np.isnan(named) & (sum(1 * cells.filled(each.column) for each in MODEL_TERMS) == 0)
+            named = np.where(is_silent, usual, named)
         self.columns["model"] = codes = np.where(np.isnan(named), self._unnamed_models(), named)
         self._is_by_surface = self._is_by_surface & np.isnan(named)
         self.read_model(codes)
