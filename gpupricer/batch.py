@@ -111,7 +111,7 @@ def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> 
         return trades.replace(vol=vol)
     columns = {"vol": vol, "surface": numbers * is_local, "surface_spot": trades.raw("spot"), "surface_vol": vol}
     lists = {name: each.moved(trades.xp.asarray) for name, each in local_tables.lists_of(surfaces).items()}
-    return Trades(trades.size, {**trades.columns, **columns}, {**trades.lists, **lists}, trades.xp, trades.script)
+    return trades.with_lists(lists, **columns)
 
 
 def as_futures(trades: Trades) -> Trades:
@@ -121,11 +121,9 @@ def as_futures(trades: Trades) -> Trades:
     trades = trades.replace_where(trades.future > 0, dividend_yield=trades.rate)
     if not trades.uses("rate_curve"):
         return trades
-    rates, lists = trades.lists["rate_curve"], dict(trades.lists)
-    lists["yield_curve"] = rates.followed_by(lists["yield_curve"]) if "yield_curve" in lists else rates
-    own = (trades.yield_curve + len(rates.counts) - 1) * (trades.yield_curve > 0)
-    columns = {**trades.columns, "yield_curve": np.where(trades.future > 0, trades.rate_curve, own)}
-    return Trades(trades.size, columns, lists, trades.xp, trades.script)
+    rates, yields = trades.lists["rate_curve"], trades.lists.get("yield_curve")
+    numbers = np.where(trades.future > 0, trades.rate_curve, rates.numbers_after(trades.yield_curve))
+    return trades.with_lists({"yield_curve": rates.followed_by(yields) if yields else rates}, yield_curve=numbers)
 
 
 def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]:
@@ -210,8 +208,9 @@ def _several(contract: Contract, markets: Any, model: Correlated) -> tuple[Trade
         _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member)
         for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
     ]
-    for k in (k for k, member in enumerate(model.models) if each[k].surface and not isinstance(member, LocalVol)):
-        raise InvalidInput(f"models[{k}] has no strike of its own to read its surface at: use LocalVol(surface)")
+    for k, member in enumerate(model.models):
+        if each[k].surface and not isinstance(member, LocalVol):
+            raise InvalidInput(f"models[{k}] has no strike of its own to read its surface at: use LocalVol(surface)")
     fields = {f"{name} of asset {k}": value for k, asset in enumerate(each) for name, value in asset.fields.items()}
     shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
     parts = [

@@ -366,9 +366,8 @@ def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) 
     except MemoryError:
         if trades.size < 2 or np is job.backend.xp or np is not xp:
             raise
-    priced = Priced.empty(
-        trades.size, job.greeks * max(trades.asset_count, 1)
-    )  # the columns themselves are too much for the device
+    # The columns themselves are too much for the device.
+    priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1))
     for rows in np.array_split(np.arange(trades.size), 2):
         priced.put(rows, price_trades(trades.moved_to(np).take(rows).renumbered(), method, job))
     return priced

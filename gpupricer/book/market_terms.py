@@ -63,8 +63,7 @@ class MarketTerms:
         numbers, lists = self.joined.lists(name)
         if lists is not None:
             own = self.lists.get(list_name)
-            numbers = numbers + (len(own.counts) - 1 if own else 0) * (numbers > 0)
-            numbers = np.where(where, numbers, self.get(list_name))
+            numbers = np.where(where, own.numbers_after(numbers) if own else numbers, self.get(list_name))
             self.keep_list(list_name, numbers, own.followed_by(lists) if own else lists)
 
     def read(self, name: str, percent_from: Any = None, skip: Any = np.False_) -> None:

@@ -20,7 +20,7 @@ from gpupricer.contracts.option import MOST_STRIKE_SHARE
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import DEFAULTS, FIXINGS
-from gpupricer.core.trades import SAME_DATE, Exercise, On
+from gpupricer.core.trades import SAME_DATE, Exercise, Lists, On
 
 if TYPE_CHECKING:
     from gpupricer.book.markets import Markets
@@ -29,6 +29,12 @@ NAMED_PAYOFFS = [payoff for payoff in PAYOFFS if payoff is not FORWARD_START]
 _PAYOFF_FIELDS = tuple(
     dict.fromkeys(field for payoff in PAYOFFS for field in payoff.fields if field.headers is not None)
 )
+
+
+def _latest(numbers: Array, lists: Lists) -> Array:
+    """The last time in each row's list, or −∞ if it has none."""
+    last = np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
+    return np.append(lists.entries[:, 0], -np.inf)[last][numbers.astype(np.int64)]
 
 
 class Terms(MarketTerms):
@@ -146,9 +152,7 @@ class Terms(MarketTerms):
             numbers, lists = schedules.exercise_times(cells)
             self.keep_list("exercise_times", numbers, lists)
             if lists is not None:
-                last = np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
-                latest = np.append(lists.entries[:, 0], 0)[last]
-                is_late = latest[numbers.astype(np.int64)] > np.maximum(self.get("expiry"), 0) * (1 + SAME_DATE)
+                is_late = _latest(numbers, lists) > np.maximum(self.get("expiry"), 0) * (1 + SAME_DATE)
                 cells.reject(is_late, "exercise_times", "but none may be later than the expiry")
         is_bermudan = self.get("exercise") == Exercise.BERMUDAN
         cells.reject(is_bermudan & ~has_times, "exercise_times", "but a bermudan needs them")
@@ -183,9 +187,9 @@ class Terms(MarketTerms):
         self.keep_list(name, numbers, lists)
         if lists is None:
             return 0, 0, np.array(0)
-        own, times = numbers.astype(np.int64), np.append(lists.entries[:, 0], -np.inf)
-        latest = times[np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)][own]
-        self.cells.reject(latest > self.get("expiry") + SAME_DATE, name, "but none may be later than the expiry")
+        is_late = _latest(numbers, lists) > self.get("expiry") + SAME_DATE
+        self.cells.reject(is_late, name, "but none may be later than the expiry")
+        own, times = numbers.astype(np.int64), lists.entries[:, 0]
         before, today = (np.append(0, np.cumsum(is_this)) for is_this in (times < 0, times == 0))
         ends = lists.starts + lists.counts
         return (before[ends] - before[lists.starts])[own], (today[ends] - today[lists.starts])[own], lists.counts[own]

@@ -47,22 +47,19 @@ def loadings_of(trades: Trades) -> Array:
 
 def joined(parts: Sequence[Trades]) -> Trades:
     """The first's trades, with the others' markets and models as their further assets."""
-    columns, lists = dict(parts[0].columns), dict(parts[0].lists)
+    columns, lists = dict[str, Any](), dict(parts[0].lists)
     for k, part in enumerate(parts[1:], 1):
         own = {name: part.columns[name] for name in own_columns() if name in part.columns}
         for name in (name for name in part.lists if name in own_columns()):
             if name in lists and name in own:
-                own[name] = (own[name] + len(lists[name].counts) - 1) * (own[name] > 0)
+                own[name] = lists[name].numbers_after(own[name])
             lists[name] = lists[name].followed_by(part.lists[name]) if name in lists else part.lists[name]
         columns |= {f"{k}:{name}": column for name, column in own.items()}
-    return Trades(parts[0].size, columns, lists, parts[0].xp, parts[0].script)
+    return parts[0].with_lists(lists, **columns)
 
 
 def correlated(trades: Trades, counts: Any, numbers: Any, factors: Lists) -> Trades:
-    lists = {**trades.lists, "correlation": factors.moved(trades.xp.asarray)}
-    return Trades(
-        trades.size, {**trades.columns, "assets": counts, "correlation": numbers}, lists, trades.xp, trades.script
-    )
+    return trades.with_lists({"correlation": factors.moved(trades.xp.asarray)}, assets=counts, correlation=numbers)
 
 
 def each(trades: Trades, change: Callable[[Trades], Trades]) -> Trades:

@@ -102,6 +102,10 @@ class Lists:
         starts, counts, entries = map(np.concatenate, pairs)
         return Lists(starts, counts, entries, self.owners + other.owners)
 
+    def numbers_after(self, numbers: Any) -> Any:
+        """What other lists' numbers become once they follow these. 0 is still none."""
+        return (numbers + len(self.counts) - 1) * (numbers > 0)
+
     def moved(self, move: Callable[[Array], Array]) -> Lists:
         return Lists(move(self.starts), move(self.counts), move(self.entries), self.owners)
 
@@ -224,6 +228,9 @@ class Trades:
 
     def replace(self, **columns: Any) -> Trades:
         return Trades(self.size, {**self.columns, **columns}, self.lists, self.xp, self.script)
+
+    def with_lists(self, lists: Mapping[str, Lists], /, **columns: Any) -> Trades:
+        return Trades(self.size, {**self.columns, **columns}, {**self.lists, **lists}, self.xp, self.script)
 
     def replace_where(self, where: Any, **columns: Any) -> Trades:
         return self.replace(**{name: self.xp.where(where, new, getattr(self, name)) for name, new in columns.items()})
