@@ -23,6 +23,7 @@ from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import CEV, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
 from gpupricer.pricing import price
 from gpupricer.result import Result
+from gpupricer.risk import Risk, risk
 from gpupricer.solution import solve
 from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
@@ -31,7 +32,7 @@ __version__ = "0.2.0"
 __all__ = [
     "CEV", "PDE", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf", "BlackScholes",
     "CashDividend", "Correlated", "Curve", "Digital", "Heston", "InvalidInput", "KnockIn", "KnockOut", "LocalVol",
-    "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Result", "Script", "Surface",
-    "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface", "implied_vol", "price", "price_book",
-    "read_chain", "scenario_book", "solve", "solve_tridiagonal",
+    "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Result", "Risk", "Script",
+    "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface", "implied_vol", "price",
+    "price_book", "read_chain", "risk", "scenario_book", "solve", "solve_tridiagonal",
 ]  # fmt: skip

@@ -99,11 +99,16 @@ def _model_columns(model: Model) -> dict[str, Any]:
     raise InvalidInput(f"model is {model!r}, but must be {names}")
 
 
+def read_at(trades: Trades) -> Array:
+    """The strike at which each trade reads a surface."""
+    is_local = trades.by_model(lambda model: model.is_local)
+    return trades.xp.where((trades.strike <= 0) | is_local | (trades.on > 0), trades.spot, trades.strike)
+
+
 def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> Trades:
     """Each trade whose number is above 0 takes its volatility from that surface, counting from 1."""
     is_local, numbers = trades.by_model(lambda model: model.is_local), numbers + trades.xp.zeros(trades.size)
-    strike = trades.xp.where((trades.strike <= 0) | is_local | (trades.on > 0), trades.spot, trades.strike)
-    vol = trades.vol.copy()
+    strike, vol = read_at(trades), trades.vol.copy()
     for rows in groups(numbers):
         if number := int(numbers[rows[0]]):
             vol[rows] = surfaces[number - 1].vol(strike[rows], trades.expiry[rows])
@@ -152,7 +157,7 @@ class _Asset(NamedTuple):
     surface: Surface | None
 
     @classmethod
-    def of(cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model) -> _Asset:
+    def of(cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_curves: bool) -> _Asset:
         checks.instance("market", market, Market)
         columns |= _model_columns(model)
         columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
@@ -161,7 +166,7 @@ class _Asset(NamedTuple):
         surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
         for name, curve_name in CURVES.items():
             if isinstance(curve := columns.get(name), Curve):
-                if (curve.values == curve.values[0]).all():
+                if not keeps_curves and (curve.values == curve.values[0]).all():
                     columns[name] = curve.values[0]
                 else:
                     columns[name], columns[curve_name] = 0, 1
@@ -192,7 +197,7 @@ def _by_asset(name: str, values: Any, count: int) -> list[Any]:
     ]
 
 
-def _several(contract: Contract, markets: Any, model: Correlated) -> tuple[Trades, tuple[int, ...], Any]:
+def _several(contract: Contract, markets: Any, model: Correlated, keeps_curves: bool) -> tuple[Trades, tuple[int, ...], Any]:
     count, lists = len(model.models), dict[str, Lists]()
     if not isinstance(markets, list | tuple) or len(markets) != count:
         raise InvalidInput(f"market must be a list of {count} markets, one for each of the models")
@@ -205,7 +210,7 @@ def _several(contract: Contract, markets: Any, model: Correlated) -> tuple[Trade
     elif isinstance(contract, Autocallable):
         own["initial"] = _by_asset("initial", contract.initial, count)
     each = [
-        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member)
+        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_curves)
         for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
     ]
     for k, member in enumerate(model.models):
@@ -226,12 +231,15 @@ def _several(contract: Contract, markets: Any, model: Correlated) -> tuple[Trade
     return starting_later(assets.correlated(assets.joined(parts), float(count), 1.0, factors)), shape, xp
 
 
-def broadcast(contract: Contract, market: Any, model: Any, **extra: Any) -> tuple[Trades, tuple[int, ...], Any]:
-    """The trades, their shape, and the array module of the results. `extra` fields only widen the shape."""
+def broadcast(contract: Contract, market: Any, model: Any, keeps_curves: bool = False, **extra: Any) -> tuple[Trades, tuple[int, ...], Any]:
+    """The trades, their shape, and the array module of the results. `extra` fields only widen the shape.
+
+    A flat curve becomes a constant, which quicker methods take, unless it `keeps_curves`.
+    """
     if isinstance(model, Correlated):
-        return _several(contract, market, model)
+        return _several(contract, market, model, keeps_curves)
     lists: dict[str, Lists] = {}
-    asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model), None
+    asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_curves), None
     if isinstance(contract, Option) and contract.on:
         raise InvalidInput("on is given, but the model has one asset: use Correlated, with a list of markets")
     if not isinstance(contract, Option) and asset.surface and not isinstance(model, LocalVol):

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.batch import Contract, broadcast
-from gpupricer.core import checks, curves, local_tables
+from gpupricer.core import chain_rule, checks, curves, local_tables
 from gpupricer.core.arrays import Array, holds_anywhere, to_host
+from gpupricer.core.risk_factors import RiskFactors
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines import ENGINES
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import exercise_now
-from gpupricer.engines.greeks import restore_curves
+from gpupricer.engines.gradients import complete
+from gpupricer.engines.greeks import errors_of, restore_curves
 from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
 from gpupricer.errors import Refusal, Unsupported, refuse
 from gpupricer.market import Market
@@ -93,14 +95,17 @@ def price(
     job = Job.of(tol, greeks, dtype, backend, threads)
     if progress is not None:
         job = replace(job, progress=Progress(progress, trades.size))
-    priced = price_trades(trades, method, job, xp)
+    return result_of(price_trades(trades, method, job, xp), trades, shape)
+
+
+def result_of(priced: Priced, trades: Trades, shape: tuple[int, ...]) -> Result:
+    """It raises the first refusal."""
     priced.raise_first(shape)
     values = priced.values
     columns = [values.price, values.error, priced.status, priced.method]
-    if values.greeks is not None:
-        columns += list(values.greeks[:5])
-        for place in range(3) if trades.asset_count else ():
-            columns[4 + place] = np.stack([values.greeks[place], *values.greeks[5 + place :: 3]], axis=1)
+    for rows in (rows for rows in (values.greeks, values.greek_errors) if rows is not None):
+        by_asset = range(3 if trades.asset_count else 0)
+        columns += [np.stack([rows[k], *rows[5 + k :: 3]], axis=1) if k in by_asset else rows[k] for k in range(5)]
     return Result(*[column.reshape(shape + column.shape[1:]) if shape else column[0] for column in columns])
 
 
@@ -198,7 +203,7 @@ def _error_of_size(trades: Trades, kind: Kind, method: PDE | Tree, price: Array,
     """How far a grid or tree of given size is from a price that is refined until it can tell."""
     error, rows = trades.xp.empty(trades.size), trades.xp.arange(trades.size)
     tolerance = np.maximum(trades.tolerance, FIRST_LOOK * trades.notional())
-    job = replace(job, dtype=FLOAT64, is_auto=False, greeks=False, progress=None)
+    job = replace(job.for_prices(), dtype=FLOAT64, is_auto=False)
     while rows.size:
         better = _price_kind(trades.take(rows).replace(tolerance=tolerance[rows]), kind, type(method)(), job)[0]
         distance = np.abs(price[rows] - better.price)
@@ -214,8 +219,10 @@ def _in_turn(engines: tuple[Engine, ...], trades: Trades, kind: Kind, method: Me
     engine = engines[0]
     used: Any
     values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
+    if values.greeks is not None and engine.greek_share:
+        values.greek_errors = errors_of(trades, values.greeks, values.error, engine.greek_share)
     if not kind.european:
-        exercise_now(trades, values._replace(greeks=None) if engine.knows_exercise else values)
+        exercise_now(trades, replace(values, greeks=None) if engine.knows_exercise else values, job.risk)
     if engine.falls_back and len(engines) == 1:
         better = " or ".join(repr(name) for name in _names(kind) if name != engine.method.name)
         message = f"method {engine.method.name!r} does not apply to this trade, or does not converge: use {better}"
@@ -235,8 +242,12 @@ def _in_parts(parts: list[tuple[Any, Trades]], method: Method | None, job: Job) 
         values, used, missed = _price_kind(part, part.kind, method, job)
         total.price[:] += weight * values.price
         total.error[:] += abs(weight) * values.error
-        if total.greeks is not None:
-            total.greeks[:] += weight * values.greeks
+        if total.greeks is not None and total.greek_errors is not None:
+            total.greeks += weight * values.greeks
+            total.greek_errors += abs(weight) * values.greek_errors
+        if values.gradient is not None:
+            own = np.stack([weight * values.gradient[0], abs(weight) * values.gradient[1]])
+            total.gradient = own if total.gradient is None else total.gradient + own
         inexact = inexact | missed
     return total, used, inexact
 
@@ -250,27 +261,37 @@ def _price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> 
         flat = curves.flattened(trades)
         values, used, inexact = _price_kind(flat, kind._replace(curves=False), method, job)
         if values.greeks is not None:
-            restore_curves(trades, flat, values.price, values.greeks)
+            restore_curves(trades, flat, values)
+        if job.risk:
+            found = chain_rule.on_curves(to_host(values.gradient), job.risk, trades.moved_to(np), flat.moved_to(np))
+            values.gradient = trades.xp.asarray(found)
         return values, used, inexact
 
     values, used = _in_turn(engines, trades, kind, method, job)
     if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
         values.error[:] = np.fmax(values.error, _error_of_size(trades, kind, method, values.price, job))
+    if job.risk:
+        complete(trades, job.risk, values, lambda moved: _price_kind(moved, kind, method, job.for_prices())[0])
     inexact = values.error > trades.raw("tolerance")
     if job.tol is None and holds_anywhere(is_simulated := used == METHOD_NAMES.index(MonteCarlo.name)):
         inexact = inexact & ~trades.xp.asarray(is_simulated)
     return values, used, inexact
 
 
-def _convert_to_foreign(trades: Trades, values: Values) -> None:
-    """V / spot, and its Greeks."""
+def _convert_to_foreign(trades: Trades, values: Values, factors: RiskFactors | None) -> None:
+    """V / spot, and its derivatives."""
     unit = trades.xp.where(trades.foreign > 0, trades.spot, 1.0)
     values.price[:] /= unit
     values.error[:] /= unit
-    if values.greeks is not None:
-        values.greeks[:] /= unit
-        values.greeks[0] -= trades.foreign * values.price / unit
-        values.greeks[1] -= trades.foreign * 2 * values.greeks[0] / unit
+    for sign, own, greeks in ((-1, values.price, values.greeks), (1, values.error, values.greek_errors)):
+        if greeks is not None:
+            greeks /= unit
+            greeks[0] += sign * trades.foreign * own / unit
+            greeks[1] += sign * trades.foreign * 2 * greeks[0] / unit
+        if factors and values.gradient is not None:
+            gradient = values.gradient[int(sign > 0)]
+            gradient /= unit
+            gradient[factors.rows.get((0, "spot"), slice(0))] += sign * trades.foreign * own / unit
 
 
 def _batches(trades: Trades) -> Iterator[tuple[Kind, Array | None]]:
@@ -319,6 +340,11 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
             job.progress.advance(np.inf)
 
 
+def _afresh(trades: Trades, method: Method | None, job: Job) -> Values:
+    """Domestic values, of trades that may be of any kinds."""
+    return _price_in_place(trades.renumbered().replace(foreign=0.0), method, job).values
+
+
 def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
     xp, scale = trades.xp, trades.notional()
     job = replace(job, greeks=trades.asset_count) if job.greeks and trades.asset_count else job
@@ -330,9 +356,13 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
     with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused
         live, status, done, resolved = resolve(trades, job.greeks)
         priced = Priced(Values.zeros(trades.size, job.greeks, xp), status, np.zeros(trades.size, np.int8))
+        priced.values.gradient = xp.zeros((2, job.risk.size, trades.size)) if job.risk else None
         if resolved is None:
             _dispatch(live, slice(None), method, job, priced)
         else:
+            if job.risk:
+                part = trades.take(xp.flatnonzero(done))
+                complete(part, job.risk, resolved, partial(_afresh, method=method, job=job.for_prices()))
             priced.values.put(xp.flatnonzero(done), resolved)
             if trades.script and (failed := to_host(np.flatnonzero(~np.isfinite(priced.values.price)))).size:
                 priced.refusals.append(Refusal(Unsupported, failed, [NOT_A_NUMBER] * failed.size))
@@ -342,7 +372,7 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
             rows = xp.flatnonzero(~done)
             _dispatch(live.take(rows), rows, method, job, priced)
         if trades.uses("foreign"):
-            _convert_to_foreign(trades, priced.values)
+            _convert_to_foreign(trades, priced.values, job.risk)
 
     for refusal in priced.refusals:
         status[refusal.rows] = Status.UNSUPPORTED if refusal.error is Unsupported else Status.INVALID

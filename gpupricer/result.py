@@ -45,6 +45,8 @@ class Result:
     delta, gamma, vega, theta, rho : ndarray or None
         Per 1.00 of the spot, the volatility and the rate, and per year. None unless they were asked for. Under
         `Correlated`, the first three have a last axis for the assets.
+    delta_error, gamma_error, vega_error, theta_error, rho_error : ndarray or None
+        The error of each, as `error` is the price's.
 
     Examples
     --------
@@ -63,6 +65,11 @@ class Result:
     vega: Any = None
     theta: Any = None
     rho: Any = None
+    delta_error: Any = None
+    gamma_error: Any = None
+    vega_error: Any = None
+    theta_error: Any = None
+    rho_error: Any = None
 
     @cached_property
     def status(self) -> Any:

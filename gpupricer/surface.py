@@ -133,26 +133,22 @@ class Surface(Value):
 
     @cached_property
     def _wings(self) -> list[Array]:
-        """For each side: every forward variance at the last strike, its slope outwards, and how soon that fades.
-        Each keeps its sign, so a wing adds no calendar arbitrage."""
+        """For each side: every forward variance at the last strike, and its slope outwards."""
         wings = []
         for side, end in zip((-1, 1), np.log(self.strikes[[0, -1]]), strict=True):
             level, slope = np.diff(self._inside(np.full(1, end), np.arange(len(self.expiries)))[:2], prepend=0)
-            fading = FALLING_WING * np.maximum(-side * slope, 0) / np.maximum(level, 1e-12)
-            wings.append(np.stack([level, side * slope, fading]))
+            wings.append(np.stack([level, side * slope]))
         return wings
 
     def _total_variance(self, x: Array, rows: Array) -> Array:
         """And its two derivatives by the strike's logarithm `x`, at these of the expiries. Both have one length."""
         low, high = np.log(self.strikes[[0, -1]]).tolist()
         result = np.stack(self._inside(np.clip(x, low, high), rows))
-        for side, end, wing in zip((-1, 1), (low, high), self._wings, strict=True):
+        for side, end, edge in zip((-1, 1), (low, high), self._wings, strict=True):
             if (beyond := np.flatnonzero(side * (x - end) > 0)).size:
                 distance, own, total = side * (x[beyond] - end), rows[beyond], namespace(x).zeros((3, beyond.size))
-                for row, (level, slope, fading) in enumerate(wing.T[: int(own.max()) + 1].tolist()):
-                    share = 1 / (1 + fading * distance)
-                    parts = level + slope * distance * share, side * slope * share**2, -2 * fading * slope * share**3
-                    total += np.stack(parts) * (own >= row)
+                for row, (level, slope) in enumerate(edge.T[: int(own.max()) + 1].tolist()):
+                    total += np.stack(wing(level, slope, distance, side)) * (own >= row)
                 result[:, beyond] = total
         return result
 
@@ -183,6 +179,14 @@ class Surface(Value):
         variance = early_share * self._total_variance(x, early)[0] + late_share * self._total_variance(x, late)[0]
         vols = np.sqrt(np.maximum(variance, 0) / times)
         return vols.reshape(shape) if shape else float(vols[0])
+
+
+def wing(level: Any, slope: Any, distance: Array, side: Any) -> tuple[Array, Array, Array]:
+    """A forward variance and its two derivatives, this far past the last strike. A fall fades, so that the variance
+    keeps its sign and a wing adds no calendar arbitrage."""
+    fading = FALLING_WING * np.maximum(-slope, 0) / np.maximum(level, 1e-12)
+    share = 1 / (1 + fading * distance)
+    return level + slope * distance * share, side * slope * share**2, -2 * fading * slope * share**3
 
 
 def density_ratio(moneyness: Array, variance: Array, slope: Array, curvature: Array) -> Array:

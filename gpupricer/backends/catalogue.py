@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from gpupricer.backends.adjoint import Features, adjoint_of
 from gpupricer.backends.kernel import FLOAT32, FLOAT64, WARP, Kernel
 from gpupricer.backends.several import several
 from gpupricer.contracts import PAYOFFS
@@ -10,6 +11,7 @@ from gpupricer.contracts.autocallable import AUTOCALLABLE
 from gpupricer.core.trades import On
 from gpupricer.models import MODELS
 from gpupricer.models.heston import HESTON
+from gpupricer.models.local_vol import LOCAL_EULER
 
 _BOTH, _FLAG = (FLOAT64, FLOAT32), (False, True)
 _SCHEMES = tuple(dict.fromkeys(scheme for model in MODELS for scheme in model.schemes.values()))
@@ -41,6 +43,13 @@ def _regressions() -> Iterator[tuple[Any, ...]]:
     yield FLOAT64, True, _BEST_OF.traced(True).program
 
 
+def _adjoints() -> Iterator[tuple[Any, ...]]:
+    plain, note = PAYOFFS[0].traced().program, AUTOCALLABLE.on_several(3, On.EACH).traced().program
+    local = Features((LOCAL_EULER,), (False,), plain, lower="out", bridging="TOUCH", at_hit=True, dividends=True)
+    yield FLOAT64, adjoint_of(local), True
+    yield FLOAT32, adjoint_of(Features(_THREE.members, (False, True, False), note, On.EACH, payoff_steps=True)), False
+
+
 CLOSED_FORM = Kernel("closed_form", {"BARRIERS": (0, 1, 2)})
 PATHS = Kernel(
     "paths",
@@ -50,6 +59,7 @@ PATHS = Kernel(
     vectors=4,
     sample=_paths,
 )
+ADJOINT = Kernel("adjoint", {"PATH": None, "SOBOL": _FLAG}, _BOTH, warp=True, sample=_adjoints)
 MERGE = Kernel("merge", warp=True, vectors=1)
 WALK = Kernel("walk", {"SCHEME": None, "PAYOFF": None, "JUMPS": _FLAG}, warp=True, sample=_walks)
 REGRESS = Kernel("regress", {"LOGARITHMIC": _FLAG, "PAYOFF": None}, warp=True, vectors=1, sample=_regressions)
@@ -59,6 +69,7 @@ PDE = Kernel(
 )
 ADI = Kernel("adi", dtypes=_BOTH, tiles=True, groups=(4 * WARP,), vectors=1)
 FORWARD = Kernel("forward", tiles=True, groups=(4 * WARP,), vectors=1)
+TRANSPOSED = Kernel("transposed", groups=(WARP,), most_bytes=64)
 READ_OFF = Kernel("read_off", dtypes=_BOTH, vectors=1)
 TREE = Kernel("tree", dtypes=_BOTH, groups=(WARP,), has_register_form=True, vectors=1)
 AMERICAN = Kernel("american", vectors=4)

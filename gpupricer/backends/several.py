@@ -13,11 +13,11 @@ from gpupricer.backends.kernel import FLOAT64
 from gpupricer.backends.source import Source
 from gpupricer.core import assets
 from gpupricer.core.arrays import Array, as_column
-from gpupricer.core.dynamics import Scheme
+from gpupricer.core.dynamics import Dynamics, Scheme
 from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import On, Trades
 
-CONSTANTS = ("weight", "variance", "jump_mean", "jump_vol")
+CONSTANTS = ("weight", "first_variance", "jump_mean", "jump_vol")
 SLOTS = ("keeps", "cash", "step_jumps", "spot_rho", "complement")
 """As `AssetConstant` and `AssetSlot` have them."""
 JUMPS_APART = 65536
@@ -101,31 +101,36 @@ class Several(Scheme):
         return f"{On(self.on).name.lower()} of {len(self.members)} ({', '.join(map(str, dict.fromkeys(self.members)))})"
 
 
+def of_asset(member: Scheme, model: Dynamics, asset: Trades, dates: Timeline, dt: Array) -> dict[str, Any]:
+    """Its step's coefficients, and its constants and slots but the weight. `dates` has its own curves and dividends."""
+    jumps = model.jumps_of(asset)
+    found = member.coefficients(asset, dates, dt, (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt)
+    constants = {"first_variance": model.first_variance(asset), "jump_mean": jumps.mean, "jump_vol": jumps.vol}
+    rho = found.get("rho", 0.0)
+    slots = (dates.keeps, dates.cash, as_column(jumps.rate) * dt, rho, (1 - rho * rho) ** 0.5)
+    return found | {name: as_column(value) for name, value in constants.items()} | dict(zip(SLOTS, slots, strict=True))
+
+
+def weight_of(asset: Trades, on: int) -> Array:
+    """That of a worst-of or a best-of is a logarithm."""
+    return asset.weight * asset.spot if on == On.BASKET else np.log(asset.weight * asset.spot)
+
+
 def _coefficients(members: tuple[Scheme, ...], trades: Trades, dates: Timeline, dt: Array, _: Array) -> dict[str, Any]:
     kind, xp, count = trades.kind, trades.xp, len(members)
     layout = several(members, (), 0)
     own, slots = xp.zeros((trades.size, count, len(CONSTANTS))), xp.zeros((*dt.shape, count, layout.slot))
     tables, pays = list[Array](), xp.zeros(dt.shape, bool)
     for k, (member, model, asset) in enumerate(zip(members, kind.models, trades.assets_in_turn(), strict=True)):
-        weight, asset = asset.weight * asset.spot, asset.rescaled(asset.spot)
-        own_dates, jumps = assets.on_dates(asset, dates), model.jumps_of(asset)
-        carry = (dates.rate - own_dates.dividend_yield - as_column(jumps.compensator)) * dt
-        found = member.coefficients(asset, own_dates, dt, carry)
+        own[:, k, 0], asset = weight_of(asset, kind.on), asset.rescaled(asset.spot)
+        found = of_asset(member, model, asset, own_dates := assets.on_dates(asset, dates), dt)
         if "table" in found:
             found["row"] = found["row"] + sum(map(len, tables))
             tables.append(found["table"])
-        constants = (
-            weight if kind.on == On.BASKET else np.log(weight),
-            model.first_variance(asset),
-            jumps.mean,
-            jumps.vol,
-        )
-        for place, column in enumerate(constants):
-            own[:, k, place] = column
-        rho = found.get("rho", 0.0)
-        columns = (own_dates.keeps, own_dates.cash, as_column(jumps.rate) * dt, rho, (1 - rho * rho) ** 0.5)
-        for place, column in enumerate((*columns[: len(SLOTS)], *(found[name] for name in layout.fields[k]))):
-            slots[:, :, k, place] = column
+        for place, name in enumerate(CONSTANTS[1:], 1):
+            own[:, k, place : place + 1] = found[name]
+        for place, name in enumerate((*SLOTS, *layout.fields[k])):
+            slots[:, :, k, place] = found[name]
         pays |= own_dates.has_dividend
     constants_table = np.concatenate([assets.loadings_of(trades), own.reshape(trades.size, -1)], axis=1)
     start = sum(table.size for table in tables)

@@ -14,7 +14,7 @@ from gpupricer.book.reader import Book
 from gpupricer.book.rows import Rows
 from gpupricer.book.tables import Summary, position_values, result_columns, spread
 from gpupricer.core.arrays import Array
-from gpupricer.engines.job import Job, Values
+from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo.ladders import pinned
 from gpupricer.methods import Method, MonteCarlo
 from gpupricer.pricing import Priced, Pricer, price_trades
@@ -104,7 +104,7 @@ def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
 
 def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
     """For each method and trade: whether its interval misses another method's."""
-    price, error = (np.array([getattr(result.values, name) for result in results]) for name in Values._fields[:2])
+    price, error = (np.array([getattr(result.values, name) for result in results]) for name in ("price", "error"))
     is_simulated = np.array([result.method for result in results]) == METHOD_NAMES.index("mc")
     reach = error * np.where(is_simulated, HALF_WIDTHS, 1) + 1e-9 * rows.trades.spot
     low = price - reach

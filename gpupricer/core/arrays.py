@@ -89,4 +89,4 @@ def count_below(ascending: Array, values: Array) -> Array:
 
 def tiny(like: Any) -> float:
     """A kernel's `TINY`, in this array's precision."""
-    return 1e-30 if like.dtype == np.float32 else 1e-300
+    return 1e-300 if getattr(like, "dtype", None) == np.float64 else 1e-30

@@ -45,6 +45,17 @@ def loadings_of(trades: Trades) -> Array:
     return trades.listed("correlation")[0]
 
 
+def factors(trades: Trades) -> Array:
+    """Cholesky's, as a matrix for each trade, on the host. Those with fewer assets end in the identity."""
+    found = np.zeros((trades.size, trades.asset_count, trades.asset_count))
+    found[:, *np.tril_indices(trades.asset_count)] = np.nan_to_num(loadings_of(trades), nan=np.nan, posinf=0)
+    return found + np.eye(trades.asset_count) * (np.arange(trades.asset_count) >= trades.assets[:, None, None])
+
+
+def correlations(trades: Trades) -> Array:
+    return factors(trades) @ factors(trades).swapaxes(1, 2)
+
+
 def joined(parts: Sequence[Trades]) -> Trades:
     """The first's trades, with the others' markets and models as their further assets."""
     columns, lists = dict[str, Any](), dict(parts[0].lists)

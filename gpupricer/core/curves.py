@@ -12,18 +12,37 @@ from gpupricer.core.fields import CURVES
 from gpupricer.core.trades import Trades
 
 
-def _accrued(trades: Trades, name: str, times: Array) -> Array:
-    """The integral of a curve's rate (or squared volatility) from its start. It is linear between the knots."""
-    knots, values = trades.listed(CURVES[name])
-    levels = (values + getattr(trades, name)[:, None]) ** (2 if name == "vol" else 1)
-    last = np.maximum(trades.list_lengths(CURVES[name]) - 1, 0)[:, None]
+def _around(trades: Trades, name: str, times: Array) -> tuple[Array, Array, Array, Array]:
+    """The points of a curve on either side of each time, which are one beyond its ends; and their own times."""
+    knots, last = trades.listed(CURVES[name])[0], np.maximum(trades.list_lengths(CURVES[name]) - 1, 0)[:, None]
     passed = count_below(knots, times)
     left, right = np.clip(passed - 1, 0, last), np.minimum(passed, last)
-    start, stop = np.take_along_axis(knots, left, 1), np.take_along_axis(knots, right, 1)
+    return left, right, np.take_along_axis(knots, left, 1), np.take_along_axis(knots, right, 1)
+
+
+def _levels(trades: Trades, name: str) -> Array:
+    return trades.listed(CURVES[name])[1] + getattr(trades, name)[:, None]
+
+
+def _accrued(trades: Trades, name: str, times: Array) -> Array:
+    """The integral of a curve's rate (or squared volatility) from its start. It is linear between the knots."""
+    levels, (left, right, start, stop) = _levels(trades, name) ** (2 if name == "vol" else 1), _around(trades, name, times)
     early, late = np.take_along_axis(levels, left, 1), np.take_along_axis(levels, right, 1)
     with np.errstate(invalid="ignore"):
         inside = early * start + (late * stop - early * start) * (times - start) / (stop - start)
     return np.where(left == right, late * times, inside)
+
+
+def accrued_slopes(trades: Trades, name: str, times: Array) -> Array:
+    """Of that integral, by each point of the curve or by the constant, on a last axis. On the host."""
+    found, levels = times[..., None], getattr(trades, name)[:, None]
+    if trades.uses(CURVES[name]):
+        levels, (left, right, start, stop) = _levels(trades, name), _around(trades, name, times)
+        is_inside, points = left < right, np.arange(levels.shape[1])
+        share = np.where(is_inside, (times - start) / np.where(is_inside, stop - start, 1), 0)
+        early, late = np.where(is_inside, start * (1 - share), 0), np.where(is_inside, stop * share, times)
+        found = early[..., None] * (points == left[..., None]) + late[..., None] * (points == right[..., None])
+    return found * 2 * levels[:, None] if name == "vol" else found
 
 
 def accrued(trades: Trades, name: str, times: Array) -> Array:

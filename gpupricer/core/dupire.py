@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,10 +58,16 @@ def _at_times(surface: Surface, smiles: Array, times: Array, shift: float) -> Ar
     return np.stack([moved**2, 2 * moved * slope, 2 * slope**2 + (found[2] - 2 * slope**2) * moved / deviation])
 
 
+def after_dividend(x: Array, keeps: float, cash: float) -> tuple[Array, Array]:
+    """Where a dividend takes these logarithms, and its slope in them."""
+    stretch = 1 / np.maximum(1 - cash / (keeps * np.exp(x)), 0.5)
+    return x + np.log(keeps / stretch), stretch
+
+
 def _before_dividend(surface: Surface, x: Array, time: float, keeps: float, cash: float, shift: float) -> Array:
     """Just before a dividend, a strike has the volatility of the one that the dividend takes it to."""
-    stretch = 1 / np.maximum(1 - cash / (keeps * np.exp(x)), 0.5)
-    smiles = surface.smiles(x + np.log(keeps / stretch))
+    landed, stretch = after_dividend(x, keeps, cash)
+    smiles = surface.smiles(landed)
     variance, slope, curvature = _at_times(surface, smiles, np.array([time]), shift)[:, 0]
     return np.stack([variance, slope * stretch, stretch * (curvature * stretch + slope * (1 - stretch))])
 
@@ -126,15 +132,33 @@ class Table:
         return np.stack([vols[:, :-1] - np.diff(vols) * np.arange(SPANS), np.diff(vols)], axis=2)
 
 
-def table(surface: Surface, trade: Trades, shift: float, horizon: float) -> Table:
-    """Dupire's formula in the total variance (Gatheral, 2006), at the middle of each cell. With cash dividends it is
-    that of displaced Black prices, and still gives a flat surface back exactly."""
+class Cells(NamedTuple):
+    """What Dupire's formula takes at the middle of each cell."""
+
+    width: float
+    x: Array
+    edges: Array
+    numbers: tuple[Array, ...]
+    fixed: tuple[Array, Array]
+    """The arguments of `gained_and_density`: those that move with the market, and the rest."""
+    has_cash: bool
+    lead_ins: list[tuple[int, int, Array, float, float]]
+    """For each dividend: the edges between which the smile moves over, its share at each, and the dividend."""
+    drifts: Array
+
+    @property
+    def implied(self) -> Array:
+        """The variance that each cell would gain with no change in the implied volatility."""
+        return self.numbers[0] * self.fixed[1]
+
+
+def cells(surface: Surface, trade: Trades, shift: float, horizon: float) -> Cells:
     width, x, smiles = _nodes(surface, float(trade.spot[0]))
     ends, (dates, cash, fraction) = trade.listed("surface")[0, 0], dividends_of(trade)
     ends = ends[: np.searchsorted(ends, horizon) + 1]
     is_apart = (np.abs(ends[:, None] - dates) > SAME_DATE * dates).all(axis=1)
     edges = np.append(0, np.union1d(ends[is_apart], dates))
-    at_edges, lengths = _at_times(surface, smiles, edges, shift), np.diff(edges)[:, None]
+    at_edges, lead_ins = _at_times(surface, smiles, edges, shift), []
     start, end, before = at_edges[:, :-1].copy(), at_edges[:, 1:].copy(), 0.0
     for date in np.unique(dates).tolist():  # the smile moves over to that gradually, or the variance would spike
         keeps, paid = max(1 - fraction[dates == date].sum(), 1e-9), cash[dates == date].sum()
@@ -143,32 +167,50 @@ def table(surface: Surface, trade: Trades, shift: float, horizon: float) -> Tabl
         share, before = (edges[first : last + 1, None] - edges[first]) / (date - edges[first]), date
         start[:, first:last] += share[:-1] * change
         end[:, first:last] += share[1:] * change
+        lead_ins.append((first, last, share, keeps, paid))
+    middles, ahead = (edges[:-1] + edges[1:]) / 2, forwards(trade, edges)
+    by_row = (column[:, None] for column in (np.diff(ahead.growth), *forwards(trade, middles)[1:]))
+    numbers, fixed = (*(start + end) / 2, end[0] - start[0], *by_row), (x, (np.diff(edges) / middles)[:, None])
+    return Cells(width, x, edges, numbers, fixed, bool(cash.any()), lead_ins, np.log(ahead.forward / trade.spot))
 
-    middles = (edges[:-1] + edges[1:]) / 2
-    (variance, slope, curvature), strikes = (start + end) / 2, np.exp(x)
-    _, forward, displacement, midway = (column[:, None] for column in forwards(trade, middles))
-    implied, ahead = variance * (lengths / middles[:, None]), forwards(trade, edges)
-    gained = end[0] - start[0] + np.diff(ahead.growth)[:, None] * slope
-    moneyness = effective = x - np.log(forward)
-    if cash.any():
-        effective, stretch, bend = _displaced(strikes, forward, displacement, midway)
-        gained = implied + (gained - implied) / stretch**2
+
+def gained_and_density(
+    variance: Any, slope: Any, curvature: Any, rise: Any, growth: Any, forward: Any, displacement: Any, midway: Any,
+    x: Any, share: Any, has_cash: bool,
+) -> tuple[Any, Any]:  # fmt: skip
+    """Dupire's formula in the total variance (Gatheral, 2006), whose numerator and denominator these are. With cash
+    dividends it is that of displaced Black prices, and still gives a flat surface back exactly."""
+    gained, moneyness = rise + growth * slope, x - np.log(forward)
+    if has_cash:
+        moneyness, stretch, bend = _displaced(np.exp(x), forward, displacement, midway)
+        gained = variance * share + (gained - variance * share) / stretch**2
         slope, curvature = slope / stretch, (curvature - bend * slope) / stretch**2
-    density = density_ratio(effective, variance, slope, curvature)
+    return gained, density_ratio(moneyness, variance, slope, curvature)
 
-    # Variance that a cell would have to give back is taken out of the cells after it.
+
+def repaired(gained: Array, implied: Array) -> tuple[Array, Array]:
+    """The variance that is wanted by each cell's end, and what is reached: any that a cell would have to give back is
+    taken out of the cells after it."""
     wanted = np.cumsum(gained - LEAST_VARIANCE * implied, axis=0)
-    reached = np.maximum.accumulate(np.maximum(wanted, 0))
-    gained = np.diff(reached, axis=0, prepend=0) + LEAST_VARIANCE * implied
-    is_relevant = (moneyness**2 < RELEVANT**2 * variance) & (strikes > 2 * cash.sum())
+    return wanted, np.maximum.accumulate(np.maximum(wanted, 0))
+
+
+def table(surface: Surface, trade: Trades, shift: float, horizon: float) -> Table:
+    own = cells(surface, trade, shift, horizon)
+    (x, shares), edges, variance = own.fixed, own.edges, own.numbers[0]
+    lengths, middles, strikes = np.diff(edges)[:, None], (edges[:-1] + edges[1:]) / 2, np.exp(x)
+    gained, density = gained_and_density(*own.numbers, x, shares, has_cash=own.has_cash)  # type: ignore[call-arg,misc]
+    (wanted, reached), moneyness = repaired(gained, own.implied), x - np.log(own.numbers[5])
+    gained = np.diff(reached, axis=0, prepend=0) + LEAST_VARIANCE * own.implied
+    is_relevant = (moneyness**2 < RELEVANT**2 * variance) & (strikes > 2 * dividends_of(trade)[1].sum())
     lacking = np.maximum(-density, 0) * is_relevant * np.gradient(x)
     spans = ((lacking > 0) * np.gradient(x)).sum(axis=1, keepdims=True)
     moved = (reached - wanted) * is_relevant + (lacking > 0) * lacking.sum(axis=1, keepdims=True) * spans / 4
     moved /= 2 * np.sqrt(variance * middles[:, None])
     repairs = np.stack([moved.max(axis=1), strikes[moved.argmax(axis=1)]], axis=1)
     local = gained / (lengths * np.maximum(density, LEAST_DENSITY))
-    shape = _shape(local[:, ::4], moneyness[:, ::4], variance[:, ::4], lengths[:, 0] / middles)
-    return Table(width, edges, local, repairs, shape, np.log(ahead.forward / trade.spot))
+    shape = _shape(local[:, ::4], moneyness[:, ::4], variance[:, ::4], shares[:, 0])
+    return Table(own.width, edges, local, repairs, shape, own.drifts)
 
 
 def place_of(distance: Array, width: Any) -> Array:

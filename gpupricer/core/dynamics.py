@@ -68,7 +68,8 @@ class Scheme:
     header: str
     """In `kernels/models`. It declares `Coefficients` and `take_step`."""
     step: Callable[..., tuple[Any, ...]] = field(compare=False)
-    """Its NumPy form: from (level, variance, coefficients, normals, draw) to the next two and the move's variance."""
+    """Its NumPy form: from (level, variance, coefficients, normals, draw) to the next two and the move's variance.
+    The adjoint is traced from it, with no `draw` and no table, and needs the level to be linear in the last normal."""
     coefficients: Callable[[Trades, Timeline, Array, Array], dict[str, Any]] = field(compare=False)
     """From a step's length and the log-growth in it, with a column for each period."""
     _: KW_ONLY
@@ -85,6 +86,10 @@ class Scheme:
     """Below which it is not defined."""
     reads_table: bool = False
     """Whether its coefficients come with a `table` for all the trades, which `step` then takes last."""
+    fixed: tuple[str, ...] = ()
+    """The coefficients that only say where to read that."""
+    is_rough: PerTrade = field(default=lambda _: False, compare=False)
+    """Where a path's derivatives miss a part of the price's, so that bumps must stand in for the adjoint."""
 
     @property
     def source(self) -> str:

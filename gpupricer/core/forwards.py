@@ -43,3 +43,16 @@ def forwards(trade: Trades, times: Array) -> Forwards:
     paid, late, later = sums[:, count] / np.maximum(times, 1e-30) ** np.c_[:3]
     left = np.maximum(trade.spot - paid, 1e-3 * trade.spot)
     return Forwards(growth, scale * left, scale * late, scale * (late - later))
+
+
+def by_growth(trade: Trades, times: Array, seeds: list[Array]) -> tuple[Array, Array]:
+    """The transpose of `forwards`, from derivatives by its last three. Gives these times and the dividends', and the
+    derivatives by the growth up to each."""
+    growth, (dates, cash, fraction) = _growth(trade, times), dividends_of(trade)
+    kept = np.maximum(np.cumprod(np.append(1, 1 - fraction)), 1e-9)
+    count, share = np.searchsorted(dates, times * (1 + SAME_DATE), side="right"), dates / times[:, None]
+    worth = np.exp(growth[:, None] - _growth(trade, dates)) * cash * kept[count, None] / kept[1:]
+    worth *= np.arange(len(dates)) < count[:, None]
+    by_dates = seeds[0] @ worth - seeds[1] @ (worth * share) - seeds[2] @ (worth * share * (1 - share))
+    by_times = sum(seed * value for seed, value in zip(seeds, forwards(trade, times)[1:], strict=True))
+    return np.append(times, dates), np.concatenate([by_times, by_dates], axis=-1)

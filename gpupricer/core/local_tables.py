@@ -35,7 +35,7 @@ def surface_of(trade: Trades) -> Surface:
 
 
 @dataclass(frozen=True)
-class _Market:
+class Market:
     """What a table depends on."""
 
     surface: Surface
@@ -47,7 +47,7 @@ class _Market:
 
 
 @lru_cache(maxsize=6 * MARKETS_AT_ONCE)
-def _table(market: _Market) -> Table:
+def table_of(market: Market) -> Table:
     return dupire.table(market.surface, market.trade, market.shift, market.horizon)
 
 
@@ -68,10 +68,10 @@ def _ends(trades: Trades) -> Array:
     return trades.expiry + trades.raw("elapsed")
 
 
-def _tables(trades: Trades) -> tuple[list[Table], Array]:
+def markets_of(trades: Trades) -> tuple[list[Market], Array]:
     """And each trade's place among them. A table's rows do not depend on how far it reaches."""
     first, place = _markets(trades)
-    horizon, tables = 2.0 ** math.ceil(math.log2(max(float(_ends(trades).max()), 0.25))), []
+    horizon, markets = 2.0 ** math.ceil(math.log2(max(float(_ends(trades).max()), 0.25))), []
     leaders = trades.take(first).moved_to(np)
     leaders = leaders.replace(spot=leaders.surface_spot, expiry=_ends(leaders), elapsed=0.0, dividend_scale=1.0)
     for trade in (leaders.take(np.array([row])) for row in range(leaders.size)):
@@ -79,13 +79,23 @@ def _tables(trades: Trades) -> tuple[list[Table], Array]:
         listed = (trade.listed(name).tobytes() if trade.uses(name) else None for name in ("rate_curve", "yield_curve"))
         surface = surface_of(trade)
         shift, key = round(float((trade.vol - trade.surface_vol)[0]), 12), (*numbers, *listed)
-        tables.append(_table(_Market(surface, shift, horizon, (*key, dividends_of(trade).tobytes()), trade)))
-    return tables, place
+        markets.append(Market(surface, shift, horizon, (*key, dividends_of(trade).tobytes()), trade))
+    return markets, place
+
+
+def _tables(trades: Trades) -> tuple[list[Table], Array]:
+    markets, place = markets_of(trades)
+    return list(map(table_of, markets)), place
+
+
+def market_numbers(trades: Trades) -> Array:
+    """Trades with one number share a table."""
+    return _markets(trades)[1]
 
 
 def batches(trades: Trades) -> Iterator[Array]:
     """Rows whose tables fit in memory together."""
-    return groups(_markets(trades)[1] // MARKETS_AT_ONCE)
+    return groups(market_numbers(trades) // MARKETS_AT_ONCE)
 
 
 def warn_of_repairs(trades: Trades) -> None:

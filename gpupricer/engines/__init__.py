@@ -4,7 +4,7 @@ from gpupricer.engines import lattice, montecarlo, pde
 from gpupricer.engines.analytic import american, black_scholes, convolution, formulas, fourier, one_touch, two_assets
 
 ENGINES = (
-    *(black_scholes.ENGINE, formulas.OF_PAYOFFS, formulas.OF_MODELS, american.ENGINE, fourier.ENGINE),
-    *(one_touch.ENGINE, convolution.ENGINE, two_assets.ENGINE),
+    *(black_scholes.ENGINE, black_scholes.BARRIERS, formulas.OF_PAYOFFS, formulas.OF_MODELS, american.ENGINE),
+    *(fourier.ENGINE, one_touch.ENGINE, convolution.ENGINE, two_assets.ENGINE),
     *(lattice.DRIFTING, pde.ENGINE, lattice.ENGINE, montecarlo.ENGINE),
 )

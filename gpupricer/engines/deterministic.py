@@ -113,7 +113,8 @@ def _price(trades: Trades, with_greeks: bool) -> Values:
     if with_greeks:
         bumps, zero, lives = Bumps(trades, _value, 1e-2), trades.xp.zeros(trades.size), trades.expiry > 0
         theta, rho = np.where(lives, np.stack([bumps.theta(timeline(trades).ends[:, 0] * 1e-3), bumps.rho()]), 0)
-        values = values._replace(greeks=np.stack([bumps.delta_and_gamma()[0], zero, zero, theta, rho]))
+        values.greeks = np.stack([bumps.delta_and_gamma()[0], zero, zero, theta, rho])
+        values.greek_errors = 1e-7 * np.abs(values.greeks)
     exercise_now(trades, values)
     return values
 

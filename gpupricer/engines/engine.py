@@ -26,6 +26,9 @@ class Engine:
     """Whether the automatic choice should pass the trades that it leaves inexact to the next engine."""
     knows_exercise: bool = False
     """Whether its Greeks allow for exercise today, which it may judge more finely than its price does."""
+    greek_share: float = 0
+    """Where it gives no errors for its Greeks, the share of their size that they may be off by, beside what the price's
+    error implies."""
     takes_several: bool = False
     """Whether `supports` allows for trades on several assets."""
     stands_in: bool = False
@@ -34,4 +37,4 @@ class Engine:
 
 def has_room_for_rounding(job: Job) -> bool:
     """For a grid or a tree, whose gamma would show float32's noise."""
-    return not job.greeks and (job.tol or DEFAULT_TOL) >= 1e-6
+    return not (job.greeks or job.risk) and (job.tol or DEFAULT_TOL) >= 1e-6

@@ -9,6 +9,7 @@ import numpy as np
 from gpupricer.core import assets
 from gpupricer.core.arrays import Array
 from gpupricer.core.payoffs import Payoff
+from gpupricer.core.risk_factors import RiskFactors
 from gpupricer.core.trades import Exercise, Trades
 from gpupricer.engines.job import Values
 from gpupricer.result import GREEKS
@@ -52,12 +53,19 @@ def delta_rows(trades: Trades) -> list[int]:
     return [0, *range(len(GREEKS), len(GREEKS) + 3 * (trades.asset_count - 1), 3)]
 
 
-def exercise_now(trades: Trades, values: Values) -> None:
+def exercise_now(trades: Trades, values: Values, factors: RiskFactors | None = None) -> None:
     """No price is below what exercise pays today. The trades are of one kind."""
     payoff = payoff_at(trades, trades.level() + 0 * trades.spot)
     now = _exercisable_now(trades) & (values.price <= payoff * (1 + 1e-13))
     values.price[:] = np.where(now, payoff, values.price)
+    if values.greeks is None and values.gradient is None:
+        return
+    slope = now * trades.sign * (payoff > 0) * trades.kind.vanilla
+    deltas = slope * assets.exposures(trades) if trades.asset_count else slope[None]
     if values.greeks is not None:
         values.greeks[:] = np.where(now, 0, values.greeks)
-        slope = now * trades.sign * (payoff > 0) * trades.kind.vanilla
-        values.greeks[delta_rows(trades)] += slope * (assets.exposures(trades) if trades.asset_count else 1)
+        values.greeks[delta_rows(trades)] += deltas
+    if factors and values.gradient is not None:
+        values.gradient[0] = np.where(now, 0, values.gradient[0])
+        for k in (k for k in range(len(deltas)) if (k, "spot") in factors.rows):
+            values.gradient[0, factors.rows[k, "spot"]] += deltas[k]

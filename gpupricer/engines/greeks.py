@@ -12,8 +12,14 @@ import numpy as np
 from gpupricer.core import assets, curves, local_tables
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import Unit
+from gpupricer.core.risk_factors import vol_level
 from gpupricer.core.timeline import is_watched
 from gpupricer.core.trades import Trades
+from gpupricer.engines.gradients import EXTRAPOLATED
+from gpupricer.engines.job import Values
+
+ERROR_GROWTH = (2.0, 4.0, 2.0, 2.0, 2.0)
+"""How much more an error in the price changes over one natural scale of each input than its own size."""
 
 
 def shift_vol(trades: Trades, shift: Any) -> Trades:
@@ -135,11 +141,40 @@ def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> 
     return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
 
 
-def restore_curves(trades: Trades, flat: Trades, price: Array, greeks: Array) -> None:
+def restore_curves(trades: Trades, flat: Trades, values: Values) -> None:
     """Turn the Greeks under the curves' means into those under the curves."""
-    delta, gamma, vega, theta, _ = greeks
-    theta += equation_theta(trades, price, delta, gamma) - equation_theta(flat, price, delta, gamma)
+    assert values.greeks is not None and values.greek_errors is not None
+    (delta, gamma, vega, theta, _), errors = values.greeks, values.greek_errors
+
+    def change(*given: Any) -> Array:
+        return equation_theta(trades, *given) - equation_theta(flat, *given)
+
+    theta += change(values.price, delta, gamma)
+    errors[3] += sum(np.abs(change(*each)) for each in ((values.error, 0, 0), (0, errors[0], 0), (0, 0, errors[1])))
     if trades.uses("vol_curve"):
         step = 1e-4 * np.where(flat.vol > 0, flat.vol, 1)
         up, down = (curves.flattened(shift_vol(trades, shift)).vol for shift in (step, -step))
         vega *= np.where(trades.vol_curve > 0, (up - down) / (2 * step), 1)
+        errors[2] += 1e-7 * np.abs(vega)
+
+
+def errors_of(trades: Trades, greeks: Array, error: Any, share: Any) -> Array:
+    """What a price's `error` implies for its Greeks, and a `share` of their size.
+
+    Each Greek times its input's natural scale is a sum of money, and those sums are of one size.
+    """
+    deviation, scales = np.clip(assets.deviation(trades), 1e-4, 1), []
+    for asset in trades.assets_in_turn()[: (len(greeks) - 2) // 3]:
+        move = asset.spot * np.clip(curves.deviation(asset), 1e-4, 1)
+        scales += [move, move * move, vol_level(asset)]
+    life = np.maximum(trades.expiry, 1e-9)
+    units = np.stack([*scales[:3], life, deviation / np.maximum(life, deviation), *scales[3:]])
+    growth = trades.xp.asarray([*ERROR_GROWTH, *ERROR_GROWTH[:3] * (len(scales) // 3 - 1)])[:, None]
+    return (growth * error + share * np.abs(greeks * units).max(axis=0)) / units
+
+
+def from_grids(trades: Trades, values: Values, both: Array, bump: float) -> None:
+    """Set the Greeks and their errors. `both` has them extrapolated, and on the finest grid or tree, on a second axis."""
+    values.greeks = both[:, 0].copy()
+    values.greek_errors = EXTRAPOLATED * np.abs(both[:, 0] - both[:, 1])
+    values.greek_errors += errors_of(trades, both[:, 0], values.error, bump**2 / 2)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from gpupricer import backends
 from gpupricer.backends.kernel import FLOAT32, FLOAT64, Backend, Launch, Variant
 from gpupricer.backends.threads import thread_count
 from gpupricer.core import checks
-from gpupricer.core.arrays import Array, to_host
+from gpupricer.core.arrays import Array, namespace, to_host
+from gpupricer.core.risk_factors import RiskFactors
 from gpupricer.result import GREEKS
 
 DEFAULT_TOL = 1e-5
@@ -49,6 +50,8 @@ class Job:
     """Doubled after each out-of-memory error, to shrink the chunks."""
     cluster: Callable[[Callable[[Any, Job], Any], Iterable[Any]], Iterator[Any]] | None = None
     """Runs a function on tasks elsewhere, and yields the results in order."""
+    risk: RiskFactors | None = None
+    """What a gradient is wanted by."""
 
     @classmethod
     def of(cls, tol: Any, greeks: Any, dtype: Any, backend: str | None, threads: int | None) -> Job:
@@ -63,6 +66,10 @@ class Job:
         threads = thread_count(threads)
         real = FLOAT32 if dtype == "float32" else FLOAT64
         return cls(backends.get(backend), threads, real, tol, bool(greeks), is_auto=dtype == "auto")
+
+    def for_prices(self) -> Job:
+        """The same, for more prices than the user asked for."""
+        return replace(self, greeks=False, risk=None, progress=None)
 
     @property
     def room(self) -> int:
@@ -88,7 +95,8 @@ class Job:
             return to_host(output).astype(np.float64, copy=False)
 
 
-class Values(NamedTuple):
+@dataclass(slots=True)
+class Values:
     """Domestic prices, their errors and, if asked for, a row for each of the Greeks.
 
     Each further asset adds rows for its delta, gamma and vega.
@@ -99,24 +107,29 @@ class Values(NamedTuple):
     greeks: Array | None = None
     rounding: Array | None = None
     """The part of the error that is float32's."""
+    greek_errors: Array | None = None
+    gradient: Array | None = None
+    """It and its errors, each with a row for each risk factor. What is NaN or absent is left to bumps."""
 
     @classmethod
     def zeros(cls, size: int, greeks: int, xp: Any = np, rounds: bool = False) -> Values:
-        rounding = xp.zeros(size) if rounds else None
-        return cls(
-            xp.zeros(size),
-            xp.zeros(size),
-            xp.zeros((len(GREEKS) + 3 * (greeks - 1), size)) if greeks else None,
-            rounding,
-        )
+        values = cls(xp.zeros(size), xp.zeros(size), rounding=xp.zeros(size) if rounds else None)
+        if greeks:
+            values.greeks, values.greek_errors = xp.zeros((2, len(GREEKS) + 3 * (greeks - 1), size))
+        return values
 
     def put(self, rows: Any, values: Values) -> None:
         self.price[rows], self.error[rows] = values.price, values.error
-        if self.greeks is not None and values.greeks is not None:
-            self.greeks[: len(values.greeks), rows] = values.greeks
-            self.greeks[len(values.greeks) :, rows] = np.nan
+        for own, given in ((self.greeks, values.greeks), (self.greek_errors, values.greek_errors)):
+            if own is not None and given is not None:
+                own[: len(given), rows], own[len(given) :, rows] = given, np.nan
         if self.rounding is not None and values.rounding is not None:
             self.rounding[rows] = values.rounding
+        if self.gradient is None and values.gradient is not None:
+            self.gradient = namespace(self.price).full((*values.gradient.shape[:2], len(self.price)), np.nan)
+        if self.gradient is not None:
+            self.gradient[:, :, rows] = np.nan if values.gradient is None else values.gradient
 
     def moved(self, move: Callable[[Array], Array]) -> Values:
-        return Values._make(None if column is None else move(column) for column in self)
+        columns: Any = (getattr(self, name) for name in self.__slots__)
+        return Values(*(column if column is None else move(column) for column in columns))  # type: ignore[arg-type]

@@ -29,6 +29,22 @@ class Refined(NamedTuple):
     error: Array
     level: Array
     """Where each trade stopped."""
+    finest: Array
+    """The values there, before extrapolation."""
+
+    @classmethod
+    def given(cls, values: Array) -> Refined:
+        """On a grid or a tree of given size, which has no error."""
+        xp = namespace(values)
+        return cls(values, xp.full(values.shape[1], np.nan), xp.zeros(values.shape[1], np.int64), values)
+
+    def take(self, rows: Array) -> Refined:
+        return Refined._make(column[..., rows] for column in self)
+
+    @property
+    def both(self) -> Array:
+        """The values and the finest, on a second axis."""
+        return np.stack([self.values, self.finest], axis=1)
 
 
 def extrapolated(coarse: Array, fine: Array, ratio: float) -> Array:
@@ -51,7 +67,7 @@ def refine(
     xp = namespace(tolerance)
     rows = xp.arange(len(tolerance))
     coarse = solve(rows, 0)
-    result = Refined(np.empty_like(coarse), xp.empty(rows.size), xp.empty(rows.size, np.int64))
+    result = Refined(np.empty_like(coarse), xp.empty(rows.size), xp.empty(rows.size, np.int64), np.empty_like(coarse))
     previous, earlier_change, level = coarse[0], xp.zeros(rows.size), 0
     while rows.size:
         level += 1
@@ -67,7 +83,7 @@ def refine(
         done &= level + 1 >= fewest_levels
         done, going = np.flatnonzero(done), np.flatnonzero(~done)
         stopped = rows[done]
-        result.values[:, stopped] = best[:, done]
+        result.values[:, stopped], result.finest[:, stopped] = best[:, done], fine[:, done]
         result.error[stopped] = (estimate + noise)[done]
         result.level[stopped] = level
         rows, coarse, previous = rows[going], fine[:, going], best[0, going]
@@ -76,10 +92,11 @@ def refine(
 
 
 def repriced(refined: Refined, solve: Callable[[Array, int], Array], convergence: Convergence) -> Array:
-    """The prices that `solve` gives when every trade stops at the level that it stopped at before."""
-    price = namespace(refined.level).empty(len(refined.level))
+    """The prices that `solve` gives when every trade stops at the level that it stopped at before: extrapolated, and
+    on that level alone."""
+    price = namespace(refined.level).empty((2, len(refined.level)))
     for rows in groups(refined.level):
         level = int(refined.level[rows[0]])
-        fine = solve(rows, level)[0]
-        price[rows] = extrapolated(solve(rows, level - 1)[0], fine, convergence.ratio) if level else fine
+        price[1, rows] = fine = solve(rows, level)[0]
+        price[0, rows] = extrapolated(solve(rows, level - 1)[0], fine, convergence.ratio) if level else fine
     return price

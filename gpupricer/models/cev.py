@@ -130,12 +130,11 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
 
 def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any) -> tuple[Array, Array, Any]:
     start = level + c["growth"] * level
-    power = start if c["beta"] == 1 else np.exp(c["beta"] * np.log(np.maximum(start, tiny(start))))
+    power = np.exp(c["beta"] * np.log(np.maximum(start, tiny(start))))
     deviation = np.minimum(c["deviation"] * power, c["cap"])
     end, square = start + deviation * normals[0], deviation * deviation
     absorbed = (start <= 0) | (end <= 0)
-    close = np.nonzero(~absorbed & (start * end < 12 * square))
-    if close[0].size:
+    if draw and (close := np.nonzero(~absorbed & (start * end < 12 * square)))[0].size:
         absorbed[close] = -2 * start[close] * end[close] > square[close] * np.log(draw(*close))
     return np.where(absorbed, 0, end), variance, square
 
@@ -146,7 +145,12 @@ def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -
     return precision * (16 + 400 * skew + 400 * carry) * (1 + is_watched)
 
 
-EULER = Scheme("euler.h", _step, _coefficients, cost=5, logarithmic=False, steps=_steps)
+def _may_reach_zero(trades: Trades) -> Array:
+    """It lies about 1 / ((1 − beta) × deviation) deviations away."""
+    return (1 - trades.beta) * curves.deviation(trades) > 0.22
+
+
+EULER = Scheme("euler.h", _step, _coefficients, cost=5, logarithmic=False, steps=_steps, is_rough=_may_reach_zero)
 CONSTANT_ELASTICITY = Dynamics(
     CEV,
     "cev",

@@ -14,6 +14,7 @@ from gpupricer.core.dynamics import Dynamics, Model, Scheme, Search, SquareRoot
 from gpupricer.core.fields import Unit, declare
 from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import Trades
+from gpupricer.tracing import where_needed
 
 declare("v0", NON_NEGATIVE, "today's variance", Unit.VARIANCE, required=True, headers="heston_v0", vega=True)
 declare("kappa", NON_NEGATIVE, "its speed of mean reversion", Unit.RATIO, required=True, headers="heston_kappa")
@@ -101,8 +102,6 @@ def _qe_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -
 
 
 def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) -> tuple[Array, Array, Any]:
-    from scipy.special import ndtr
-
     (z, other), xi, xi_A = normals, c["xi"], c["xi_A"]
     m, s2_unit = c["m_slope"] * v + c["m_base"], c["s2_slope"] * v + c["s2_base"]
     m2, s2 = m * m, xi**2 * s2_unit
@@ -113,14 +112,15 @@ def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) ->
     following, Aa = np.maximum(m + xi * innovation, 0), xi_A * scaled
     move = xi_A * (innovation - 2 * xi_A * product / (1 - 2 * Aa)) + Aa + 0.5 * np.log(1 - 2 * Aa)
 
-    if (high_psi := np.flatnonzero(s2 > 1.5 * m2)).size:
-        A, m = xi_A / xi, m.take(high_psi)
-        total = s2.take(high_psi) + m * m
-        scale = total / (2 * m + tiny(v))
-        tail = scale * np.log(np.maximum(2 * m * m / total / ndtr(-z.take(high_psi)), 1))
-        following.put(high_psi, tail)
-        move.put(high_psi, A * tail - np.log1p(A * m / (1 - A * scale)))
+    def exponential(m: Array, s2: Array, z: Array) -> tuple[Array, Array]:
+        from scipy.special import ndtr
 
+        A, total = xi_A / xi, s2 + m * m
+        scale = total / (2 * m + tiny(v))
+        tail = scale * np.log(np.maximum(2 * m * m / total / ndtr(-z), 1))
+        return tail, A * tail - np.log(1 + A * m / (1 - A * scale))
+
+    following, move = where_needed(s2 > 1.5 * m2, exponential, (m, s2, z), (following, move))
     integral = c["integral_slope"] * (v + following) + c["integral_base"]
     independent = (1 - c["rho"] ** 2) * integral
     return level + (c["drift"] + move + np.sqrt(independent) * other - 0.5 * independent), following, integral

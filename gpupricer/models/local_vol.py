@@ -13,6 +13,7 @@ from gpupricer.core.dynamics import Dynamics, Model, Scheme
 from gpupricer.core.timeline import Timeline
 from gpupricer.core.trades import Trades
 from gpupricer.surface import Surface
+from gpupricer.tracing import height
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,7 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
 
 def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any, table: Array) -> tuple[Array, ...]:
     place = np.clip(level * c["scale"] + c["offset"], 0, dupire.SPANS - 0.5)
-    intercept, slope = (
-        column.take(place.astype(np.int64))
-        for column in table.ravel()[2 * dupire.SPANS * int(c["row"]) :][: 2 * dupire.SPANS].reshape(-1, 2).T
-    )
-    vol = intercept + slope * place
+    vol = height(table, dupire.SPANS * c["row"], place)
     return (level + c["carry"]) + vol * (c["root"] * normals[0] - c["half"] * vol), vol, 2 * c["half"] * vol * vol
 
 
@@ -69,7 +66,9 @@ def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -
     return precision * (8 + 110 * local_tables.shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
 
 
-LOCAL_EULER = Scheme("local_euler.h", _step, _coefficients, cost=4, steps=_steps, reads_table=True)
+LOCAL_EULER = Scheme(
+    "local_euler.h", _step, _coefficients, cost=4, steps=_steps, reads_table=True, fixed=("row", "scale", "offset")
+)
 LOCAL_VOL = Dynamics(
     LocalVol,
     "local_vol lv dupire local_volatility",

@@ -109,6 +109,11 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "erfc": lambda x: 2 * _ndtr(-math.sqrt(2) * x),
     "expit": lambda x: 1 / (1 + np.exp(-x)),
 }
+STEPPED = (
+    *("greater", "greater_equal", "sign", "copysign", "heaviside"),
+    *("floor", "ceil", "trunc", "floor_divide", "remainder", "fmod", "logical_xor"),
+)
+"""Those of them that jump."""
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "clip": _clip,
     "select": _select,

@@ -16,6 +16,22 @@ def _ndtr(x: Any) -> Any:
     return ndtr(x)
 
 
+def mills_ratio(z: Any) -> Any:
+    from scipy.special import erfcx
+
+    return (np.pi / 2) ** 0.5 * erfcx(z * 0.5**0.5)
+
+
+def _span(table: Any, start: Any, place: Any) -> tuple[Any, Any]:
+    index = 2 * (np.asarray(start).astype(np.int64) + place.astype(np.int64))
+    return table.take(index, mode="clip"), table.take(index + 1, mode="clip")
+
+
+def _height(table: Any, start: Any, place: Any) -> Any:
+    intercept, slope = _span(table, start, place)
+    return intercept + slope * place
+
+
 OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "add": (np.add, "{} + {}"),
     "subtract": (np.subtract, "{} - {}"),
@@ -47,6 +63,13 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "spot_of": (np.exp, "spot_of({})"),
     "log_of": (np.positive, "log_of({})"),
     "threshold": (lambda spot: np.log(np.maximum(spot, 0)), ""),
+    # Only an adjoint has the rest. What a `rarely` mask selects is skipped if no lane needs it.
+    "rarely": (np.asarray, "{}"),
+    "larger": (np.fmax, "max({}, {})"),
+    "smaller": (np.fmin, "min({}, {})"),
+    "mills": (mills_ratio, "mills_ratio({})"),
+    "height": (_height, "height(table, {}, {})"),
+    "incline": (lambda *given: _span(*given)[1], "incline(table, {}, {})"),
 }
 _WHERE_LEVEL_IS_SPOT: dict[str, Any] = {
     "spot_of": np.positive,
@@ -54,8 +77,12 @@ _WHERE_LEVEL_IS_SPOT: dict[str, Any] = {
     "threshold": np.positive,
 }
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
-FLAGS = (*COMPARISONS, "logical_and", "logical_or", "logical_not")
+FLAGS = (*COMPARISONS, "logical_and", "logical_or", "logical_not", "rarely")
 """The operations that give a mask."""
+LOOK_UPS = ("height", "incline")
+"""Of the broken line that starts at some span of the table, at a place along it."""
+CONTINUOUS = "continuous"
+"""Marks the lines of a function that has no jump, whatever it compares on the way."""
 
 
 class Line(NamedTuple):
@@ -64,7 +91,7 @@ class Line(NamedTuple):
     operands: tuple[int, ...] = ()
     """Earlier lines."""
     value: Any = None
-    """The number, or the kind and the key of what is read."""
+    """The number, the kind and the key of what is read, or `CONTINUOUS`."""
 
 
 class Routine(NamedTuple):
@@ -79,22 +106,61 @@ class Routine(NamedTuple):
                 continue
             function = OPERATIONS[operation][0] if operation in OPERATIONS else operation
             function = function if logarithmic else _WHERE_LEVEL_IS_SPOT.get(operation, function)
-            values.append(function(*(values[k] for k in operands)))
+            table = [read("table", None)] if operation in LOOK_UPS else []
+            values.append(function(*table, *(values[k] for k in operands)))
         return [values[k] for k in self.outputs]
+
+    def first(self) -> Routine:
+        """With its first output alone."""
+        graph = Graph()
+        graph.lines = list(self.lines)
+        return graph.routine(self.outputs[:1])
 
     def in_cpp(self, signature: str, targets: Iterable[str]) -> str:
         """A function that ends by setting the targets. Only this package's own words and numbers are in it."""
-        body = []
+        body, guarded, guard, guards = list[str](), list[str](), None, guards_of(self.lines, self.outputs)
+
+        def close() -> None:
+            body.extend([f"if (some(v{guard})) {{", *guarded, "}"] if guarded else [])
+            guarded.clear()
+
         for number, (operation, operands, value) in enumerate(self.lines):
             if operation == "read":
                 expression = value[0] if value[1] is None else f"{value[0]}[{value[1]:d}]"
             elif operation == "number":
-                expression = f"real({value:f})"
+                expression = f"real({value!r})"
             else:
                 expression = OPERATIONS[operation][1].format(*(f"v{k}" for k in operands))
-            body.append(f"const {'mask' if operation in FLAGS else 'reals'} v{number} = {expression};")
+            kind, own = "mask" if operation in FLAGS else "reals", guards[number][-1:] if operands else ()
+            if not own and not operands:  # it may go before an open block
+                body.append(f"const {kind} v{number} = {expression};")
+                continue
+            if own != (guard,):
+                close()
+                guard = own[0] if own else None
+            body.append(f"{kind} v{number} = 0;" if own else f"const {kind} v{number} = {expression};")
+            guarded += [f"  v{number} = {expression};"] * bool(own)
+        close()
         body += [f"{target} v{k};" for target, k in zip(targets, self.outputs, strict=True)]
         return f"INLINE {signature} {{\n" + "".join(f"  {line}\n" for line in body) + "}\n"
+
+
+def shared_start(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
+    length = min(len(first), len(second))
+    return first[: next((k for k in range(length) if first[k] != second[k]), length)]
+
+
+def guards_of(lines: Sequence[Line], outputs: Iterable[int]) -> dict[int, tuple[int, ...]]:
+    """For each line that the outputs need, the earlier `rarely` masks that select every use of it, outermost first."""
+    guards: dict[int, tuple[int, ...]] = dict.fromkeys(outputs, ())
+    for place in (place for place in reversed(range(len(lines))) if place in guards):
+        operation, operands, _ = lines[place]
+        guards[place] = tuple(mask for mask in guards[place] if mask < place)
+        for position, operand in enumerate(operands):
+            is_rare = operation == "where" and position == 1 and lines[operands[0]].operation == "rarely"
+            use = guards[place] + operands[:1] * is_rare
+            guards[operand] = shared_start(guards.get(operand, use), use)
+    return guards
 
 
 class Graph:

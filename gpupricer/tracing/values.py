@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from gpupricer.tracing.elementwise import FUNCTIONS, ON_MASKS, UFUNCS
-from gpupricer.tracing.graph import FLAGS, OPERATIONS, Graph, Line
+from gpupricer.tracing.elementwise import FUNCTIONS, ON_MASKS, STEPPED, UFUNCS
+from gpupricer.tracing.graph import CONTINUOUS, FLAGS, OPERATIONS, Graph, Line
 from gpupricer.tracing.vectors import Vector, mapped
 
 
@@ -17,10 +17,14 @@ def size_term(k: int) -> str:
 
 
 class Tracer(Graph):
+    takes_any_ufunc = True
+    """On terms alone, whose arithmetic the host does."""
+
     def __init__(self, in_money: bool, assets: int = 0) -> None:
         super().__init__()
         self.varies: list[bool] = []
         """Whether each line differs from path to path."""
+        self._is_continuous = False
         self.level = self.read("level", None, varies=True)
         self.unit = self.read("unit", None) if in_money else None
         """The money that a spot of 1 stands for."""
@@ -51,7 +55,9 @@ class Tracer(Graph):
 
     def apply(self, operation: Any, *operands: Traced) -> Traced:
         places = tuple(operand.place for operand in operands)
-        return self._traced(Line(operation, places), any(self.varies[place] for place in places))
+        mark = CONTINUOUS if self._is_continuous and operation in (*FLAGS, "rint") else None
+        varies = operation == "rarely" or any(self.varies[place] for place in places)
+        return self._traced(Line(operation, places, mark), varies)
 
     def lifted(self, value: Any) -> Traced:
         if isinstance(value, Traced):
@@ -110,11 +116,16 @@ class Tracer(Graph):
             return self.apply(name, *operands)
         if name == "fmax" and operands[1].constant == 0:
             return self.apply("positive_part", operands[0])
-        if not any(each.varies for each in operands) and "d" * function.nin + "->d" in function.types:
+        is_fixed = self.takes_any_ufunc and not any(each.varies for each in operands)
+        if is_fixed and "d" * function.nin + "->d" in function.types:
             return self.apply(function, *operands)
         if name not in UFUNCS:
             raise TypeError(f"{name} is not among the functions that a script can use")
-        return UFUNCS[name](*operands)
+        was_continuous, self._is_continuous = self._is_continuous, self._is_continuous or name not in STEPPED
+        try:
+            return UFUNCS[name](*operands)
+        finally:
+            self._is_continuous = was_continuous
 
 
 def _refusal(reason: str) -> Callable[..., NoReturn]:

@@ -2,6 +2,7 @@
 // path's `level` is what the payoff is on: the sum, the least or the greatest of weight × spot.
 #pragma once
 #include "jumps.h"
+#include "motion.h"
 
 #if SEVERAL
 enum On { EACH, BASKET, WORST, BEST };
@@ -10,7 +11,6 @@ enum AssetConstant { ASSET_WEIGHT, FIRST_VARIANCE, JUMP_MEAN, JUMP_VOL, ASSET_CO
 // and a period has SLOT numbers for each asset: these, and then its step's coefficients.
 enum AssetSlot { DIVIDEND_KEEPS, DIVIDEND_CASH, STEP_JUMPS, RHO, RHO_COMPLEMENT, COEFFICIENTS };
 constexpr int LOADINGS = ASSETS * (ASSETS + 1) / 2;
-constexpr int JUMPS_APART = 65536;  // each asset numbers its jumps from its own multiple of this
 
 // A few assets stay in registers.
 #if MANY_ASSETS
@@ -69,8 +69,8 @@ struct Motion : State {
       moved[WATCHED ? k : 0] = step_asset(k, state, slot + COEFFICIENTS, table, first, second,
                                           [&] { return draws.between(step * ASSETS + k, mirror); });
       if (JUMPING_ASSETS >> k & 1)
-        take_jumps(state, clocks[k], {slot[STEP_JUMPS], own(c, table, k)[JUMP_MEAN], own(c, table, k)[JUMP_VOL]}, draws,
-                   mirror, [](auto, auto, auto) LAMBDA {});
+        take_jumps(state.level, clocks[k], {slot[STEP_JUMPS], own(c, table, k)[JUMP_MEAN], own(c, table, k)[JUMP_VOL]},
+                   draws, mirror, [](auto, auto, auto) LAMBDA {});
       levels[k] = state.level;
       if (k < VARIANCES) variances[k] = state.variance;
     }
@@ -171,6 +171,7 @@ template <class Visit>
 INLINE void jump(Motion& motion, const Process& process, const Period& period, const Draws& draws, bool mirrored,
                  Visit visit) {
 #if JUMPS
-  take_jumps(motion, motion.clock, {period.step_jumps, process.jump_mean, process.jump_vol}, draws, mirrored, visit);
+  take_jumps(motion.level, motion.clock, {period.step_jumps, process.jump_mean, process.jump_vol}, draws, mirrored,
+             visit);
 #endif
 }

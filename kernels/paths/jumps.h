@@ -1,6 +1,8 @@
 // Exact jumps. Each path waits an exponential time for its next one, so no step has more or fewer than it should.
 #pragma once
-#include "motion.h"
+#include "philox.h"
+
+constexpr int JUMPS_APART = 65536;  // each asset numbers its jumps from its own multiple of this
 
 // Time is measured in expected jumps.
 struct Clock {
@@ -32,14 +34,14 @@ struct JumpLaw {
 // Adds a step's jumps to the level. For each, `visit(share, size, draw)` is told the share of the step's remainder
 // that has passed. Both are 0 in a lane that has no more.
 template <class Visit>
-INLINE void take_jumps(State& state, Clock& clock, const JumpLaw& law, const Draws& draws, bool mirrored, Visit visit) {
+INLINE void take_jumps(reals& level, Clock& clock, const JumpLaw& law, const Draws& draws, bool mirrored, Visit visit) {
   reals left = law.in_a_step;
   for (mask jumps; some(jumps = clock.wait < left);) {
     clock.count += select(jumps, 1, 0);
     const JumpDraw draw(draws, clock.count, mirrored);
     const reals size = select(jumps, law.mean + law.vol * draw.size, 0);
     visit(select(jumps, clock.wait / left, 0), size, draw);
-    state.level += size;
+    level += size;
     left -= select(jumps, clock.wait, 0);
     clock.wait = select(jumps, draw.wait, clock.wait);
   }

@@ -38,7 +38,7 @@ RECORD Style {
   int digital, american, knocks_in, continuous;
   int any_strike;  // the nodes take no account of it
   int local;       // the volatility is looked up
-  int recording;   // one trade, whose values after each date and step are kept
+  int recording;   // the count of trades, if their values after each date and step are kept
 };
 
 // One time step's length, and its factors less 1.
@@ -100,6 +100,13 @@ struct Line {
       payoff[i] = style.digital ? select(amount >= 0, cash, 0) : max(amount, 0);
     }
     group_sync();
+  }
+
+  // Continuous barriers that are dormant lie off the line.
+  template <class Shape>
+  INLINE void set_barriers(const Shape& item, const Contract* contracts, const mask& dormant) {
+    lower_node = select(dormant, -1, item.read(contracts, &Contract::lower_node));
+    upper_node = select(dormant, real(style.size), item.read(contracts, &Contract::upper_node));
   }
 
   INLINE int before(int i) const { return i > 0 ? i - 1 : 0; }
@@ -185,10 +192,14 @@ struct Line {
     return left;
   }
 
+  INLINE reals cubic_start(const reals& left, const reals& first, const reals& final) const {
+    return clamp(min(max(left - 1, first), final - 3), 0, real(last - 3));
+  }
+
   // A cubic through nodes from `first` to `final`, kept between the two values on either side.
   DEVICE reals interpolate(Buffer values, const reals& point, const reals& first, const reals& final) const {
     const reals spot = clamp(point, nodes.at(first), nodes.at(final)), left = left_of(spot, first, final);
-    const reals start = clamp(min(max(left - 1, first), final - 3), 0, real(last - 3));
+    const reals start = cubic_start(left, first, final);
     reals x[4], y[4];
     UNROLL for (int k = 0; k < 4; ++k) x[k] = nodes.from(k).at(start), y[k] = values.from(k).at(start);
     UNROLL for (int order = 1; order < 4; ++order)

@@ -145,7 +145,8 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
     const JumpIntegral integral(item, line, jump_terms, arena);
     int64 frame = 0;
     auto record = [&]() LAMBDA {
-      if (style->recording) item.write_row(values + frame * size, either(style->knocks_in, pending, live), size);
+      if (style->recording)
+        item.write_row(values + frame * style->recording * size, either(style->knocks_in, pending, live), size);
       else if (frame < size) item.foresee_write(nodes, size, frame), item.foresee_write(values, size, frame);
       ++frame;
     };
@@ -156,9 +157,7 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       auto read = [&](real Period::*field) {
         return item.gather([&](int64 k) { return periods[k * style->periods + p].*field; });
       };
-      const mask dormant = read(&Period::dormant) > 0;
-      line.lower_node = select(dormant, -1, item.read(contracts, &Contract::lower_node));
-      line.upper_node = select(dormant, real(size), item.read(contracts, &Contract::upper_node));
+      line.set_barriers(item, contracts, read(&Period::dormant) > 0);
       Date(*style, p == style->periods - 1, read).undo(line, live, pending, iteration.known);
       record();
       const reals length = read(&Period::length), rate = read(&Period::rate), carry = read(&Period::carry);

@@ -29,7 +29,7 @@ class Assets:
         )
         self._weights = own[:, 0, None, None]
         self._states = [
-            SimpleNamespace(level=zeros, variance=zeros + each["variance"], draws=draws) for each in self._own
+            SimpleNamespace(level=zeros, variance=zeros + each["first_variance"], draws=draws) for each in self._own
         ]
         jumping = (k for k, jumps in enumerate(scheme.jumps) if jumps)
         self._clocks = {k: Clock(self._states[k], self._own[k], k * JUMPS_APART) for k in jumping}

@@ -8,12 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.core.arrays import Array, tiny
-
-
-def mills_ratio(z: Array) -> Array:
-    from scipy.special import erfcx
-
-    return (np.pi / 2) ** 0.5 * erfcx(z * 0.5**0.5)
+from gpupricer.tracing.graph import mills_ratio
 
 
 def _negligible(values: Array) -> int:

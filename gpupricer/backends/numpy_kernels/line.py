@@ -88,9 +88,9 @@ class Line:
         self.in_the_money = np.clip(money / (self.high - self.low), 0, 1)
 
         self._barrier_nodes = terms.lower_node, terms.upper_node
-        self._set_barriers(np.False_)
+        self.set_barriers(np.False_)
 
-    def _set_barriers(self, dormant: Any) -> None:
+    def set_barriers(self, dormant: Any) -> None:
         number, last, terms = np.arange(self.style.size), self.style.size - 1, self.terms
         terms.lower_node, terms.upper_node = (
             np.where(dormant, *pair) for pair in zip((-1, last + 1), self._barrier_nodes, strict=True)
@@ -151,21 +151,25 @@ class Line:
         grown = values + step.growth * values
         return self.constrained(grown + step.shrink * grown, layer, live) / (1 + step.shrink) - values
 
-    def _interpolate(self, values: Array, point: Array, layer: int) -> Array:
+    def cubic(self, spot: Array, first: Array, final: Array) -> tuple[Array, Array]:
+        """The node that starts each spot's cell, and the first of the four through which it is read."""
+        left = np.clip(count_below(self.nodes[:, 0], spot[:, 0])[:, None] - 1, first, final - 1)
+        return left, np.clip(np.minimum(np.maximum(left - 1, first), final - 3), 0, self.style.size - 4)
+
+    def interpolate(self, values: Array, point: Array, layer: int) -> Array:
         def at(table: Array, place: Array) -> Array:
             return np.take_along_axis(table, place, axis=2)
 
         first, final = self.ends[layer]
         spot = np.clip(point, at(self.nodes, first), at(self.nodes, final))
-        left = np.clip(count_below(self.nodes[:, 0], spot[:, 0])[:, None] - 1, first, final - 1)
-        start = np.clip(np.minimum(np.maximum(left - 1, first), final - 3), 0, self.style.size - 4)
+        left, start = self.cubic(spot, first, final)
         x, y = [at(self.nodes, start + k) for k in range(4)], [at(values, start + k) for k in range(4)]
         for order in range(1, 4):
             y = [y[k] + (y[k + 1] - y[k]) * ((spot - x[k]) / (x[k + order] - x[k])) for k in range(4 - order)]
         near, far = at(values, left), at(values, left + 1)
         return np.clip(y[0], np.minimum(near, far), np.maximum(near, far))
 
-    def _exercised(self, values: Array) -> Array:
+    def exercised(self, values: Array) -> Array:
         if self.style.digital:
             held = np.maximum(values, 0)
             return held + self.in_the_money * (np.maximum(values, self.terms.cash) - held)
@@ -174,13 +178,18 @@ class Line:
         overlap = np.maximum(reach - np.abs(excess), 0)
         return np.maximum(values, self.payoff) + overlap * overlap / (4 * reach + np.finfo(values.dtype).tiny)
 
-    def undo_date(self, period: Any, is_expiry: bool, layers: list[Array]) -> list[Array]:
+    def events(self, period: Any, is_expiry: bool) -> tuple[Array, Array, Array, Array]:
+        """As `Date` has them: a dividend, monitoring, and exercise after and before those."""
         drops, exercisable = (period.keeps != 1) | (period.cash != 0), period.exercisable > 0
         watched = drops & (period.dormant == 0) if self.style.continuous else period.observed > 0
-        if exercisable.any() and not is_expiry:
-            layers = [np.where(exercisable, self._exercised(layers[0]), layers[0]), *layers[1:]]
+        before = drops | watched if self.style.american else exercisable & drops
+        return drops, watched, exercisable & (not is_expiry), before
+
+    def undo_date(self, period: Any, is_expiry: bool, layers: list[Array]) -> list[Array]:
+        drops, watched, after, before = self.events(period, is_expiry)
+        if after.any():
+            layers = [np.where(after, self.exercised(layers[0]), layers[0]), *layers[1:]]
         if (drops | watched).any():
-            before = drops | watched if self.style.american else exercisable & drops
             layers = self._cross(period, drops, watched, before, layers)
         live = self.constrained(layers[0], 0, layers[0])
         return [live, *(self.constrained(pending, 1, live) for pending in layers[1:])]
@@ -203,11 +212,11 @@ class Line:
 
         def after_drop(layer: int, point: Array) -> Array:
             values = layers[layer]
-            return np.where(drops, self._interpolate(values, point, layer), values) if drops.any() else values
+            return np.where(drops, self.interpolate(values, point, layer), values) if drops.any() else values
 
         held, lost = after_drop(0, np.where(out > 0, inside, point)), self.owed
         if exercise.any():
-            held = np.where(exercise, self._exercised(held), held)
+            held = np.where(exercise, self.exercised(held), held)
             lost = np.where(exercise, np.maximum(lost, self.payoff), lost)
         crossed = [held + out * (lost - held)]
         if self.style.knocks_in:
@@ -223,12 +232,12 @@ class Line:
 
         def record() -> None:
             if self.style.recording:
-                next(frames)[...] = layers[-1][0]
+                next(frames)[...] = layers[-1]
 
         for index in reversed(range(self.style.periods)):
             period = fields(periods[:, index])
             if periods["dormant"].any():
-                self._set_barriers(period.dormant > 0)
+                self.set_barriers(period.dormant > 0)
             layers = self.undo_date(period, index == self.style.periods - 1, layers)
             record()
             for stage in stages:

@@ -119,6 +119,6 @@ def run(first: int, last: int, *, style: Array, stages: Array, solver: int, band
     iteration = _Iteration(line, fields(given["models"][own]), bool(banded), solver == PDE.constant("PSOR"), integral)
     if line.style.local:
         iteration.local = LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"])
-    values = given["values"].reshape(-1, 1, line.style.size)
-    line.march(given["periods"][own], stages, 1, iteration.stepper, values if line.style.recording else values[own])
+    values = given["values"].reshape(-1, len(given["contracts"]), 1, line.style.size)[:, own]
+    line.march(given["periods"][own], stages, 1, iteration.stepper, values if line.style.recording else values[0])
     given["nodes"][own], given["failed"][own] = line.nodes[:, 0], iteration.unconverged.ravel()

@@ -171,4 +171,4 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=1e-4)

@@ -8,9 +8,10 @@ import numpy as np
 
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.core.arrays import Array, holds_anywhere, is_array, to_host
+from gpupricer.core.risk_factors import RiskFactors
 from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import Bumps, equation_theta, plain_rho
+from gpupricer.engines.greeks import Bumps, equation_theta, errors_of, plain_rho
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
 
@@ -91,6 +92,17 @@ def rounding_error(trades: Trades, value: Array, share: float) -> Any:
     return share * (abs(value) + trades.notional() * (1 + moneyness))
 
 
+def _plain_gradient(trades: Trades, values: Values, digital: bool, factors: RiskFactors, job: Job) -> Array:
+    greeks = plain_greeks(trades, values.price, digital, job)
+    both, gradient = np.stack([greeks, errors_of(trades, greeks, values.error, 1e-13)]), trades.xp.zeros((2, factors.size, trades.size))
+    by_yield = both[:, 0] * (trades.expiry * trades.spot * (1 - trades.future))
+    by_yield[0] *= -1
+    for name, own in (("spot", both[:, 0]), ("vol", both[:, 2]), ("rate", both[:, 4]), ("dividend_yield", by_yield)):
+        if (0, name) in factors.rows:
+            gradient[:, factors.rows[0, name].start] = own
+    return gradient
+
+
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     value, greeks = _value(trades, kind, job), None
     if job.greeks and kind.barriers:
@@ -99,7 +111,10 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         greeks = trades.xp.stack([delta, gamma, bumps.vega(), equation_theta(trades, value, delta, gamma), bumps.rho()])
     elif job.greeks:
         greeks = plain_greeks(trades, value, kind.digital, job)
-    return Values(value, rounding_error(trades, value, BARRIER_ROUNDING if kind.barriers else ROUNDING), greeks)
+    values = Values(value, rounding_error(trades, value, BARRIER_ROUNDING if kind.barriers else ROUNDING), greeks)
+    if job.risk and not kind.barriers:
+        values.gradient = _plain_gradient(trades, values, kind.digital, job.risk, job)
+    return values
 
 
 def _supports(kind: Kind) -> bool:
@@ -107,4 +122,5 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.european and not awkward
 
 
-ENGINE = Engine(Analytic(), _supports, _price)
+ENGINE = Engine(Analytic(), lambda kind: _supports(kind) and not kind.barriers, _price, greek_share=1e-13)
+BARRIERS = Engine(Analytic(), lambda kind: _supports(kind) and kind.barriers > 0, _price, greek_share=1e-5)

@@ -184,4 +184,4 @@ def _supports(kind: Kind) -> bool:
     return bool(kind.payoff.profile and kind.barriers and kind.discrete)
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=1e-4)

@@ -41,5 +41,6 @@ OF_PAYOFFS = Engine(
     Analytic(),
     lambda kind: bool(_of_payoff(kind)),
     _price,
+    greek_share=1e-4,
 )
-OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, falls_back=True)
+OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, falls_back=True, greek_share=1e-4)

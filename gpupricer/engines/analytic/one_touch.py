@@ -19,7 +19,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     rows, touches = one_touches(trades)
     if rows.size:
         barrier = kind._replace(exercise=Exercise.EUROPEAN, barriers=1)
-        values.put(rows, black_scholes.ENGINE.price(touches, barrier, method, job))
+        values.put(rows, black_scholes.BARRIERS.price(touches, barrier, method, job))
     return values
 
 
@@ -28,4 +28,4 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True)
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=black_scholes.BARRIERS.greek_share)

@@ -106,4 +106,4 @@ def _supports(kind: Kind) -> bool:
     return bool(is_plain and len(kind.models) == 2 and all(model.is_lognormal for model in kind.models))
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, takes_several=True)
+ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=1e-4, takes_several=True)

@@ -11,9 +11,10 @@ from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.core.arrays import Array, chunks, groups
 from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.engines import gradients
 from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import payoff_at
-from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.lattice.moves import fewest_steps, moves
 from gpupricer.engines.refinement import Convergence, Refined, refine, repriced
@@ -29,6 +30,7 @@ SINGLE_SPOT = 2e-7
 """What float32's rounding of the nodes' spots may move a price by."""
 STRONG_DRIFT = 8
 """In deviations."""
+BUMP = 0.02
 CONVERGENCE = Convergence(ratio=2, memory=1, fewest_levels=4)
 
 
@@ -121,8 +123,8 @@ def _first_steps(trades: Trades, method: Tree) -> Array:
     return steps
 
 
-def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
-    spot, trades, everything = trades.spot, trades.rescaled(trades.spot), trades.xp.arange(trades.size)
+def _price(given: Trades, kind: Kind, method: Tree, job: Job) -> Values:
+    spot, trades, everything = given.spot, given.rescaled(given.spot), given.xp.arange(given.size)
     first = _first_steps(trades, method)
     is_american = kind.exercise == Exercise.AMERICAN
     odd = method.kind == "leisen_reimer" and method.steps is None
@@ -149,17 +151,24 @@ def _price(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
         return np.maximum(gamma * step_variance / 4 - (price - payoff_at(part, part.spot)), 0) * is_american
 
     if method.steps:
-        refined = Refined(solve(everything, 0), trades.xp.full(trades.size, np.nan), 0 * everything)
+        refined = Refined.given(solve(everything, 0))
     else:
         refined = refine(solve, trades.tolerance, np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
-    (price, delta, gamma), greeks = refined.values, None
+    price, delta, gamma = refined.both
+    values = Values(np.maximum(price[0], 0) * spot, refined.error * spot)
+    values.rounding = rounding(everything, refined.level, price[0]) * spot
+
+    def reprice(moved: Trades) -> Array:
+        return repriced(refined, partial(solve, moved=moved), CONVERGENCE)
+
     if job.greeks:
-        bumps = Bumps(trades, lambda moved: repriced(refined, partial(solve, moved=moved), CONVERGENCE), 0.02)
-        theta = equation_theta(trades, price, delta, gamma)
-        greeks = np.stack([delta, gamma / spot, bumps.vega() * spot, theta * spot, bumps.rho() * spot])
-    return Values(
-        np.maximum(price, 0) * spot, refined.error * spot, greeks, rounding(everything, refined.level, price) * spot
-    )
+        bumps, theta = Bumps(trades, reprice, BUMP), equation_theta(trades, price, delta, gamma)
+        both = np.stack([delta, gamma / spot, bumps.vega() * spot, theta * spot, bumps.rho() * spot])
+        from_grids(given, values, both, BUMP)
+    if job.risk:
+        unknown = np.full((2, job.risk.size, trades.size), np.nan)
+        values.gradient = gradients.of_grids(trades, trades, job.risk, unknown, refined, reprice, BUMP, spot)
+    return values
 
 
 def _supports(kind: Kind) -> bool:

@@ -11,11 +11,11 @@ from gpupricer.core import assets
 from gpupricer.core.arrays import Array, groups
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine
-from gpupricer.engines.greeks import by_bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.montecarlo import schemes, unseen
 from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
 from gpupricer.engines.montecarlo.sampling import Sampler, Tally
+from gpupricer.engines.montecarlo.sensitivities import Sensitivities
 from gpupricer.methods import MonteCarlo
 
 WORK_LIMIT = 2**32
@@ -54,23 +54,6 @@ def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> Tally:
     return tally
 
 
-def _greeks(sampler: Sampler, trades: Trades, samples: Array) -> Array:
-    """Central differences on common random numbers, nine prices in all, on a share of the samples."""
-    divisor = 4 if sampler.method.sampler == "sobol" else 3
-
-    def reprice(moved: Trades) -> Array:
-        tally = sampler.new_tally(trades.size)
-        for rows in groups(samples):
-            sampler.add(tally, moved, rows, 0, max(int(samples[rows[0]]) // divisor, sampler.rounded(2)), worth=0)
-        return tally.mean() + sampler.ladders.control_value(moved, sampler.job)
-
-    # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider steps, or few paths cross it.
-    kind = sampler.ladders.kind
-    is_stepped = kind.barriers and (kind.discrete or kind.dividends)
-    size = 0.1 if is_stepped or not (kind.payoff.is_continuous and kind.european) else 0.04
-    return by_bumps(trades, reprice, size, sampler.ladders.next_date)
-
-
 def _again(ladders: Ladders, trades: Trades, first: Tally, method: MonteCarlo, job: Job) -> Tally:
     """As many samples as the `first` tally has, of another plan."""
     sampler = Sampler(ladders, method, job)
@@ -103,10 +86,12 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
         change, noise = np.abs(finer.mean() - tally.mean()), np.hypot(finer.half_width(), tally.half_width())
         error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
-    if not job.greeks:
-        return Values(price, error, None, rounding)
-    rounding = np.where(assets.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
-    return Values(price, error, _greeks(sampler, trades, tally.samples), rounding)
+    values = Values(price, error, None, rounding)
+    if job.greeks or job.risk:
+        values.rounding = np.where(assets.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
+        doubt = error - tally.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
+        Sensitivities(sampler, trades, tally.samples, tally.mean(), doubt).add_to(values)
+    return values
 
 
 def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:

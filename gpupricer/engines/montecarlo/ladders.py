@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, Variant
 from gpupricer.core import assets
-from gpupricer.core.arrays import Array, distinct_rows, is_array
+from gpupricer.core.arrays import Array, distinct_rows, is_array, to_host
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.timeline import plannable, timeline
 from gpupricer.core.trades import Kind, Trades
@@ -58,6 +58,9 @@ class Ladders:
         """Of the kernel."""
         options = {"BRIDGING": schemes.bridging(self.kind), "SOBOL": is_sobol, "JUMPS": schemes.has_jumps(self.kind)}
         return {"SCHEME": self.scheme, "PAYOFF": self.traced.program, **options}
+
+    def on_host(self) -> Ladders:
+        return replace(self, **{name: to_host(value) for name, value in vars(self).items()})
 
     def with_steps(self, factor: float) -> Ladders:
         return replace(self, steps=np.ceil(factor * self.steps).astype(np.int64))

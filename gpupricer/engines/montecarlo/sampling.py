@@ -49,6 +49,10 @@ class Tally:
     def mean(self) -> Array:
         return self._means.mean(axis=1)
 
+    def means(self) -> Array:
+        """With a row for each replicate."""
+        return self._means.T
+
     def half_width(self) -> Array:
         replicates = self._means.shape[1]
         if replicates > 1:
@@ -102,13 +106,14 @@ def _run_remotely(task: Task, job: Job) -> tuple[Array, ...]:
 
 
 class Sampler:
-    """Samples are counted for each replicate: Sobol has one for each scramble, and plain paths just one."""
+    """Samples are counted for each replicate: Sobol has one for each scramble, and plain paths just one, unless they
+    are `in_batches`."""
 
-    def __init__(self, ladders: Ladders, method: MonteCarlo, job: Job) -> None:
+    def __init__(self, ladders: Ladders, method: MonteCarlo, job: Job, in_batches: bool = False) -> None:
         self.ladders, self.method, self.job = ladders, method, job
         self.mirrors = 2 if method.antithetic else 1
         self._is_sobol = method.sampler == "sobol"
-        self.replicates = sobol.SCRAMBLES if self._is_sobol else 1
+        self.replicates = sobol.SCRAMBLES if self._is_sobol or in_batches else 1
         self._xp = namespace(ladders.steps)
         self._steps = ladders.steps.sum(axis=1)[ladders.simulation]
 
@@ -118,7 +123,7 @@ class Sampler:
     def rounded(self, samples: int) -> int:
         """Each replicate's share of these samples. Sobol points are even only in powers of two."""
         if not self._is_sobol:
-            return samples
+            return samples // self.replicates
         return max(1 << math.ceil(math.log2(samples / self.replicates) if samples > 16 else 0), BLOCK_SAMPLES)
 
     def next_stage(self, samples: int) -> int:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, to_host
+from gpupricer.core.chain_rule import Gradient
 from gpupricer.core.trades import NO_BARRIERS, Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.pde import forward, greeks
+from gpupricer.engines.pde import adjoint, forward, greeks
 from gpupricer.engines.pde.plan import Plan, Sharing
 from gpupricer.engines.pieces import in_pieces
 from gpupricer.methods import PDE
@@ -26,7 +28,11 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) 
     refined = plan.refined()
     price = refined.values[0] * plan.unit
     price = np.where(trades.is_positive(), np.maximum(price, 0), price)
-    found = greeks.of(trades, plan, refined) if job.greeks else None
+    values = Values(price, refined.error)
+    if job.greeks:
+        values.greeks, values.greek_errors = greeks.of(trades, plan, refined)
+    if job.risk:
+        values.gradient = adjoint.gradient(plan, refined, job.risk)
     if plan.unconverged.any():
         solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", int(plan.unconverged.sum())
         warnings.warn(
@@ -40,7 +46,7 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) 
             error + shifted,
             (plan.noise(everything, refined.level, refined.values[0]) + shifted) * plan.unit,
         )
-    return Values(price, np.where(plan.unconverged, np.inf, error * plan.unit), found, rounding)
+    return replace(values, error=np.where(plan.unconverged, np.inf, error * plan.unit), rounding=rounding)
 
 
 def _either(
@@ -67,14 +73,19 @@ def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     kept = kept.replace(rebate=0.0, monitoring=0.0) if pays_rebate else kept
     whole, lost = (_price(part, part.kind, method, job, True) for part in (kept, dying))
     rebate = dying.rebate * np.exp(-curves.flattened(trades).rate * trades.expiry)
-    price, found = whole.price - lost.price + rebate, None
+    price = whole.price - lost.price + rebate
+    values = Values(np.where(trades.is_positive(), np.maximum(price, 0), price), whole.error + lost.error)
+    if whole.rounding is not None and lost.rounding is not None:
+        values.rounding = whole.rounding + lost.rounding
     if whole.greeks is not None and lost.greeks is not None:
-        found = whole.greeks - lost.greeks
-        found[3:] += np.stack([curves.instantaneous(trades).rate, -trades.expiry]) * rebate
-    rounding = None if whole.rounding is None or lost.rounding is None else whole.rounding + lost.rounding
-    return Values(
-        np.where(trades.is_positive(), np.maximum(price, 0), price), whole.error + lost.error, found, rounding
-    )
+        values.greeks, values.greek_errors = whole.greeks - lost.greeks, whole.greek_errors + lost.greek_errors  # type: ignore[operator]
+        values.greeks[3:] += np.stack([curves.instantaneous(trades).rate, -trades.expiry]) * rebate
+    if job.risk and whole.gradient is not None and lost.gradient is not None:
+        owed, host = Gradient(job.risk, trades.moved_to(np), 1), trades.moved_to(np)
+        owed.add_means(0, "rate", host.expiry[:, None], (-host.expiry * to_host(rebate))[None, :, None])
+        slopes = whole.gradient[0] - lost.gradient[0] + trades.xp.asarray(owed.values[0])
+        values.gradient = np.stack([slopes, whole.gradient[1] + lost.gradient[1]])
+    return values
 
 
 def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = False) -> Values:
@@ -82,20 +93,24 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fa
         return in_pieces(lambda piece, own: _solve(piece, kind, method, own, sharing), part, job)
 
     is_linear = kind.european and not kind.model.band
+    by_parity = is_linear and kind.knock_ins and not kind.model.jumps
+    if method.has_size and by_parity and job.risk:  # its parts have the transposed solve
+        values = _price(trades, kind, method, replace(job, risk=None))
+        return replace(values, gradient=_by_parity(trades, kind, method, replace(job, greeks=False)).gradient)
     if method.has_size:
         return solved(trades)
     if kind.exercise == Exercise.AMERICAN and kind.digital and not kind.barriers:
         # A barrier at the strike needs no iteration, and is of second order where splitting is of first.
         rows, touches = one_touches(trades)
         return _either(trades, rows, lambda: _price(touches, touches.kind, method, job), solved, job)
-    if is_linear and kind.knock_ins and not kind.model.jumps:
+    if by_parity:
         return _by_parity(trades, kind, method, job)
     if (
         is_linear
         and (kind.barriers or is_part or kind.model.is_local)
         and not (kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit")
     ):
-        rows = np.flatnonzero(forward.in_ladders(trades, kind, job))
+        rows = np.flatnonzero(forward.in_ladders(trades, kind, job) & (not job.risk))
         ladders = partial(_solve, trades.take(rows), kind, method, job, Sharing.STRIKES)
         return _either(trades, rows, ladders, partial(solved, sharing=Sharing.SPOTS_OF_ANY_STRIKE), job)
     return solved(trades)

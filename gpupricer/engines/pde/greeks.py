@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from gpupricer.core.arrays import Array
 from gpupricer.core.timeline import first_dates
 from gpupricer.core.trades import Exercise, Trades
 from gpupricer.engines.exercise import exercise_now, payoff_at
-from gpupricer.engines.greeks import Bumps, equation_theta
+from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Values
 from gpupricer.engines.pde import two_factor
 from gpupricer.engines.pde.plan import Plan
@@ -25,29 +26,33 @@ NEAR_DATE, NEAR_EXERCISE = 0.8, 0.25
 """In deviations."""
 
 
-def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
-    """Of these rows."""
-    trades = plan.trades.take(rows)
-    refined = Refined(refined.values[:, rows], refined.error[rows], refined.level[rows])
+def repricer(plan: Plan, refined: Refined, rows: Array) -> Callable[[Trades], Array]:
+    """From each trade's problem, moved, to these rows' prices on the same grids, as `repriced` gives them."""
+    refined = refined.take(rows)
 
     def reprice(moved: Trades) -> Array:
-        problems = moved.take(plan.first)
-        price = trades.xp.zeros(plan.trades.size)
-        price[rows] = repriced(refined, lambda own, level: plan.solve(rows[own], level, problems), plan.convergence)
+        problems, price = moved.take(plan.first), moved.xp.zeros((2, moved.size))
+        price[:, rows] = repriced(refined, lambda own, level: plan.solve(rows[own], level, problems), plan.convergence)
         return price
 
-    bumps = Bumps(plan.problems.take(plan.place), reprice, bump)
-    price, delta, gamma = refined.values[:3]
+    return reprice
+
+
+def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
+    """Of these rows, with a second axis as in `Refined.both`."""
+    bumps = Bumps(plan.problems.take(plan.place), repricer(plan, refined, rows), bump)
+    trades, values = plan.trades.take(rows), refined.take(rows).both
+    price, delta, gamma = values[:3]
     if plane := plan.kind.model.plane:
-        derivatives, variance = refined.values.reshape(3, 3, -1), plane(trades)
+        derivatives, variance = values.reshape(3, 3, 2, -1), plane(trades)
         vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
         theta = two_factor.equation_theta(trades, variance, derivatives)
     elif plan.kind.model.jumps:  # the equation needs the whole line
-        vega, theta = bumps.vega()[rows], bumps.theta(first_dates(bumps.trades))[rows]
+        vega, theta = bumps.vega()[:, rows], bumps.theta(first_dates(bumps.trades))[:, rows]
     else:
-        vega, theta = bumps.vega()[rows], equation_theta(trades, price, delta, gamma)
-    unit = plan.unit[rows]
-    return np.stack([delta, gamma / unit, vega * unit ** trades.elasticity(), theta * unit, bumps.rho()[rows] * unit])
+        vega, theta = bumps.vega()[:, rows], equation_theta(trades, price, delta, gamma)
+    unit, rho = plan.unit[rows], bumps.rho()[:, rows]
+    return np.stack([delta, gamma / unit, vega * unit ** trades.elasticity(), theta * unit, rho * unit])
 
 
 def _is_near_exercise(plan: Plan, refined: Refined) -> Array:
@@ -65,21 +70,22 @@ def _is_near_exercise(plan: Plan, refined: Refined) -> Array:
 
 
 def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
-    values = Values((refined.values[0] * plan.unit)[rows], refined.error[rows], _on_grid(plan, refined, rows, bump))
+    values = Values((refined.values[0] * plan.unit)[rows], (refined.error * plan.unit)[rows])
+    from_grids(trades.take(rows), values, _on_grid(plan, refined, rows, bump), bump)
     if not plan.kind.european:
         exercise_now(trades.take(rows), values)
-    return values.greeks  # type: ignore[return-value]
+    return np.stack([values.greeks, values.greek_errors])  # type: ignore[list-item]
 
 
 def of(trades: Trades, plan: Plan, refined: Refined) -> Array:
     """Next to a date or the exercise boundary, a grid that is fine enough for the price is not for the Greeks. There
-    they come from a finer one."""
+    they come from a finer one. It gives them, and then their errors."""
     xp, is_american, keeps_grid = trades.xp, plan.kind.exercise == Exercise.AMERICAN, plan.is_given or plan.is_plane
     at_exercise = _is_near_exercise(plan, refined) if is_american and not keeps_grid else xp.zeros(trades.size, bool)
     at_date = (plan.near < NEAR_DATE) & ~at_exercise & (not keeps_grid)
-    greeks = xp.empty((5, trades.size))
+    greeks = xp.empty((2, 5, trades.size))
     if (rows := np.flatnonzero(~(at_date | at_exercise))).size:
-        greeks[:, rows] = _of_rows(
+        greeks[..., rows] = _of_rows(
             trades, plan, refined, rows, WIDE_BUMP * (2 if is_american and not keeps_grid else 1)
         )
     narrow = WIDE_BUMP if plan.job.dtype == FLOAT32 else NARROW_BUMP
@@ -87,5 +93,5 @@ def of(trades: Trades, plan: Plan, refined: Refined) -> Array:
         if (rows := np.flatnonzero(where)).size:
             part = trades.take(rows)
             finer = Plan(part, plan.kind, plan.method, replace(plan.job, progress=None), plan.sharing, closeness)
-            greeks[:, rows] = _of_rows(part, finer, finer.refined(more_levels), xp.arange(rows.size), bump)
+            greeks[..., rows] = _of_rows(part, finer, finer.refined(more_levels), xp.arange(rows.size), bump)
     return greeks

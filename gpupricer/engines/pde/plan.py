@@ -275,24 +275,24 @@ class Plan:
             if kind.model.is_local:
                 blocks = max(steps // LOCAL_STEPS[self.is_given], blocks)
             stages = stepping.stages(self.scheme, kind, steps, blocks, job.dtype)
-            style = PDE.records(
-                "Style",
-                1,
-                size=size,
-                periods=periods,
-                stages=len(stages),
-                digital=kind.digital,
-                american=kind.exercise == Exercise.AMERICAN,
-                knocks_in=kind.knock_ins > 0,
-                continuous=not kind.discrete,
-                any_strike=self.sharing is not Sharing.SPOTS,
-                local=kind.model.is_local,
-                recording=recording,
-            )
-            for rows in chunks(
-                numbers[alike], min(max(job.room / (16 * size * (levels + 1)), 16), most_periods(problems) / periods)
-            ):
+            frames = periods * (1 + int(stages["steps"].sum())) if recording else 2 * levels + 2
+            at_once = min(max(job.room / (8 * size * frames), 8 if recording else 16), most_periods(problems) / periods)
+            for rows in chunks(numbers[alike], at_once):
                 part = problems.take(rows)
+                style = PDE.records(
+                    "Style",
+                    1,
+                    size=size,
+                    periods=periods,
+                    stages=len(stages),
+                    digital=kind.digital,
+                    american=kind.exercise == Exercise.AMERICAN,
+                    knocks_in=kind.knock_ins > 0,
+                    continuous=not kind.discrete,
+                    any_strike=self.sharing is not Sharing.SPOTS,
+                    local=kind.model.is_local,
+                    recording=recording * len(rows),
+                )
                 tables = self._tables(part, rows, level, job.dtype) | {"style": style, "stages": stages}
                 variances = problems.xp.ones((len(rows), 1))
                 if plane := kind.model.plane:
@@ -304,20 +304,20 @@ class Plan:
         self, problems: Trades, numbers: Array, level: int, slower: int = 1, worth: float = 0, recording: bool = False
     ) -> Iterator[Grid]:
         for part, rows, tables, variances, solver, job in self._launches(problems, numbers, level, slower, recording):
-            frames = tables["periods"].shape[1] * (1 + int(tables["stages"]["steps"].sum())) if recording else len(rows)
+            frames = len(rows) * (tables["periods"].shape[1] * (1 + int(tables["stages"]["steps"].sum()))) ** recording
             share, failed = worth * len(rows) / len(numbers), part.xp.zeros(len(rows), bool)
             if plane := self.kind.model.plane:
                 nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, share, job)
             else:
                 nodes, values, failed = one_factor.run(part, self.kind, tables, solver, frames, share, job)
-            if self.kind.window:  # a stencil may cross a barrier that is not live yet
+            if self.kind.window and not recording:  # a stencil may cross a barrier that is not live yet
                 contracts, waits = tables["contracts"], tables["periods"]["dormant"][:, 0] > 0
                 contracts["lower_node"] = np.where(waits, -1, contracts["lower_node"])
                 contracts["upper_node"] = np.where(waits, nodes.shape[1], contracts["upper_node"])
             yield Grid(rows, nodes, variances, values, failed, tables)
             del nodes, values  # so that the next can have their memory
 
-    def _served(self, rows: Array, solved: Array) -> tuple[Array, Array]:
+    def served(self, rows: Array, solved: Array) -> tuple[Array, Array]:
         """Which of these rows' problems are among those, and where."""
         local = self.problems.xp.full(self.problems.size, -1)
         local[solved] = self.problems.xp.arange(len(solved))
@@ -330,7 +330,7 @@ class Plan:
             for part, solved, tables, variances, _, job in self._launches(
                 problems, np.flatnonzero(numbers), level, slower
             ):
-                found, own = self._served(rows, solved)
+                found, own = self.served(rows, solved)
                 part, served = part.replace(spot=self.trades.spot[self.first[solved]]), self.trades.take(rows[found])
                 for m, n in forward.orders(self.kind, job.greeks and problems is self.problems):
                     solution = forward.weights(part, self.kind, tables, variances, (m, n), self.scheme, job)
@@ -338,7 +338,7 @@ class Plan:
             return result
         v0 = self.kind.model.first_variance(self.trades) if self.is_plane else self.trades.spot
         for grid in self.grids(problems, np.flatnonzero(numbers), level, slower, worth):
-            found, own = self._served(rows, grid.problems)
+            found, own = self.served(rows, grid.problems)
             mine = rows[found]
             result[:, found] = grid.read(own, self.trades.spot[mine], v0[mine], self.job)
             self.unconverged[mine] |= grid.failed[own]
@@ -357,7 +357,7 @@ class Plan:
         """Each trade on the grid that is given, or else on as many as its tolerance needs."""
         rows = self.trades.xp.arange(self.trades.size)
         if self.is_given:
-            return Refined(self.solve(rows, 0), self.trades.xp.full(rows.size, np.nan), 0 * rows)
+            return Refined.given(self.solve(rows, 0))
         convergence = self.convergence._replace(fewest_levels=self.convergence.fewest_levels + more_levels)
         return refine(self.solve, self.trades.tolerance, self.last_level[self.place], self.rounding, convergence)
 

@@ -87,6 +87,7 @@ struct Buffer {
   INLINE Buffer from(unsigned i) const { return {memory, start + (GROUP == 1 ? i * thread_count() : i)}; }
   INLINE real& operator[](int i) const { return memory[from(i).start]; }
   INLINE reals at(reals position) const { return (*this)[int(position)]; }
+  INLINE void add_at(reals position, reals value) const { (*this)[int(position)] += value; }
 };
 
 // A group's own memory on the chip, of the length that its launch asks for.
@@ -178,6 +179,15 @@ struct Warp {
   template <class Source>
   INLINE words spread_words(Source source) const { return source(lane()); }
   INLINE void scatter(real* values, reals value) const { values[lane()] = value; }
+  // Adds each lane's two numbers to the entries at its place and after it. An entry is only ever touched by one
+  // thread, which takes the lanes in order, so there is no race and no atomic.
+  INLINE void add_pairs(real* values, reals place, reals here, reals next) const {
+    ROLLED for (int source = 0; source < WARP; ++source) {
+      const int at = __shfl_sync(WHOLE_WARP, int(place), source), past = (lane() - at) & (WARP - 1);
+      const real first = __shfl_sync(WHOLE_WARP, here, source), second = __shfl_sync(WHOLE_WARP, next, source);
+      if (past < 2) values[at + past] += past ? second : first;
+    }
+  }
   INLINE real first(reals value) const { return __shfl_sync(WHOLE_WARP, value, 0); }
   INLINE bool any_lane(mask m) const { return __any_sync(WHOLE_WARP, m) != 0; }
   INLINE double sum(reals value) const {

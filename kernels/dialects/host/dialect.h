@@ -51,6 +51,9 @@ struct Buffer {
   INLINE reals at(const reals& position) const {
     return reals::from_lanes([&](int i) { return (*this)[int(position.lane(i))].lane(i); });
   }
+  INLINE void add_at(const reals& position, const reals& value) const {
+    ROLLED for (int i = 0; i < LANES; ++i) ((real*)&(*this)[int(position.lane(i))])[i] += value.lane(i);
+  }
 };
 
 INLINE Buffer shared_buffer(int) { return {}; }  // a CPU is never asked for one
@@ -159,6 +162,15 @@ struct Warp : Item {
   INLINE words spread_words(Source source) const { return words::from_lanes(source); }
   INLINE void scatter(real* values, const reals& value) const {
     EACH_PART(reals, __builtin_memcpy(values + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES))
+  }
+  // Adds each lane's two numbers to the entries at its place and after it, one lane after another.
+  INLINE void add_pairs(real* values, const reals& place, const reals& here, const reals& next) const {
+    typedef int Places __attribute__((vector_size(VECTOR_LANES * sizeof(int))));
+    EACH_PART(reals, {
+      const Places places = __builtin_convertvector(place.part[k], Places);
+      UNROLL for (int i = 0; i < VECTOR_LANES; ++i)
+        values[places[i]] += here.part[k][i], values[places[i] + 1] += next.part[k][i];
+    })
   }
   INLINE real first(const reals& value) const { return value.lane(0); }
   INLINE bool any_lane(const mask& m) const { return some(m); }

@@ -1,0 +1,128 @@
+"""Writes the stages of a path for kernels/paths/adjoint.cu, from a payoff's trace and the NumPy form of each step.
+
+A payoff that jumps is cut in two. One part has ramps for its steps, and is differentiated along the path. The rest is
+0 but near a step, and is weighted by a likelihood ratio. The sum has no bias, however wide the ramps are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from gpupricer.backends.adjoint.contract import Contract
+from gpupricer.backends.adjoint.features import Features
+from gpupricer.backends.adjoint.motion import Motion, Move
+from gpupricer.tracing.reverse import Differentiator
+from gpupricer.tracing.smoothing import Logic, Ramps
+from gpupricer.tracing.stages import RESULT, Stages, State, reversed_stages
+
+__all__ = ["Adjoint", "Features", "adjoint_of"]
+WIDEST_GAP = 1e15
+
+
+class _Path:
+    """With a payoff that jumps, the `plain` contract sees the steered levels, and the `smooth` one what they lack."""
+
+    def __init__(self, tracer: Differentiator, features: Features, first_ramp: int) -> None:
+        self.state = state = State(tracer)
+        self.features, self.motion, self.logic = features, Motion(state, features), Logic(tracer, features.logarithmic)
+        self.plain, self.smooth = Contract("plain", state, features, self.logic), None
+        if features.is_stepped:
+
+            def ramp(k: int) -> tuple[Any, Any]:
+                return state.given(("slope", first_ramp + k)), state.given(("middle", first_ramp + k))
+
+            self.smooth = Contract("smooth", state, features, Ramps(tracer, features.logarithmic, ramp), False)
+
+    def _views(self) -> list[tuple[Contract, tuple[Any, list[Any]]]]:
+        """Each contract, with the level and the assets that it sees on a date. By then the steered ones stand still."""
+        levels, held = self.motion.levels(), self.state.tracer.held
+        level, assets = self.motion.level(levels), self.motion.logarithms(levels)
+        if self.smooth is None:
+            return [(self.plain, (level, assets))]
+        return [(self.plain, (held(level), list(map(held, assets)))), (self.smooth, (level, assets))]
+
+    def start(self) -> None:
+        self.motion.start()
+        for contract, _ in self._views():
+            contract.start()
+
+    def step(self) -> None:
+        move, steered = self.motion.step()
+        assets = self.motion.logarithms(self.motion.levels())
+        if move:
+            self.plain.watch(steered or move, assets)
+        if move and steered and self.smooth:
+            pairs = zip(move, steered, strict=True)
+            self.smooth.watch(Move(*(self.state.tracer.moving_with(own, own - other) for own, other in pairs)), assets)
+
+    def date(self) -> None:
+        if self.features.dividends:
+            self.motion.pay_dividends()
+        for contract, view in self._views():
+            contract.pass_date(*view)
+        if self.features.payoff.sizes.basis:
+            leaves = self.plain.decide(*self._views()[0][1], self.motion.variance())
+            for contract, view in self._views():
+                contract.exercise(leaves, *view)
+
+    def finish(self) -> None:
+        state, held = self.state, self.state.tracer.held
+        values = [contract.value(*view) for contract, view in self._views()]
+        (plain, _), (smooth, control) = values[0], values[-1]
+        result = plain - control + held(plain - control - state.given("mean")) * self._score("jumps")
+        state[RESULT] = result + smooth + held(plain - smooth) * self._score("spot") if self.smooth else result
+
+    def _score(self, name: str) -> Any:
+        return self.state.tracer.moving_with(0, self.state["score", name])
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    source: str
+    features: Features = field(compare=False)
+    stages: Stages = field(compare=False)
+    ramps: tuple[bool, ...] = field(compare=False)
+    """For each inequality, whether a gap of 0 satisfies it. A trial adds up its gaps, their squares and their zeros."""
+
+    @property
+    def noises(self) -> int:
+        return self.features.noise("jumps", len(self.features.members))
+
+    @property
+    def lines(self) -> int:
+        """Of the reverse of a step and a date."""
+        return sum(len(self.stages.stages[name].backward.lines) for name in ("step", "date"))
+
+    def __str__(self) -> str:
+        members = self.features.members
+        return f"{self.features.payoff} on {len(members)} ({', '.join(map(str, dict.fromkeys(members)))})"
+
+
+def _is_number(name: Hashable) -> bool:
+    return isinstance(name, tuple) and name[0] not in ("steered", "score")
+
+
+@cache
+def adjoint_of(features: Features) -> Adjoint:
+    tracer, states, ramps = Differentiator(), dict[str, State](), list[bool]()
+    actions: list[Callable[[_Path], None]] = [_Path.start, _Path.step, _Path.date, _Path.finish]
+    for action in actions:
+        action(path := _Path(tracer, features, len(ramps)))
+        states[action.__name__] = path.state
+        for gap, or_equal in path.logic.gaps:
+            bounded = np.minimum(np.maximum(gap, -WIDEST_GAP), WIDEST_GAP)
+            path.state.measured += [bounded, bounded * bounded, gap == 0]
+            ramps.append(or_equal)
+    jumping = [k for k, jumps in enumerate(features.jumps) if jumps]
+    stages = reversed_stages(states, _is_number, [states["step"].given((k, "step_jumps"), True) for k in jumping])
+    constants = (
+        f"constexpr int FACTORS = {features.factors}, ASSETS = {len(features.members)}, CLOCKS = {len(jumping)};\n"
+        f"constexpr uint64 JUMPING_ASSETS = {sum(1 << k for k in jumping):#x}ull;\n"
+        f"constexpr bool DRAWS_EXTREME = {features.bridging == 'EXTREME':d};\n"
+    )
+    return Adjoint(constants + stages.source, features, stages, tuple(ramps))

@@ -1,0 +1,52 @@
+"""What decides the arithmetic of an adjoint."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from gpupricer.core.dynamics import Scheme
+from gpupricer.core.trades import On
+from gpupricer.tracing import Program
+
+
+class Features(NamedTuple):
+    members: tuple[Scheme, ...]
+    """Each asset's step."""
+    jumps: tuple[bool, ...]
+    payoff: Program
+    on: On | None = None
+    """None for a lone asset."""
+    payoff_steps: bool = False
+    """Whether the payoff may jump."""
+    lower: str = ""
+    upper: str = ""
+    """Each is "out", "in" or nothing."""
+    bridging: str = "NOTHING"
+    images: int = 0
+    """Of the series for two barriers."""
+    skews: bool = False
+    window: bool = False
+    at_hit: bool = False
+    dividends: bool = False
+    controlled: bool = False
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.members[0].logarithmic if self.on is None else self.on != On.BASKET
+
+    @property
+    def factors(self) -> int:
+        return sum(member.factors for member in self.members)
+
+    @property
+    def barrier_steps(self) -> bool:
+        """A bridge's weight is continuous, even where a dividend or a window has the barriers checked on a date."""
+        return bool(self.lower or self.upper) and self.bridging == "NOTHING"
+
+    @property
+    def is_stepped(self) -> bool:
+        return self.payoff_steps or self.barrier_steps
+
+    def noise(self, name: str, asset: int = 0) -> int:
+        """Places in a step's noise, which starts with its normals."""
+        return self.factors + {"left": 0, "uniform": 1, "jumps": 2, "sizes": 3}[name] + 2 * sum(self.jumps[:asset])

@@ -1,0 +1,102 @@
+"""The NumPy form of adjoint.cu. Arrays have a row for each mirror and a column for each sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from gpupricer.backends.adjoint import Adjoint
+from gpupricer.backends.catalogue import ADJOINT
+from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_kernels.jumps import Clock
+from gpupricer.backends.numpy_kernels.philox import WORD, Draws, sobol_normals
+from gpupricer.backends.several import JUMPS_APART
+from gpupricer.core.arrays import Array
+from gpupricer.tracing.graph import Routine
+
+MOST_TAPE = 2**21
+SPANS = ADJOINT.constant("TABLE_SPANS")
+
+
+def items_at_once(launch: Launch) -> float:
+    return launch.arguments["count"]
+
+
+def _noises(path: Adjoint, draws: Draws, steps: Array, numbers: Array, given: Any) -> Iterator[list[Any]]:
+    features, zeros = path.features, np.zeros((given["mirrors"], len(draws.low)), numbers.dtype)
+    normals, signs, step = draws.normals("PRICING"), np.array([[1], [-1]], numbers.dtype)[: len(zeros)], 0
+    if given["sobol"]:
+        keys = given["sobol_keys"][draws.high].transpose(1, 2, 0)
+        normals = sobol_normals(given["bisections"], given["sobol_table"], keys, features.factors, draws.low)
+    law, jumping = {"jump_mean": 0, "jump_vol": 1}, np.flatnonzero(features.jumps).tolist()
+    clocks = [Clock(SimpleNamespace(level=zeros, draws=draws), law, k * JUMPS_APART) for k in jumping]
+    for count, own in zip(steps.tolist(), numbers, strict=True):
+        for left in range(count, 0, -1):
+            noise: list[Any] = [*(signs * next(normals) for _ in range(features.factors)), numbers.dtype.type(left), 0]
+            if features.bridging == "EXTREME":
+                mirrors, samples = np.indices(zeros.shape)
+                noise[-1] = draws.between(step, 2 + mirrors, samples)
+            for clock, mean in zip(clocks, own, strict=False):
+                before = clock.count
+                sizes = sum((size for _, size, _ in clock.take_jumps({"step_jumps": mean})), zeros)
+                noise += [clock.count - before, sizes]
+            step += 1
+            yield noise
+
+
+def _run(routine: Routine, numbers: Array, **known: Any) -> list[Any]:
+    known["numbers"] = numbers
+    return routine.run(lambda kind, k: known[kind] if k is None else known[kind][k], True, numbers.dtype.type)
+
+
+def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -> None:
+    """`owners` has each sample's item, in order."""
+    steps, numbers, stages, table = given["steps"][trade], given["numbers"][trade], path.stages.stages, given["table"]
+    items, starts = np.unique(owners, return_index=True)
+    scrambles = given["parts"]["scramble"][owners % given["count"]]
+    draws = Draws((samples & WORD).astype(np.uint32), (samples >> 32) + scrambles, given["seed"], numbers.dtype)
+    shape, noises = (given["mirrors"], len(samples)), _noises(path, draws, steps, numbers, given)
+
+    def add_up(period: int, slots: Any, values: list[Any]) -> None:
+        for slot, value in zip(slots, values, strict=False):
+            totals = np.add.reduceat(np.broadcast_to(value, shape), starts, axis=1, dtype=np.float64)
+            given["sums"][items, period, slot] += totals.sum(axis=0)
+
+    turns = [(name, period) for period, count in enumerate(steps.tolist()) for name in ("step",) * count + ("date",)]
+    state, tapes = dict[int, Any](), []
+    for name, period in [("start", 0), *turns, ("finish", len(steps) - 1)]:
+        stage, noise = stages[name], next(noises) if name == "step" else ()
+        if given["trial"]:
+            measured = _run(stage.trial, numbers[period], state=state)
+            add_up(period, range(stage.first_measured, path.stages.sums), measured)
+        found = _run(stage.forward, numbers[period], state=state, noise=noise, table=table)
+        state |= {slot: np.broadcast_to(value, shape) for slot, value in zip(stage.changed, found, strict=False)}
+        tapes.append((stage, period, noise, found[len(stage.changed) :]))
+
+    adjoint = {slot: np.full(shape, slot == 0, numbers.dtype) for slot in range(path.stages.states)}
+    for stage, period, noise, tape in () if given["trial"] else reversed(tapes):
+        found = _run(stage.backward, numbers[period], adjoint=adjoint, noise=noise, tape=tape, table=table)
+        adjoint |= dict(zip(stage.pulled, found, strict=False))
+        add_up(period, stage.summed, found[len(stage.pulled) :])
+        heights = found[len(stage.pulled) + len(stage.summed) :]
+        for start, place, amount in zip(heights[::3], heights[1::3], heights[2::3], strict=True):
+            span = np.clip(place.astype(np.int64), 0, SPANS - 1)
+            at, later = owners * given["table_length"] + int(start) // SPANS * (SPANS + 1) + span, (place - span) * amount
+            for past, part in enumerate((amount - later, later)):
+                np.add.at(given["ends"].reshape(-1), (at + past).ravel(), part.ravel())
+
+
+def run(first: int, last: int, *, path: Adjoint, **given: Any) -> None:
+    count, stages = given["count"], path.stages.stages
+    for trade in range(first // count, (last - 1) // count + 1):
+        items = np.arange(max(first, trade * count), min(last, (trade + 1) * count))
+        parts = given["parts"][items % count]
+        owners, ends = np.repeat(items, parts["count"]), np.cumsum(parts["count"])
+        samples = np.arange(ends[-1]) + np.repeat(parts["first"] - ends + parts["count"], parts["count"])
+        length = given["steps"][trade].sum() * (stages["step"].tape + stages["date"].tape + path.noises)
+        size = int(np.clip(MOST_TAPE / length, 256, 4096))
+        for start in range(0, len(samples), size):
+            _add(path, trade, owners[start : start + size], samples[start : start + size], given)

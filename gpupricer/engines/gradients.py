@@ -1,0 +1,114 @@
+"""Gradients by finite differences, for whatever has no adjoint; and errors that a price's own implies for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpupricer.core.arrays import Array, chunks, to_host
+from gpupricer.core.chain_rule import in_money
+from gpupricer.core.fields import FIELDS
+from gpupricer.core.risk_factors import RiskFactors, room
+from gpupricer.core.trades import Trades
+from gpupricer.engines.job import Values
+from gpupricer.engines.refinement import Refined
+
+PAIRS_AT_ONCE = 2**15
+EXTRAPOLATED = 1.0
+"""The share of an extrapolation's own step that a derivative may still be off by."""
+
+
+def offsets(step: Array, below: Array, above: Array) -> tuple[Array, Array]:
+    """Next to the end of a number's room, both go away from it."""
+    step = np.minimum(step, (below + above) / 4)
+    return np.where(below <= step, 2 * step, -step), np.where(above <= step, -2 * step, step)
+
+
+def _parabola(sides: tuple[Array, Array], changes: list[Array]) -> tuple[Array, Array]:
+    """The slope at 0, and how far the chords' are from it."""
+    (left, right), (left_slope, right_slope) = sides, (change / step for change, step in zip(changes, sides, strict=True))
+    bend = (right_slope - left_slope) / (right - left) * right
+    return right_slope - bend, np.abs(bend)
+
+
+def scales(trades: Trades, factors: RiskFactors) -> Array:
+    """Of every row of each trade. It is infinite where the price does not depend on the number."""
+    felt = factors.felt(trades)
+    found, (rows, places) = np.full(felt.shape, np.inf), np.nonzero(felt)
+    found[rows, places] = factors.scales(trades.take(places), rows)
+    return found
+
+
+def at_an_edge(trades: Trades, factors: RiskFactors) -> Array:
+    """Where a model's parameter is at an end of its range, and so has a derivative on one side alone."""
+    found = np.zeros((factors.size, trades.size), bool)
+    for (k, name), rows in factors.rows.items():
+        if name in FIELDS and name not in ("spot", "rate", "dividend_yield") and k < max(trades.asset_count, 1):
+            found[rows] = np.minimum(*room(trades, (k, name), np.zeros(trades.size, np.int64))) <= 0
+    return found
+
+
+def on_frozen(
+    trades: Trades, factors: RiskFactors, wanted: Array, reprice: Callable[[Trades], Array], size: float
+) -> tuple[Array, Array]:
+    """The `wanted` rows of these trades, and what the bumps' size may cost each.
+
+    `reprice` holds its grid or its random numbers fixed, and gives a row for each of several estimates.
+    """
+    host, base = trades.moved_to(np), to_host(reprice(trades))
+    slopes, doubt = np.zeros((len(base), *wanted.shape)), np.zeros(wanted.shape)
+    for row in np.flatnonzero(wanted.any(axis=1)):
+        rows, own, steps = np.full(trades.size, row), np.flatnonzero(wanted[row]), np.zeros((2, trades.size))
+        part = host.take(own)
+        scale = factors.scales(part, rows[own])
+        steps[:, own] = sides = offsets(size * scale, *factors.room(part, rows[own]))
+        moved = (factors.moved(host, rows, step).moved_to(trades.xp) for step in steps)
+        slopes[:, row, own], bend = _parabola(sides, [(to_host(reprice(each)) - base)[:, own] for each in moved])
+        doubt[row, own] = 2 * size * bend.mean(axis=0) + size**2 / 2 * np.abs(slopes[:, row, own].mean(axis=0))
+    return slopes, doubt
+
+
+def complete(trades: Trades, factors: RiskFactors, values: Values, price: Callable[[Trades], Values]) -> None:
+    """Fill in what an engine has left as NaN, by pricing moved copies of the trades as one batch.
+
+    A formula's own error changes smoothly but for rare jumps, which the bend then shows.
+    """
+    xp, host = trades.xp, trades.moved_to(np)
+    gradient = np.full((2, factors.size, trades.size), np.nan) if values.gradient is None else to_host(values.gradient)
+    (base, error), felt = map(to_host, (values.price, values.error)), factors.felt(host)
+    gradient[:, ~felt] = 0
+    rows, places = np.nonzero(~np.isfinite(gradient[0]) & np.isfinite(base))
+    for pairs in chunks(np.arange(rows.size), PAIRS_AT_ONCE):
+        row, own = rows[pairs], places[pairs]
+        part = host.take(own)
+        scale, accuracy = factors.scales(part, row), np.fmin(error[own] / (part.notional() + np.abs(base[own])), 1e-4)
+        sides = offsets(scale * np.maximum(np.sqrt(accuracy) / 4, 1e-5), *factors.room(part, row))
+        copies = factors.moved(host.take(np.tile(own, 2)), np.tile(row, 2), np.concatenate(sides))
+        moved = price(copies.moved_to(xp))
+        slope, bend = _parabola(sides, list(to_host(moved.price).reshape(2, -1) - base[own]))
+        errors, rounding = to_host(moved.error).reshape(2, -1).max(axis=0), 1e-14 * (part.notional() + np.abs(base[own]))
+        noise = np.where(errors > 10 * error[own], errors, 0) + rounding  # a copy may have needed a rougher method
+        gradient[:, row, own] = slope, bend + 4 * errors / scale + noise / np.abs(sides[1])
+    values.gradient = xp.asarray(gradient)
+
+
+def of_grids(
+    trades: Trades, problems: Trades, factors: RiskFactors, both: Array, refined: Refined,
+    reprice: Callable[[Trades], Array], bump: float, unit: Array,
+) -> Array:  # fmt: skip
+    """A grid's or a tree's gradient and its errors, in money, from trades that are rescaled by `unit`.
+
+    `both` has what is known of it, extrapolated and on the finest level. The spot's row is read off the grid, and the
+    rest come from repricing the `problems`.
+    """
+    host, unit = trades.moved_to(np), to_host(unit)
+    if (0, "spot") in factors.rows:
+        both[:, factors.rows[0, "spot"].start] = to_host(refined.both[1])
+    scale = scales(host, factors)
+    both, doubt = np.where(np.isfinite(scale), both, 0), 2 * to_host(refined.error) / scale
+    if (missing := np.isnan(both[0])).any():
+        slopes, cost = on_frozen(problems, factors, missing, reprice, bump)
+        both, doubt = np.where(missing, slopes, both), doubt + cost
+    both, doubt = (in_money(each, factors, host, unit) for each in (both, doubt))
+    return trades.xp.asarray(np.stack([both[0], EXTRAPOLATED * np.abs(both[0] - both[1]) + np.abs(doubt)]))

@@ -1,0 +1,250 @@
+"""Derivatives by the adjoint: which trades it serves, what its kernel is given, and the chain rule from there."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpupricer.backends.adjoint import Features, adjoint_of
+from gpupricer.backends.catalogue import PATHS
+from gpupricer.backends.several import of_asset, weight_of
+from gpupricer.core import assets, curves, local_risk, local_tables
+from gpupricer.core.arrays import Array, chunks, groups
+from gpupricer.core.chain_rule import Gradient, in_money
+from gpupricer.core.dynamics import Scheme
+from gpupricer.core.risk_factors import RiskFactors, scale
+from gpupricer.core.timeline import Timeline, timeline
+from gpupricer.core.trades import Trades
+from gpupricer.engines.job import Job
+from gpupricer.engines.montecarlo import schemes
+from gpupricer.engines.montecarlo.ladders import Ladders
+from gpupricer.engines.montecarlo.tape import BATCHES, SPANS, Given, Tape
+from gpupricer.methods import MonteCarlo
+from gpupricer.tracing.smoothing import has_steps
+
+STEP = 1e-6
+"""Of the differences by which a step's coefficients, which are simple formulas, are differentiated."""
+IMAGES = (2, 11)
+"""Of the series for two barriers: where a step's variance is small beside their width, and where it is not."""
+
+
+def _members(ladders: Ladders) -> tuple[Scheme, ...]:
+    return getattr(ladders.scheme, "members", (ladders.scheme,))
+
+
+def payoff_steps(ladders: Ladders) -> bool:
+    payoff = ladders.kind.payoff
+    return (payoff.in_money or not payoff.is_continuous) and has_steps(ladders.traced.program)
+
+
+def serves(trades: Trades, ladders: Ladders) -> Array:
+    """Not where a path's weight jumps in ways that no ramp stands for."""
+    kind, bridging = ladders.kind, schemes.bridging(ladders.kind)
+    is_cut = bridging != "NOTHING" and schemes.has_jumps(kind)
+    found = np.full(trades.size, not (is_cut or (bridging == "EXTREME" and kind.barriers)))
+    for member, asset in zip(_members(ladders), trades.assets_in_turn(), strict=True):
+        found &= ~(member.is_rough(asset) | np.zeros(trades.size, bool))
+        if bridging == "TOUCH" and asset.uses("dividends"):
+            times = asset.dividend_table()[0]
+            found &= ~(np.isfinite(times) & (times >= asset.expiry[:, None] * (1 - 1e-9))).any(axis=1)
+    return found
+
+
+def _images(trades: Trades, ladders: Ladders, rows: Array) -> Array:
+    if ladders.kind.barriers < 2 or ladders.kind.discrete:
+        return np.zeros(trades.size, np.int64)
+    variance = assets.deviation(trades) ** 2 / ladders.steps.max(axis=1)[ladders.simulation[rows]]
+    is_wide = 20 * variance < np.log(trades.upper / trades.lower) ** 2
+    return np.where(is_wide, *IMAGES)
+
+
+def _features(trades: Trades, ladders: Ladders, rows: Array) -> Features:
+    """Of the first of these trades."""
+    kind, first = ladders.kind, trades.take(np.zeros(1, np.int64))
+    sides = {side: "in" if first.uses(f"{side}_in") else "out" for side in filter(first.uses, ("lower", "upper"))}
+    return Features(
+        _members(ladders),
+        tuple(bool(model.jumps) for model in kind.models),
+        ladders.traced.program,
+        kind.on if kind.is_several else None,
+        payoff_steps(ladders),
+        bridging=schemes.bridging(kind),
+        images=int(_images(trades, ladders, rows)[0]),
+        skews=bool(ladders.skews and ladders.scheme.skew and schemes.bridging(kind) == "TOUCH"),
+        window=kind.window,
+        at_hit=bool(schemes.pays_at_hit(trades, kind)[0]),
+        dividends=kind.dividends,
+        controlled=bool(ladders.controlled[rows[0]]) and not kind.is_several,
+        **sides,  # type: ignore[arg-type]
+    )
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Of one run, in money, with the axes (batch, …, trade)."""
+
+    gradient: Array
+    theta: Array
+    shifts: dict[int, Array]
+    """For each asset under local volatility, its vega."""
+
+
+class Run:
+    """The adjoint of some alike trades. The spot moves as a shift of each path's start, so the terms stay fixed."""
+
+    def __init__(self, whole: Trades, ladders: Ladders, rows: Array, mean: Array, method: MonteCarlo, job: Job) -> None:
+        self.rows, self.unit, self.kind = rows, whole.spot[rows], ladders.kind
+        self.trades = trades = whole.take(rows).rescaled(self.unit)
+        numbers, self.features = ladders.simulation[rows], _features(trades, ladders, rows)
+        self.dates = timeline(trades, None if ladders.exercise_dates is None else ladders.exercise_dates[numbers])
+        self.steps = ladders.steps[numbers, : self.dates.ends.shape[1]]
+        self.assets = [asset.rescaled(asset.spot) for asset in trades.assets_in_turn()]
+        self.own_dates = [assets.on_dates(asset, self.dates) for asset in self.assets] if self.kind.is_several else [self.dates]
+        self.given: dict[Hashable, Any] = self._shared(whole, ladders) | {"mean": (mean / self.unit)[:, None]}
+        self.tables: dict[int, slice] = {}
+        tables = [np.zeros((0, SPANS, 2))]
+        for k, asset in enumerate(trades.assets_in_turn()):
+            found = self._own(k) | {"shift": 0.0, "weight": weight_of(asset, self.kind.on)[:, None]}
+            if "table" in found:
+                first = sum(map(len, tables))
+                found["row"], self.tables[k] = found["row"] + first, slice(first, first + len(found["table"]))
+                tables.append(found["table"])
+            found["usual_variance"] = self._usual_variance(k, found["complement"])
+            self.given |= {(k, name): value for name, value in found.items()}
+        table = tables[-1] if len(tables) < 3 else np.concatenate(tables)
+        self.tape = Tape(adjoint_of(self.features), self.steps, table, trades.origin, method, job)
+        self.given |= self.tape.ramps(self.given, np.minimum(assets.deviation(trades), 1), self._steerable())
+
+    def _shared(self, whole: Trades, ladders: Ladders) -> dict[Hashable, Any]:
+        """What the price's kernel is given."""
+        tables = ladders.simulation_tables(whole, self.rows, PATHS.variant(**ladders.options(False)))
+        own = ladders.trade_tables(whole.take(self.rows), np.dtype(float))
+        periods, simulations = tables["periods"].reshape(self.steps.shape), tables["simulations"][:, None]
+        given: dict[Hashable, Any] = {name: 1.0 * periods[name] for name in periods.dtype.names}
+        given |= {side: simulations[f"any_{side}"] for side in ("lower", "upper")}
+        given |= {"side": simulations["side"], "rebate": own["rebates"][:, None]}
+        rows = {"terms": tables["all_terms"], "ladder": own["ladders"], "dated": tables["dated"], "rules": tables["rules"]}
+        for name, table in rows.items():
+            table = table.reshape(len(self.rows), len(table) // len(self.rows), -1)
+            given |= {(name, k): table[..., k] for k in range(table.shape[2])}
+        if count := self.trades.asset_count:
+            factors = assets.factors(self.trades)
+            given |= {("loading", k, j): factors[:, k, j, None] for k in range(count) for j in range(k + 1)}
+        self.is_seen = (periods["fixing"] > 0) | (periods["exercisable"] > 0)
+        self.is_seen |= (periods["observed"] > 0) & self.features.barrier_steps
+        self.is_seen[:, -1], ends = True, self.dates.ends
+        self.next_seen = np.minimum.accumulate(np.where(self.is_seen, ends, np.inf)[:, ::-1], axis=1)[:, ::-1]
+        return given | {"steps_after": (self.next_seen - ends) / self._dt(self.dates)}
+
+    def _dt(self, dates: Timeline) -> Array:
+        return dates.lengths / self.steps
+
+    def _own(self, k: int, asset: Trades | None = None, **changes: Array) -> dict[str, Any]:
+        dates = replace(self.own_dates[k], **changes)  # type: ignore[arg-type]
+        return of_asset(self.features.members[k], self.kind.models[k], asset or self.assets[k], dates, self._dt(dates))
+
+    def _usual_variance(self, k: int, complement: Any) -> Array:
+        """Of the part of a step that its variance does not drive."""
+        asset = self.assets[k]
+        return (self.kind.models[k].variance(curves.flattened(asset)) / asset.expiry)[:, None] * complement**2 * self._dt(self.dates)
+
+    def _steerable(self) -> Array:
+        """The part of a path's deviation so far that steering can use before the payoff next sees it."""
+        seen = np.maximum.accumulate(np.where(self.is_seen, self.dates.ends, 0), axis=1)
+        since = self.next_seen - np.concatenate([0 * seen[:, :1], seen[:, :-1]], axis=1)
+        free: Any = 1.0
+        for k, member in enumerate(self.features.members):
+            own = self.given["loading", k, k] if self.kind.is_several else 1.0
+            free = np.minimum(free, own * self.given[k, "complement"] / member.factors**2)
+        return np.sqrt(since / self.next_seen) * np.maximum(free, 0.02)
+
+    def _along(self, k: int, slopes: Given, step: Any, moved: Any) -> Array:
+        """The derivative, in each period, along the change that `moved(step)` makes to an asset's numbers."""
+        up, down, total = moved(step), moved(-step), np.zeros((BATCHES, *self.steps.shape))
+        for name in (name for name in up if (k, name) in slopes):
+            if (change := np.asarray(up[name] - down[name])).any():
+                total += slopes[k, name] * (change / (2 * step))
+        return total
+
+    def deltas(self, slopes: Given) -> Array:
+        """With the axes (batch, asset, trade)."""
+        each = enumerate(self.trades.assets_in_turn())
+        zeros = np.zeros((BATCHES, *self.steps.shape))
+        return np.stack([slopes.get((k, "shift"), zeros)[..., 0] / asset.spot for k, asset in each], axis=1)
+
+    def shifted_deltas(self, k: int, shift: Array, samples: int) -> Array:
+        """An asset's, once its logarithm has moved so far."""
+        slopes = self.tape.slopes(self.given | {(k, "shift"): shift[:, None]}, samples)[0]
+        return self.deltas(slopes)[:, k] / np.exp(shift)
+
+    def _add_asset(self, gradient: Gradient, k: int, slopes: Given) -> None:
+        dates, model, asset = self.own_dates[k], self.kind.models[k], self.assets[k]
+        by_carry = self._along(k, slopes, STEP, lambda step: self._own(k, rate=dates.rate + step))
+        gradient.add_means(0, "rate", dates.ends, by_carry)
+        gradient.add_means(k, "dividend_yield", dates.ends, -by_carry)
+        for name in (field.name for field in model.fields if gradient.wants(k, field.name) and not model.is_local):
+            if name == "vol":
+                step = STEP * dates.variance
+                by_variance = self._along(k, slopes, step, lambda step: self._own(k, variance=dates.variance + step))
+                # That is of the asset rescaled to its own spot.
+                size = self.trades.asset(k).spot[:, None] ** (2 * np.reshape(asset.elasticity() - 1, (-1, 1)))
+                gradient.add_means(k, name, dates.ends, by_variance * size)
+                continue
+
+            def moved(step: Array, name: str = name) -> dict[str, Any]:
+                own = self.trades.asset(k).replace(**{name: asset.raw(name) + step[:, 0]})
+                own = own.rescaled(own.spot)
+                return self._own(k, own, variance=curves.averages(own, "vol", dates.ends))
+
+            step = STEP * scale(self.trades, (k, name), np.zeros(asset.size, int))[:, None]
+            gradient.add(k, name, self._along(k, slopes, step, moved).sum(axis=2))
+        if (k, "cash") in slopes:
+            # A date's own dividend is not steered.
+            unknown = np.where(self.is_seen & self.features.is_stepped, np.nan, 1)
+            by_cash = slopes[k, "cash"] / self.trades.asset(k).spot[:, None]
+            gradient.add_dividends(k, dates, slopes[k, "keeps"] * unknown, by_cash * unknown)
+
+    def slopes(self, factors: RiskFactors, samples: int, with_greeks: bool) -> Slopes:
+        (slopes, ends), dates = self.tape.slopes(self.given, samples), self.dates
+        gradient, zeros = Gradient(factors, self.trades, BATCHES), np.zeros((BATCHES, *self.steps.shape))
+        outstanding = (slopes.get("discount", zeros) * self.given["discount"])[..., ::-1].cumsum(axis=2)[..., ::-1]
+        by_interest = slopes.get("step_rate", zeros) / self.steps - outstanding
+        gradient.add_means(0, "rate", dates.ends, by_interest * dates.lengths)
+        by_time, shifts = by_interest[..., 0] * dates.rate[:, 0], {}
+        for k, delta in enumerate(self.deltas(slopes).swapaxes(0, 1)):
+            gradient.add(k, "spot", delta)
+            self._add_asset(gradient, k, slopes)
+            if with_greeks:
+                aged = self._along(k, slopes, STEP * dates.lengths, lambda step, k=k: self._own(k, lengths=dates.lengths + step))
+                by_time = by_time + aged[..., 0]
+        for k, rows in self.tables.items():
+            (market,) = local_tables.markets_of(self.assets[k])[0]
+            by_variances = local_risk.of_lines(local_tables.table_of(market), ends[:, :, rows])
+            gradient.add_local(k, by_variances)
+            if with_greeks:
+                shifts[k] = np.tensordot(by_variances, local_risk.by_shift(market), 2) * self.unit
+        if count := self.trades.asset_count:
+            by_loadings = np.zeros((*zeros.shape[:2], count, count))
+            for k, j in zip(*np.tril_indices(count), strict=True):
+                by_loadings[..., k, j] = slopes.get(("loading", k, j), zeros).sum(axis=2)
+            gradient.add_loadings(by_loadings)
+        return Slopes(in_money(gradient.values, factors, self.trades, self.unit), -by_time * self.unit, shifts)
+
+
+def runs(
+    trades: Trades, ladders: Ladders, rows: Array, mean: Array, samples: Array, method: MonteCarlo, job: Job
+) -> Iterator[Run]:
+    """For these rows. All is on the host."""
+    part, steps = trades.take(rows), ladders.steps[ladders.simulation[rows]]
+    keys = [(steps > 0).sum(axis=1), steps.sum(axis=1) * (method.sampler == "sobol"), samples[rows]]
+    keys += [part.lower > 0, part.lower_in, schemes.pays_at_hit(part, ladders.kind), ladders.controlled[rows]]
+    keys += [local_tables.market_numbers(asset) for asset in part.assets_in_turn() if asset.uses("surface")]
+    for alike in groups(*keys, _images(part, ladders, rows)):
+        first = rows[alike[:1]]
+        path, tables = adjoint_of(_features(trades.take(first), ladders, first)), len(keys) - 7
+        size = 8 * BATCHES * (4 * int(keys[0][alike[0]]) * (path.stages.sums + 4) + tables * 2**17)
+        for own in chunks(rows[alike], min(job.room, 2**27) / size):
+            yield Run(trades, ladders, own, mean[own], method, job)

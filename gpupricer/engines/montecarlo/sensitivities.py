@@ -1,0 +1,153 @@
+"""Greeks and gradients by paths, with their errors: by the adjoint, or by bumps on common random numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gpupricer.core import assets, curves
+from gpupricer.core.arrays import Array, groups, to_host
+from gpupricer.core.fields import Unit
+from gpupricer.core.risk_factors import RiskFactors, room
+from gpupricer.core.trades import Trades
+from gpupricer.engines import gradients
+from gpupricer.engines.greeks import aged, by_bumps, errors_of
+from gpupricer.engines.job import Values
+from gpupricer.engines.montecarlo import adjoint, sobol
+from gpupricer.engines.montecarlo.adjoint import Run, Slopes
+from gpupricer.engines.montecarlo.sampling import Sampler
+from gpupricer.engines.montecarlo.tape import BATCHES
+
+LONG_LADDER = 32
+"""Bumps serve all of a ladder's trades at once, and the adjoint one at a time."""
+GAMMA_STEP = 0.1
+"""In deviations."""
+FEWEST_SAMPLES = 64
+
+
+def _pooled(batches: Array) -> Array:
+    """The mean and its 95% half-width."""
+    half_width = sobol.STUDENT_QUANTILE * batches.std(axis=0, ddof=1) / BATCHES**0.5
+    return np.stack([batches.mean(axis=0), half_width])
+
+
+class Sensitivities:
+    """`mean` is what the paths paid, less any control variate. `doubt` is the part of the price's error that more of
+    these paths would not show."""
+
+    def __init__(self, sampler: Sampler, trades: Trades, samples: Array, mean: Array, doubt: Array) -> None:
+        self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)
+        self._samples, self._mean, self._doubt = map(to_host, (samples, mean, doubt))
+        self._ladders, self._job, kind = sampler.ladders.on_host(), sampler.job, sampler.ladders.kind
+        # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider bumps, or few paths cross it.
+        self._is_smooth = kind.payoff.is_continuous and kind.european and not (kind.barriers and kind.discrete)
+        self._bump = 0.04 if self._is_smooth and not (kind.barriers and kind.dividends) else 0.1
+
+    def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
+        """A price from each batch, on this share of the samples. Other rows than these are left at 0."""
+        sampler = Sampler(self._sampler.ladders, self._sampler.method, self._job, in_batches=True)
+        tally, samples = sampler.new_tally(moved.size), self._samples * self._sampler.replicates / share
+        for own in (rows[alike] for alike in groups(samples[rows])):
+            count = max(sampler.rounded(int(samples[own[0]])), 1)
+            sampler.add(tally, moved, moved.xp.asarray(own), 0, count, worth=0)
+        return tally.means() + sampler.ladders.control_value(moved, self._job)
+
+    def _greeks_by_bumps(self, rows: Array) -> Array:
+        """Nine prices in all, each on a share of the samples."""
+        share, dates = 4 if self._sampler.replicates > 1 else 3, self._sampler.ladders.next_date
+        found = to_host(by_bumps(self._trades, lambda moved: self._reprice(moved, rows, share), self._bump, dates))
+        greeks = _pooled(found.swapaxes(0, 1))
+        greeks[1] += errors_of(self._host, greeks[0], 0.0, self._bump**2 / 2)
+        return greeks[..., rows]
+
+    def _runs(self, rows: Array) -> Iterator[Run]:
+        return adjoint.runs(self._host, self._ladders, rows, self._mean, self._samples, self._sampler.method, self._job)
+
+    def _slopes(self, run: Run, factors: RiskFactors) -> Slopes:
+        """With those of the control variate's own value, which a formula gives."""
+        slopes = run.slopes(factors, int(self._samples[run.rows[0]]), bool(self._job.greeks))
+        if not run.features.controlled:
+            return slopes
+        part, job = self._host.take(run.rows), self._job.for_prices()
+
+        def value(moved: Trades) -> Values:
+            ladders = replace(self._ladders, controlled=np.ones(moved.size, bool))
+            return Values(to_host(ladders.control_value(moved.moved_to(job.backend.xp), job)), np.zeros(moved.size))
+
+        gradients.complete(part, factors, values := value(part), value)
+        step = 1e-4 * self._ladders.next_date[run.rows]
+        theta = (value(aged(part, step)).price - value(aged(part, -step)).price) / (2 * step)
+        return replace(slopes, gradient=slopes.gradient + values.gradient[0], theta=slopes.theta + theta)  # type: ignore[index]
+
+    def _gamma(self, run: Run, k: int) -> Array:
+        """From the deltas on either side, with what their distance costs."""
+        trades, count = self._host.take(run.rows), len(run.features.members)
+        asset, samples = trades.asset(k), int(self._samples[run.rows[0]])
+        samples = max(samples >> count.bit_length(), min(samples, 256))
+        deviation = np.clip(curves.deviation(asset), 1e-4, 1)
+        soon = deviation * np.sqrt(run.next_seen[:, 0] / trades.expiry) if run.features.is_stepped else deviation
+        width = np.sqrt(soon * deviation)
+        if run.features.barrier_steps and not (run.features.payoff_steps or count > 1):
+            distance = np.minimum(np.log(asset.spot / trades.lower), np.log(trades.upper / asset.spot))
+            width = np.clip(distance, soon, deviation)
+        below, above = room(trades, (k, "spot"), np.zeros(trades.size, np.int64))
+        step = GAMMA_STEP * width * asset.spot
+        step = np.minimum(step, np.maximum(np.minimum(below, above) * 0.9, step / 8))
+        left, right = gradients.offsets(step, below, above)
+        low, high = (run.shifted_deltas(k, np.log1p(each / asset.spot), samples) for each in (left, right))
+        gamma = _pooled((high - low) / (right - left))
+        size = np.abs(gamma[0]) + np.abs(high + low).mean(axis=0) / (2 * deviation * asset.spot)
+        gamma[1] += size * (np.abs(left + right) / (width * asset.spot) + (step / (width * asset.spot)) ** 2 / 2)
+        return gamma
+
+    def _greeks_of(self, run: Run, factors: RiskFactors, slopes: Slopes) -> Array:
+        def total(k: int, name: str) -> Array:
+            return slopes.gradient[:, factors.rows[k, name]].sum(axis=1)
+
+        rows = []
+        for k, (model, asset) in enumerate(zip(run.kind.models, self._host.take(run.rows).assets_in_turn(), strict=True)):
+            vega = slopes.shifts[k] if k in slopes.shifts else sum(
+                total(k, field.name) * (2 * asset.raw(field.name) ** 0.5 if field.unit is Unit.VARIANCE else 1)
+                for field in model.fields if field.vega
+            )  # fmt: skip
+            rows += [_pooled(total(k, "spot")), self._gamma(run, k), _pooled(vega)]  # type: ignore[arg-type]
+        return np.stack([*rows[:3], _pooled(slopes.theta), _pooled(total(0, "rate")), *rows[3:]], axis=1)
+
+    def _suits_adjoint(self) -> Array:
+        """For the Greeks. Where a lone asset's payoff is smooth, bumps are as good, and they keep a control variate."""
+        ladders = self._ladders
+        is_short = np.bincount(ladders.simulation)[ladders.simulation] <= LONG_LADDER
+        return is_short & ~ladders.controlled & (ladders.kind.is_several or not self._is_smooth)
+
+    def add_to(self, values: Values) -> None:
+        host, job, xp = self._host, self._job, self._trades.xp
+        is_served = adjoint.serves(host, self._ladders) & (self._samples >= FEWEST_SAMPLES)
+        for_greeks = is_served & self._suits_adjoint() & bool(job.greeks)
+        greeks = np.full((2, 5 + 3 * (len(self._ladders.kind.models) - 1), host.size), np.nan)
+        gradient = np.full((2, job.risk.size if job.risk else 0, host.size), np.nan)
+        names = {"spot", "rate", *(field.name for model in self._ladders.kind.models for field in model.fields if field.vega)}
+        factors = RiskFactors.of(host, names)
+        factors = job.risk.followed_by(factors) if job.risk else factors
+        for run in self._runs(np.flatnonzero(is_served if job.risk else for_greeks)):
+            slopes = self._slopes(run, factors)
+            gradient[..., run.rows] = _pooled(slopes.gradient[:, : gradient.shape[1]])
+            if (chosen := for_greeks[run.rows]).any():
+                greeks[..., run.rows[chosen]] = self._greeks_of(run, factors, slopes)[..., chosen]
+
+        if job.greeks:
+            if (rows := np.flatnonzero(~np.isfinite(greeks).all(axis=(0, 1)))).size:
+                greeks[..., rows] = self._greeks_by_bumps(rows)
+            greeks[1] += errors_of(host, greeks[0], self._doubt, 0.0)
+            values.greeks, values.greek_errors = xp.asarray(greeks)
+        if job.risk:
+            scales = gradients.scales(host, job.risk)
+            missing = np.isfinite(scales) & (~np.isfinite(gradient).all(axis=0) | gradients.at_an_edge(host, job.risk))
+            if (rows := np.flatnonzero(missing.any(axis=0))).size:
+                found, doubt = gradients.on_frozen(
+                    self._trades, job.risk, missing, lambda moved: self._reprice(moved, rows, 1), self._bump
+                )
+                gradient = np.where(missing, _pooled(found) + np.stack([0 * doubt, doubt]), gradient)
+            gradient[1] += 2 * self._doubt / scales
+            values.gradient = xp.asarray(gradient)

@@ -1,0 +1,129 @@
+"""`risk`: a price's derivative by every number of its market and its model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gpupricer.batch import Contract, broadcast, read_at
+from gpupricer.core import checks, local_risk
+from gpupricer.core.arrays import Array, chunks, namespace, to_host
+from gpupricer.core.risk_factors import SHARED, RiskFactors
+from gpupricer.core.trades import Trades
+from gpupricer.engines.job import Job, Progress
+from gpupricer.market import Curve, Market
+from gpupricer.methods import METHODS, Method
+from gpupricer.models import Correlated, Model
+from gpupricer.pricing import price_trades, result_of
+from gpupricer.result import Result
+from gpupricer.surface import Surface
+
+POINTS_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Risk(Result):
+    """A `Result` with the price's gradient.
+
+    Attributes
+    ----------
+    gradient : dict of ndarray
+        The derivative by each number of the market and the model, under its argument's name, per 1.00 of it. A `Curve`
+        and the `dividends` add a last axis, and a `Surface` (key ``vol``) two. With several assets the keys are
+        ``spot[0]``, ``vol[1]`` and so on, with one ``rate``, and ``correlation`` is a matrix whose entry moves a
+        pair's two entries together.
+    gradient_error : dict of ndarray
+        The error of each, as `error` is the price's.
+
+    Examples
+    --------
+    >>> sorted(gp.risk(gp.Option("call", 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)).gradient)
+    ['dividend_yield', 'rate', 'spot', 'vol']
+    """
+
+    gradient: dict[str, Any] = field(default_factory=dict)
+    gradient_error: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"Risk{super().__repr__().removeprefix('Result')[:-1]}, gradient={self.gradient})"
+
+
+def _through_surface(trades: Trades, surface: Surface, by_vol: Array) -> Array:
+    """Each trade has read one volatility off it."""
+    host = trades.moved_to(np)
+    points = chunks(np.arange(trades.size), POINTS_AT_ONCE)
+    each = [local_risk.vol_slopes(surface, read_at(host)[rows], host.expiry[rows]) for rows in points]
+    weights = np.concatenate([np.zeros((0, *surface.vols.shape)), *each])
+    return by_vol[..., None] * namespace(by_vol).asarray(np.stack([weights, np.abs(weights)]))
+
+
+def _by_name(
+    trades: Trades, factors: RiskFactors, gradient: Array, markets: Sequence[Market], models: Sequence[Model]
+) -> Iterator[tuple[str, Array]]:
+    """Each key's derivatives and their errors, with the axes (which of those, trade, …)."""
+    for (k, name), rows in factors.rows.items():
+        own, arguments = gradient[:, rows].swapaxes(1, 2), vars(markets[k]) | vars(models[k])
+        given = arguments.get(name, arguments.get("surface"))
+        if name == "correlation":
+            matrix = np.zeros((2, trades.size, len(models), len(models)))
+            matrix[..., *np.tril_indices(len(models), -1)] = to_host(own)
+            own = namespace(own).asarray(matrix + matrix.swapaxes(2, 3))
+        elif isinstance(given, Surface):
+            is_local = "surface" in arguments
+            own = own.reshape(2, -1, *given.vols.shape) if is_local else _through_surface(trades, given, own)
+        elif not (isinstance(given, Curve) or name == "dividends"):
+            own = own[..., 0]
+        yield f"{name}[{k}]" if trades.asset_count and name not in SHARED else name, own
+
+
+def risk(
+    option: Contract,
+    market: Market | Sequence[Market],
+    model: Model | Correlated,
+    method: Method | None = None,
+    *,
+    tol: float | None = None,
+    greeks: bool = False,
+    dtype: Any = "auto",
+    backend: str | None = None,
+    threads: int | None = None,
+    progress: Callable[[float, int], None] | None = None,
+) -> Risk:
+    """Price every trade, with its derivative by each spot, parameter, point of a curve or a surface, and correlation.
+
+    Paths and one-factor grids take the adjoint, whose cost does not grow with the count of those. docs/risk.md has the
+    methods.
+
+    Parameters
+    ----------
+    option, market, model, method, tol, greeks, dtype, backend, threads, progress
+        As for `price`.
+
+    Returns
+    -------
+    Risk
+
+    Examples
+    --------
+    >>> put = gp.Option("put", 100, 1, exercise="american")
+    >>> market = gp.Market(100, gp.Curve([0.5, 1, 2], [0.04, 0.05, 0.05]))
+    >>> found = gp.risk(put, market, gp.BlackScholes(0.2))
+    >>> print(found.gradient["vol"].round(1), found.gradient["rate"].round(0))
+    37.6 [ -8. -21.   0.]
+    """
+    checks.instance("method", method, *METHODS, type(None))
+    trades, shape, xp = broadcast(option, market, model, keeps_curves=True)
+    factors = RiskFactors.of(trades)
+    job = replace(Job.of(tol, greeks, dtype, backend, threads), risk=factors)
+    if progress is not None:
+        job = replace(job, progress=Progress(progress, trades.size))
+    priced = price_trades(trades, method, job, xp)
+    given: tuple[Any, Any] = (market, model.models) if isinstance(model, Correlated) else ([market], [model])
+    result, found = result_of(priced, trades, shape), list[dict[str, Any]]([{}, {}])
+    for name, both in _by_name(trades, factors, priced.values.gradient, *given):  # type: ignore[arg-type]
+        for table, own in zip(found, both, strict=True):
+            table[name] = own.reshape(shape + own.shape[1:]) if shape else own[0]
+    return Risk(**vars(result), gradient=found[0], gradient_error=found[1])
