@@ -59,7 +59,7 @@ PATHS = Kernel(
     vectors=4,
     sample=_paths,
 )
-ADJOINT = Kernel("adjoint", {"PATH": None, "SOBOL": _FLAG}, _BOTH, warp=True, sample=_adjoints)
+ADJOINT = Kernel("adjoint", {"PATH": None, "SOBOL": _FLAG}, _BOTH, warp=True, vectors=4, sample=_adjoints)
 MERGE = Kernel("merge", warp=True, vectors=1)
 WALK = Kernel("walk", {"SCHEME": None, "PAYOFF": None, "JUMPS": _FLAG}, warp=True, sample=_walks)
 REGRESS = Kernel("regress", {"LOGARITHMIC": _FLAG, "PAYOFF": None}, warp=True, vectors=1, sample=_regressions)

@@ -6,7 +6,7 @@ Those derivatives have any leading axes, and then the table's own.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,14 +81,10 @@ def vol_slopes(surface: Surface, strikes: Array, expiries: Array) -> Array:
 
 class _Jacobian(NamedTuple):
     cells: dupire.Cells
-    gained: list[Array]
-    density: list[Array]
-    """The slopes of those two, by each of `Cells.numbers`."""
-    by_gained: Array
-    by_density: Array
-    """Of the local variance."""
+    slopes: list[tuple[Array, Array]]
+    """Of a local variance by each of `Cells.numbers`: through the variance gained, and through the density."""
     repaid: Array
-    """The row that feels each row's gain: its own, or where a repair ends. Past the last, none does."""
+    """The entry that feels each one's gain: itself, or where its repair ends. Past the last, none does."""
 
 
 @lru_cache(maxsize=local_tables.MARKETS_AT_ONCE)
@@ -100,8 +96,10 @@ def _jacobian(market: Market) -> _Jacobian:
     rows = np.where(reached == wanted, np.arange(len(gained))[:, None], len(gained))
     local, kept = local_tables.table_of(market).variances, np.maximum(density, dupire.LEAST_DENSITY)
     by_density = -local / kept * (density == kept)
-    found = slopes(function, cells.numbers, *cells.fixed)
-    return _Jacobian(cells, found[0], found[1], 1 / (lengths * kept), by_density, np.minimum.accumulate(rows[::-1])[::-1])
+    repaid = NODES * np.minimum.accumulate(rows[::-1])[::-1] + np.arange(NODES)
+    by_gained = np.append(1 / (lengths * kept), np.zeros(NODES))[repaid]
+    pairs = zip(*slopes(function, cells.numbers, *cells.fixed), strict=True)
+    return _Jacobian(cells, [(first * by_gained, second * by_density) for first, second in pairs], repaid)
 
 
 def _by_surface(surface: Surface, cells: dupire.Cells, by_mean: Array, by_rise: Array) -> Array:
@@ -129,16 +127,15 @@ def _by_surface(surface: Surface, cells: dupire.Cells, by_mean: Array, by_rise: 
 def pulled_back(market: Market, seeds: Array, with_surface: bool) -> tuple[Array, Array, Array]:
     """The derivatives by the surface's volatilities, in a row; some times; and those by the growth up to each."""
     own = _jacobian(market)
-    by_gained, by_density = seeds * own.by_gained, seeds * own.by_density
-    padded = np.concatenate([by_gained.reshape(*seeds.shape[:-2], -1), np.zeros((*seeds.shape[:-2], NODES))], axis=-1)
-    by_gained = padded.take(NODES * own.repaid + np.arange(NODES), axis=-1)
+    by_gained, by_density = seeds.reshape(*seeds.shape[:-2], -1).take(own.repaid, axis=-1, mode="clip"), seeds
 
     def by(number: int) -> Array:
-        return by_gained * own.gained[number] + by_density * own.density[number]
+        pairs = (pair for pair in zip((by_gained, by_density), own.slopes[number], strict=True) if np.any(pair[1]))
+        return reduce(np.add, (seed * slope for seed, slope in pairs))
 
     def by_row(number: int) -> Array:
-        pairs = ((by_gained, own.gained[number]), (by_density, own.density[number]))
-        return sum(np.einsum("...rn,rn->...r", a, np.broadcast_to(b, own.repaid.shape)) for a, b in pairs)  # type: ignore[return-value]
+        pairs = (pair for pair in zip((by_gained, by_density), own.slopes[number], strict=True) if np.any(pair[1]))
+        return sum((np.einsum("...n,...n", *pair) for pair in pairs), np.zeros(seeds.shape[:-1]))
 
     edges = own.cells.edges
     times, by_times = by_growth(market.trade, (edges[:-1] + edges[1:]) / 2, [by_row(number) for number in (5, 6, 7)])

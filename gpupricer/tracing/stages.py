@@ -17,7 +17,7 @@ from gpupricer.tracing.values import Traced
 RESULT = "result"
 """The part of the state whose adjoint starts the reverse pass."""
 _COSTLY = ("divide", "sqrt", "exp", "expm1", "log", "sin", "cos", "arctan", "ndtr", "mills", "height")
-_SHARED = "const real* numbers, const real* table, Buffer noise"
+_SHARED = "const real* numbers, const real* table, Buffer noise, real left,\n    Buffer tape"
 
 
 class State:
@@ -38,6 +38,16 @@ class State:
     def given(self, name: Hashable, moves: bool = False) -> Any:
         """A number of the period's, whose adjoint is wanted if it `moves`."""
         return self.tracer.read("moving" if moves else "fixed", name)
+
+    @property
+    def left(self) -> Any:
+        """The steps to the period's end, with this one."""
+        return self.tracer.read("left", None, varies=True)
+
+    @property
+    def share(self) -> Any:
+        """This step's, of the time until the payoff next sees the path. Only the reverse knows it."""
+        return self.tracer.read("share", None, varies=True)
 
     def noise(self, place: int) -> Any:
         return self.tracer.read("noise", place, varies=True)
@@ -69,14 +79,15 @@ class Stage(NamedTuple):
         backward = [*(f"adjoint[{k}] =" for k in self.pulled), *(f"sums[{k}] +=" for k in self.summed)]
         backward += [f"heights[{k}] =" for k in range(3 * self.heights)]
         trial = [f"sums[{self.first_measured + k}] +=" for k in range(len(self.trial.outputs))]
-        return (
-            f"constexpr int {name.upper()}_TAPE = {self.tape}, {name.upper()}_HEIGHTS = {self.heights};\n"
-            + self.forward.in_cpp(f"void {name}(reals* state, {_SHARED},\n    Buffer tape)", forward)
-            + self.backward.in_cpp(
-                f"void {name}_back(reals* adjoint, {_SHARED},\n    Buffer tape, Buffer sums, reals* heights)", backward
-            )
-            + self.trial.in_cpp(f"void {name}_trial(const reals* state, {_SHARED},\n    Buffer sums)", trial)
+        functions = (
+            self.forward.in_cpp(f"static void forward(reals* state, {_SHARED})", forward),
+            self.backward.in_cpp(
+                f"static void backward(reals* adjoint, {_SHARED}, real share, Buffer sums, reals* heights)", backward
+            ),
+            self.trial.in_cpp("static void trial(const reals* state, const real* numbers, Buffer sums)", trial),
         )
+        sizes = f"static constexpr int TAPE = {self.tape}, HEIGHTS = {self.heights};\n"
+        return f"struct {name.title()} {{\n{sizes}{''.join(functions)}}};\n"
 
 
 @dataclass(frozen=True)

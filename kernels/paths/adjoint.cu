@@ -1,6 +1,6 @@
 // The adjoint of Monte Carlo, on the paths that priced the trade. Each lane runs a path forwards onto a tape, and then
-// back, so memory does not grow with the paths. PATH is what gpupricer/backends/adjoint writes: a start, a step, a
-// date and a finish, each with its reverse.
+// back, so memory does not grow with the paths. PATH is what gpupricer/backends/adjoint writes: a struct for each
+// stage of a path, which can run it forwards and in reverse.
 #include "jumps.h"
 #include "sobol.h"
 #include "traced.h"
@@ -21,9 +21,24 @@ INLINE reals incline(const real* table, const reals& start, const reals& place) 
 
 #include PATH
 
-// A step's noise is its normals, and then these. Each asset that jumps has its own of the last two.
-enum Noise { STEPS_LEFT, UNIFORM, JUMP_COUNT, JUMP_SIZES };
-constexpr int NOISES = FACTORS + JUMP_COUNT + 2 * CLOCKS;
+// A step's noise is its normals; any uniform for the bridge's extreme; the count and the sum of each asset's jumps, if
+// it has any; and for steering several assets their PRECISIONS, the shocks times the inverse of their correlation.
+constexpr int NOISES = FACTORS + DRAWS_EXTREME + 2 * CLOCKS + PRECISIONS;
+// The state starts with the result and then the SHOCKS, which are the normals times Cholesky's factor. That is given
+// by rows, and followed by the reciprocals of its diagonal.
+constexpr int LOADINGS = SHOCKS * (SHOCKS + 1) / 2;
+
+#if MANY_ASSETS
+#define FOR_FACTOR(k, count) ROLLED for (int k = 0; k < (count); ++k)
+#else
+#define FOR_FACTOR(k, count) UNROLL for (int k = 0; k < (count); ++k)
+#endif
+
+// A run of equal steps, and which stages the date that ends it has.
+RECORD Period {
+  int steps, has_dividend, observed, fixing, exercisable;
+  real steps_after;  // how many such steps would reach from its end to the next date that the payoff sees
+};
 
 // Some consecutive samples.
 RECORD Part {
@@ -33,98 +48,119 @@ RECORD Part {
 
 // What the paths of a trade have in common.
 struct Course {
-  int periods;
-  const int* steps;
-  const real *numbers, *table;
-  Buffer noises, tape, sums, motion;
-  int sobol_steps;
+  int count, steps;  // of its periods, and in them all
+  const Period* periods;
+  const real *numbers, *loadings, *table;
+  Buffer sums, noises, tape, motion;
 
   // A mirror image finds the normals that its path has drawn.
-  INLINE void draw(Buffer noise, Draws& draws, int step, bool mirrored) const {
-    UNROLL for (int f = 0; f < FACTORS; ++f) {
-      const int at = f * (sobol_steps + 1) + step;
+  INLINE void draw(reals* state, Buffer noise, Draws& draws, int step, bool mirrored) const {
+    FOR_FACTOR(f, FACTORS) {
       reals z;
       if (mirrored) z = -noise[f];
-      else if (SOBOL) z = motion[at + 1] - motion[at];
+      else if (SOBOL) z = motion[f * (steps + 1) + step + 1] - motion[f * (steps + 1) + step];
       else draws.next<1>(z, z);
       noise[f] = z;
     }
-    if (DRAWS_EXTREME) noise[FACTORS + UNIFORM] = draws.between(step, 2 + mirrored);
+    if (DRAWS_EXTREME) noise[FACTORS] = draws.between(step, 2 + mirrored);
+    FOR_FACTOR(k, SHOCKS) {
+      reals shock = 0;
+      FOR_FACTOR(j, k + 1) shock += loadings[k * (k + 1) / 2 + j] * noise[j];
+      state[1 + k] = shock;
+    }
+    const Buffer precisions = noise.from(NOISES - PRECISIONS);
+    FOR_FACTOR(back, PRECISIONS) {
+      const int k = SHOCKS - 1 - back;
+      reals rest = noise[k];
+      FOR_FACTOR(n, back) rest -= loadings[(k + n + 1) * (k + n + 2) / 2 + k] * precisions[k + n + 1];
+      precisions[k] = rest * loadings[LOADINGS + k];
+    }
   }
 
-  // A `trial` measures the payoff's inequalities, to size their ramps.
-  INLINE void forwards(Draws& draws, bool mirrored, bool trial) const {
+  // Gives the length of the tape. A `trial` measures the payoff's inequalities, to size their ramps.
+  INLINE int forwards(Draws& draws, bool mirrored, bool trial) const {
     reals state[STATES];
     Clock clocks[CLOCKS + 1];
-    if constexpr (CLOCKS > 0) {
-      int n = 0;
-      UNROLL for (int k = 0; k < ASSETS; ++k)
-        if (JUMPING_ASSETS >> k & 1) clocks[n++] = start_clock(draws, mirrored, real(k * JUMPS_APART));
-    }
-    Buffer at = tape, noise = noises;
-    const real* own = numbers;
-    start(state, own, table, noise, at), at = at.from(START_TAPE);
-    ROLLED for (int period = 0, count = 0; period < periods; ++period) {
-      own = numbers + int64(period) * NUMBERS;
-      ROLLED for (int left = steps[period]; left > 0; --left, ++count, noise = noise.from(NOISES)) {
-        draw(noise, draws, count, mirrored);
-        noise[FACTORS + STEPS_LEFT] = real(left);
+    int taped = 0, period = 0, jumping = 0;
+    UNROLL for (int k = 0; CLOCKS && k < ASSETS; ++k)
+      if (JUMPING_ASSETS >> k & 1) clocks[jumping++] = start_clock(draws, mirrored, real(k * JUMPS_APART));
+    Buffer noise = noises;
+    auto run = [&](auto stage, int left = 0) LAMBDA {
+      const real* own = numbers + int64(period) * NUMBERS;
+      if (trial) stage.trial(state, own, sums.from(LOADINGS + period * SUMS));
+      stage.forward(state, own, table, noise, real(left), tape.from(taped)), taped += stage.TAPE;
+    };
+    run(Start());
+    ROLLED for (int step = 0; period < count; ++period) {
+      ROLLED for (int left = periods[period].steps; left > 0; --left, ++step, noise = noise.from(NOISES)) {
+        draw(state, noise, draws, step, mirrored);
         UNROLL for (int n = 0; n < CLOCKS; ++n) {
           reals sizes = 0;
           const reals before = clocks[n].count;
-          take_jumps(sizes, clocks[n], {own[n], 0, 1}, draws, mirrored, [](auto, auto, auto) LAMBDA {});
-          noise[FACTORS + JUMP_COUNT + 2 * n] = clocks[n].count - before, noise[FACTORS + JUMP_SIZES + 2 * n] = sizes;
+          const JumpLaw law = {numbers[int64(period) * NUMBERS + n], 0, 1};
+          take_jumps(sizes, clocks[n], law, draws, mirrored, [](auto, auto, auto) LAMBDA {});
+          const Buffer jumps = noise.from(FACTORS + DRAWS_EXTREME + 2 * n);
+          jumps[0] = clocks[n].count - before, jumps[1] = sizes;
         }
-        step(state, own, table, noise, at), at = at.from(STEP_TAPE);
+        run(Step(), left);
       }
-      if (trial) date_trial(state, own, table, noise, sums.from(period * SUMS));
-      date(state, own, table, noise, at), at = at.from(DATE_TAPE);
+      if (periods[period].has_dividend) run(Dividend());
+      if (periods[period].observed) run(Monitoring());
+      if (periods[period].fixing) run(Fixing());
+      if (periods[period].exercisable) run(Exercise());
     }
-    if (trial) finish_trial(state, own, table, noise, sums.from((periods - 1) * SUMS));
-    finish(state, own, table, noise, at);
+    --period, run(Finish());
+    return taped;
   }
 
   // `ends` has the adjoints of the heights at the ends of the table's spans, which is one more for each line.
-  INLINE void backwards(const Warp& warp, const reals& weight, int count, real* ends) const {
-    reals adjoint[STATES] = {weight}, heights[3 * STEP_HEIGHTS + 1];
-    int taped = START_TAPE + count * STEP_TAPE + periods * DATE_TAPE;
-    const int last = periods - 1;
-    finish_back(adjoint, numbers + int64(last) * NUMBERS, table, noises, tape.from(taped), sums.from(last * SUMS),
-                heights);
-    ROLLED for (int period = last; period >= 0; --period) {
-      const real* own = numbers + int64(period) * NUMBERS;
-      const Buffer totals = sums.from(period * SUMS);
-      date_back(adjoint, own, table, noises, tape.from(taped -= DATE_TAPE), totals, heights);
-      ROLLED for (int left = steps[period]; left > 0; --left) {
-        step_back(adjoint, own, table, noises.from(--count * NOISES), tape.from(taped -= STEP_TAPE), totals, heights);
-        UNROLL for (int k = 0; k < 3 * STEP_HEIGHTS; k += 3) {
+  INLINE void backwards(const Warp& warp, const reals& weight, int taped, real* ends) const {
+    reals adjoint[STATES] = {weight}, heights[3 * Step::HEIGHTS + 1];
+    int period = count - 1, step = steps;
+    auto run = [&](auto stage, int left = 1) LAMBDA {
+      stage.backward(adjoint, numbers + int64(period) * NUMBERS, table, noises.from(step * NOISES), real(left),
+                     tape.from(taped -= stage.TAPE), 1 / (real(left) + periods[period].steps_after),
+                     sums.from(LOADINGS + period * SUMS), heights);
+    };
+    run(Finish());
+    ROLLED for (; period >= 0; --period) {
+      if (periods[period].exercisable) run(Exercise());
+      if (periods[period].fixing) run(Fixing());
+      if (periods[period].observed) run(Monitoring());
+      if (periods[period].has_dividend) run(Dividend());
+      ROLLED for (int left = 1; left <= periods[period].steps; ++left) {
+        --step, run(Step(), left);
+        FOR_FACTOR(k, SHOCKS) FOR_FACTOR(j, k ? k + 1 : 0)
+          sums[k * (k + 1) / 2 + j] += adjoint[1 + k] * noises[step * NOISES + j];
+        UNROLL for (int k = 0; k < 3 * Step::HEIGHTS; k += 3) {
           const reals span = max(nearest_integer(heights[k + 1] - real(0.5)), 0);
           const reals later = (heights[k + 1] - span) * heights[k + 2];
-          const reals place = heights[k] + heights[k] * (real(1) / TABLE_SPANS) + span;
-          warp.add_pairs(ends, place, heights[k + 2] - later, later);
+          warp.add_pairs(ends, heights[k] * real(1 + 1. / TABLE_SPANS) + span, heights[k + 2] - later, later);
         }
       }
     }
-    start_back(adjoint, numbers, table, noises, tape, sums, heights);
+    UNROLL for (int k = 0; k < SHOCKS; ++k) adjoint[1 + k] = 0;
+    period = 0, run(Start());
   }
 };
 
-// Item `trade × count + part` adds that part's adjoints to its own `sums` for each period, and to its own `ends`.
-KERNEL void adjoint(WORK, const Part* parts, int count, int periods, const int* steps, const real* numbers,
-                    const real* table, const Bisection* bisections, const unsigned* sobol_table,
-                    const unsigned* sobol_keys, int sobol_steps, uint64 seed, int mirrors, int trial, int table_length,
+// Item `trade × count + part` adds that part's adjoints to its own `ends`, and to its own `sums`: those of the
+// loadings, and then each period's. `tape_length` is the most that a path needs.
+KERNEL void adjoint(WORK, const Part* parts, int count, int period_count, const Period* periods, const real* numbers,
+                    const real* loadings, const real* table, const Bisection* bisections, const unsigned* sobol_table,
+                    const unsigned* sobol_keys, uint64 seed, int mirrors, int trial, int tape_length, int table_length,
                     double* sums, real* ends) {
+  const int length = LOADINGS + period_count * SUMS;
   FOR_EACH(Warp, warp) {
     const int64 trade = warp.index / count;
     const Part& part = parts[warp.index % count];
-    int all_steps = 0;
-    ROLLED for (int period = 0; period < periods; ++period) all_steps += steps[trade * periods + period];
+    int steps = 0;
+    ROLLED for (int period = 0; period < period_count; ++period) steps += periods[trade * period_count + period].steps;
     Arena arena{warp.scratch};
-    const Buffer totals = arena.take(periods * SUMS), noises = arena.take(all_steps * NOISES);
-    const Buffer tape = arena.take(START_TAPE + all_steps * STEP_TAPE + periods * DATE_TAPE + FINISH_TAPE);
-    const Course course = {periods, steps + trade * periods, numbers + trade * periods * NUMBERS, table,
-                           noises,  tape, totals, arena.rest, sobol_steps};
-    ROLLED for (int k = 0; k < periods * SUMS; ++k) totals[k] = 0;
+    const Buffer totals = arena.take(length), noises = arena.take(steps * NOISES), tape = arena.take(tape_length);
+    const Course course = {period_count, steps, periods + trade * period_count, numbers + trade * period_count * NUMBERS,
+                           loadings + trade * (LOADINGS + SHOCKS), table, totals, noises, tape, arena.rest};
+    ROLLED for (int k = 0; k < length; ++k) totals[k] = 0;
 
     ROLLED for (int done = 0; done < part.count; done += Warp::SIZE) {
       // Lanes past the last sample repeat the round's first, with no weight.
@@ -133,19 +169,19 @@ KERNEL void adjoint(WORK, const Part* parts, int count, int periods, const int* 
       Draws draws;
       draws.path_low = warp.spread_words([&](int rank) { return unsigned(rank < left ? start + rank : start); });
       draws.path_high = unsigned(start >> 32) + part.scramble;
-      draws.seed = seed, draws.stream = PRICING, draws.drawn = 0, draws.needed = all_steps * FACTORS;
+      draws.seed = seed, draws.stream = PRICING, draws.drawn = 0, draws.needed = steps * FACTORS;
       if constexpr (SOBOL)
-        sobol_motion(warp, course.motion, FACTORS, sobol_steps, bisections, sobol_table,
-                     sobol_keys + 2 * FACTORS * sobol_steps * part.scramble, unsigned(start));
+        sobol_motion(warp, course.motion, FACTORS, steps, bisections, sobol_table,
+                     sobol_keys + 2 * FACTORS * steps * part.scramble, unsigned(start));
       ROLLED for (int m = 0; m < mirrors; ++m) {
-        course.forwards(draws, m, trial);
-        if (!trial)
-          course.backwards(warp, select(warp.rank() < real(left), 1, 0), all_steps, ends + warp.index * table_length);
+        const int taped = course.forwards(draws, m, trial);
+        const reals weight = select(warp.rank() < real(left), 1, 0);
+        if (!trial) course.backwards(warp, weight, taped, ends + warp.index * table_length);
       }
     }
-    ROLLED for (int k = 0; k < periods * SUMS; ++k) {
+    ROLLED for (int k = 0; k < length; ++k) {
       const double total = warp.sum(totals[k]);
-      if (warp.leads()) sums[warp.index * periods * SUMS + k] += total;
+      if (warp.leads()) sums[warp.index * length + k] += total;
     }
   }
 }

@@ -50,10 +50,11 @@ struct Transposed {
 
   // The exercise boundary lies between nodes, where the excess over the payoff, a parabola, has its vertex. A node's
   // weight on an exercised neighbour is scaled for that distance (Shortley and Weller, 1938).
-  INLINE reals nearness(int i, int neighbour, int opposite) const {
+  INLINE reals nearness(int i, int neighbour, int opposite, real implicitness) const {
+    auto excess = [&](int k) LAMBDA { return later[k] + implicitness * (earlier[k] - later[k]) - line.payoff[k]; };
     const mask borders = is_exercised(neighbour, earlier[neighbour]) & (line.payoff[opposite] > 0) & !is_out(neighbour);
-    const reals excess = earlier[i] - line.payoff[i], further = earlier[opposite] - line.payoff[opposite];
-    return select(borders & (further > 2 * excess), 2 - 4 * excess / further, 1);
+    const reals near = max(excess(i), 0), far = excess(opposite);
+    return select(borders & (far > 2 * near), 2 - 4 * near / far, 1);
   }
 
   // Gives this thread's part of the value that the step discounts, and adds that of a call's far end to `growing`.
@@ -69,7 +70,7 @@ struct Transposed {
       const int a = line.before(i), b = line.after(i);
       reals below = select(free, weight, 0) * down[i], above = select(free, weight, 0) * up[i];
       if (is_smooth && some(free & (is_exercised(a, earlier[a]) | is_exercised(b, earlier[b]))))
-        below *= nearness(i, a, b), above *= nearness(i, b, a);
+        below *= nearness(i, a, b, step.implicitness), above *= nearness(i, b, a, step.implicitness);
       system.diag[i] = 1 + below + above, system.x[i] = discount * mass[i];
       if (i > 0) system.upper[i - 1] = -below;
       if (i < line.last) system.lower[i + 1] = -above;

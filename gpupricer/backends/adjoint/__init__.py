@@ -16,11 +16,14 @@ import numpy as np
 from gpupricer.backends.adjoint.contract import Contract
 from gpupricer.backends.adjoint.features import Features
 from gpupricer.backends.adjoint.motion import Motion, Move
+from gpupricer.backends.several import FEW_ASSETS
 from gpupricer.tracing.reverse import Differentiator
 from gpupricer.tracing.smoothing import Logic, Ramps
 from gpupricer.tracing.stages import RESULT, Stages, State, reversed_stages
 
-__all__ = ["Adjoint", "Features", "adjoint_of"]
+__all__ = ["EVENTS", "Adjoint", "Features", "adjoint_of"]
+EVENTS = {"dividend": "has_dividend", "monitoring": "observed", "fixing": "fixing", "exercise": "exercisable"}
+"""The stages that a date may have, in order, each with its flag in a period."""
 WIDEST_GAP = 1e15
 
 
@@ -60,11 +63,21 @@ class _Path:
             pairs = zip(move, steered, strict=True)
             self.smooth.watch(Move(*(self.state.tracer.moving_with(own, own - other) for own, other in pairs)), assets)
 
-    def date(self) -> None:
+    def dividend(self) -> None:
         if self.features.dividends:
             self.motion.pay_dividends()
+
+    def monitoring(self) -> None:
+        features = self.features
+        is_checked = features.barrier_steps or features.dividends or features.window
+        for contract, view in self._views() if is_checked and (features.lower or features.upper) else ():
+            contract.observe(*view)
+
+    def fixing(self) -> None:
         for contract, view in self._views():
-            contract.pass_date(*view)
+            contract.fix(*view)
+
+    def exercise(self) -> None:
         if self.features.payoff.sizes.basis:
             leaves = self.plain.decide(*self._views()[0][1], self.motion.variance())
             for contract, view in self._views():
@@ -91,12 +104,13 @@ class Adjoint:
 
     @property
     def noises(self) -> int:
-        return self.features.noise("jumps", len(self.features.members))
+        return self.features.noise("precision", self.features.shocks * self.features.is_stepped)
 
     @property
     def lines(self) -> int:
-        """Of the reverse of a step and a date."""
-        return sum(len(self.stages.stages[name].backward.lines) for name in ("step", "date"))
+        """Those of a payoff that takes about as long to compile."""
+        longest = max(len(self.stages.stages[name].backward.lines) for name in ("step", *EVENTS))
+        return longest // 2 + self.features.shocks**2 // 4
 
     def __str__(self) -> str:
         members = self.features.members
@@ -110,10 +124,9 @@ def _is_number(name: Hashable) -> bool:
 @cache
 def adjoint_of(features: Features) -> Adjoint:
     tracer, states, ramps = Differentiator(), dict[str, State](), list[bool]()
-    actions: list[Callable[[_Path], None]] = [_Path.start, _Path.step, _Path.date, _Path.finish]
-    for action in actions:
-        action(path := _Path(tracer, features, len(ramps)))
-        states[action.__name__] = path.state
+    for name in ("start", "step", *EVENTS, "finish"):
+        getattr(path := _Path(tracer, features, len(ramps)), name)()
+        states[name] = path.state
         for gap, or_equal in path.logic.gaps:
             bounded = np.minimum(np.maximum(gap, -WIDEST_GAP), WIDEST_GAP)
             path.state.measured += [bounded, bounded * bounded, gap == 0]
@@ -121,8 +134,10 @@ def adjoint_of(features: Features) -> Adjoint:
     jumping = [k for k, jumps in enumerate(features.jumps) if jumps]
     stages = reversed_stages(states, _is_number, [states["step"].given((k, "step_jumps"), True) for k in jumping])
     constants = (
+        f"#define MANY_ASSETS {len(features.members) > FEW_ASSETS:d}\n"
         f"constexpr int FACTORS = {features.factors}, ASSETS = {len(features.members)}, CLOCKS = {len(jumping)};\n"
         f"constexpr uint64 JUMPING_ASSETS = {sum(1 << k for k in jumping):#x}ull;\n"
+        f"constexpr int SHOCKS = {features.shocks}, PRECISIONS = {features.shocks * features.is_stepped};\n"
         f"constexpr bool DRAWS_EXTREME = {features.bridging == 'EXTREME':d};\n"
     )
     return Adjoint(constants + stages.source, features, stages, tuple(ramps))

@@ -36,16 +36,6 @@ class Contract:
         if key in self._kept:
             self._state[self._name, key] = value
 
-    def _when(self, flag: Any, action: Any, *given: Any) -> None:
-        def changed() -> list[Any]:
-            action(*given)
-            return [self[key] for key in self._kept]
-
-        before = [self[key] for key in self._kept]
-        chosen = where_needed(flag, changed, (), before)
-        for key, old, new in zip(self._kept, before, chosen, strict=True):
-            self[key] = old if self[key].place == old.place else new
-
     def _run(self, routine: Routine | str, has_steps: bool = True, **known: Any) -> list[Any]:
         def read(kind: str, place: Any) -> Any:
             if kind in known:
@@ -82,7 +72,7 @@ class Contract:
         def rebate() -> list[Any]:
             level = lower if features.lower == "out" else upper
             level = np.where(below > above, lower, upper) if features.lower == features.upper else level
-            early = state.noise(features.noise("left")) - bridge.touch_time(move, level)
+            early = state.left - bridge.touch_time(move, level)
             return [hit * self._discount * np.exp(self._step_rate * early)]
 
         if features.at_hit:
@@ -92,13 +82,16 @@ class Contract:
         features, state = self._features, self._state
         if features.bridging == "EXTREME":
             draw, skew = state.noise(features.noise("uniform")), state.given("step_skew")
-            self._fix(bridge.extreme(move, state.given("side"), draw, skew), assets)
+            self.fix(bridge.extreme(move, state.given("side"), draw, skew), assets)
         elif features.window:
-            self._when(state.given("dormant") == 0, self._watch, move)
+            before = {key: self[key] for key in ("alive", "untouched", "paid")}
+            self._watch(move)
+            for key, old in before.items():
+                self[key] = np.where(state.given("dormant") == 0, self[key], old)
         else:
             self._watch(move)
 
-    def _observe(self, level: Any) -> None:
+    def observe(self, level: Any, _: Any) -> None:
         less = self._logic.less if self._features.barrier_steps else np.less
         lower, upper = self._barriers
         sides = 1 if lower is None else less(lower, level), 1 if upper is None else less(level, upper)
@@ -107,19 +100,12 @@ class Contract:
         if self._features.at_hit:
             self["paid"] += hit * self._discount
 
-    def _fix(self, level: Any, assets: Sequence[Any]) -> None:
+    def fix(self, level: Any, assets: Sequence[Any]) -> None:
         *memory, payment = self._run("on_date", level=level, assets=assets)
         for k, value in enumerate(memory):
             self[k] = value
         if self._sizes.pays_on_dates:
             self["paid"] += self["alive"] * payment * self._discount
-
-    def pass_date(self, level: Any, assets: Sequence[Any]) -> None:
-        features, given = self._features, self._state.given
-        if features.barrier_steps or ((features.lower or features.upper) and (features.dividends or features.window)):
-            self._when(given("observed") != 0, self._observe, level)
-        if self._sizes.states or self._sizes.pays_on_dates:
-            self._when(given("fixing") != 0, self._fix, level, assets)
 
     def decide(self, level: Any, assets: Sequence[Any], variance: Any) -> Any:
         """Where the rule exercises. At the best rule, moving its boundary changes nothing to first order."""
@@ -128,7 +114,7 @@ class Contract:
         known = {"level": level, "assets": assets, "variance": variance, "learned": learned}
         _, _, candidate, *terms = self._run("decide", False, **known)
         gain = sum(given(("rules", k)) * term for k, term in enumerate(terms))
-        return (given("exercisable") != 0) & (candidate > 0) & (gain < 0)
+        return (candidate > 0) & (gain < 0)
 
     def exercise(self, leaves: Any, level: Any, assets: Sequence[Any]) -> None:
         (value,) = self._run(self._features.payoff.routines["decide"].first(), level=level, assets=assets)

@@ -47,6 +47,12 @@ class Features(NamedTuple):
     def is_stepped(self) -> bool:
         return self.payoff_steps or self.barrier_steps
 
+    @property
+    def shocks(self) -> int:
+        """The normals that are correlated."""
+        return len(self.members) * (self.on is not None)
+
     def noise(self, name: str, asset: int = 0) -> int:
-        """Places in a step's noise, which starts with its normals."""
-        return self.factors + {"left": 0, "uniform": 1, "jumps": 2, "sizes": 3}[name] + 2 * sum(self.jumps[:asset])
+        """Places in a step's noise, as adjoint.cu has them."""
+        before = (self.bridging == "EXTREME") + 2 * sum(self.jumps if name == "precision" else self.jumps[:asset])
+        return self.factors + {"uniform": 0, "jumps": before, "sizes": before + 1, "precision": before + asset}[name]

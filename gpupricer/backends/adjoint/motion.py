@@ -15,7 +15,6 @@ import numpy as np
 
 from gpupricer.backends.adjoint.features import Features
 from gpupricer.core.trades import On
-from gpupricer.tracing import where_needed
 from gpupricer.tracing.stages import State
 
 TINY = 1e-30
@@ -48,6 +47,7 @@ class Motion:
         return self.state.given((k, name), moves=True)
 
     def _loading(self, k: int, j: int) -> Any:
+        """An entry of Cholesky's factor. The kernel itself applies that to the normals."""
         return self.state.given(("loading", k, j), moves=True) if k else self.tracer.lifted(1)
 
     def _keeps_variance(self, k: int) -> bool:
@@ -103,6 +103,8 @@ class Motion:
         return Move(self.level(starts), self.level(ends), np.maximum(variance, TINY))
 
     def start(self) -> None:
+        for k in self.assets if self.features.on is not None else ():  # the kernel sets these before each step
+            self.state["shock", k] = self._own(k, "shift")
         for k, member in enumerate(self.features.members):
             shift = self._own(k, "shift")
             self.state["level", k] = shift if member.logarithmic else np.exp(shift)
@@ -117,7 +119,7 @@ class Motion:
         members, noise = self.features.members, self.state.noise
         if self.features.on is None:
             return [noise(f) for f in range(members[0].factors)], None
-        z = sum(self._loading(k, j) * noise(j) for j in range(k + 1))
+        z = self.state["shock", k]
         if members[k].factors == 1:
             return [z], None
         other, rho, rest = noise(len(members) + sum(m.factors - 1 for m in members[:k])), *self._rotation(k)
@@ -136,18 +138,11 @@ class Motion:
             end = end + (count * self._own(k, "jump_mean") + sizes * self._own(k, "jump_vol"))
         return end, variance, moved
 
-    def _precisions(self) -> list[Any]:
-        """The spots' shocks times the inverse of their correlation."""
-        found: dict[int, Any] = {}
-        for k in reversed(self.assets):
-            later = sum(self._loading(j, k) * found[j] for j in self.assets[k + 1 :])
-            found[k] = (self.state.noise(k) - later if found else self.state.noise(k)) / self._loading(k, k)
-        return [found[k] for k in self.assets]
-
-    def _steer(self, k: int, end: Any, precision: Any) -> Any:
+    def _steer(self, k: int, end: Any) -> Any:
         """Cancels a share of the derivative of this level, by moving its last normal alone."""
         state, held, (normals, other) = self.state, self.tracer.held, self._normals(k)
         slopes = self.tracer.slopes(end, normals[-1:] if other is None else normals)
+        precision = state.noise(self.features.noise("precision", k))
         if self.features.on is None:
             weight, pace = normals[-1], slopes[-1]
         elif other is None:
@@ -157,12 +152,10 @@ class Motion:
             along, across = held(rest) * self._loading(k, k) / held(self._loading(k, k)), -held(rho)
             weight = rest * precision - rho * other
             pace = held(slopes[0]) * (rho * along + rest * across) + slopes[1] * (rest * along - rho * across)
-        left = state.noise(self.features.noise("left")) + state.given("steps_after")
         if self.features.members[k].factors == 1:
-            share = 1 / left
-            rate = share / slopes[-1]
+            share, rate = state.share, state.share / slopes[-1]
         else:
-            rate = slopes[-1] / (slopes[-1] ** 2 + (left - (1 - LAST_CHANCE)) * state.given((k, "usual_variance")))
+            rate = slopes[-1] / (slopes[-1] ** 2 + (1 / state.share - (1 - LAST_CHANCE)) * state.given((k, "usual_variance")))
             share = rate * slopes[-1]
         state["score", "spot"] += held(rate) * (held(weight) * end - pace)
         state["steered", k] = held(1 - share) * end
@@ -173,11 +166,13 @@ class Motion:
         state, starts, steered = self.state, self.levels(), None
         ends, variances, moved = zip(*(self._step(k, level) for k, level in enumerate(starts)), strict=True)
         if self.features.is_stepped:
-            before, precisions = self._steered(), self._precisions()
+            before = self._steered()
             after, _, their = zip(*(self._step(k, level) for k, level in enumerate(before)), strict=True)
-            steered = self._move(before, [self._steer(k, after[k], precisions[k]) for k in self.assets], their)
+            steered = self._move(before, [self._steer(k, after[k]) for k in self.assets], their)
         for k in self.assets:
             state["level", k] = ends[k]
+            if self.features.on is not None:
+                state["shock", k] = 0
             if self._keeps_variance(k):
                 state["variance", k] = variances[k]
             if self.features.jumps[k]:  # the logarithm of Poisson's chance of this count
@@ -186,12 +181,9 @@ class Motion:
         return self._move(starts, ends, moved), steered
 
     def _after_dividend(self, k: int, level: Any) -> Any:
-        def drop(level: Any) -> list[Any]:
-            logarithmic = self.features.members[k].logarithmic
-            spot = (np.exp(level) if logarithmic else level) * self._own(k, "keeps") - self._own(k, "cash")
-            return [np.log(np.maximum(spot, TINY)) if logarithmic else np.maximum(spot, 0)]
-
-        return where_needed((self._own(k, "keeps") != 1) | (self._own(k, "cash") != 0), drop, [level], [level])[0]
+        logarithmic = self.features.members[k].logarithmic
+        spot = (np.exp(level) if logarithmic else level) * self._own(k, "keeps") - self._own(k, "cash")
+        return np.log(np.maximum(spot, TINY)) if logarithmic else np.maximum(spot, 0)
 
     def pay_dividends(self) -> None:
         for k, steered in enumerate(self._steered()) if self.features.is_stepped else ():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.adjoint import Adjoint
+from gpupricer.backends.adjoint import EVENTS, Adjoint
 from gpupricer.backends.catalogue import ADJOINT
 from gpupricer.backends.kernel import Launch
 from gpupricer.backends.numpy_kernels.jumps import Clock
@@ -34,11 +34,11 @@ def _noises(path: Adjoint, draws: Draws, steps: Array, numbers: Array, given: An
     law, jumping = {"jump_mean": 0, "jump_vol": 1}, np.flatnonzero(features.jumps).tolist()
     clocks = [Clock(SimpleNamespace(level=zeros, draws=draws), law, k * JUMPS_APART) for k in jumping]
     for count, own in zip(steps.tolist(), numbers, strict=True):
-        for left in range(count, 0, -1):
-            noise: list[Any] = [*(signs * next(normals) for _ in range(features.factors)), numbers.dtype.type(left), 0]
+        for _ in range(count):
+            noise: list[Any] = [signs * next(normals) for _ in range(features.factors)]
             if features.bridging == "EXTREME":
                 mirrors, samples = np.indices(zeros.shape)
-                noise[-1] = draws.between(step, 2 + mirrors, samples)
+                noise.append(draws.between(step, 2 + mirrors, samples))
             for clock, mean in zip(clocks, own, strict=False):
                 before = clock.count
                 sizes = sum((size for _, size, _ in clock.take_jumps({"step_jumps": mean})), zeros)
@@ -54,33 +54,47 @@ def _run(routine: Routine, numbers: Array, **known: Any) -> list[Any]:
 
 def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -> None:
     """`owners` has each sample's item, in order."""
-    steps, numbers, stages, table = given["steps"][trade], given["numbers"][trade], path.stages.stages, given["table"]
+    periods, numbers, stages, table = given["periods"][trade], given["numbers"][trade], path.stages.stages, given["table"]
     items, starts = np.unique(owners, return_index=True)
     scrambles = given["parts"]["scramble"][owners % given["count"]]
     draws = Draws((samples & WORD).astype(np.uint32), (samples >> 32) + scrambles, given["seed"], numbers.dtype)
-    shape, noises = (given["mirrors"], len(samples)), _noises(path, draws, steps, numbers, given)
+    shape, noises = (given["mirrors"], len(samples)), _noises(path, draws, periods["steps"], numbers, given)
+    count, lower = path.features.shocks, np.tril_indices(path.features.shocks)
+    factor, loadings = np.zeros((count, count), numbers.dtype), given["loadings"][trade]
+    factor[lower] = loadings[: len(lower[0])]
 
-    def add_up(period: int, slots: Any, values: list[Any]) -> None:
+    def add_up(first: int, slots: Any, values: Any) -> None:
         for slot, value in zip(slots, values, strict=False):
             totals = np.add.reduceat(np.broadcast_to(value, shape), starts, axis=1, dtype=np.float64)
-            given["sums"][items, period, slot] += totals.sum(axis=0)
+            given["sums"][items, first + slot] += totals.sum(axis=0)
 
-    turns = [(name, period) for period, count in enumerate(steps.tolist()) for name in ("step",) * count + ("date",)]
+    flags = {"step": "steps", **EVENTS}
+    turns = [(name, k, n) for k, own in enumerate(periods) for name, flag in flags.items() for n in range(own[flag], 0, -1)]
     state, tapes = dict[int, Any](), []
-    for name, period in [("start", 0), *turns, ("finish", len(steps) - 1)]:
-        stage, noise = stages[name], next(noises) if name == "step" else ()
+    for name, period, left in [("start", 0, 1), *turns, ("finish", len(periods) - 1, 1)]:
+        stage, noise, first = stages[name], next(noises) if name == "step" else [], len(lower[0]) + period * path.stages.sums
+        if noise and count:
+            state |= dict(enumerate(np.tensordot(factor, noise[:count], 1), 1))
+            precisions = np.array(noise[:count])
+            for k in reversed(range(count * path.features.is_stepped)):
+                precisions[k] = (precisions[k] - np.tensordot(factor[k + 1 :, k], precisions[k + 1 :], 1)) * loadings[k - count]
+            noise += list(precisions)
         if given["trial"]:
-            measured = _run(stage.trial, numbers[period], state=state)
-            add_up(period, range(stage.first_measured, path.stages.sums), measured)
-        found = _run(stage.forward, numbers[period], state=state, noise=noise, table=table)
+            add_up(first, range(stage.first_measured, path.stages.sums), _run(stage.trial, numbers[period], state=state))
+        known = {"noise": noise, "table": table, "left": numbers.dtype.type(left)}
+        known["share"] = 1 / (known["left"] + periods["steps_after"][period])
+        found = _run(stage.forward, numbers[period], state=state, **known)
         state |= {slot: np.broadcast_to(value, shape) for slot, value in zip(stage.changed, found, strict=False)}
-        tapes.append((stage, period, noise, found[len(stage.changed) :]))
+        tapes.append((stage, period, first, known, found[len(stage.changed) :]))
 
     adjoint = {slot: np.full(shape, slot == 0, numbers.dtype) for slot in range(path.stages.states)}
-    for stage, period, noise, tape in () if given["trial"] else reversed(tapes):
-        found = _run(stage.backward, numbers[period], adjoint=adjoint, noise=noise, tape=tape, table=table)
+    for stage, period, first, known, tape in () if given["trial"] else reversed(tapes):
+        found = _run(stage.backward, numbers[period], adjoint=adjoint, tape=tape, **known)
         adjoint |= dict(zip(stage.pulled, found, strict=False))
-        add_up(period, stage.summed, found[len(stage.pulled) :])
+        add_up(first, stage.summed, found[len(stage.pulled) :])
+        if (noise := known["noise"]) and count:
+            add_up(0, range(1, len(lower[0])), (adjoint[1 + k] * noise[j] for k, j in np.transpose(lower)[1:]))
+            adjoint |= dict.fromkeys(range(1, 1 + count), numbers.dtype.type(0))
         heights = found[len(stage.pulled) + len(stage.summed) :]
         for start, place, amount in zip(heights[::3], heights[1::3], heights[2::3], strict=True):
             span = np.clip(place.astype(np.int64), 0, SPANS - 1)
@@ -90,13 +104,13 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
 
 
 def run(first: int, last: int, *, path: Adjoint, **given: Any) -> None:
-    count, stages = given["count"], path.stages.stages
+    count = given["count"]
     for trade in range(first // count, (last - 1) // count + 1):
         items = np.arange(max(first, trade * count), min(last, (trade + 1) * count))
         parts = given["parts"][items % count]
         owners, ends = np.repeat(items, parts["count"]), np.cumsum(parts["count"])
         samples = np.arange(ends[-1]) + np.repeat(parts["first"] - ends + parts["count"], parts["count"])
-        length = given["steps"][trade].sum() * (stages["step"].tape + stages["date"].tape + path.noises)
+        length = given["tape_length"] + given["periods"]["steps"][trade].sum() * path.noises
         size = int(np.clip(MOST_TAPE / length, 256, 4096))
         for start in range(0, len(samples), size):
             _add(path, trade, owners[start : start + size], samples[start : start + size], given)

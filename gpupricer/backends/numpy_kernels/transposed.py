@@ -47,11 +47,11 @@ class _Transposed:
             found += np.bincount(places.ravel(), shares.ravel(), nodes.size)
         return found.reshape(nodes.shape)
 
-    def _nearness(self, values: Array, side: int) -> Array:
-        line, excess = self.line, values - self.line.payoff
-        borders = np.roll(self._is_exercised(values) & ~line.out, side, axis=2) & np.roll(line.payoff > 0, -side, axis=2)
-        further = np.roll(excess, -side, axis=2)
-        return np.where(borders & (further > 2 * excess), 2 - 4 * excess / further, 1)
+    def _nearness(self, leaves: Array, excess: Array, side: int) -> Array:
+        line = self.line
+        borders = np.roll(leaves & ~line.out, side, axis=2) & np.roll(line.payoff > 0, -side, axis=2)
+        near, far = np.maximum(excess, 0), np.roll(excess, -side, axis=2)
+        return np.where(borders & (far > 2 * near), 2 - 4 * near / far, 1)
 
     def advance(self, step: Step, down: Array, up: Array, earlier: Array, later: Array) -> tuple[Array, ...]:
         """The derivatives by the two weights of each node, the value that is discounted, and that which grows."""
@@ -59,7 +59,8 @@ class _Transposed:
         free, given, behind = ~line.fixed[0] & ~leaves, discount * self.mass, 1 - step.implicitness
         below, above = (free * step.implicitness * step.dt * side for side in (down, up))
         if line.style.american and not line.style.digital:
-            below, above = (np.where(free, own * self._nearness(earlier, side), 0) for own, side in ((below, 1), (above, -1)))
+            excess = later + step.implicitness * (earlier - later) - line.payoff
+            below, above = (np.where(free, own * self._nearness(leaves, excess, side), 0) for own, side in ((below, 1), (above, -1)))
         solved = factored(-np.roll(above, 1, axis=2), 1 + below + above, -np.roll(below, -1, axis=2))(given)
         held, ended = solved * free, solved * ~free
         value, is_far = ended * earlier / discount, ~(leaves | line.out)

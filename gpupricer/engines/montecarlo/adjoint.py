@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.adjoint import Features, adjoint_of
+from gpupricer.backends.adjoint import EVENTS, Features, adjoint_of
 from gpupricer.backends.catalogue import PATHS
 from gpupricer.backends.several import of_asset, weight_of
 from gpupricer.core import assets, curves, local_risk, local_tables
@@ -114,8 +114,10 @@ class Run:
                 tables.append(found["table"])
             found["usual_variance"] = self._usual_variance(k, found["complement"])
             self.given |= {(k, name): value for name, value in found.items()}
+        periods = {flag: self.given[flag].astype(np.int64) for flag in ("steps", *EVENTS.values())}
+        periods["steps_after"] = self.given["steps_after"]
         table = tables[-1] if len(tables) < 3 else np.concatenate(tables)
-        self.tape = Tape(adjoint_of(self.features), self.steps, table, trades.origin, method, job)
+        self.tape = Tape(adjoint_of(self.features), periods, self.loadings, table, trades.origin, method, job)
         self.given |= self.tape.ramps(self.given, np.minimum(assets.deviation(trades), 1), self._steerable())
 
     def _shared(self, whole: Trades, ladders: Ladders) -> dict[Hashable, Any]:
@@ -130,9 +132,9 @@ class Run:
         for name, table in rows.items():
             table = table.reshape(len(self.rows), len(table) // len(self.rows), -1)
             given |= {(name, k): table[..., k] for k in range(table.shape[2])}
-        if count := self.trades.asset_count:
-            factors = assets.factors(self.trades)
-            given |= {("loading", k, j): factors[:, k, j, None] for k in range(count) for j in range(k + 1)}
+        count = self.trades.asset_count
+        self.loadings = assets.factors(self.trades) if count else np.zeros((len(self.rows), 0, 0))
+        given |= {("loading", k, j): self.loadings[:, k, j, None] for k in range(count) for j in range(k + 1)}
         self.is_seen = (periods["fixing"] > 0) | (periods["exercisable"] > 0)
         self.is_seen |= (periods["observed"] > 0) & self.features.barrier_steps
         self.is_seen[:, -1], ends = True, self.dates.ends
@@ -177,7 +179,7 @@ class Run:
 
     def shifted_deltas(self, k: int, shift: Array, samples: int) -> Array:
         """An asset's, once its logarithm has moved so far."""
-        slopes = self.tape.slopes(self.given | {(k, "shift"): shift[:, None]}, samples)[0]
+        slopes = self.tape.slopes(self.given | {(k, "shift"): shift[:, None]}, samples)
         return self.deltas(slopes)[:, k] / np.exp(shift)
 
     def _add_asset(self, gradient: Gradient, k: int, slopes: Given) -> None:
@@ -208,7 +210,7 @@ class Run:
             gradient.add_dividends(k, dates, slopes[k, "keeps"] * unknown, by_cash * unknown)
 
     def slopes(self, factors: RiskFactors, samples: int, with_greeks: bool) -> Slopes:
-        (slopes, ends), dates = self.tape.slopes(self.given, samples), self.dates
+        slopes, dates = self.tape.slopes(self.given, samples), self.dates
         gradient, zeros = Gradient(factors, self.trades, BATCHES), np.zeros((BATCHES, *self.steps.shape))
         outstanding = (slopes.get("discount", zeros) * self.given["discount"])[..., ::-1].cumsum(axis=2)[..., ::-1]
         by_interest = slopes.get("step_rate", zeros) / self.steps - outstanding
@@ -222,14 +224,15 @@ class Run:
                 by_time = by_time + aged[..., 0]
         for k, rows in self.tables.items():
             (market,) = local_tables.markets_of(self.assets[k])[0]
-            by_variances = local_risk.of_lines(local_tables.table_of(market), ends[:, :, rows])
+            by_variances = local_risk.of_lines(local_tables.table_of(market), slopes["ends"][:, :, rows])
             gradient.add_local(k, by_variances)
             if with_greeks:
                 shifts[k] = np.tensordot(by_variances, local_risk.by_shift(market), 2) * self.unit
         if count := self.trades.asset_count:
             by_loadings = np.zeros((*zeros.shape[:2], count, count))
-            for k, j in zip(*np.tril_indices(count), strict=True):
-                by_loadings[..., k, j] = slopes.get(("loading", k, j), zeros).sum(axis=2)
+            by_loadings[..., *np.tril_indices(count)] = slopes["loadings"]
+            for name in (name for name in slopes if isinstance(name, tuple) and name[0] == "loading"):
+                by_loadings[..., name[1], name[2]] += slopes[name].sum(axis=2)
             gradient.add_loadings(by_loadings)
         return Slopes(in_money(gradient.values, factors, self.trades, self.unit), -by_time * self.unit, shifts)
 

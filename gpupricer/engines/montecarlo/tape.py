@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.adjoint import Adjoint
+from gpupricer.backends.adjoint import EVENTS, Adjoint
 from gpupricer.backends.catalogue import ADJOINT
 from gpupricer.core.arrays import Array
 from gpupricer.engines.job import Job
@@ -36,7 +36,10 @@ class Tape:
     """For trades with one program, one count of periods, and one table of local volatility."""
 
     path: Adjoint
-    steps: Array
+    periods: Mapping[str, Array]
+    """The fields of the kernel's, with a row for each trade."""
+    loadings: Array
+    """Cholesky's factor of each trade."""
     table: Array
     origin: Array
     method: MonteCarlo
@@ -58,45 +61,58 @@ class Tape:
         edges = samples * np.arange(BATCHES * count + 1) // (BATCHES * count)
         return edges[:-1], np.diff(edges), np.zeros(BATCHES * count, np.int64)
 
-    def _run(self, given: Given, parts: tuple[Array, Array, Array], is_trial: bool) -> tuple[Array, Array]:
-        """The sums, and the adjoints of the table, with the axes (trade, part, …)."""
-        job, stages, (first, counts, scrambles) = self.job, self.path.stages, parts
-        numbers = np.empty((*self.steps.shape, len(stages.numbers.outputs)), job.dtype)
+    def _arguments(self, given: Given) -> dict[str, Any]:
+        """Those that all launches share."""
+        stages, dtype, shape = self.path.stages, self.job.dtype, self.periods["steps"].shape
+        numbers = np.empty((*shape, len(stages.numbers.outputs)), dtype)
         for place, column in enumerate(stages.numbers.run(lambda _, name: given[name], True)):
             numbers[..., place] = column
-        (trades, periods), steps, factors = self.steps.shape, int(self.steps.sum(axis=1).max()), self.path.features.factors
-        is_sobol, tapes = self.method.sampler == "sobol", {name: stage.tape for name, stage in stages.stages.items()}
-        scratch = steps * (self.path.noises + tapes["step"]) + periods * (stages.sums + tapes["date"])
-        scratch += tapes["start"] + tapes["finish"] + is_sobol * factors * (steps + 1)
-        mirrors, xp = 2 if self.method.antithetic and not is_trial else 1, job.backend.xp
-        cost = mirrors * (steps + 2) * (2 + self.path.lines / 10)
-        sums, ends = xp.zeros((trades * len(first), periods, stages.sums)), xp.zeros((trades * len(first), self._ends), job.dtype)
+        counts = {name: self.periods[flag].sum(axis=1) for name, flag in {"step": "steps", **EVENTS}.items()}
+        lower, diagonal = np.tril_indices(self.loadings.shape[1]), np.diagonal(self.loadings, axis1=1, axis2=2)
+        sobol_steps = int(counts["step"].max()) * (self.method.sampler == "sobol")
+        points = sobol.tables(self.origin, sobol_steps, self.path.features.factors, self.method.seed, dtype)
+        return {name: table for name, table in points.items() if name != "sobol_steps"} | {
+            "period_count": shape[1],
+            "periods": ADJOINT.records("Period", shape, dtype, **self.periods),
+            "numbers": numbers,
+            "loadings": np.concatenate([self.loadings[:, *lower], 1 / diagonal], axis=1, dtype=dtype).copy(),
+            "table": self.table.astype(dtype, copy=False),
+            "seed": self.method.seed,
+            "tape_length": int(np.max(sum(stage.tape * counts.get(name, 1) for name, stage in stages.stages.items()))),
+            "table_length": self._ends,
+        }
+
+    def _run(self, given: Given, parts: tuple[Array, Array, Array], is_trial: bool) -> tuple[Array, Array, Array]:
+        """The loadings' sums, the periods' and the table's, over both mirrors, with the axes (trade, batch, …)."""
+        job, path, (first, counts, scrambles), arguments = self.job, self.path, parts, self._arguments(given)
+        (trades, periods), steps = self.periods["steps"].shape, int(self.periods["steps"].sum(axis=1).max())
+        loadings, is_sobol = path.features.shocks * (path.features.shocks + 1) // 2, self.method.sampler == "sobol"
+        length, items = loadings + periods * path.stages.sums, trades * len(first)
+        scratch = length + arguments["tape_length"] + (steps + 1) * (path.noises + is_sobol * path.features.factors)
+        mirrors = 2 if self.method.antithetic and not is_trial else 1
+        cost = mirrors * (steps + 2) * (2 + path.lines / 4 + loadings / 3)
+        sums, ends = job.backend.xp.zeros((items, length)), job.backend.xp.zeros((items, self._ends), job.dtype)
         span = int(np.clip(ITEM_NANOSECONDS / cost, ROUND_SAMPLES, MOST_SAMPLES)) // ROUND_SAMPLES * ROUND_SAMPLES
         for done in range(0, int(counts.max()), span):
             own = np.clip(counts - done, 0, span)
             job.run(
-                ADJOINT.variant(job.dtype, PATH=self.path, SOBOL=is_sobol),
-                len(sums),
+                ADJOINT.variant(job.dtype, PATH=path, SOBOL=is_sobol),
+                items,
                 cost=cost * max(float(own.mean()), 8),
                 scratch=scratch,
                 parts=ADJOINT.records("Part", len(own), first=first + done, count=own, scramble=scrambles),
                 count=len(own),
-                periods=periods,
-                steps=self.steps.astype(np.int32),
-                numbers=numbers,
-                table=self.table.astype(job.dtype, copy=False),
-                seed=self.method.seed,
                 mirrors=mirrors,
                 trial=is_trial,
-                table_length=self._ends,
                 sums=sums,
                 ends=ends,
-                **sobol.tables(self.origin, steps * is_sobol, factors, self.method.seed, job.dtype),
+                **arguments,
             )
         batches = 1 if is_trial else BATCHES
-        found = (each.reshape(trades, batches, len(first) // batches, *each.shape[1:]) for each in (sums, ends))
+        found = (each.reshape(trades, batches, len(first) // batches, each.shape[1]) for each in (sums, ends))
         sums, ends = (job.fetch(each[:, :, 0] if each.shape[2] == 1 else each.sum(axis=2)) for each in found)
-        return sums / mirrors, ends / mirrors if mirrors > 1 else ends
+        by_period, by_ends = sums[..., loadings:], ends.reshape(trades, batches, len(self.table), SPANS + 1)
+        return sums[..., :loadings], by_period.reshape(trades, batches, periods, -1), by_ends
 
     def ramps(self, given: Given, deviation: Array, shares: Array) -> Given:
         """From a trial run. `shares` is the part of the path's deviation that steering has to work with in each period.
@@ -107,7 +123,7 @@ class Tape:
         if not sharp:
             return {}
         trial = np.zeros(1, np.int64), np.full(1, TRIAL_SAMPLES), np.zeros(1, np.int64)
-        means, found = self._run({**given, **sharp}, trial, True)[0][:, 0] / TRIAL_SAMPLES, {}
+        means, found = self._run({**given, **sharp}, trial, True)[1][:, 0] / TRIAL_SAMPLES, {}
         for k, or_equal in enumerate(self.path.ramps):
             mean, square, ties = np.moveaxis(means[..., 3 * k : 3 * k + 3], -1, 0)
             spread = np.maximum(np.sqrt(np.maximum(square - mean**2, 0)), 0.1 * deviation[:, None] * np.abs(mean))
@@ -115,21 +131,17 @@ class Tape:
             found["middle", k] = np.where(ties.max(axis=1, keepdims=True) > 0.02, float(or_equal), 0.5)
         return found
 
-    def slopes(self, given: Given, samples: int) -> tuple[dict[Hashable, Array], Array]:
-        """By each moving number, with the axes (batch, trade, period); and by the ends of the table's spans.
-
-        The mean of the batches is that of all the samples.
-        """
+    def slopes(self, given: Given, samples: int) -> dict[Hashable, Array]:
+        """By each moving number, with the axes (batch, trade, period); by the "loadings" that the kernel applies; and
+        by the "ends" of the table's spans. The mean of the batches is that of all the samples."""
         stages, parts = self.path.stages, self._parts(samples)
-        sums, ends = (each.swapaxes(0, 1) for each in self._run(given, parts, False))
-        counts = parts[1].reshape(BATCHES, -1).sum(axis=1)
+        counts = parts[1].reshape(BATCHES, -1).sum(axis=1) * (2 if self.method.antithetic else 1)
 
         def means(totals: Array) -> Array:
-            own = counts.reshape(-1, *[1] * (totals.ndim - 1))
-            if (counts == counts[0]).all():
-                return totals / own
-            return (totals + (counts.mean() - own) * totals.sum(axis=0) / counts.sum()) / counts.mean()
+            totals, lacking = totals.swapaxes(0, 1), (counts.mean() - counts).reshape(-1, *[1] * (totals.ndim - 1))
+            totals *= 1 / counts.mean()
+            return totals + lacking * totals.sum(axis=0) / counts.sum() if lacking.any() else totals
 
-        sums = means(sums)
+        loadings, sums, ends = map(means, self._run(given, parts, False))
         found = stages.to_given.run(lambda kind, name: sums[..., name] if kind == "sums" else given[name], True)
-        return dict(zip(stages.moving, found, strict=True)), means(ends).reshape(*ends.shape[:2], -1, SPANS + 1)
+        return dict(zip(stages.moving, found, strict=True)) | {"loadings": loadings, "ends": ends}

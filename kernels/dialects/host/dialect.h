@@ -166,11 +166,20 @@ struct Warp : Item {
   // Adds each lane's two numbers to the entries at its place and after it, one lane after another.
   INLINE void add_pairs(real* values, const reals& place, const reals& here, const reals& next) const {
     typedef int Places __attribute__((vector_size(VECTOR_LANES * sizeof(int))));
+    typedef real Pair __attribute__((vector_size(2 * sizeof(real)), aligned(sizeof(real)), may_alias));
+    unsigned places[LANES];
+    Pair pairs[LANES];
     EACH_PART(reals, {
-      const Places places = __builtin_convertvector(place.part[k], Places);
-      UNROLL for (int i = 0; i < VECTOR_LANES; ++i)
-        values[places[i]] += here.part[k][i], values[places[i] + 1] += next.part[k][i];
+      const Places whole = __builtin_convertvector(place.part[k], Places);
+      const reals::Vector low = shuffled(here.part[k], next.part[k], [](int i) { return i / 2 + i % 2 * VECTOR_LANES; });
+      const reals::Vector high = shuffled(here.part[k], next.part[k],
+                                          [](int i) { return (VECTOR_LANES + i) / 2 + i % 2 * VECTOR_LANES; });
+      __builtin_memcpy(places + k * VECTOR_LANES, &whole, sizeof whole);
+      __builtin_memcpy(pairs + k * VECTOR_LANES, &low, VECTOR_BYTES);
+      __builtin_memcpy(pairs + k * VECTOR_LANES + VECTOR_LANES / 2, &high, VECTOR_BYTES);
     })
+    __asm__("" : "+m"(places), "+m"(pairs));  // loads are quicker than taking the registers apart
+    UNROLL for (int i = 0; i < LANES; ++i) *(Pair*)(values + places[i]) += pairs[i];
   }
   INLINE real first(const reals& value) const { return value.lane(0); }
   INLINE bool any_lane(const mask& m) const { return some(m); }
