@@ -69,16 +69,19 @@ class Gradient:
             self.add(k, "dividends", np.tensordot(slopes, local_risk.by_dividends(market), [(2, 3), (1, 2)]))
 
     def add_loadings(self, slopes: Array) -> None:
-        """By each entry of Cholesky's factor, which is the last two axes (Murray, 2016)."""
-        if not self.wants(0, "correlation"):
-            return
-        factor, count = assets.factors(self.trades), self.trades.asset_count
-        is_singular = np.linalg.det(factor) == 0
-        inverse = np.linalg.inv(np.where(is_singular[:, None, None], np.eye(count), factor))
-        halved = (factor.swapaxes(1, 2) @ slopes) * (np.tri(count) - np.eye(count) / 2)
-        found = inverse.swapaxes(1, 2) @ halved @ inverse
-        pairs = (found + found.swapaxes(2, 3))[..., *np.tril_indices(count, -1)]
-        self.add(0, "correlation", np.where(is_singular[:, None], np.nan, pairs))
+        """By each entry of Cholesky's factor, which is the last two axes."""
+        if self.wants(0, "correlation"):
+            found = by_covariance(assets.factors(self.trades), slopes)
+            self.add(0, "correlation", 2 * found[..., *np.tril_indices(self.trades.asset_count, -1)])
+
+
+def by_covariance(factor: Array, slopes: Array) -> Array:
+    """From derivatives by Cholesky's factor to those by each entry of its matrix (Murray, 2016). A singular one has
+    none."""
+    count, is_singular = factor.shape[-1], np.diagonal(factor, axis1=1, axis2=2).min(axis=1)[:, None, None] < 1e-6
+    inverse = np.linalg.inv(np.where(is_singular, np.eye(count), factor))
+    found = inverse.swapaxes(1, 2) @ ((factor.swapaxes(1, 2) @ slopes) * (np.tri(count) - np.eye(count) / 2)) @ inverse
+    return np.where(is_singular, np.nan, (found + found.swapaxes(-1, -2)) / 2)
 
 
 def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array) -> Array:

@@ -87,7 +87,7 @@ struct Course {
     Buffer noise = noises;
     auto run = [&](auto stage, int left = 0) LAMBDA {
       const real* own = numbers + int64(period) * NUMBERS;
-      if (trial) stage.trial(state, own, sums.from(LOADINGS + period * SUMS));
+      if (trial) stage.trial(state, own, sums.from(2 * LOADINGS + period * SUMS));
       stage.forward(state, own, table, noise, real(left), tape.from(taped)), taped += stage.TAPE;
     };
     run(Start());
@@ -120,7 +120,7 @@ struct Course {
     auto run = [&](auto stage, int left = 1) LAMBDA {
       stage.backward(adjoint, numbers + int64(period) * NUMBERS, table, noises.from(step * NOISES), real(left),
                      tape.from(taped -= stage.TAPE), 1 / (real(left) + periods[period].steps_after),
-                     sums.from(LOADINGS + period * SUMS), heights);
+                     sums.from(2 * LOADINGS + period * SUMS), heights);
     };
     run(Finish());
     ROLLED for (; period >= 0; --period) {
@@ -130,8 +130,8 @@ struct Course {
       if (periods[period].has_dividend) run(Dividend());
       ROLLED for (int left = 1; left <= periods[period].steps; ++left) {
         --step, run(Step(), left);
-        FOR_FACTOR(k, SHOCKS) FOR_FACTOR(j, k ? k + 1 : 0)
-          sums[k * (k + 1) / 2 + j] += adjoint[1 + k] * noises[step * NOISES + j];
+        FOR_FACTOR(k, SHOCKS) FOR_FACTOR(j, k + 1)
+          sums[(period ? LOADINGS : 0) + k * (k + 1) / 2 + j] += adjoint[1 + k] * noises[step * NOISES + j];
         UNROLL for (int k = 0; k < 3 * Step::HEIGHTS; k += 3) {
           const reals span = max(nearest_integer(heights[k + 1] - real(0.5)), 0);
           const reals later = (heights[k + 1] - span) * heights[k + 2];
@@ -145,12 +145,12 @@ struct Course {
 };
 
 // Item `trade × count + part` adds that part's adjoints to its own `ends`, and to its own `sums`: those of the
-// loadings, and then each period's. `tape_length` is the most that a path needs.
+// loadings in the first period and in the others, and then each period's.
 KERNEL void adjoint(WORK, const Part* parts, int count, int period_count, const Period* periods, const real* numbers,
                     const real* loadings, const real* table, const Bisection* bisections, const unsigned* sobol_table,
                     const unsigned* sobol_keys, uint64 seed, int mirrors, int trial, int tape_length, int table_length,
                     double* sums, real* ends) {
-  const int length = LOADINGS + period_count * SUMS;
+  const int length = 2 * LOADINGS + period_count * SUMS;
   FOR_EACH(Warp, warp) {
     const int64 trade = warp.index / count;
     const Part& part = parts[warp.index % count];

@@ -48,7 +48,7 @@ class Motion:
 
     def _loading(self, k: int, j: int) -> Any:
         """An entry of Cholesky's factor. The kernel itself applies that to the normals."""
-        return self.state.given(("loading", k, j), moves=True) if k else self.tracer.lifted(1)
+        return self.state.given(("loading", k, j), moves=True)
 
     def _keeps_variance(self, k: int) -> bool:
         """An exercise rule also sees a lone asset's local volatility."""

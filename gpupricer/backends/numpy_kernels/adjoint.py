@@ -72,7 +72,7 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
     turns = [(name, k, n) for k, own in enumerate(periods) for name, flag in flags.items() for n in range(own[flag], 0, -1)]
     state, tapes = dict[int, Any](), []
     for name, period, left in [("start", 0, 1), *turns, ("finish", len(periods) - 1, 1)]:
-        stage, noise, first = stages[name], next(noises) if name == "step" else [], len(lower[0]) + period * path.stages.sums
+        stage, noise, first = stages[name], next(noises) if name == "step" else [], 2 * len(lower[0]) + period * path.stages.sums
         if noise and count:
             state |= dict(enumerate(np.tensordot(factor, noise[:count], 1), 1))
             precisions = np.array(noise[:count])
@@ -93,7 +93,8 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
         adjoint |= dict(zip(stage.pulled, found, strict=False))
         add_up(first, stage.summed, found[len(stage.pulled) :])
         if (noise := known["noise"]) and count:
-            add_up(0, range(1, len(lower[0])), (adjoint[1 + k] * noise[j] for k, j in np.transpose(lower)[1:]))
+            products = (adjoint[1 + k] * noise[j] for k, j in zip(*lower, strict=True))
+            add_up(len(lower[0]) * (period > 0), range(len(lower[0])), products)
             adjoint |= dict.fromkeys(range(1, 1 + count), numbers.dtype.type(0))
         heights = found[len(stage.pulled) + len(stage.summed) :]
         for start, place, amount in zip(heights[::3], heights[1::3], heights[2::3], strict=True):

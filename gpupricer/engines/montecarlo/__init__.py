@@ -90,7 +90,7 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
     if job.greeks or job.risk:
         values.rounding = np.where(assets.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
         doubt = error - tally.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
-        Sensitivities(sampler, trades, tally.samples, tally.mean(), doubt).add_to(values)
+        Sensitivities(sampler, trades, tally, price, doubt).add_to(values)
     return values
 
 

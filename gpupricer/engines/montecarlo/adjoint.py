@@ -13,7 +13,7 @@ from gpupricer.backends.catalogue import PATHS
 from gpupricer.backends.several import of_asset, weight_of
 from gpupricer.core import assets, curves, local_risk, local_tables
 from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.chain_rule import Gradient, in_money
+from gpupricer.core.chain_rule import Gradient, by_covariance, in_money
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.risk_factors import RiskFactors, scale
 from gpupricer.core.timeline import Timeline, timeline
@@ -90,6 +90,8 @@ class Slopes:
     theta: Array
     shifts: dict[int, Array]
     """For each asset under local volatility, its vega."""
+    gammas: dict[int, Array]
+    """For each asset whose gamma the gradient holds."""
 
 
 class Run:
@@ -228,13 +230,35 @@ class Run:
             gradient.add_local(k, by_variances)
             if with_greeks:
                 shifts[k] = np.tensordot(by_variances, local_risk.by_shift(market), 2) * self.unit
-        if count := self.trades.asset_count:
-            by_loadings = np.zeros((*zeros.shape[:2], count, count))
-            by_loadings[..., *np.tril_indices(count)] = slopes["loadings"]
-            for name in (name for name in slopes if isinstance(name, tuple) and name[0] == "loading"):
-                by_loadings[..., name[1], name[2]] += slopes[name].sum(axis=2)
-            gradient.add_loadings(by_loadings)
-        return Slopes(in_money(gradient.values, factors, self.trades, self.unit), -by_time * self.unit, shifts)
+        by_loadings = self._by_loadings(slopes)
+        if self.kind.is_several:
+            gradient.add_loadings(by_loadings.sum(axis=0))
+        gammas = self._gammas(slopes, by_loadings[0]) if with_greeks else {}
+        return Slopes(in_money(gradient.values, factors, self.trades, self.unit), -by_time * self.unit, shifts, gammas)
+
+    def _by_loadings(self, slopes: Given) -> Array:
+        """In the first period and in the others, with the axes (which, batch, trade, row, column)."""
+        count = self.trades.asset_count
+        found = np.zeros((2, BATCHES, len(self.rows), count, count))
+        found[..., *np.tril_indices(count)] = np.split(slopes["loadings"], 2, axis=-1)
+        for name in (name for name in slopes if isinstance(name, tuple) and name[0] == "loading"):
+            found[..., name[1], name[2]] += slopes[name][..., 0], slopes[name][..., 1:].sum(axis=2)
+        return found
+
+    def _gammas(self, slopes: Given, by_loadings: Array) -> dict[int, Array]:
+        """Where a log-spot takes exact steps and nothing watches it until the first date, the curvature in it is twice
+        the derivative by the variance that it gains by then."""
+        if self.features.bridging != "NOTHING" or not self.kind.european:
+            return {}
+        by_variances = by_covariance(self.loadings, by_loadings) if self.kind.is_several else None
+        deltas, found = self.deltas(slopes), {}
+        for k, (member, asset) in enumerate(zip(self.features.members, self.trades.assets_in_turn(), strict=True)):
+            if member.steps is None and (k, "deviation") in slopes:
+                step = self.given[k, "deviation"][:, 0]
+                by_step = slopes[k, "deviation"][..., 0] if by_variances is None else 2 * by_variances[..., k, k] / step
+                curvature = by_step / (step * self.steps[:, 0])
+                found[k] = (curvature / asset.spot - deltas[:, k]) / (asset.spot * self.unit)
+        return found
 
 
 def runs(

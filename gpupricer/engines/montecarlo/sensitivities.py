@@ -13,37 +13,44 @@ from gpupricer.core.fields import Unit
 from gpupricer.core.risk_factors import RiskFactors, room
 from gpupricer.core.trades import Trades
 from gpupricer.engines import gradients
-from gpupricer.engines.greeks import aged, by_bumps, errors_of
+from gpupricer.engines.greeks import aged, by_bumps, equation_theta, errors_of
 from gpupricer.engines.job import Values
-from gpupricer.engines.montecarlo import adjoint, sobol
+from gpupricer.engines.montecarlo import adjoint, schemes
 from gpupricer.engines.montecarlo.adjoint import Run, Slopes
-from gpupricer.engines.montecarlo.sampling import Sampler
+from gpupricer.engines.montecarlo.sampling import Sampler, Tally
 from gpupricer.engines.montecarlo.tape import BATCHES
 
 LONG_LADDER = 32
 """Bumps serve all of a ladder's trades at once, and the adjoint one at a time."""
+FEW_STEPS = 4
+"""On paths no longer than this, that costs too little to matter."""
+QUANTILE = 2.6
+"""Student's for 98% from these batches. Derivatives are skewed, and 95% is what they then get."""
 GAMMA_STEP = 0.1
 """In deviations."""
+RULE_SHARE = 0.015
+"""A fitted exercise rule that costs the price a little moves its derivatives by more: about this share of them."""
 FEWEST_SAMPLES = 64
 
 
 def _pooled(batches: Array) -> Array:
-    """The mean and its 95% half-width."""
-    half_width = sobol.STUDENT_QUANTILE * batches.std(axis=0, ddof=1) / BATCHES**0.5
+    """The mean and its error."""
+    half_width = QUANTILE * batches.std(axis=0, ddof=1) / BATCHES**0.5
     return np.stack([batches.mean(axis=0), half_width])
 
 
 class Sensitivities:
-    """`mean` is what the paths paid, less any control variate. `doubt` is the part of the price's error that more of
+    """`doubt` is the part of the price's error that more of
     these paths would not show."""
 
-    def __init__(self, sampler: Sampler, trades: Trades, samples: Array, mean: Array, doubt: Array) -> None:
+    def __init__(self, sampler: Sampler, trades: Trades, tally: Tally, price: Array, doubt: Array) -> None:
         self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)
-        self._samples, self._mean, self._doubt = map(to_host, (samples, mean, doubt))
+        self._samples, self._mean, self._price, self._doubt = map(to_host, (tally.samples, tally.mean(), price, doubt))
         self._ladders, self._job, kind = sampler.ladders.on_host(), sampler.job, sampler.ladders.kind
         # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider bumps, or few paths cross it.
         self._is_smooth = kind.payoff.is_continuous and kind.european and not (kind.barriers and kind.discrete)
         self._bump = 0.04 if self._is_smooth and not (kind.barriers and kind.dividends) else 0.1
+        self._rule_share = 0 if kind.european else RULE_SHARE
 
     def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
         """A price from each batch, on this share of the samples. Other rows than these are left at 0."""
@@ -58,9 +65,11 @@ class Sensitivities:
         """Nine prices in all, each on a share of the samples."""
         share, dates = 4 if self._sampler.replicates > 1 else 3, self._sampler.ladders.next_date
         found = to_host(by_bumps(self._trades, lambda moved: self._reprice(moved, rows, share), self._bump, dates))
-        greeks = _pooled(found.swapaxes(0, 1))
-        greeks[1] += errors_of(self._host, greeks[0], 0.0, self._bump**2 / 2)
-        return greeks[..., rows]
+        greeks = _pooled(found[..., rows].swapaxes(0, 1))
+        if (gammas := self._gamma_from_theta(rows, found[0][:, rows], found[3][:, rows])) is not None:
+            greeks[:, 1] = np.where(_pooled(gammas)[1] < greeks[1, 1], _pooled(gammas), greeks[:, 1])
+        greeks[1] += errors_of(self._host.take(rows), greeks[0], 0.0, self._bump**2 / 2)
+        return greeks
 
     def _runs(self, rows: Array) -> Iterator[Run]:
         return adjoint.runs(self._host, self._ladders, rows, self._mean, self._samples, self._sampler.method, self._job)
@@ -80,6 +89,14 @@ class Sensitivities:
         step = 1e-4 * self._ladders.next_date[run.rows]
         theta = (value(aged(part, step)).price - value(aged(part, -step)).price) / (2 * step)
         return replace(slopes, gradient=slopes.gradient + values.gradient[0], theta=slopes.theta + theta)  # type: ignore[index]
+
+    def _gamma_from_theta(self, rows: Array, delta: Array, theta: Array) -> Array | None:
+        """By the pricing equation of a lone lognormal asset."""
+        kind, trades = self._ladders.kind, self._host.take(rows)
+        if not (kind.model.is_lognormal and kind.european) or kind.is_several or schemes.bridging(kind) == "EXTREME":
+            return None
+        with_none, with_one = (equation_theta(trades, self._price[rows], delta, gamma) for gamma in (0, 1))  # type: ignore[arg-type]
+        return (theta - with_none) / (with_one - with_none)
 
     def _gamma(self, run: Run, k: int) -> Array:
         """From the deltas on either side, with what their distance costs."""
@@ -112,14 +129,17 @@ class Sensitivities:
                 total(k, field.name) * (2 * asset.raw(field.name) ** 0.5 if field.unit is Unit.VARIANCE else 1)
                 for field in model.fields if field.vega
             )  # fmt: skip
-            rows += [_pooled(total(k, "spot")), self._gamma(run, k), _pooled(vega)]  # type: ignore[arg-type]
+            gamma = slopes.gammas.get(k, self._gamma_from_theta(run.rows, total(k, "spot"), slopes.theta))
+            is_known = gamma is not None and np.isfinite(gamma).all()
+            rows += [_pooled(total(k, "spot")), _pooled(gamma) if is_known else self._gamma(run, k), _pooled(vega)]  # type: ignore[arg-type]
         return np.stack([*rows[:3], _pooled(slopes.theta), _pooled(total(0, "rate")), *rows[3:]], axis=1)
 
     def _suits_adjoint(self) -> Array:
-        """For the Greeks. Where a lone asset's payoff is smooth, bumps are as good, and they keep a control variate."""
+        """For the Greeks. Where a lone asset's payoff is smooth, bumps come near it, and they keep a control variate."""
         ladders = self._ladders
         is_short = np.bincount(ladders.simulation)[ladders.simulation] <= LONG_LADDER
-        return is_short & ~ladders.controlled & (ladders.kind.is_several or not self._is_smooth)
+        is_quick = ladders.steps.sum(axis=1)[ladders.simulation] <= FEW_STEPS
+        return (is_quick | (is_short & (ladders.kind.is_several or not self._is_smooth))) & ~ladders.controlled
 
     def add_to(self, values: Values) -> None:
         host, job, xp = self._host, self._job, self._trades.xp
@@ -139,7 +159,7 @@ class Sensitivities:
         if job.greeks:
             if (rows := np.flatnonzero(~np.isfinite(greeks).all(axis=(0, 1)))).size:
                 greeks[..., rows] = self._greeks_by_bumps(rows)
-            greeks[1] += errors_of(host, greeks[0], self._doubt, 0.0)
+            greeks[1] += errors_of(host, greeks[0], self._doubt, 0.0) + self._rule_share * np.abs(greeks[0])
             values.greeks, values.greek_errors = xp.asarray(greeks)
         if job.risk:
             scales = gradients.scales(host, job.risk)
@@ -149,5 +169,5 @@ class Sensitivities:
                     self._trades, job.risk, missing, lambda moved: self._reprice(moved, rows, 1), self._bump
                 )
                 gradient = np.where(missing, _pooled(found) + np.stack([0 * doubt, doubt]), gradient)
-            gradient[1] += 2 * self._doubt / scales
+            gradient[1] += 2 * self._doubt / scales + self._rule_share * np.abs(gradient[0])
             values.gradient = xp.asarray(gradient)

@@ -86,11 +86,11 @@ class Tape:
         """The loadings' sums, the periods' and the table's, over both mirrors, with the axes (trade, batch, …)."""
         job, path, (first, counts, scrambles), arguments = self.job, self.path, parts, self._arguments(given)
         (trades, periods), steps = self.periods["steps"].shape, int(self.periods["steps"].sum(axis=1).max())
-        loadings, is_sobol = path.features.shocks * (path.features.shocks + 1) // 2, self.method.sampler == "sobol"
+        loadings, is_sobol = path.features.shocks * (path.features.shocks + 1), self.method.sampler == "sobol"
         length, items = loadings + periods * path.stages.sums, trades * len(first)
         scratch = length + arguments["tape_length"] + (steps + 1) * (path.noises + is_sobol * path.features.factors)
         mirrors = 2 if self.method.antithetic and not is_trial else 1
-        cost = mirrors * (steps + 2) * (2 + path.lines / 4 + loadings / 3)
+        cost = mirrors * (steps + 2) * (2 + path.lines / 4 + loadings / 6)
         sums, ends = job.backend.xp.zeros((items, length)), job.backend.xp.zeros((items, self._ends), job.dtype)
         span = int(np.clip(ITEM_NANOSECONDS / cost, ROUND_SAMPLES, MOST_SAMPLES)) // ROUND_SAMPLES * ROUND_SAMPLES
         for done in range(0, int(counts.max()), span):
