@@ -1,6 +1,6 @@
 """Reprice large batches of options on GPUs and CPUs."""
 
-from gpupricer.book import price_book, read_chain, scenario_book
+from gpupricer.book import price_book, read_chain, risk_book, scenario_book
 from gpupricer.calibration import calibrate
 from gpupricer.contracts import (
     Asian,
@@ -34,5 +34,5 @@ __all__ = [
     "CashDividend", "Correlated", "Curve", "Digital", "Heston", "InvalidInput", "KnockIn", "KnockOut", "LocalVol",
     "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Result", "Risk", "Script",
     "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface", "implied_vol", "price",
-    "price_book", "read_chain", "risk", "scenario_book", "solve", "solve_tridiagonal",
+    "price_book", "read_chain", "risk", "risk_book", "scenario_book", "solve", "solve_tridiagonal",
 ]  # fmt: skip

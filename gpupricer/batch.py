@@ -11,7 +11,7 @@ from gpupricer.contracts import Autocallable, KnockIn, KnockOut, Option, Script
 from gpupricer.contracts.autocallable import AUTOCALLABLE
 from gpupricer.contracts.forward_start import starting_later
 from gpupricer.core import assets, checks, local_tables
-from gpupricer.core.arrays import groups, holds_anywhere, namespace, to_host
+from gpupricer.core.arrays import Array, groups, holds_anywhere, namespace, to_host
 from gpupricer.core.fields import CURVES, FIELDS
 from gpupricer.core.trades import Exercise, Lists, Trades
 from gpupricer.errors import InvalidInput, Unsupported
@@ -157,7 +157,9 @@ class _Asset(NamedTuple):
     surface: Surface | None
 
     @classmethod
-    def of(cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_curves: bool) -> _Asset:
+    def of(
+        cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_curves: bool
+    ) -> _Asset:
         checks.instance("market", market, Market)
         columns |= _model_columns(model)
         columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
@@ -197,7 +199,9 @@ def _by_asset(name: str, values: Any, count: int) -> list[Any]:
     ]
 
 
-def _several(contract: Contract, markets: Any, model: Correlated, keeps_curves: bool) -> tuple[Trades, tuple[int, ...], Any]:
+def _several(
+    contract: Contract, markets: Any, model: Correlated, keeps_curves: bool
+) -> tuple[Trades, tuple[int, ...], Any]:
     count, lists = len(model.models), dict[str, Lists]()
     if not isinstance(markets, list | tuple) or len(markets) != count:
         raise InvalidInput(f"market must be a list of {count} markets, one for each of the models")
@@ -210,7 +214,9 @@ def _several(contract: Contract, markets: Any, model: Correlated, keeps_curves: 
     elif isinstance(contract, Autocallable):
         own["initial"] = _by_asset("initial", contract.initial, count)
     each = [
-        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_curves)
+        _Asset.of(
+            columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_curves
+        )
         for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
     ]
     for k, member in enumerate(model.models):
@@ -231,7 +237,9 @@ def _several(contract: Contract, markets: Any, model: Correlated, keeps_curves: 
     return starting_later(assets.correlated(assets.joined(parts), float(count), 1.0, factors)), shape, xp
 
 
-def broadcast(contract: Contract, market: Any, model: Any, keeps_curves: bool = False, **extra: Any) -> tuple[Trades, tuple[int, ...], Any]:
+def broadcast(
+    contract: Contract, market: Any, model: Any, keeps_curves: bool = False, **extra: Any
+) -> tuple[Trades, tuple[int, ...], Any]:
     """The trades, their shape, and the array module of the results. `extra` fields only widen the shape.
 
     A flat curve becomes a constant, which quicker methods take, unless it `keeps_curves`.

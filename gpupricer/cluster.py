@@ -18,6 +18,7 @@ from gpupricer import backends
 from gpupricer.backends.threads import thread_count
 from gpupricer.core import checks, local_tables
 from gpupricer.core.arrays import chunks
+from gpupricer.core.risk_factors import RiskFactors
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import BackendError
@@ -33,8 +34,8 @@ def _on_worker(function: Callable[[Any, Job], Any], task: Any, settings: tuple[A
     return function(task, Job.of(*settings))
 
 
-def _price_rows(task: tuple[Trades, Method | None], job: Job) -> Priced:
-    return price_trades(*task, job)
+def _price_rows(task: tuple[Trades, Method | None, RiskFactors | None], job: Job) -> Priced:
+    return price_trades(task[0], task[1], replace(job, risk=task[2]))
 
 
 def _devices() -> list[str]:
@@ -104,10 +105,10 @@ class Cluster:
             yield self._result(pending.popleft())
 
     def price_trades(self, trades: Trades, method: Method | None, job: Job) -> Priced:
-        """Splits by rows or, where a few trades are simulated, by paths."""
+        """Splits by rows or, where a few trades are simulated for their prices alone, by paths."""
         tasks = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         simulates = method.name == "mc" if method else not all(payoff.profile for payoff, _ in trades.payoffs())
-        if simulates and trades.size < tasks:
+        if simulates and trades.size < tasks and not job.greeks:
             return price_trades(
                 trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job))
             )
@@ -115,7 +116,7 @@ class Cluster:
             local_tables.warn_of_repairs(trades.take(np.flatnonzero((trades.surface > 0) & (trades.expiry > 0))))
         priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1))
         pieces = list(chunks(np.arange(trades.size), math.ceil(trades.size / tasks)))
-        work = ((trades.take(rows).renumbered(), method) for rows in pieces)
+        work = ((trades.take(rows).renumbered(), method, job.risk) for rows in pieces)
         for rows, part in zip(pieces, self._map(_price_rows, work, job), strict=True):
             priced.put(rows, part)
             if job.progress:

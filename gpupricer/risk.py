@@ -30,6 +30,9 @@ class Risk(Result):
 
     Attributes
     ----------
+    price, error, status, method, delta, gamma, vega, theta, rho
+    delta_error, gamma_error, vega_error, theta_error, rho_error
+        As in `Result`.
     gradient : dict of ndarray
         The derivative by each number of the market and the model, under its argument's name, per 1.00 of it. A `Curve`
         and the `dividends` add a last axis, and a `Surface` (key ``vol``) two. With several assets the keys are

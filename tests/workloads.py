@@ -144,6 +144,34 @@ def _several():
     yield "assets-notes-float32", partial(_price, notes, *three, gp.MonteCarlo(600), dtype="float32")
 
 
+def _risk(*arguments, backend, **settings):
+    found = gp.risk(*arguments, backend=backend, **settings)
+    return np.concatenate([np.ravel(slopes) for slopes in found.gradient.values()]) / 1000
+
+
+def _risks():
+    barrier = gp.Option("call", [95, 105], 0.7, lower=gp.KnockOut(85), rebate=2)
+    yield (
+        "adjoint-local",
+        partial(_risk, barrier, PAYING, SMILE, gp.MonteCarlo(9, 2, antithetic=False, sampler="sobol")),
+    )
+    notes = gp.Autocallable([0.3, 1], [100, 95, 105], 5, 0.8, [1, 0.9], 0.7, memory=True)
+    three = [MARKET] * 3, gp.Correlated([FLAT, JUMPING, FLAT], 0.5)
+    yield "adjoint-notes-float32", partial(_risk, notes, *three, gp.MonteCarlo(202), dtype="float32")
+    line, curves = gp.PDE(70, 6), gp.Market(100, gp.Curve([0.2, 2], [0.03, 0.06]), 0.01, PAYING.dividends)
+    yield (
+        "transposed-american",
+        partial(_risk, gp.Option(["put", "call"], 100, 1, exercise="american"), curves, SKEWED, line),
+    )
+    watched = {"lower": gp.KnockOut(85), "rebate": 2, "rebate_at": "expiry"}
+    yield (
+        "transposed-local",
+        partial(_risk, gp.Option("call", 100, 1, window=(0.2, 0.7), **watched), curves, SMILE, line),
+    )
+    bermudan = gp.Option("put", 100, 1, exercise=[0.3, 0.5], monitoring=2, **watched)
+    yield "transposed-bermudan", partial(_risk, bermudan, curves, FLAT, line)
+
+
 def _solves(dtype, backend):
     solutions = []
     for count, size, matrices in ((1, 1, 1), (3, 2, 3), (37, 63, 1), (5, 64, 5), (133, 101, 133)):
@@ -182,7 +210,7 @@ def _grids(dtype):
     yield "tree-trinomial", partial(run, bermudan, MARKET, FLAT, gp.Tree("kamrad_ritchken", 40))
 
 
-WORKLOADS = dict([*_formulas(), *_payoffs(), *_scripts(), *_least_squares(), *_several()])
+WORKLOADS = dict([*_formulas(), *_payoffs(), *_scripts(), *_least_squares(), *_several(), *_risks()])
 for precision in ("float64", "float32"):
     WORKLOADS |= {f"{name}-{precision}": run for name, run in (*_simulations(precision), *_grids(precision))}
 

@@ -104,7 +104,9 @@ class Several(Scheme):
 def of_asset(member: Scheme, model: Dynamics, asset: Trades, dates: Timeline, dt: Array) -> dict[str, Any]:
     """Its step's coefficients, and its constants and slots but the weight. `dates` has its own curves and dividends."""
     jumps = model.jumps_of(asset)
-    found = member.coefficients(asset, dates, dt, (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt)
+    found = member.coefficients(
+        asset, dates, dt, (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt
+    )
     constants = {"first_variance": model.first_variance(asset), "jump_mean": jumps.mean, "jump_vol": jumps.vol}
     rho = found.get("rho", 0.0)
     slots = (dates.keeps, dates.cash, as_column(jumps.rate) * dt, rho, (1 - rho * rho) ** 0.5)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gpupricer.book.chain import Chain
@@ -149,6 +149,53 @@ def scenario_book(
     opened = Book(book, Reading(**reading), job)
     with pricer_on(cluster, backend, threads) as pricer:
         return frames.like(book, pl.concat(studies.scenarios(opened, cases, method, job, tables.Summary(), pricer)))
+
+
+def risk_book(
+    book: Any,
+    method: Method | None = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    tol: float | None = None,
+    dtype: Any = "auto",
+    backend: str | None = None,
+    threads: int | None = None,
+    cluster: Any = None,
+    **reading: Any,
+) -> Any:
+    """A book's value and risks, with quantity, side and multiplier, by group and in total.
+
+    Parameters
+    ----------
+    book, method, tol, dtype, backend, threads, cluster, **reading
+        As for `price_book`.
+    by : str or sequence of str, optional
+        The columns that make a group; `underlying` by default, if the book has one.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group, and then the total. docs/risk.md lists the columns. Rows that have no price are in no
+        sum: they are counted and named, with a warning.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
+    >>> [round(gp.risk_book(book, set={"quantity": 10})[name][-1]) for name in ("value", "cash_delta", "vega_1y")]
+    [105, 637, 375]
+    """
+    from gpupricer.book import frames, risks, tables
+    from gpupricer.book.reader import Book
+
+    checks.instance("method", method, *METHODS, type(None))
+    checks.instance("by", by, str, list, tuple, type(None))
+    for name in (by := [by] if isinstance(by, str) else by) or ():
+        checks.instance("a name in by", name, str)
+    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
+    opened = Book(book, Reading(**reading), job)
+    with pricer_on(cluster, backend, threads) as pricer:
+        return frames.like(book, risks.risks(opened, by, method, job, tables.Summary(), pricer))
 
 
 def read_chain(book: Any, **reading: Any) -> Chain:

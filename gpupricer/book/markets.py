@@ -28,10 +28,14 @@ def _keys(names: pl.Series) -> pl.Series:
     return symbols.underlyings(names.fill_null("").str.to_uppercase())
 
 
-def names_in(text: str) -> list[str]:
+def listed_in(text: str) -> pl.Series:
     """Names that have spaces of their own need another mark between them."""
     parts = re.split(r"[,;+]" if re.search(r"[,;+]", text) else r"\s+", text)
-    return _keys(pl.Series([part for part in parts if part.strip()] or [""])).to_list()
+    return pl.Series([part for part in parts if part.strip()] or [""])
+
+
+def names_in(text: str) -> list[str]:
+    return _keys(listed_in(text)).to_list()
 
 
 def _at_rate(entry: Entry, first: Entry) -> Entry:

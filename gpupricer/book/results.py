@@ -11,6 +11,7 @@ RESULTS = ("price", "error", "method", "status", "message")
 WRITTEN = {
     *RESULTS,
     *GREEKS,
+    *(f"{name}_error" for name in GREEKS),
     "implied_vol",
     "model_vol",
     "vol_error",
@@ -20,6 +21,7 @@ WRITTEN = {
     "forward",
     "discount",
 }
+_BESIDE_GREEKS = r"(delta|gamma|vega)_\d+(_error)?|(delta|gamma|vega|theta|rho)_error"
 
 
 def is_an_output(names: Collection[str]) -> bool:
@@ -30,9 +32,9 @@ def make_room(names: Collection[str], added: Sequence[str]) -> tuple[list[str], 
     """The columns to drop, which are an earlier run's; and new names for the user's own that are in the way."""
     stale: list[str] = []
     if is_an_output(names):
-        stale = [name for name in added if name in names and name in WRITTEN and name not in GREEKS]
+        stale = [name for name in added if name in names and name in WRITTEN and not name.startswith(GREEKS)]
         stale += GREEKS if "price" in stale and set(names) >= set(GREEKS) else ()
-        further = (name for name in names if re.fullmatch(r"(delta|gamma|vega)_\d+", name))
+        further = (name for name in names if re.fullmatch(_BESIDE_GREEKS, name))
         stale += further if "delta" in stale else ()
     renamed = {}
     for name in added:

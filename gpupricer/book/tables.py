@@ -97,8 +97,10 @@ def result_columns(rows: Rows, priced: Priced, summary: Summary, assets: int = 1
     columns += [named("method", method, (*METHOD_NAMES, None)), named("status", status, STATUS_NAMES)]
     names = [*GREEKS, *(f"{name}_{k}" for k in range(2, assets + 1) for name in GREEKS[:3])]
     blanks = [np.full(rows.trades.size, np.nan)] * len(names)
-    greeks = () if priced.values.greeks is None else map(numbers, names, [*priced.values.greeks, *blanks])
-    return [*columns, message_column(messages, len(status)), *greeks]
+    columns.append(message_column(messages, len(status)))
+    for suffix, found in (("", priced.values.greeks), ("_error", priced.values.greek_errors)):
+        columns += () if found is None else map(numbers, (name + suffix for name in names), [*found, *blanks])
+    return columns
 
 
 def joined(rows: Rows, results: list[pl.Series]) -> pl.DataFrame:

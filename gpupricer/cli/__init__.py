@@ -25,6 +25,7 @@ app = typer.Typer(
 )
 for command in (
     books.price,
+    books.risk,
     books.scenarios,
     books.compare,
     plots.plot,

@@ -9,7 +9,7 @@ import typer
 
 from gpupricer.book.reading import Reading
 from gpupricer.cli import options as o
-from gpupricer.cli import terminal
+from gpupricer.cli import plots, terminal
 from gpupricer.cluster import own_backend, pricer_on
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
@@ -57,7 +57,7 @@ def price(
     output: o.Output = None,
     method: o.ChosenMethod = o.MethodName.auto,
     tol: o.Tol = None,
-    greeks: Annotated[bool, typer.Option("--greeks", help="Add delta, gamma, vega, theta and rho.")] = False,
+    greeks: Annotated[bool, typer.Option("--greeks", help="Add the five Greeks, with errors.")] = False,
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
@@ -72,6 +72,40 @@ def price(
         run.deliver(
             tables.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
         )
+    run.close(cluster, backend, with_value=True)
+
+
+@o.reads_a_book
+def risk(
+    book: o.BookPath,
+    output: o.Output = None,
+    by: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Group by this, in place of underlying. May be repeated.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the buckets to a .png, .svg or .pdf.")] = None,
+    method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None,
+    paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
+    backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
+    cluster: o.ClusterAddress = None,
+    *, reading: Reading,
+) -> None:  # fmt: skip
+    """Add up the value, cash delta, gamma, vega by expiry, rho by tenor and theta, by underlying and in total."""
+    from gpupricer.book import risks
+
+    if plot is not None:
+        plots.check_name(plot)
+        from gpupricer.plot import buckets
+    chosen = o.method_of(method, paths, steps, seed, sampler)
+    run = Run(book, output, reading, Job.of(tol, True, dtype, own_backend(cluster, backend), threads), extends=False)
+
+    def tables(pricer: Any) -> Iterable[Any]:
+        table = risks.risks(run.book, by or None, chosen, run.job, run.summary, pricer)
+        if plot is not None:
+            plots.save(buckets(table), plot)
+        yield table
+
+    with pricer_on(cluster, backend, threads) as pricer:
+        run.deliver(tables(pricer), risks.shown)
     run.close(cluster, backend, with_value=True)
 
 

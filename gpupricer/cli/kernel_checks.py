@@ -13,6 +13,7 @@ from gpupricer.market import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.models import CEV, BlackScholes, Correlated, Heston, LocalVol, Merton
 from gpupricer.pricing import price
+from gpupricer.risk import risk
 from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
 
@@ -62,6 +63,15 @@ def _notes(count: int, backend: str, dtype: str) -> Any:
     return price(notes, *three, MonteCarlo(4096), backend=backend, dtype=dtype, threads=1).price / 100
 
 
+def _risks(method: Method) -> Callable[[int, str, str], Any]:
+    def run(count: int, backend: str, dtype: str) -> Any:
+        calls = Option("call", 100, 1, lower=KnockOut(np.linspace(70, 90, count)), monitoring=12)
+        found = risk(calls, _MARKET, BlackScholes(0.25), method, backend=backend, dtype=dtype, threads=1)
+        return found.gradient["vol"] / 1000
+
+    return run
+
+
 def _implied(count: int, backend: str, _: str) -> Any:
     return implied_vol(np.linspace(6, 30, count), Option("call", 100, 1), _MARKET, backend=backend, threads=1).vol
 
@@ -94,4 +104,6 @@ def checks() -> list[Check]:
         Check("paths merge", "local volatility, 4,096 x 52", _on_a_smile(paths)),
         Check("paths merge", "notes on 3 assets, 4,096 x 12", _notes),
         Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),
+        Check("adjoint", "gradients, 4,096 x 52", _risks(paths), double),
+        Check("transposed", "gradients, 256 x 256", _risks(grid), double),
     ]

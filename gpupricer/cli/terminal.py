@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from gpupricer.result import GREEKS
+
 if TYPE_CHECKING:
     import polars as pl
 
@@ -24,6 +26,7 @@ QUIET_SECONDS = 0.7
 """Work that ends sooner shows no progress bar."""
 _FORMATS = {"price": ",.6f", "error": ".1e", "pnl": "+,.2f", "seconds": ".2g", "implied_vol": ".4%", "model_vol": ".4%"}
 _FORMATS["model_price"] = _FORMATS["price"]
+_FORMATS |= dict.fromkeys(("value", "cash_delta", "cash_gamma"), ",.2f")
 _FORMATS |= dict.fromkeys(("spot_shift", "vol_shift", "rate_shift"), "+.2%")
 
 
@@ -143,7 +146,7 @@ def deliver(
 
 
 def results_of(book: Book, first: str) -> Callable[[pl.DataFrame], pl.DataFrame]:
-    """Keeps the columns that name each trade, and those from `first` on."""
+    """Keeps the columns that name each trade, and those from `first` on but the Greeks' errors."""
     fields = book.layout.fields
 
     def abridged(frame: pl.DataFrame) -> pl.DataFrame:
@@ -151,7 +154,8 @@ def results_of(book: Book, first: str) -> Callable[[pl.DataFrame], pl.DataFrame]
             ("id",) if "id" in fields else ("right", "strike", "expiry" if "expiry" in fields else "days_to_expiry")
         )
         names = (field if field in book.term_names else fields[field] for field in naming if field in fields)
-        return frame[[*names, *frame.columns[frame.columns.index(first) :]]]
+        results = frame.columns[frame.columns.index(first) :]
+        return frame[[*names, *(name for name in results if not (name.startswith(GREEKS) and name.endswith("_error")))]]
 
     return abridged
 

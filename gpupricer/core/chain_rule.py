@@ -50,7 +50,9 @@ class Gradient:
         if not (self.wants(k, "dividends") and (asset := self.trades.asset(k)).uses("dividends")):
             return
         (times, _, fractions), listed = asset.dividend_table(), asset.listed("dividends")
-        period = np.minimum(count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), dates.periods[:, None] - 1)
+        period = np.minimum(
+            count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), dates.periods[:, None] - 1
+        )
         by_keeps, by_cash = (np.take_along_axis(each, period[None], axis=2) for each in (by_keeps, by_cash))
         slopes = np.where(fractions > 0, -by_keeps, by_cash * asset.dividend_scale[:, None])
         is_empty = (listed[0] > asset.elapsed[:, None]) & (listed[1] + listed[2] == 0)
@@ -66,7 +68,7 @@ class Gradient:
         self.add_integrals(0, "rate", times, by_growth)
         self.add_integrals(k, "dividend_yield", times, -by_growth)
         if self.wants(k, "dividends") and asset.uses("dividends"):
-            self.add(k, "dividends", np.tensordot(slopes, local_risk.by_dividends(market), [(2, 3), (1, 2)]))
+            self.add(k, "dividends", np.tensordot(slopes, local_risk.by_dividends(market), ((2, 3), (1, 2))))
 
     def add_loadings(self, slopes: Array) -> None:
         """By each entry of Cholesky's factor, which is the last two axes."""

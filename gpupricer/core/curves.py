@@ -26,7 +26,10 @@ def _levels(trades: Trades, name: str) -> Array:
 
 def _accrued(trades: Trades, name: str, times: Array) -> Array:
     """The integral of a curve's rate (or squared volatility) from its start. It is linear between the knots."""
-    levels, (left, right, start, stop) = _levels(trades, name) ** (2 if name == "vol" else 1), _around(trades, name, times)
+    levels, (left, right, start, stop) = (
+        _levels(trades, name) ** (2 if name == "vol" else 1),
+        _around(trades, name, times),
+    )
     early, late = np.take_along_axis(levels, left, 1), np.take_along_axis(levels, right, 1)
     with np.errstate(invalid="ignore"):
         inside = early * start + (late * stop - early * start) * (times - start) / (stop - start)

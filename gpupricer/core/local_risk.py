@@ -21,7 +21,7 @@ from gpupricer.surface import Surface, wing
 from gpupricer.tracing import slopes
 
 STEP = 1e-6
-_WITH_CASH = {has_cash: partial(dupire.gained_and_density, has_cash=has_cash) for has_cash in (False, True)}
+_FORMULAS: list[Any] = [partial(dupire.gained_and_density, has_cash=has_cash) for has_cash in (False, True)]
 
 
 def at_nodes(slopes: Array, place: Array) -> Array:
@@ -62,7 +62,7 @@ def by_vols(surface: Surface, x: Array, seeds: Array) -> Array:
     inside = np.flatnonzero((x >= low) & (x <= high))
     x, seeds = np.append(x[inside], [low, high]), np.concatenate([seeds[..., inside], at_ends], axis=-1)
     smiles = surface.smiles(x)
-    by_logs = sum(seeds[n] * smiles[n] for n in range(3))
+    by_logs = seeds[0] * smiles[0] + seeds[1] * smiles[1] + seeds[2] * smiles[2]
     if surface.strikes.size == 1:
         return 2 * by_logs.sum(axis=-1, keepdims=True) / surface.vols
     each = by_logs, seeds[1] * smiles[0] + 2 * seeds[2] * smiles[1], seeds[2] * smiles[0]
@@ -90,7 +90,7 @@ class _Jacobian(NamedTuple):
 @lru_cache(maxsize=local_tables.MARKETS_AT_ONCE)
 def _jacobian(market: Market) -> _Jacobian:
     cells = dupire.cells(market.surface, market.trade, market.shift, market.horizon)
-    function, lengths = _WITH_CASH[cells.has_cash], np.diff(cells.edges)[:, None]
+    function, lengths = _FORMULAS[cells.has_cash], np.diff(cells.edges)[:, None]
     gained, density = function(*cells.numbers, *cells.fixed)
     wanted, reached = dupire.repaired(gained, cells.implied)
     rows = np.where(reached == wanted, np.arange(len(gained))[:, None], len(gained))
@@ -113,7 +113,7 @@ def _by_surface(surface: Surface, cells: dupire.Cells, by_mean: Array, by_rise: 
         found[0] += (at_end - at_start).T @ by_rise
         return found
 
-    seeds, total = gathered(weights[:-1], weights[1:]), 0
+    seeds, total = gathered(weights[:-1], weights[1:]), np.zeros(())
     for first, last, share, keeps, paid in cells.lead_ins:
         shares = np.zeros((2, count, 1))
         shares[:, first:last] = share[:-1], share[1:]
@@ -147,7 +147,10 @@ def pulled_back(market: Market, seeds: Array, with_surface: bool) -> tuple[Array
 
 
 def _slope(market: Market, moved: Market, step: float) -> Array:
-    return (dupire.table(moved.surface, moved.trade, moved.shift, moved.horizon).variances - local_tables.table_of(market).variances) / step
+    return (
+        dupire.table(moved.surface, moved.trade, moved.shift, moved.horizon).variances
+        - local_tables.table_of(market).variances
+    ) / step
 
 
 @lru_cache(maxsize=local_tables.MARKETS_AT_ONCE)

@@ -120,17 +120,28 @@ def vol_level(asset: Trades) -> Array:
     return level * asset.spot ** (1 - asset.elasticity())
 
 
+def rate_scale(trades: Trades) -> Array:
+    """The premium for early exercise bends over the rate that exercise earns, however small that is."""
+    deviation = np.clip(assets.deviation(trades), LEAST_DEVIATION, 1)
+    wide = deviation / np.maximum(trades.expiry, deviation)
+    if not trades.uses("exercise"):
+        return wide
+    flat = curves.flattened(trades)
+    earned = np.abs(np.where(trades.sign > 0, flat.dividend_yield, flat.rate))
+    return np.where(trades.exercise > 0, np.minimum(wide, 0.01 + 2 * earned), wide)
+
+
 def scale(trades: Trades, key: Key, points: Array) -> Array:
     """A change in this number over which a price bends."""
     (k, name), unit = key, FIELDS[key[1]].unit if key[1] in FIELDS else None
     asset = trades.asset(k)
-    deviation = np.clip(assets.deviation(trades) if name in SHARED else curves.deviation(asset), LEAST_DEVIATION, 1)
+    deviation = np.clip(curves.deviation(asset), LEAST_DEVIATION, 1)
     if name == "dividends":
         fractions = asset.listed(name)[2]
         is_fraction = fractions[np.arange(asset.size), np.minimum(points, fractions.shape[1] - 1)] > 0
         return deviation * np.where(is_fraction, 1, asset.spot / asset.dividend_scale)
     if unit in (Unit.MONEY, Unit.RATE):
-        return deviation * (asset.spot if unit is Unit.MONEY else 1 / np.maximum(asset.expiry, deviation))
+        return deviation * asset.spot if unit is Unit.MONEY else rate_scale(trades)
     if unit in (Unit.VOL, Unit.VARIANCE):
         return vol_level(asset) ** (1 if unit is Unit.VOL else 2)
     if unit is Unit.RATIO:
@@ -160,7 +171,9 @@ def room(trades: Trades, key: Key, points: Array) -> tuple[Any, Any]:
     allowed = FIELDS[name].allowed if name in FIELDS else Range("", 0)
     assert isinstance(allowed, Range)
     low = next((asset.raw(field.name) for field in FIELDS.values() if field.at_most == name), allowed.low)
-    return value - low, (asset.raw(FIELDS[name].at_most) if name in FIELDS and FIELDS[name].at_most else allowed.high) - value
+    return value - low, (
+        asset.raw(FIELDS[name].at_most) if name in FIELDS and FIELDS[name].at_most else allowed.high
+    ) - value
 
 
 @dataclass(frozen=True)
@@ -171,7 +184,9 @@ class RiskFactors:
 
     @classmethod
     def of(cls, trades: Trades, names: Collection[str] | None = None) -> RiskFactors:
-        keys = [(0 if name in SHARED else k, name) for k, own in enumerate(trades.assets_in_turn()) for name in _names(own)]
+        keys = [
+            (0 if name in SHARED else k, name) for k, own in enumerate(trades.assets_in_turn()) for name in _names(own)
+        ]
         keys += [(0, "correlation")] * bool(trades.asset_count)
         keys = [key for key in dict.fromkeys(keys) if names is None or key[1] in names]
         ends = np.cumsum([0, *(int(counts(trades, key).max()) if trades.size else 1 for key in keys)]).tolist()

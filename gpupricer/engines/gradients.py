@@ -15,6 +15,9 @@ from gpupricer.engines.job import Values
 from gpupricer.engines.refinement import Refined
 
 PAIRS_AT_ONCE = 2**15
+BETWEEN_NODES = 8e-4
+"""What an exercise boundary between nodes may cost a transposed solve, as a share of a key's derivatives in all."""
+BUCKET_SHARE = 1e-3
 EXTRAPOLATED = 1.0
 """The share of an extrapolation's own step that a derivative may still be off by."""
 
@@ -27,7 +30,10 @@ def offsets(step: Array, below: Array, above: Array) -> tuple[Array, Array]:
 
 def _parabola(sides: tuple[Array, Array], changes: list[Array]) -> tuple[Array, Array]:
     """The slope at 0, and how far the chords' are from it."""
-    (left, right), (left_slope, right_slope) = sides, (change / step for change, step in zip(changes, sides, strict=True))
+    (left, right), (left_slope, right_slope) = (
+        sides,
+        (change / step for change, step in zip(changes, sides, strict=True)),
+    )
     bend = (right_slope - left_slope) / (right - left) * right
     return right_slope - bend, np.abs(bend)
 
@@ -46,6 +52,15 @@ def at_an_edge(trades: Trades, factors: RiskFactors) -> Array:
     for (k, name), rows in factors.rows.items():
         if name in FIELDS and name not in ("spot", "rate", "dividend_yield") and k < max(trades.asset_count, 1):
             found[rows] = np.minimum(*room(trades, (k, name), np.zeros(trades.size, np.int64))) <= 0
+    return found
+
+
+def of_buckets(trades: Trades, factors: RiskFactors, gradient: Array, share: float) -> Array:
+    """One point of a surface bends the local volatility sharply, so its derivative converges slower than the price."""
+    found = np.zeros(gradient.shape)
+    for k, asset in enumerate(trades.assets_in_turn()):
+        if asset.uses("surface") and (rows := factors.rows.get((k, "vol"))):
+            found[rows] = share * np.abs(gradient[rows]).max(axis=0) * (gradient[rows] != 0)
     return found
 
 
@@ -87,9 +102,15 @@ def complete(trades: Trades, factors: RiskFactors, values: Values, price: Callab
         copies = factors.moved(host.take(np.tile(own, 2)), np.tile(row, 2), np.concatenate(sides))
         moved = price(copies.moved_to(xp))
         slope, bend = _parabola(sides, list(to_host(moved.price).reshape(2, -1) - base[own]))
-        errors, rounding = to_host(moved.error).reshape(2, -1).max(axis=0), 1e-14 * (part.notional() + np.abs(base[own]))
+        errors, rounding = (
+            to_host(moved.error).reshape(2, -1).max(axis=0),
+            1e-14 * (part.notional() + np.abs(base[own])),
+        )
         noise = np.where(errors > 10 * error[own], errors, 0) + rounding  # a copy may have needed a rougher method
-        gradient[:, row, own] = slope, bend + 4 * errors / scale + noise / np.abs(sides[1])
+        gradient[:, row, own] = (
+            slope,
+            bend + 10 * errors / scale + np.sqrt(accuracy) / 4 * np.abs(slope) + noise / np.abs(sides[1]),
+        )
     values.gradient = xp.asarray(gradient)
 
 
@@ -107,8 +128,11 @@ def of_grids(
         both[:, factors.rows[0, "spot"].start] = to_host(refined.both[1])
     scale = scales(host, factors)
     both, doubt = np.where(np.isfinite(scale), both, 0), 2 * to_host(refined.error) / scale
+    for rows in (rows for (_, name), rows in factors.rows.items() if name != "spot" and not host.kind.european):
+        doubt[rows] += np.isfinite(scale[rows]) * BETWEEN_NODES * np.nansum(np.abs(both[0, rows]), axis=0)
     if (missing := np.isnan(both[0])).any():
         slopes, cost = on_frozen(problems, factors, missing, reprice, bump)
         both, doubt = np.where(missing, slopes, both), doubt + cost
+    doubt += of_buckets(host, factors, both[0], BUCKET_SHARE)
     both, doubt = (in_money(each, factors, host, unit) for each in (both, doubt))
     return trades.xp.asarray(np.stack([both[0], EXTRAPOLATED * np.abs(both[0] - both[1]) + np.abs(doubt)]))

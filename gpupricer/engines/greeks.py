@@ -12,13 +12,13 @@ import numpy as np
 from gpupricer.core import assets, curves, local_tables
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import Unit
-from gpupricer.core.risk_factors import vol_level
+from gpupricer.core.risk_factors import rate_scale, vol_level
 from gpupricer.core.timeline import is_watched
 from gpupricer.core.trades import Trades
 from gpupricer.engines.gradients import EXTRAPOLATED
 from gpupricer.engines.job import Values
 
-ERROR_GROWTH = (2.0, 4.0, 2.0, 2.0, 2.0)
+ERROR_GROWTH = (2.0, 4.0, 3.0, 2.0, 4.0)
 """How much more an error in the price changes over one natural scale of each input than its own size."""
 
 
@@ -128,7 +128,7 @@ def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, ne
     return np.stack([*rows[:3], whole.theta(next_date), whole.rho(), *rows[3:]])
 
 
-def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> Array:
+def equation_theta(trades: Trades, price: Array, delta: Any, gamma: Any) -> Array:
     """Theta from the one-factor pricing equation, which holds wherever the option is held."""
     now, xp = curves.instantaneous(trades), trades.xp
     vol, ((model, _),) = now.vol, trades.models()
@@ -143,7 +143,8 @@ def equation_theta(trades: Trades, price: Array, delta: Array, gamma: Array) -> 
 
 def restore_curves(trades: Trades, flat: Trades, values: Values) -> None:
     """Turn the Greeks under the curves' means into those under the curves."""
-    assert values.greeks is not None and values.greek_errors is not None
+    assert values.greeks is not None
+    assert values.greek_errors is not None
     (delta, gamma, vega, theta, _), errors = values.greeks, values.greek_errors
 
     def change(*given: Any) -> Array:
@@ -163,18 +164,17 @@ def errors_of(trades: Trades, greeks: Array, error: Any, share: Any) -> Array:
 
     Each Greek times its input's natural scale is a sum of money, and those sums are of one size.
     """
-    deviation, scales = np.clip(assets.deviation(trades), 1e-4, 1), []
+    scales = []
     for asset in trades.assets_in_turn()[: (len(greeks) - 2) // 3]:
         move = asset.spot * np.clip(curves.deviation(asset), 1e-4, 1)
         scales += [move, move * move, vol_level(asset)]
-    life = np.maximum(trades.expiry, 1e-9)
-    units = np.stack([*scales[:3], life, deviation / np.maximum(life, deviation), *scales[3:]])
+    units = np.stack([*scales[:3], np.maximum(trades.expiry, 1e-9), rate_scale(trades), *scales[3:]])
     growth = trades.xp.asarray([*ERROR_GROWTH, *ERROR_GROWTH[:3] * (len(scales) // 3 - 1)])[:, None]
     return (growth * error + share * np.abs(greeks * units).max(axis=0)) / units
 
 
 def from_grids(trades: Trades, values: Values, both: Array, bump: float) -> None:
-    """Set the Greeks and their errors. `both` has them extrapolated, and on the finest grid or tree, on a second axis."""
+    """Set the Greeks and their errors. `both` has a second axis, as in `Refined.both`."""
     values.greeks = both[:, 0].copy()
     values.greek_errors = EXTRAPOLATED * np.abs(both[:, 0] - both[:, 1])
     values.greek_errors += errors_of(trades, both[:, 0], values.error, bump**2 / 2)

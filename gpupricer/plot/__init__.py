@@ -1,7 +1,7 @@
-"""Pictures of a trade, a book's scenarios and a calibration. Each function returns a Matplotlib figure."""
+"""Pictures of a trade, a book's scenarios and risks, and a calibration. Each function returns a Matplotlib figure."""
 
-from gpupricer.plot.markets import ladder, smiles
+from gpupricer.plot.markets import buckets, ladder, smiles
 from gpupricer.plot.simulation import convergence, paths
 from gpupricer.plot.values import heatmap, profile, slices, surface
 
-__all__ = ["convergence", "heatmap", "ladder", "paths", "profile", "slices", "smiles", "surface"]
+__all__ = ["buckets", "convergence", "heatmap", "ladder", "paths", "profile", "slices", "smiles", "surface"]

@@ -1,4 +1,4 @@
-"""A book against the market: its scenario ladder, and a calibration's smiles."""
+"""A book against the market: its scenario ladder and its risks, and a calibration's smiles."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
 from gpupricer.core import local_tables
 from gpupricer.core.arrays import groups
+from gpupricer.exposures import TENORS
 from gpupricer.fitting import SurfaceFit
 from gpupricer.models import LocalVol
 from gpupricer.plot import canvas
@@ -18,6 +19,58 @@ from gpupricer.plot.canvas import Figure
 from gpupricer.scenarios import Scenario
 
 MOST_LABELS, MOST_PANELS = 12, 8
+
+
+def buckets(table: Any, *, title: str | None = None) -> Figure:
+    """Vega by expiry and rho by tenor, stacked by group, from the table of `gpupricer risk`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `risk_book`.
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
+    >>> figure = plot.buckets(gp.risk_book(book))
+    """
+    by = list(table.columns)[1 : list(table.columns).index("trades")]
+    labels = [
+        " ".join(cell for cell in row if isinstance(cell, str)) or "(blank)"
+        for row in zip(*(table[name] for name in by), strict=True)
+    ]
+    amounts = np.array([[table[f"{greek}_{tenor}"] for tenor in TENORS] for greek in ("vega", "rho")], float)
+    totals, parts, labels = amounts[..., -1], amounts[..., :-1] if by else amounts, labels[:-1] if by else ["book"]
+    order = np.argsort(-np.abs(parts[0]).sum(axis=0), kind="stable")
+    each = [(labels[k], parts[..., k]) for k in order[:MOST_LABELS]]
+    each += [("others", parts[..., order[MOST_LABELS:]].sum(axis=2))] * (len(order) > MOST_LABELS)
+    count = max([4, *np.flatnonzero(parts.any(axis=(0, 2))) + 1])
+    figure, panels = canvas.new_figure(title or "The book's risk over time", 2, sharex=True)
+    for k, (axes, name, unit) in enumerate(
+        zip(panels, ("vega for a point", "rho for a basis point"), (1e-2, 1e-4), strict=True)
+    ):
+        above, below, tenors = np.zeros(count), np.zeros(count), list(TENORS)[:count]
+        for (_, own), colour in zip(each, canvas.shades(len(each)), strict=True):
+            heights = own[k, :count] * unit
+            axes.bar(tenors, heights, bottom=np.where(heights < 0, below, above), color=colour)
+            above, below = above + heights.clip(0), below + heights.clip(max=0)
+        (net,) = axes.plot(tenors, totals[k, :count] * unit, "D", color=canvas.KNOCK_OUT)
+        axes.axhline(0, color="black", linewidth=0.8)
+        axes.set(ylabel=name)
+        axes.use_sticky_edges = False
+    names = ["".join(c if c.isprintable() else " " for c in label) for label, _ in each]
+    legend = figure.legend(
+        [*axes.containers, net], [" "] * (len(names) + 1), loc="outside right center", fontsize="small"
+    )
+    for text, name in zip(legend.get_texts(), [*names, "total"], strict=True):
+        text.set(text=name, parse_math=False)
+    return figure
 
 
 def ladder(table: Any, *, title: str | None = None) -> Figure:

@@ -110,7 +110,9 @@ def _moving_states(tracer: Differentiator, states: Sequence[State]) -> tuple[set
     def is_source(place: int) -> bool:
         operation, _, value = tracer.lines[place]
         is_state = operation == "read" and value[0] == "state"
-        return value[1] in found if is_state else operation == "height" or (operation == "read" and value[0] == "moving")
+        return (
+            value[1] in found if is_state else operation == "height" or (operation == "read" and value[0] == "moving")
+        )
 
     while True:
         moves = tracer.moving(is_source)

@@ -6,9 +6,9 @@ A payoff that jumps is cut in two. One part has ramps for its steps, and is diff
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np

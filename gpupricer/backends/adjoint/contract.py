@@ -23,7 +23,9 @@ class Contract:
         self._name, self._state, self._features, self._logic = name, state, features, logic
         self._sizes, kinds = features.payoff.sizes, (features.lower, features.upper)
         self._discount, self._step_rate = (state.given(key, discounts) for key in ("discount", "step_rate"))
-        self._barriers = [state.given(side) if kind else None for side, kind in zip(("lower", "upper"), kinds, strict=True)]
+        self._barriers = [
+            state.given(side) if kind else None for side, kind in zip(("lower", "upper"), kinds, strict=True)
+        ]
         self._knocks_out, self._knocks_in = "out" in kinds, "in" in kinds
         self._pays_early = bool(features.at_hit or self._sizes.pays_on_dates or self._sizes.basis)
         kept = {"alive": self._knocks_out or self._sizes.basis, "untouched": self._knocks_in, "paid": self._pays_early}
@@ -66,7 +68,9 @@ class Contract:
             for level, side in ((lower, -1), (upper, 1))
         )
         has_both = features.lower and features.upper
-        neither = bridge.survival(move, lower, upper, below + above, features.images) if has_both else 1 - (below + above)
+        neither = (
+            bridge.survival(move, lower, upper, below + above, features.images) if has_both else 1 - (below + above)
+        )
         hit = self._survive(1 - below, 1 - above, neither)
 
         def rebate() -> list[Any]:

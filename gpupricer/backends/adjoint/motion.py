@@ -155,7 +155,9 @@ class Motion:
         if self.features.members[k].factors == 1:
             share, rate = state.share, state.share / slopes[-1]
         else:
-            rate = slopes[-1] / (slopes[-1] ** 2 + (1 / state.share - (1 - LAST_CHANCE)) * state.given((k, "usual_variance")))
+            rate = slopes[-1] / (
+                slopes[-1] ** 2 + (1 / state.share - (1 - LAST_CHANCE)) * state.given((k, "usual_variance"))
+            )
             share = rate * slopes[-1]
         state["score", "spot"] += held(rate) * (held(weight) * end - pace)
         state["steered", k] = held(1 - share) * end

@@ -54,7 +54,12 @@ def _run(routine: Routine, numbers: Array, **known: Any) -> list[Any]:
 
 def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -> None:
     """`owners` has each sample's item, in order."""
-    periods, numbers, stages, table = given["periods"][trade], given["numbers"][trade], path.stages.stages, given["table"]
+    periods, numbers, stages, table = (
+        given["periods"][trade],
+        given["numbers"][trade],
+        path.stages.stages,
+        given["table"],
+    )
     items, starts = np.unique(owners, return_index=True)
     scrambles = given["parts"]["scramble"][owners % given["count"]]
     draws = Draws((samples & WORD).astype(np.uint32), (samples >> 32) + scrambles, given["seed"], numbers.dtype)
@@ -69,18 +74,28 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
             given["sums"][items, first + slot] += totals.sum(axis=0)
 
     flags = {"step": "steps", **EVENTS}
-    turns = [(name, k, n) for k, own in enumerate(periods) for name, flag in flags.items() for n in range(own[flag], 0, -1)]
+    turns = [
+        (name, k, n) for k, own in enumerate(periods) for name, flag in flags.items() for n in range(own[flag], 0, -1)
+    ]
     state, tapes = dict[int, Any](), []
     for name, period, left in [("start", 0, 1), *turns, ("finish", len(periods) - 1, 1)]:
-        stage, noise, first = stages[name], next(noises) if name == "step" else [], 2 * len(lower[0]) + period * path.stages.sums
+        stage, noise, first = (
+            stages[name],
+            next(noises) if name == "step" else [],
+            2 * len(lower[0]) + period * path.stages.sums,
+        )
         if noise and count:
             state |= dict(enumerate(np.tensordot(factor, noise[:count], 1), 1))
             precisions = np.array(noise[:count])
             for k in reversed(range(count * path.features.is_stepped)):
-                precisions[k] = (precisions[k] - np.tensordot(factor[k + 1 :, k], precisions[k + 1 :], 1)) * loadings[k - count]
+                precisions[k] = (precisions[k] - np.tensordot(factor[k + 1 :, k], precisions[k + 1 :], 1)) * loadings[
+                    k - count
+                ]
             noise += list(precisions)
         if given["trial"]:
-            add_up(first, range(stage.first_measured, path.stages.sums), _run(stage.trial, numbers[period], state=state))
+            add_up(
+                first, range(stage.first_measured, path.stages.sums), _run(stage.trial, numbers[period], state=state)
+            )
         known = {"noise": noise, "table": table, "left": numbers.dtype.type(left)}
         known["share"] = 1 / (known["left"] + periods["steps_after"][period])
         found = _run(stage.forward, numbers[period], state=state, **known)
@@ -93,13 +108,16 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
         adjoint |= dict(zip(stage.pulled, found, strict=False))
         add_up(first, stage.summed, found[len(stage.pulled) :])
         if (noise := known["noise"]) and count:
-            products = (adjoint[1 + k] * noise[j] for k, j in zip(*lower, strict=True))
+            products = (adjoint[1 + k] * noise[j] for k in range(count) for j in range(k + 1))
             add_up(len(lower[0]) * (period > 0), range(len(lower[0])), products)
             adjoint |= dict.fromkeys(range(1, 1 + count), numbers.dtype.type(0))
         heights = found[len(stage.pulled) + len(stage.summed) :]
         for start, place, amount in zip(heights[::3], heights[1::3], heights[2::3], strict=True):
             span = np.clip(place.astype(np.int64), 0, SPANS - 1)
-            at, later = owners * given["table_length"] + int(start) // SPANS * (SPANS + 1) + span, (place - span) * amount
+            at, later = (
+                owners * given["table_length"] + int(start) // SPANS * (SPANS + 1) + span,
+                (place - span) * amount,
+            )
             for past, part in enumerate((amount - later, later)):
                 np.add.at(given["ends"].reshape(-1), (at + past).ravel(), part.ravel())
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.kernel import Launch
-from gpupricer.backends.numpy_kernels.bridge import mills_ratio
 from gpupricer.core.arrays import Array
+from gpupricer.tracing.graph import mills_ratio
 
 DENSITY_AT_0 = (2 * np.pi) ** -0.5
 CORRIDOR_LIFE = 8

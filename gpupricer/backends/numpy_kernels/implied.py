@@ -6,8 +6,8 @@ import numpy as np
 
 from gpupricer.backends.catalogue import IMPLIED
 from gpupricer.backends.kernel import Launch
-from gpupricer.backends.numpy_kernels.bridge import mills_ratio
 from gpupricer.core.arrays import Array
+from gpupricer.tracing.graph import mills_ratio
 
 DENSITY_AT_0 = (2 * np.pi) ** -0.5
 

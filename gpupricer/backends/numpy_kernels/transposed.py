@@ -31,12 +31,16 @@ class _Transposed:
         self.line, self.waiting, self._at_hit = line, 0 * spots, line.terms.rebate_at_hit > 0
         number, (first, final) = np.arange(line.style.size), line.ends[0]
         stops, is_below = self._is_exercised(values) & (line.payoff > 0), line.nodes <= spots
-        first = np.minimum(np.maximum(first, ((stops & is_below) * (number + 1)).max(axis=2, keepdims=True)), number[-2])
+        first = np.minimum(
+            np.maximum(first, ((stops & is_below) * (number + 1)).max(axis=2, keepdims=True)), number[-2]
+        )
         final = np.minimum(final, np.where(stops & ~is_below, number - 1, final).min(axis=2, keepdims=True))
         self.mass = self._deposited(spots, first, np.maximum(final, first + 1), 1)
 
     def _is_exercised(self, values: Array) -> Array:
-        return (values <= self.line.payoff + 8 * np.finfo(float).eps * (1 + np.abs(values))) & bool(self.line.style.american)
+        return (values <= self.line.payoff + 8 * np.finfo(float).eps * (1 + np.abs(values))) & bool(
+            self.line.style.american
+        )
 
     def _deposited(self, points: Array, first: Array, final: Array, weights: Any) -> Array:
         start, nodes = self.line.cubic(points, first, final)[1], self.line.nodes
@@ -60,7 +64,9 @@ class _Transposed:
         below, above = (free * step.implicitness * step.dt * side for side in (down, up))
         if line.style.american and not line.style.digital:
             excess = later + step.implicitness * (earlier - later) - line.payoff
-            below, above = (np.where(free, own * self._nearness(leaves, excess, side), 0) for own, side in ((below, 1), (above, -1)))
+            below, above = (
+                np.where(free, own * self._nearness(leaves, excess, side), 0) for own, side in ((below, 1), (above, -1))
+            )
         solved = factored(-np.roll(above, 1, axis=2), 1 + below + above, -np.roll(below, -1, axis=2))(given)
         held, ended = solved * free, solved * ~free
         value, is_far = ended * earlier / discount, ~(leaves | line.out)
@@ -68,7 +74,12 @@ class _Transposed:
         self.waiting = self.waiting + _total(value * (line.out & ~(leaves | self._at_hit)))
         self.mass = (held - behind * (given - ended)) / step.implicitness + is_far * ended * (1 + step.growth)
         fall, rise = falls(step.implicitness * earlier / discount + behind * later)
-        return held * fall, held * rise, discounted, (value * is_far)[..., -1:] * (line.terms.sign > 0) * (not line.style.digital)
+        return (
+            held * fall,
+            held * rise,
+            discounted,
+            (value * is_far)[..., -1:] * (line.terms.sign > 0) * (not line.style.digital),
+        )
 
     def _held_share(self, values: Array) -> Array:
         line = self.line
@@ -86,7 +97,9 @@ class _Transposed:
             found[k] = _total(self.mass * (line.undo_date(moved, is_expiry, [later])[0] - earlier)) / step
         below, above, inside, _, point = line.landing(period, watched)
         out, mass = np.where(line.out, 1, below + above), self.mass * ~self._is_exercised(earlier)
-        self.waiting = self.waiting + _total(mass * out * line.owed * ~(self._at_hit | (before & (line.payoff > line.owed))))
+        self.waiting = self.waiting + _total(
+            mass * out * line.owed * ~(self._at_hit | (before & (line.payoff > line.owed)))
+        )
         mass, point = mass * (1 - out), np.where(out > 0, inside, point)
         if before.any():
             held = np.where(after, line.exercised(later), later)
@@ -101,10 +114,19 @@ class _Transposed:
 
 def run(first: int, last: int, *, style: Array, stages: Array, frames: Array, slopes: Array, **given: Any) -> None:
     own = slice(first, last)
-    line, periods, beta = Line(style, given["contracts"][own], given["pieces"][own]), given["periods"][own], given["betas"][own, None, None]
-    local = LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"]) if line.style.local else None
+    line, periods, beta = (
+        Line(style, given["contracts"][own], given["pieces"][own]),
+        given["periods"][own],
+        given["betas"][own, None, None],
+    )
+    local = (
+        LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"]) if line.style.local else None
+    )
     recorded = frames.reshape(given["frame_count"], -1, 1, line.style.size)[::-1]
-    values, (curve_down, curve_up, slope_down, slope_up) = (frame[given["rows"][own]] for frame in recorded), differences(line.nodes)
+    values, (curve_down, curve_up, slope_down, slope_up) = (
+        (frame[given["rows"][own]] for frame in recorded),
+        differences(line.nodes),
+    )
     later, twice = next(values), 2 * np.log(np.maximum(line.nodes, 1e-300))
     line.set_barriers(fields(periods[:, 0]).dormant > 0)
     solver, interest = _Transposed(line, later, given["spots"][own, None, None]), periods["rate"] * periods["length"]
@@ -113,22 +135,36 @@ def run(first: int, last: int, *, style: Array, stages: Array, frames: Array, sl
         line.set_barriers(period.dormant > 0)
         for s in reversed(range(len(stages))):
             step, sums = line.step(period, stages[s]), list[Any]([0] * 4)
-            down, up = generator(line.nodes, local.passed(step.dt * step.steps) if local else period.variance, period.carry, beta)
+            down, up = generator(
+                line.nodes, local.passed(step.dt * step.steps) if local else period.variance, period.carry, beta
+            )
             for _ in range(step.steps):
                 earlier, later = later, next(values)
-                sums = [total + step.dt * part for total, part in zip(sums, solver.advance(step, down, up, earlier, later), strict=True)]
+                sums = [
+                    total + step.dt * part
+                    for total, part in zip(sums, solver.advance(step, down, up, earlier, later), strict=True)
+                ]
             by_down, by_up, discounted, growing = sums
-            by_local, drifts = by_down * curve_down + by_up * curve_up, np.minimum(down, up) < 1e-9 * np.maximum(down, up)
-            ratio = np.where(period.carry > 0, slope_down, slope_up) / (np.where(period.carry > 0, curve_down, curve_up) + 1e-300)
+            by_local, drifts = (
+                by_down * curve_down + by_up * curve_up,
+                np.minimum(down, up) < 1e-9 * np.maximum(down, up),
+            )
+            ratio = np.where(period.carry > 0, slope_down, slope_up) / (
+                np.where(period.carry > 0, curve_down, curve_up) + 1e-300
+            )
             found[BY_RATE] -= discounted
-            found[BY_CARRY] += growing + _total(by_down * slope_down + by_up * slope_up - np.where(drifts, by_local * ratio, 0))
+            found[BY_CARRY] += growing + _total(
+                by_down * slope_down + by_up * slope_up - np.where(drifts, by_local * ratio, 0)
+            )
             by_variance = by_local * ~drifts * np.exp(np.minimum((beta - 1) * twice, 200))
             if local:
                 given["by_nodes"][p, s, own] = by_variance[:, 0]
             else:
                 found[BY_VARIANCE] += _total(by_variance)
                 found[BY_BETA] += _total(by_variance * period.variance * twice)
-        line.owed = line.terms.rebate * np.where(solver._at_hit, 1, np.exp(-interest[:, p + 1 :].sum(axis=1))[:, None, None])
+        line.owed = line.terms.rebate * np.where(
+            solver._at_hit, 1, np.exp(-interest[:, p + 1 :].sum(axis=1))[:, None, None]
+        )
         is_expiry = p == line.style.periods - 1
         earlier, later = later, line.expire(1)[0] if is_expiry else next(values)
         found[BY_KEEPS], found[BY_CASH] = solver.cross(period, is_expiry, earlier, later)

@@ -94,7 +94,10 @@ def rounding_error(trades: Trades, value: Array, share: float) -> Any:
 
 def _plain_gradient(trades: Trades, values: Values, digital: bool, factors: RiskFactors, job: Job) -> Array:
     greeks = plain_greeks(trades, values.price, digital, job)
-    both, gradient = np.stack([greeks, errors_of(trades, greeks, values.error, 1e-13)]), trades.xp.zeros((2, factors.size, trades.size))
+    both, gradient = (
+        np.stack([greeks, errors_of(trades, greeks, values.error, 1e-13)]),
+        trades.xp.zeros((2, factors.size, trades.size)),
+    )
     by_yield = both[:, 0] * (trades.expiry * trades.spot * (1 - trades.future))
     by_yield[0] *= -1
     for name, own in (("spot", both[:, 0]), ("vol", both[:, 2]), ("rate", both[:, 4]), ("dividend_yield", by_yield)):

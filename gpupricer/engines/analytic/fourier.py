@@ -124,5 +124,9 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 
 
 ENGINE = Engine(
-    Analytic(), lambda kind: bool(kind.model.transform) and kind.plain and not kind.curves, _price, falls_back=True, greek_share=1e-7
+    Analytic(),
+    lambda kind: bool(kind.model.transform) and kind.plain and not kind.curves,
+    _price,
+    falls_back=True,
+    greek_share=1e-7,
 )

@@ -104,12 +104,14 @@ class Run:
         self.dates = timeline(trades, None if ladders.exercise_dates is None else ladders.exercise_dates[numbers])
         self.steps = ladders.steps[numbers, : self.dates.ends.shape[1]]
         self.assets = [asset.rescaled(asset.spot) for asset in trades.assets_in_turn()]
-        self.own_dates = [assets.on_dates(asset, self.dates) for asset in self.assets] if self.kind.is_several else [self.dates]
+        self.own_dates = (
+            [assets.on_dates(asset, self.dates) for asset in self.assets] if self.kind.is_several else [self.dates]
+        )
         self.given: dict[Hashable, Any] = self._shared(whole, ladders) | {"mean": (mean / self.unit)[:, None]}
         self.tables: dict[int, slice] = {}
         tables = [np.zeros((0, SPANS, 2))]
         for k, asset in enumerate(trades.assets_in_turn()):
-            found = self._own(k) | {"shift": 0.0, "weight": weight_of(asset, self.kind.on)[:, None]}
+            found: dict[str, Any] = {**self._own(k), "shift": 0.0, "weight": weight_of(asset, self.kind.on)[:, None]}
             if "table" in found:
                 first = sum(map(len, tables))
                 found["row"], self.tables[k] = found["row"] + first, slice(first, first + len(found["table"]))
@@ -127,10 +129,15 @@ class Run:
         tables = ladders.simulation_tables(whole, self.rows, PATHS.variant(**ladders.options(False)))
         own = ladders.trade_tables(whole.take(self.rows), np.dtype(float))
         periods, simulations = tables["periods"].reshape(self.steps.shape), tables["simulations"][:, None]
-        given: dict[Hashable, Any] = {name: 1.0 * periods[name] for name in periods.dtype.names}
+        given: dict[Hashable, Any] = {name: 1.0 * periods[name] for name in periods.dtype.names or ()}
         given |= {side: simulations[f"any_{side}"] for side in ("lower", "upper")}
         given |= {"side": simulations["side"], "rebate": own["rebates"][:, None]}
-        rows = {"terms": tables["all_terms"], "ladder": own["ladders"], "dated": tables["dated"], "rules": tables["rules"]}
+        rows = {
+            "terms": tables["all_terms"],
+            "ladder": own["ladders"],
+            "dated": tables["dated"],
+            "rules": tables["rules"],
+        }
         for name, table in rows.items():
             table = table.reshape(len(self.rows), len(table) // len(self.rows), -1)
             given |= {(name, k): table[..., k] for k in range(table.shape[2])}
@@ -153,7 +160,11 @@ class Run:
     def _usual_variance(self, k: int, complement: Any) -> Array:
         """Of the part of a step that its variance does not drive."""
         asset = self.assets[k]
-        return (self.kind.models[k].variance(curves.flattened(asset)) / asset.expiry)[:, None] * complement**2 * self._dt(self.dates)
+        return (
+            (self.kind.models[k].variance(curves.flattened(asset)) / asset.expiry)[:, None]
+            * complement**2
+            * self._dt(self.dates)
+        )
 
     def _steerable(self) -> Array:
         """The part of a path's deviation so far that steering can use before the payoff next sees it."""
@@ -222,7 +233,9 @@ class Run:
             gradient.add(k, "spot", delta)
             self._add_asset(gradient, k, slopes)
             if with_greeks:
-                aged = self._along(k, slopes, STEP * dates.lengths, lambda step, k=k: self._own(k, lengths=dates.lengths + step))
+                aged = self._along(
+                    k, slopes, STEP * dates.lengths, lambda step, k=k: self._own(k, lengths=dates.lengths + step)
+                )
                 by_time = by_time + aged[..., 0]
         for k, rows in self.tables.items():
             (market,) = local_tables.markets_of(self.assets[k])[0]

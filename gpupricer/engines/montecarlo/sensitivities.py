@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.core import assets, curves
+from gpupricer.core import curves
 from gpupricer.core.arrays import Array, groups, to_host
 from gpupricer.core.fields import Unit
 from gpupricer.core.risk_factors import RiskFactors, room
@@ -28,8 +28,10 @@ QUANTILE = 2.6
 """Student's for 98% from these batches. Derivatives are skewed, and 95% is what they then get."""
 GAMMA_STEP = 0.1
 """In deviations."""
-RULE_SHARE = 0.015
+RULE_SHARE = 0.01
 """A fitted exercise rule that costs the price a little moves its derivatives by more: about this share of them."""
+STEP_SHARE = 6e-3
+"""What Euler's steps may cost the derivative by one point of a surface, as a share of the largest."""
 FEWEST_SAMPLES = 64
 
 
@@ -47,9 +49,10 @@ class Sensitivities:
         self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)
         self._samples, self._mean, self._price, self._doubt = map(to_host, (tally.samples, tally.mean(), price, doubt))
         self._ladders, self._job, kind = sampler.ladders.on_host(), sampler.job, sampler.ladders.kind
-        # Bridge weights make continuous barriers smooth. A payoff that jumps needs wider bumps, or few paths cross it.
+        # Over long steps, a bridge makes a barrier smooth. What jumps needs wider bumps, or few paths cross it.
         self._is_smooth = kind.payoff.is_continuous and kind.european and not (kind.barriers and kind.discrete)
-        self._bump = 0.04 if self._is_smooth and not (kind.barriers and kind.dividends) else 0.1
+        is_sharp = kind.barriers and (kind.dividends or self._ladders.is_biased)
+        self._bump = 0.04 if self._is_smooth and not is_sharp else 0.15
         self._rule_share = 0 if kind.european else RULE_SHARE
 
     def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
@@ -66,8 +69,6 @@ class Sensitivities:
         share, dates = 4 if self._sampler.replicates > 1 else 3, self._sampler.ladders.next_date
         found = to_host(by_bumps(self._trades, lambda moved: self._reprice(moved, rows, share), self._bump, dates))
         greeks = _pooled(found[..., rows].swapaxes(0, 1))
-        if (gammas := self._gamma_from_theta(rows, found[0][:, rows], found[3][:, rows])) is not None:
-            greeks[:, 1] = np.where(_pooled(gammas)[1] < greeks[1, 1], _pooled(gammas), greeks[:, 1])
         greeks[1] += errors_of(self._host.take(rows), greeks[0], 0.0, self._bump**2 / 2)
         return greeks
 
@@ -90,13 +91,25 @@ class Sensitivities:
         theta = (value(aged(part, step)).price - value(aged(part, -step)).price) / (2 * step)
         return replace(slopes, gradient=slopes.gradient + values.gradient[0], theta=slopes.theta + theta)  # type: ignore[index]
 
-    def _gamma_from_theta(self, rows: Array, delta: Array, theta: Array) -> Array | None:
-        """By the pricing equation of a lone lognormal asset."""
-        kind, trades = self._ladders.kind, self._host.take(rows)
-        if not (kind.model.is_lognormal and kind.european) or kind.is_several or schemes.bridging(kind) == "EXTREME":
-            return None
-        with_none, with_one = (equation_theta(trades, self._price[rows], delta, gamma) for gamma in (0, 1))  # type: ignore[arg-type]
-        return (theta - with_none) / (with_one - with_none)
+    @property
+    def _has_equation(self) -> bool:
+        """Whether theta and gamma give each other."""
+        kind = self._ladders.kind
+        is_lone = kind.model.line and not (kind.is_several or kind.model.jumps)
+        return is_lone and kind.european and schemes.bridging(kind) != "EXTREME"
+
+    def _use_equation(self, greeks: Array) -> None:
+        """The less noisy of the two stands for both."""
+        (delta, gamma, _, theta, _), errors = greeks
+        base, with_delta, with_gamma = (
+            equation_theta(self._host, self._price, *each) for each in ((0, 0), (1, 0), (0, 1))
+        )
+        by_delta, by_gamma = with_delta - base, with_gamma - base
+        base, doubt = base + by_delta * delta, np.abs(by_delta) * errors[0]
+        by_theta = np.stack([(theta - base) / by_gamma, (errors[3] + doubt) / np.abs(by_gamma)])
+        by_equation = np.stack([base + by_gamma * gamma, doubt + np.abs(by_gamma) * errors[1]])
+        for row, other in ((1, by_theta), (3, by_equation)):
+            greeks[:, row] = np.where(other[1] < greeks[1, row], other, greeks[:, row])
 
     def _gamma(self, run: Run, k: int) -> Array:
         """From the deltas on either side, with what their distance costs."""
@@ -124,18 +137,24 @@ class Sensitivities:
             return slopes.gradient[:, factors.rows[k, name]].sum(axis=1)
 
         rows = []
-        for k, (model, asset) in enumerate(zip(run.kind.models, self._host.take(run.rows).assets_in_turn(), strict=True)):
+        for k, (model, asset) in enumerate(
+            zip(run.kind.models, self._host.take(run.rows).assets_in_turn(), strict=True)
+        ):
             vega = slopes.shifts[k] if k in slopes.shifts else sum(
                 total(k, field.name) * (2 * asset.raw(field.name) ** 0.5 if field.unit is Unit.VARIANCE else 1)
                 for field in model.fields if field.vega
             )  # fmt: skip
-            gamma = slopes.gammas.get(k, self._gamma_from_theta(run.rows, total(k, "spot"), slopes.theta))
-            is_known = gamma is not None and np.isfinite(gamma).all()
-            rows += [_pooled(total(k, "spot")), _pooled(gamma) if is_known else self._gamma(run, k), _pooled(vega)]  # type: ignore[arg-type]
+            if k in slopes.gammas and np.isfinite(slopes.gammas[k]).all():
+                gamma = _pooled(slopes.gammas[k])
+            elif self._has_equation and model.is_lognormal:  # theta gives it
+                gamma = np.outer([0, np.finfo(float).max], np.ones(asset.size))
+            else:
+                gamma = self._gamma(run, k)
+            rows += [_pooled(total(k, "spot")), gamma, _pooled(vega)]  # type: ignore[arg-type]
         return np.stack([*rows[:3], _pooled(slopes.theta), _pooled(total(0, "rate")), *rows[3:]], axis=1)
 
     def _suits_adjoint(self) -> Array:
-        """For the Greeks. Where a lone asset's payoff is smooth, bumps come near it, and they keep a control variate."""
+        """For the Greeks. Where a lone asset's payoff is smooth, bumps come near it. They keep a control variate."""
         ladders = self._ladders
         is_short = np.bincount(ladders.simulation)[ladders.simulation] <= LONG_LADDER
         is_quick = ladders.steps.sum(axis=1)[ladders.simulation] <= FEW_STEPS
@@ -147,7 +166,11 @@ class Sensitivities:
         for_greeks = is_served & self._suits_adjoint() & bool(job.greeks)
         greeks = np.full((2, 5 + 3 * (len(self._ladders.kind.models) - 1), host.size), np.nan)
         gradient = np.full((2, job.risk.size if job.risk else 0, host.size), np.nan)
-        names = {"spot", "rate", *(field.name for model in self._ladders.kind.models for field in model.fields if field.vega)}
+        names = {
+            "spot",
+            "rate",
+            *(field.name for model in self._ladders.kind.models for field in model.fields if field.vega),
+        }
         factors = RiskFactors.of(host, names)
         factors = job.risk.followed_by(factors) if job.risk else factors
         for run in self._runs(np.flatnonzero(is_served if job.risk else for_greeks)):
@@ -159,6 +182,8 @@ class Sensitivities:
         if job.greeks:
             if (rows := np.flatnonzero(~np.isfinite(greeks).all(axis=(0, 1)))).size:
                 greeks[..., rows] = self._greeks_by_bumps(rows)
+            if self._has_equation:
+                self._use_equation(greeks)
             greeks[1] += errors_of(host, greeks[0], self._doubt, 0.0) + self._rule_share * np.abs(greeks[0])
             values.greeks, values.greek_errors = xp.asarray(greeks)
         if job.risk:
@@ -170,4 +195,5 @@ class Sensitivities:
                 )
                 gradient = np.where(missing, _pooled(found) + np.stack([0 * doubt, doubt]), gradient)
             gradient[1] += 2 * self._doubt / scales + self._rule_share * np.abs(gradient[0])
+            gradient[1] += gradients.of_buckets(host, job.risk, gradient[0], STEP_SHARE)
             values.gradient = xp.asarray(gradient)

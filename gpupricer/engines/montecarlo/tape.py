@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -24,10 +23,10 @@ ROUND_SAMPLES = 64
 """The lanes of any warp divide it."""
 MOST_SAMPLES, ITEM_NANOSECONDS = 2**14, 5e7
 """An item sums no more in float32, and takes no longer on a CPU's core, in one launch."""
-RAMP = 2.0
+RAMP = 2.5
 """Its width, in deviations of what has happened since the payoff last saw the path."""
 
-Given = Mapping[Hashable, Any]
+Given = Mapping[Any, Any]
 """Each broadcasts to a row for each trade and a column for each period."""
 
 
@@ -119,7 +118,9 @@ class Tape:
 
         Where gaps are often exactly 0, the ramp lies on one side, so that it leaves those as the payoff has them.
         """
-        sharp = {(name, k): value for k in range(len(self.path.ramps)) for name, value in (("slope", 1e6), ("middle", 0.5))}
+        sharp = {
+            (name, k): value for k in range(len(self.path.ramps)) for name, value in (("slope", 1e6), ("middle", 0.5))
+        }
         if not sharp:
             return {}
         trial = np.zeros(1, np.int64), np.full(1, TRIAL_SAMPLES), np.zeros(1, np.int64)

@@ -36,7 +36,9 @@ def _transposed(plan: Plan, grid: Grid, own: Array, spots: Array) -> tuple[Array
         TRANSPOSED.variant(),
         part.size,
         cost=3 * size * frames,
-        scratch=TRANSPOSED.constant("TRANSPOSED_BUFFERS") * (size + 33) + 2 * size + one_factor.local_scratch(plan.kind, size),
+        scratch=TRANSPOSED.constant("TRANSPOSED_BUFFERS") * (size + 33)
+        + 2 * size
+        + one_factor.local_scratch(plan.kind, size),
         layout={"width": size},
         style=tables["style"],
         stages=tables["stages"],
@@ -81,10 +83,13 @@ def _on_level(plan: Plan, rows: Array, trades: Trades, dates: Timeline, level: i
         found[0][:, served, : slopes.shape[2]] = slopes
         if plan.kind.model.is_local:
             part = trades.take(served)
-            found[1][served] = _by_table(part, dates if len(served) == trades.size else timeline(part), grid, own, by_nodes)
+            by_table = _by_table(part, dates if len(served) == trades.size else timeline(part), grid, own, by_nodes)
+            found[1][served, : by_table.shape[1]] = by_table
         del grid
     if plan.scheme.order == 1 and not plan.is_given and slower == 1:
-        return [2 * finer - each for each, finer in zip(found, _on_level(plan, rows, trades, dates, level, 2), strict=True)]
+        return [
+            2 * finer - each for each, finer in zip(found, _on_level(plan, rows, trades, dates, level, 2), strict=True)
+        ]
     return found
 
 
@@ -92,7 +97,9 @@ def _of_rows(plan: Plan, factors: RiskFactors, rows: Array, level: int) -> Array
     """On the level before this one, and on it."""
     trades = plan.trades.take(rows).moved_to(np)
     dates, levels = timeline(trades), range(max(level - 1, 0), level + 1)
-    by_period, *by_table = map(np.stack, zip(*(_on_level(plan, rows, trades, dates, each) for each in levels), strict=True))
+    by_period, *by_table = map(
+        np.stack, zip(*(_on_level(plan, rows, trades, dates, each) for each in levels), strict=True)
+    )
     by_rate, by_carry, by_variance, by_beta, by_keeps, by_cash = by_period.swapaxes(0, 1)
     gradient = Gradient(factors, trades, len(levels))
     gradient.add_means(0, "rate", dates.ends, by_rate + by_carry)
