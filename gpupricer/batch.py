@@ -131,16 +131,16 @@ def as_futures(trades: Trades) -> Trades:
     return trades.with_lists({"yield_curve": rates.followed_by(yields) if yields else rates}, yield_curve=numbers)
 
 
-def _dividend_lists(fields: dict[str, Any], market: Market) -> tuple[Any, Lists]:
+def _dividend_lists(fields: dict[str, Any], market: Market, least: float) -> tuple[Any, Lists]:
     """A list for each place in the dividends' own broadcast shape, and those lists' numbers."""
     shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
     entries = xp.zeros((*shape, len(market.dividends), 3))
     for place, dividend in enumerate(market.dividends):
         entries[..., place, 0] = xp.asarray(dividend.time)
         if isinstance(dividend, CashDividend):
-            entries[..., place, 1] = xp.asarray(dividend.amount)
+            entries[..., place, 1] = xp.maximum(xp.asarray(dividend.amount), least)
         else:
-            entries[..., place, 2] = xp.asarray(dividend.fraction)
+            entries[..., place, 2] = xp.maximum(xp.asarray(dividend.fraction), least)
     numbers = xp.arange(math.prod(shape) + 1)
     counts = len(market.dividends) * (numbers > 0)
     lists = Lists(xp.maximum(numbers - 1, 0) * counts, counts, entries.reshape(-1, 3))
@@ -158,7 +158,7 @@ class _Asset(NamedTuple):
 
     @classmethod
     def of(
-        cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_curves: bool
+        cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_all: bool
     ) -> _Asset:
         checks.instance("market", market, Market)
         columns |= _model_columns(model)
@@ -168,7 +168,7 @@ class _Asset(NamedTuple):
         surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
         for name, curve_name in CURVES.items():
             if isinstance(curve := columns.get(name), Curve):
-                if not keeps_curves and (curve.values == curve.values[0]).all():
+                if not keeps_all and (curve.values == curve.values[0]).all():
                     columns[name] = curve.values[0]
                 else:
                     columns[name], columns[curve_name] = 0, 1
@@ -181,7 +181,7 @@ class _Asset(NamedTuple):
         given = (columns | dividend_fields).items()
         fields = {"right" if name == "sign" else name: value for name, value in given if type(value) is not float}
         if market.dividends:
-            columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market)
+            columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market, 1e-15 * keeps_all)
         return cls(columns, lists, fields, surface)
 
     def trades(self, shape: tuple[int, ...], script: Any, xp: Any = None) -> Trades:
@@ -200,7 +200,7 @@ def _by_asset(name: str, values: Any, count: int) -> list[Any]:
 
 
 def _several(
-    contract: Contract, markets: Any, model: Correlated, keeps_curves: bool
+    contract: Contract, markets: Any, model: Correlated, keeps_all: bool
 ) -> tuple[Trades, tuple[int, ...], Any]:
     count, lists = len(model.models), dict[str, Lists]()
     if not isinstance(markets, list | tuple) or len(markets) != count:
@@ -215,7 +215,7 @@ def _several(
         own["initial"] = _by_asset("initial", contract.initial, count)
     each = [
         _Asset.of(
-            columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_curves
+            columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_all
         )
         for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
     ]
@@ -238,16 +238,16 @@ def _several(
 
 
 def broadcast(
-    contract: Contract, market: Any, model: Any, keeps_curves: bool = False, **extra: Any
+    contract: Contract, market: Any, model: Any, keeps_all: bool = False, **extra: Any
 ) -> tuple[Trades, tuple[int, ...], Any]:
     """The trades, their shape, and the array module of the results. `extra` fields only widen the shape.
 
-    A flat curve becomes a constant, which quicker methods take, unless it `keeps_curves`.
+    A flat curve becomes a constant, and a dividend of 0 no date, unless it `keeps_all` for their derivatives.
     """
     if isinstance(model, Correlated):
-        return _several(contract, market, model, keeps_curves)
+        return _several(contract, market, model, keeps_all)
     lists: dict[str, Lists] = {}
-    asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_curves), None
+    asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_all), None
     if isinstance(contract, Option) and contract.on:
         raise InvalidInput("on is given, but the model has one asset: use Correlated, with a list of markets")
     if not isinstance(contract, Option) and asset.surface and not isinstance(model, LocalVol):

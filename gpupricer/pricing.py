@@ -340,9 +340,9 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
             job.progress.advance(np.inf)
 
 
-def _afresh(trades: Trades, method: Method | None, job: Job) -> Values:
-    """Domestic values, of trades that may be of any kinds."""
-    return _price_in_place(trades.renumbered().replace(foreign=0.0), method, job).values
+def _afresh(trades: Trades, job: Job) -> Values:
+    """Domestic values, by whichever method suits each trade."""
+    return _price_in_place(trades.renumbered().replace(foreign=0.0), None, job).values
 
 
 def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
@@ -362,7 +362,7 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
         else:
             if job.risk:
                 part = trades.take(xp.flatnonzero(done))
-                complete(part, job.risk, resolved, partial(_afresh, method=method, job=job.for_prices()))
+                complete(part, job.risk, resolved, partial(_afresh, job=job.for_prices()))
             priced.values.put(xp.flatnonzero(done), resolved)
             if trades.script and (failed := to_host(np.flatnonzero(~np.isfinite(priced.values.price)))).size:
                 priced.refusals.append(Refusal(Unsupported, failed, [NOT_A_NUMBER] * failed.size))

@@ -115,10 +115,10 @@ def risk(
     >>> market = gp.Market(100, gp.Curve([0.5, 1, 2], [0.04, 0.05, 0.05]))
     >>> found = gp.risk(put, market, gp.BlackScholes(0.2))
     >>> print(found.gradient["vol"].round(1), found.gradient["rate"].round(0))
-    37.6 [ -8. -21.   0.]
+    37.5 [-13. -18.   0.]
     """
     checks.instance("method", method, *METHODS, type(None))
-    trades, shape, xp = broadcast(option, market, model, keeps_curves=True)
+    trades, shape, xp = broadcast(option, market, model, keeps_all=True)
     factors = RiskFactors.of(trades)
     job = replace(Job.of(tol, greeks, dtype, backend, threads), risk=factors)
     if progress is not None:

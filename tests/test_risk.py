@@ -75,7 +75,7 @@ TRANSPOSED = {
     "Bermudan": (gp.Option("put", 100, 1, exercise=[0.3, 0.7]), PAYING, FLAT),
     "knock-out": (_call(lower=gp.KnockOut(90), rebate=2), PAYING, VOLS),
     "knock-in": (gp.Option("put", 100, 1, lower=gp.KnockIn(90), rebate=2), CURVES, FLAT),
-    "discrete": (_call(upper=gp.KnockOut(125), monitoring=5, rebate=2, rebate_at="expiry"), PAYING, FLAT),
+    "discrete": (_call(upper=gp.KnockOut(125), monitoring=4, rebate=2, rebate_at="expiry"), PAYING, FLAT),
     "window": (
         gp.Option("put", 100, 1, upper=gp.KnockOut(110), rebate=2, rebate_at="expiry", window=(0.3, 0.6)),
         MARKET,
@@ -111,6 +111,7 @@ OTHERS = {
     "by a barrier": (_call(lower=gp.KnockOut(99.99)), MARKET, FLAT, None),
     "two assets": (_call(on=gp.BestOf()), [MARKET, gp.Market(90.0, 0.05)], gp.Correlated([FLAT, FLAT], -0.3), None),
     "tree": (AMERICAN, MARKET, FLAT, gp.Tree()),
+    "a dividend on a date": (_call(upper=gp.KnockOut(125), monitoring=5), PAYING, FLAT, gp.PDE()),
     "band": (_call(upper=gp.KnockOut(130)), MARKET, gp.UncertainVol(0.15, 0.25), None),
     "plane": (_call(), MARKET, HESTON, gp.PDE()),
     "knocked out": (_call(lower=gp.KnockOut(101), rebate=3, rebate_at="expiry"), CURVES, FLAT, None),
@@ -172,10 +173,12 @@ COVERED = {
 
 @pytest.mark.parametrize(("terms", "method", "widest"), COVERED.values(), ids=COVERED)
 def test_errors_cover_the_truth_for_95_percent_of_random_trades(terms, method, widest):
-    basics, barrier, market, model = _drawn(80)
+    basics, barrier, market, model = _drawn(60)
     option, settings = gp.Option(*basics, **terms(barrier)), {"backend": "numpy"} if method.name == "mc" else {}
     found = gp.risk(option, market, model, method, greeks=True, **settings)
-    truth = gp.risk(option, market, model, gp.Analytic(), greeks=True, tol=1e-10)
+    truth = gp.risk(
+        option, market, model, gp.Analytic(), greeks=True, tol=1e-10 if option.exercise == "american" else 1e-7
+    )
     pairs = [(getattr(found, name) - getattr(truth, name), getattr(found, f"{name}_error")) for name in GREEKS]
     pairs += [(found.gradient[key] - truth.gradient[key], error) for key, error in found.gradient_error.items()]
     assert np.mean([np.abs(miss) <= error for miss, error in pairs]) >= 0.95

@@ -193,7 +193,7 @@ def risk_book(
     for name in (by := [by] if isinstance(by, str) else by) or ():
         checks.instance("a name in by", name, str)
     job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
-    opened = Book(book, Reading(**reading), job)
+    opened = Book(book, Reading(**reading), job, grouped=True)
     with pricer_on(cluster, backend, threads) as pricer:
         return frames.like(book, risks.risks(opened, by, method, job, tables.Summary(), pricer))
 

@@ -34,10 +34,11 @@ LEAST_PERCENT_VOL = 3
 
 
 class Layout:
-    """A `quoted` book is read for its quotes, and not for a model."""
+    """A `quoted` book is read for its quotes, and not for a model. A `grouped` one is added up by underlying."""
 
-    def __init__(self, source: Source, reading: Reading, quoted: bool) -> None:
+    def __init__(self, source: Source, reading: Reading, quoted: bool, grouped: bool = False) -> None:
         self.source, self.reading, self.quoted = source, reading, quoted
+        self._needs_names = grouped or bool(reading.markets)
         self.is_own = self._has_own_headers()
         """Whether it is in the book format, and not a vendor's. Less is inferred from such a book."""
         self._sections = Sections(source, not self.is_own)
@@ -93,7 +94,7 @@ class Layout:
 
     def _wanted(self) -> set[str]:
         wanted = set(FIELDS) - (set() if self.reads_quotes else _QUOTES)
-        wanted |= {"underlying"} if self.reading.markets else set()
+        wanted |= {"underlying"} if self._needs_names else set()
         if self.quoted:
             return wanted - _POSITION - set(MODEL_FIELDS) | {"vol"}
         return wanted - {"symbol"} if self.is_own else wanted
@@ -108,7 +109,7 @@ class Layout:
         wanted = self._wanted() - set(self.reading.cells) - ({"right"} if self.sides else set())
         headed = self._sections.headed if not self.is_own and self._samples.head.height else ()
         fields = matching.match(meanings, self._samples, self.reading.headers, wanted, headed)
-        if self.reading.markets and "underlying" in wanted and "symbol" not in fields:  # each may have but one trade
+        if self._needs_names and "underlying" in wanted and "symbol" not in fields:  # each may have but one trade
             free = [
                 name for name in self.names if name not in fields.values() and not self._samples[name].symbols.height
             ]

@@ -50,14 +50,14 @@ def chains(rows: Rows) -> list[tuple[str, Array]]:
 
 
 class Book:
-    def __init__(self, book: Any, reading: Reading, job: Job, quoted: bool = False) -> None:
-        """`book` is a path or a frame. A `quoted` one has market prices, and its model's columns are not read."""
+    def __init__(self, book: Any, reading: Reading, job: Job, quoted: bool = False, grouped: bool = False) -> None:
+        """`book` is a path or a frame. `quoted` and `grouped` are as for its `Layout`."""
         frames.check_not_forked()
         self.calendar, self._job = reading.calendar, job
         source = files.source(book, reading)
         if reading.sheet is not None and source.sheet is None:
             raise InvalidInput(f"sheet is {reading.sheet!r}, but the book is no workbook")
-        self.layout = Layout(source, reading, quoted)
+        self.layout = Layout(source, reading, quoted, grouped)
         self._notation = notation_of(self.layout)
         self._markets = Markets(reading) if reading.markets else None
         self._starts: dict[float, Moment] = {}

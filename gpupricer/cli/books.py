@@ -20,15 +20,15 @@ class Run:
     """A command's book, from opening it to the closing summary."""
 
     def __init__(
-        self, path: Path, output: Path | None, reading: Reading, job: Job, quoted: bool = False, extends: bool = True
+        self, path: Path, output: Path | None, reading: Reading, job: Job, extends: bool = True, **purpose: bool
     ) -> None:
-        """A command that `extends` the book writes all its rows and columns out again."""
+        """A command that `extends` the book writes all its rows and columns out again. The `purpose` is `Book`'s."""
         from gpupricer.book.output import is_the_book
         from gpupricer.book.reader import Book
         from gpupricer.book.tables import Summary
 
         self.started, self.summary, self.output, self.job = time.perf_counter(), Summary(), output, job
-        self.book, self.sheet = Book(path, reading, job, quoted), "book"
+        self.book, self.sheet = Book(path, reading, job, **purpose), "book"
         if output is not None and any(is_the_book(output, market) for market in reading.markets):
             raise InvalidInput("the output is a market file, which would be lost: name another file")
         if output is not None and is_the_book(output, path):
@@ -96,7 +96,8 @@ def risk(
         plots.check_name(plot)
         from gpupricer.plot import buckets
     chosen = o.method_of(method, paths, steps, seed, sampler)
-    run = Run(book, output, reading, Job.of(tol, True, dtype, own_backend(cluster, backend), threads), extends=False)
+    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
+    run = Run(book, output, reading, job, extends=False, grouped=True)
 
     def tables(pricer: Any) -> Iterable[Any]:
         table = risks.risks(run.book, by or None, chosen, run.job, run.summary, pricer)

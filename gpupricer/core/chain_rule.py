@@ -46,17 +46,16 @@ class Gradient:
             self.add(k, name, (slopes.swapaxes(0, 1) @ weights).swapaxes(0, 1))
 
     def add_dividends(self, k: int, dates: Timeline, by_keeps: Array, by_cash: Array) -> None:
-        """A dividend of 0 is no date of the timeline, and so is left as NaN."""
+        """By the dividend of the date that ends each period."""
         if not (self.wants(k, "dividends") and (asset := self.trades.asset(k)).uses("dividends")):
             return
-        (times, _, fractions), listed = asset.dividend_table(), asset.listed("dividends")
+        times, _, fractions = asset.dividend_table()
         period = np.minimum(
             count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), dates.periods[:, None] - 1
         )
         by_keeps, by_cash = (np.take_along_axis(each, period[None], axis=2) for each in (by_keeps, by_cash))
         slopes = np.where(fractions > 0, -by_keeps, by_cash * asset.dividend_scale[:, None])
-        is_empty = (listed[0] > asset.elapsed[:, None]) & (listed[1] + listed[2] == 0)
-        self.add(k, "dividends", np.where(np.isfinite(times), slopes, np.where(is_empty, np.nan, 0)))
+        self.add(k, "dividends", np.where(np.isfinite(times), slopes, 0))
 
     def add_local(self, k: int, slopes: Array) -> None:
         """By each of the `variances` of a table of local volatility, which the trades share."""

@@ -199,7 +199,7 @@ def table(surface: Surface, trade: Trades, shift: float, horizon: float) -> Tabl
     own = cells(surface, trade, shift, horizon)
     (x, shares), edges, variance = own.fixed, own.edges, own.numbers[0]
     lengths, middles, strikes = np.diff(edges)[:, None], (edges[:-1] + edges[1:]) / 2, np.exp(x)
-    gained, density = gained_and_density(*own.numbers, x, shares, has_cash=own.has_cash)  # type: ignore[call-arg]
+    gained, density = gained_and_density(*(*own.numbers, x, shares), has_cash=own.has_cash)
     (wanted, reached), moneyness = repaired(gained, own.implied), x - np.log(own.numbers[5])
     gained = np.diff(reached, axis=0, prepend=0) + LEAST_VARIANCE * own.implied
     is_relevant = (moneyness**2 < RELEVANT**2 * variance) & (strikes > 2 * dividends_of(trade)[1].sum())

@@ -215,8 +215,9 @@ class RiskFactors:
                 times = asset.listed(listed)[0].T[: len(own)]
                 if name != "dividends":  # a point reaches back to the one before it
                     times = np.vstack([np.zeros(trades.size), times[:-1]])
-                is_late = times > (asset.expiry + asset.elapsed) * (1 + 1e-9)
-                own[: len(times)] &= ~is_late | (asset.raw(listed) == 0)
+                is_idle = times > (asset.expiry + asset.elapsed) * (1 + 1e-9)
+                is_idle |= (times <= asset.elapsed) & (name == "dividends")
+                own[: len(times)] &= ~is_idle | (asset.raw(listed) == 0)
             own &= (name != "dividend_yield") | (asset.future == 0)
         return found
 

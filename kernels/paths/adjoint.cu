@@ -144,7 +144,7 @@ struct Course {
   }
 };
 
-// Item `trade × count + part` adds that part's adjoints to its own `ends`, and to its own `sums`: those of the
+// Item `trade × count + part` adds that part's adjoints to its own `ends`, and writes its own `sums`: those of the
 // loadings in the first period and in the others, and then each period's.
 KERNEL void adjoint(WORK, const Part* parts, int count, int period_count, const Period* periods, const real* numbers,
                     const real* loadings, const real* table, const Bisection* bisections, const unsigned* sobol_table,
@@ -181,7 +181,7 @@ KERNEL void adjoint(WORK, const Part* parts, int count, int period_count, const 
     }
     ROLLED for (int k = 0; k < length; ++k) {
       const double total = warp.sum(totals[k]);
-      if (warp.leads()) sums[warp.index * length + k] += total;
+      if (warp.leads()) sums[warp.index * length + k] = total;
     }
   }
 }

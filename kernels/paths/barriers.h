@@ -8,7 +8,8 @@ enum Bridging { NOTHING, TOUCH, EXTREME };
 
 RECORD Simulation {
   int first_payoff, payoffs;
-  int scramble;  // which of the Sobol scrambles
+  int scramble;           // which of the Sobol scrambles
+  unsigned first_number;  // of its paths, for a batch that goes on where another ends
   int knocks_in, rebate_at_hit, controlled;
   real out_lower, out_upper;  // the knock-outs
   real any_lower, any_upper;  // the barriers of either kind

@@ -162,7 +162,7 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
         const int64 start = first_sample + round * Warp::SIZE;
         // Lanes past the last sample repeat the block's first, whose deviation is 0.
         if (from.step == 0) sample.number = warp.spread_words([&](int rank) {
-          return unsigned(start + rank < samples ? start + rank : first_sample);
+          return sim.first_number + unsigned(start + rank < samples ? start + rank : first_sample);
         });
         Draws draws;
         draws.path_low = sample.number, draws.path_high = unsigned(first_sample >> 32) + sim.scramble;

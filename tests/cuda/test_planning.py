@@ -8,15 +8,21 @@ from scipy import special
 
 import gpupricer as gp
 from gpupricer.engines import montecarlo
-from gpupricer.engines.montecarlo import least_squares
+from gpupricer.engines.montecarlo import least_squares, tape
 from tests.cuda.shim import arrays
 from tests.released import cases
-from tests.workloads import WORKLOADS
+from tests.workloads import SMILE, WORKLOADS
 
 MODELS = cases.MODELS | {"merton": gp.Merton(0.2, [1, 2, 0.5], -0.1, 0.15), "wild": gp.BlackScholes([0.1, 1.2, 0.4])}
 CONTRACTS = cases.CONTRACTS | {"american_digital": {"exercise": "american", "payoff": gp.Digital(50)}}
 FLAT = gp.BlackScholes(0.25)
 METHODS = [None, gp.MonteCarlo(300), gp.MonteCarlo(steps=3), gp.PDE(16, 20), gp.PDE(scheme="explicit"), gp.Tree()]
+
+
+@pytest.fixture(autouse=True)
+def the_same_sums(monkeypatch):
+    """A GPU cuts an adjoint's batches finer, which changes their rounding."""
+    monkeypatch.setattr(tape, "PARTS", tape.PARTS[:1] * 2)
 
 
 def outcome(arguments, backend, **settings):
@@ -84,6 +90,26 @@ def test_scripts_do_too(quick_cupy, monkeypatch):
     script = gp.Script(lambda spot, _, terms: spot * special.gamma(terms.x), [1], terms={"x": [3, 4]})
     prices = gp.price(script, gp.Market(100), gp.BlackScholes([0.2, 0]), backend="cuda").price
     assert prices == pytest.approx([200, 600], rel=1e-3)
+
+
+def test_gradients_do_too(quick_cupy, monkeypatch):
+    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
+    for name in (name for name in WORKLOADS if name.startswith(("adjoint", "transposed"))):
+        np.testing.assert_equal(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
+    market, strikes = gp.Market(100, gp.Curve([0.5, 2], [0.03, 0.05])), quick_cupy.asarray([90.0, 110.0])
+    for terms, model, method in (
+        ({"expiry": [0, 1]}, gp.BlackScholes(SMILE.surface), None),
+        ({"lower": gp.KnockIn(80), "rebate": 1, "settle_in": "foreign"}, gp.Heston(0.04, 1, 0.05, 0.4, -0.5), gp.PDE(16, 4, 5)),
+        ({"payoff": gp.Asian(3)}, FLAT, gp.MonteCarlo(200)),
+        ({}, gp.Merton(0.2, 0, -0.1, 0.1), gp.MonteCarlo(200)),
+    ):
+        ours, theirs = (
+            gp.risk(gp.Option("put", own, **{"expiry": 1} | terms), market, model, method, backend=backend, greeks=True)
+            for own, backend in ((strikes, "cuda"), (strikes.get(), "native"))
+        )
+        for key, slopes in theirs.gradient.items():
+            np.testing.assert_allclose(ours.gradient[key].get(), slopes, rtol=0, atol=1e-5)
+        np.testing.assert_allclose(ours.rho_error.get(), theirs.rho_error, rtol=1e-3)
 
 
 def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy, monkeypatch):

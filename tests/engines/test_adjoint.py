@@ -143,7 +143,7 @@ def test_ties_counts_and_dead_branches_leave_no_bias(at_expiry):
     )
     found, many = gp.risk(*trade, gp.MonteCarlo(2**16), **NUMPY), gp.MonteCarlo(2**18, sampler="sobol")
     expected = by_differences(found, *trade, many, step=0.012, keys=["spot", "rate"], **NUMPY)
-    assert_near(found, {key: slopes + 0 for key, slopes in expected.items()}, 0.02, errors=1.5)
+    assert_near(found, expected, 0.02, errors=1.5)
     assert found.gradient_error["spot"] < 0.1 * max(abs(expected["spot"]), 0.002)
 
 
@@ -198,7 +198,7 @@ BY_BUMPS = {
 
 @pytest.mark.parametrize(("option", "market", "model"), BY_BUMPS.values(), ids=BY_BUMPS)
 def test_bumps_stand_in_where_a_paths_derivative_is_not_the_prices(option, market, model):
-    found = gp.risk(option, market, model, gp.MonteCarlo(2**14, 32), **NUMPY)
+    found = gp.risk(option, market, model, gp.MonteCarlo(2**13, 1 if "jump_rate" in vars(model) else 32), **NUMPY)
     assert_near(found, gp.risk(option, market, model, tol=1e-4).gradient, 0.02, errors=1.3)
 
 

@@ -123,7 +123,7 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
 
 
 def run(first: int, last: int, *, path: Adjoint, **given: Any) -> None:
-    count = given["count"]
+    count, given["sums"][first:last] = given["count"], 0
     for trade in range(first // count, (last - 1) // count + 1):
         items = np.arange(max(first, trade * count), min(last, (trade + 1) * count))
         parts = given["parts"][items % count]

@@ -89,7 +89,7 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, blocks: int, 
         starts = (given["first_block"] + np.arange(begin, end))[:, None] * BLOCK_SAMPLES
         numbers = starts + np.arange(BLOCK_SAMPLES)
         numbers = np.where(numbers < given["samples"], numbers, starts).ravel()
-        low = (numbers & WORD).astype(np.uint32)
+        low = (numbers + sim["first_number"] & WORD).astype(np.uint32)
         draws = Draws(low, (numbers >> 32) + sim["scramble"], given["seed"], terms.dtype)
         normals = draws.normals("PRICING")
         if given["sobol"]:

@@ -107,7 +107,7 @@ def _run_remotely(task: Task, job: Job) -> tuple[Array, ...]:
 
 class Sampler:
     """Samples are counted for each replicate: Sobol has one for each scramble, and plain paths just one, unless they
-    are `in_batches`."""
+    are `in_batches`, which follow one another."""
 
     def __init__(self, ladders: Ladders, method: MonteCarlo, job: Job, in_batches: bool = False) -> None:
         self.ladders, self.method, self.job = ladders, method, job
@@ -170,8 +170,9 @@ class Sampler:
         for name in ("simulations", "processes", "all_terms", "ladders", "rebates") if replicates > 1 else ():
             tables[name] = tables[name][np.tile(self._xp.arange(len(tables[name])), replicates)]
         simulations = tables["simulations"]
-        simulations["scramble"] = self._xp.arange(replicates * starts.size) // starts.size
-        simulations["first_payoff"] = np.tile(starts, replicates) + simulations["scramble"] * rows.size
+        replicate = self._xp.arange(replicates * starts.size) // starts.size
+        simulations["scramble" if self._is_sobol else "first_number"] = replicate * (1 if self._is_sobol else stop)
+        simulations["first_payoff"] = np.tile(starts, replicates) + replicate * rows.size
         simulations["payoffs"] = np.tile(np.diff(starts, append=rows.size), replicates)
 
         steps = self._steps[rows[starts]]

@@ -21,6 +21,8 @@ SPANS = ADJOINT.constant("TABLE_SPANS")
 TRIAL_SAMPLES = 256
 ROUND_SAMPLES = 64
 """The lanes of any warp divide it."""
+PARTS = ((4, 2**14), (256, 2**20))
+"""On a CPU and on a GPU: the most items in a batch, and the most entries in all their copies of the table."""
 MOST_SAMPLES, ITEM_NANOSECONDS = 2**14, 5e7
 """An item sums no more in float32, and takes no longer on a CPU's core, in one launch."""
 RAMP = 2.5
@@ -50,10 +52,8 @@ class Tape:
 
     def _parts(self, samples: int) -> tuple[Array, Array, Array]:
         """The first sample, the count and the scramble of each part of each batch."""
-        most = 4 if self.job.backend.xp is np else 256
-        is_sobol, count = self.method.sampler == "sobol", max(min(most, 2**14 * most // 4 // max(self._ends, 1)), 1)
-        if self.job.backend.xp is not np:
-            count = min(max(count, 16), max(samples // (BATCHES * ROUND_SAMPLES), 1))
+        (most, entries), is_sobol = PARTS[self.job.backend.xp is not np], self.method.sampler == "sobol"
+        count = max(min(most, entries // max(self._ends, 1), samples // (BATCHES * ROUND_SAMPLES)), 1)
         if is_sobol:
             edges = np.linspace(0, samples // ROUND_SAMPLES, count + 1).astype(np.int64) * ROUND_SAMPLES
             return np.tile(edges[:-1], BATCHES), np.tile(np.diff(edges), BATCHES), np.arange(BATCHES).repeat(count)
@@ -91,6 +91,7 @@ class Tape:
         mirrors = 2 if self.method.antithetic and not is_trial else 1
         cost = mirrors * (steps + 2) * (2 + path.lines / 4 + loadings / 6)
         sums, ends = job.backend.xp.zeros((items, length)), job.backend.xp.zeros((items, self._ends), job.dtype)
+        added = job.empty(sums.shape)
         span = int(np.clip(ITEM_NANOSECONDS / cost, ROUND_SAMPLES, MOST_SAMPLES)) // ROUND_SAMPLES * ROUND_SAMPLES
         for done in range(0, int(counts.max()), span):
             own = np.clip(counts - done, 0, span)
@@ -103,10 +104,11 @@ class Tape:
                 count=len(own),
                 mirrors=mirrors,
                 trial=is_trial,
-                sums=sums,
+                sums=added,
                 ends=ends,
                 **arguments,
             )
+            sums += added
         batches = 1 if is_trial else BATCHES
         found = (each.reshape(trades, batches, len(first) // batches, each.shape[1]) for each in (sums, ends))
         sums, ends = (job.fetch(each[:, :, 0] if each.shape[2] == 1 else each.sum(axis=2)) for each in found)

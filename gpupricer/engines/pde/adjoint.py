@@ -104,7 +104,8 @@ def _of_rows(plan: Plan, factors: RiskFactors, rows: Array, level: int) -> Array
     gradient = Gradient(factors, trades, len(levels))
     gradient.add_means(0, "rate", dates.ends, by_rate + by_carry)
     gradient.add_means(0, "dividend_yield", dates.ends, -by_carry)
-    gradient.add_dividends(0, dates, by_keeps, by_cash)
+    # A dividend on a monitoring date moves a jump through a cell, which only a wide bump resolves.
+    gradient.add_dividends(0, dates, *(np.where(dates.observed, np.nan, each) for each in (by_keeps, by_cash)))
     if by_table:
         gradient.add_local(0, by_table[0])
     else:
