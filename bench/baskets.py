@@ -22,15 +22,18 @@ COUPON, COUPON_BARRIER, CALL_BARRIER, PROTECTION = 0.02, 0.7, 1.0, 0.6
 STEP = DAYS / 365
 
 
-def _notes(count: int, paths: int, has_own_dates: bool = False) -> Run:
+def notes(count: int, has_own_dates: bool = False) -> tuple[Any, ...]:
     """Each has its own terms."""
     drawn = np.random.default_rng(0).uniform(-1, 1, (5, count)) * (count > 1)
     dates = STEP * (np.arange(1, DATES + 1) + (0.9 * drawn[4][:, None] if has_own_dates else 0))
     initial = SPOT * (1 + 0.1 * drawn[0][:, None] * [1, -1, 0.5])
     terms = np.array([[COUPON], [COUPON_BARRIER], [PROTECTION]]) * (1 + 0.1 * drawn[1:4])
-    notes = gp.Autocallable(dates, initial, terms[0], terms[1], CALL_BARRIER, terms[2], memory=True)
-    model = gp.Correlated([gp.BlackScholes(vol) for vol in VOLS], MATRIX)
-    return pricing(notes, [gp.Market(SPOT, RATE)] * 3, model, gp.MonteCarlo(paths, antithetic=False))
+    note = gp.Autocallable(dates, initial, terms[0], terms[1], CALL_BARRIER, terms[2], memory=True)
+    return note, [gp.Market(SPOT, RATE)] * 3, gp.Correlated([gp.BlackScholes(vol) for vol in VOLS], MATRIX)
+
+
+def _notes(count: int, paths: int, has_own_dates: bool = False) -> Run:
+    return pricing(*notes(count, has_own_dates), gp.MonteCarlo(paths, antithetic=False))
 
 
 @jit
@@ -60,7 +63,7 @@ def _by_loop(paths: int) -> Run:
     return partial(_note_loop, paths, np.random.default_rng(0), VOLS[:, None] * np.linalg.cholesky(MATRIX) * STEP**0.5)
 
 
-def _by_dal(paths: int) -> Run:
+def by_dal(paths: int, **adjoint: Any) -> Run:
     dal, names = scripts.loaded_dal(), ["EQ[A]", "EQ[B]", "EQ[C]"]
     dal.EvaluationDate_Set(today := dal.Date_(2027, 1, 4))
     each = (
@@ -73,7 +76,7 @@ def _by_dal(paths: int) -> Run:
     product = dal.Product_New([today.AddDays(DAYS * date) for date in range(DATES + 1)], events)
     matrix = dal.DoubleMatrix_(MATRIX.tolist())
     data = dal.CorrelatedBSModelData_New(names, [SPOT] * 3, VOLS.tolist(), [0.0] * 3, RATE, matrix)
-    return lambda: dal.MonteCarlo_Value(product, data, paths, "irn", compiled=True)["PV"]
+    return scripts.valued(product, data, paths, **adjoint)
 
 
 @cache
@@ -83,7 +86,7 @@ def _true_note() -> float:
 
 def contests() -> Iterator[Contest]:
     contest, work = partial(Contest, scale=1.0, scales=False), "a worst-of-three autocallable, 12 dates"
-    for peer, target, theirs in (("a Numba loop on a `Generator`", 3, _by_loop), ("DAL's scripted engine", 4, _by_dal)):
+    for peer, target, theirs in (("a Numba loop on a `Generator`", 3, _by_loop), ("DAL's scripted engine", 4, by_dal)):
         yield contest(work, peer, target, "path", partial(_notes, 1), PATHS, theirs, PATHS, _true_note)
     one = partial(lambda count: on_one_thread(_notes(count, 2**15)))
     for name, has_own_dates in (("", False), (", each on its own dates", True)):

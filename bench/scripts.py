@@ -61,7 +61,15 @@ def loaded_dal() -> Any:
     return dal
 
 
-def by_dal(start: str, weekly: str, last: str, paths: int, model: Callable[..., Any] | None = None) -> Run:
+def valued(product: Any, data: Any, paths: int, **adjoint: Any) -> Run:
+    """By DAL. With the settings of its `adjoint`, the run gives all its derivatives, and else the price."""
+    run = partial(loaded_dal().MonteCarlo_Value, product, data, paths, "irn", compiled=True, **adjoint)
+    return run if adjoint else lambda: run()["PV"]
+
+
+def by_dal(
+    start: str, weekly: str, last: str, paths: int, model: Callable[..., Any] | None = None, **adjoint: Any
+) -> Run:
     """Its compiled evaluator, on the quicker of its pseudo-random generators. Its weeks are 7 days of 365, so the
     rate and the variance are scaled to give the same trade.
 
@@ -73,7 +81,7 @@ def by_dal(start: str, weekly: str, last: str, paths: int, model: Callable[..., 
     product = dal.Product_New([today.AddDays(7 * week) for week in range(WEEKS + 1)], events)
     data = dal.BSModelData_New(SPOT, VOL * scale**0.5, RATE * scale, 0.0)
     data = model(dal, data, scale) if model else data
-    return lambda: dal.MonteCarlo_Value(product, data, paths, "irn", compiled=True)["PV"]
+    return valued(product, data, paths, **adjoint)
 
 
 def _on_paths(contract: gp.Option | gp.Script, paths: int) -> Run:

@@ -23,17 +23,23 @@ LOCAL_VOLS = VOL * np.sqrt(SPOT / SPOTS)
 
 
 @cache
-def _model() -> gp.LocalVol:
-    options = gp.Option(np.where(STRIKES > SPOT, "call", "put"), STRIKES, EXPIRIES[:, None])
+def cev_smile(
+    expiries: tuple[float, ...] = tuple(EXPIRIES), strikes: tuple[float, ...] = tuple(STRIKES)
+) -> gp.LocalVol:
+    """Where a price is too small to invert, the volatility is the limit of a short expiry."""
+    options = gp.Option(np.where(np.array(strikes) > SPOT, "call", "put"), strikes, np.array(expiries)[:, None])
     prices = gp.price(options, MARKET, gp.CEV(VOL * SPOT**0.5, 0.5)).price
-    return gp.LocalVol(gp.Surface(EXPIRIES, STRIKES, gp.implied_vol(prices, options, MARKET).vol))
+    far = VOL * np.log(options.strike / SPOT + 1e-9) / (2 * np.sqrt(options.strike / SPOT + 1e-9) - 2)
+    return gp.LocalVol(
+        gp.Surface(expiries, strikes, np.where(prices > 1e-12, gp.implied_vol(prices, options, MARKET).vol, far))
+    )
 
 
 def _puts(count: int, is_flat: bool = False) -> Run:
     """With one flat volatility, trades of one expiry would share a grid."""
     t = drawn(count)
     puts = gp.Option("put", t.strike, t.expiry, exercise="american")
-    return pricing(puts, MARKET, gp.BlackScholes(VOL + t.vol / 100) if is_flat else _model(), gp.PDE(GRID, GRID))
+    return pricing(puts, MARKET, gp.BlackScholes(VOL + t.vol / 100) if is_flat else cev_smile(), gp.PDE(GRID, GRID))
 
 
 def _quantlib_puts(count: int, time_steps: int = GRID, space_steps: int = GRID) -> Run:
@@ -55,16 +61,16 @@ def _true_puts() -> Any:
     return 2 * _quantlib_puts(6, 2400, 2000)() - _quantlib_puts(6, 1200, 2000)()
 
 
-def _barrier(dates: int) -> gp.Option:
+def barrier(dates: int) -> gp.Option:
     return gp.Option("call", STRIKE, 1.0, lower=gp.KnockOut(scripts.BARRIER), monitoring=dates)
 
 
 def _paths(dates: int, antithetic: bool, paths: int, is_flat: bool = False) -> Run:
     method = gp.MonteCarlo(paths, dates, antithetic=antithetic)
-    return pricing(_barrier(dates), MARKET, gp.BlackScholes(VOL) if is_flat else _model(), method)
+    return pricing(barrier(dates), MARKET, gp.BlackScholes(VOL) if is_flat else cev_smile(), method)
 
 
-def _dal_model(dal: Any, flat: Any, scale: float) -> Any:
+def dal_model(dal: Any, flat: Any, scale: float) -> Any:
     table = dal.DoubleMatrix_(np.column_stack([LOCAL_VOLS[::8] * scale**0.5] * 2).tolist())
     surface = dal.LocalVolSurfaceData_New("smile", SPOTS[::8].tolist(), [0.0, 2.0], table)
     return dal.BSLocalVolModelData_New("local", "EQ[X]", "USD", "W", flat, surface)
@@ -72,7 +78,7 @@ def _dal_model(dal: Any, flat: Any, scale: float) -> Any:
 
 @cache
 def _true_barrier() -> float:
-    return float(scripts.by_dal(*scripts.KNOCK_OUT, 2**23, _dal_model)())
+    return float(scripts.by_dal(*scripts.KNOCK_OUT, 2**23, dal_model)())
 
 
 @cache
@@ -115,7 +121,7 @@ def contests() -> Iterator[Contest]:
         list,
     )
     paths, weekly = scripts.PATHS, partial(_paths, scripts.WEEKS, False)
-    theirs = partial(scripts.by_dal, *scripts.KNOCK_OUT, model=_dal_model)
+    theirs = partial(scripts.by_dal, *scripts.KNOCK_OUT, model=dal_model)
     yield contest(
         "local volatility: a weekly barrier",
         "DAL's Dupire paths",

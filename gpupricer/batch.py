@@ -214,9 +214,7 @@ def _several(
     elif isinstance(contract, Autocallable):
         own["initial"] = _by_asset("initial", contract.initial, count)
     each = [
-        _Asset.of(
-            columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_all
-        )
+        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_all)
         for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
     ]
     for k, member in enumerate(model.models):

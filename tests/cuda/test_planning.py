@@ -99,7 +99,11 @@ def test_gradients_do_too(quick_cupy, monkeypatch):
     market, strikes = gp.Market(100, gp.Curve([0.5, 2], [0.03, 0.05])), quick_cupy.asarray([90.0, 110.0])
     for terms, model, method in (
         ({"expiry": [0, 1]}, gp.BlackScholes(SMILE.surface), None),
-        ({"lower": gp.KnockIn(80), "rebate": 1, "settle_in": "foreign"}, gp.Heston(0.04, 1, 0.05, 0.4, -0.5), gp.PDE(16, 4, 5)),
+        (
+            {"lower": gp.KnockIn(80), "rebate": 1, "settle_in": "foreign"},
+            gp.Heston(0.04, 1, 0.05, 0.4, -0.5),
+            gp.PDE(16, 4, 5),
+        ),
         ({"payoff": gp.Asian(3)}, FLAT, gp.MonteCarlo(200)),
         ({}, gp.Merton(0.2, 0, -0.1, 0.1), gp.MonteCarlo(200)),
     ):
