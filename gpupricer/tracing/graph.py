@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,32 +117,38 @@ class Routine(NamedTuple):
         graph.lines = list(self.lines)
         return graph.routine(self.outputs[:1])
 
+    def _expression(self, number: int) -> str:
+        operation, operands, value = self.lines[number]
+        if operation == "read":
+            return value[0] if value[1] is None else f"{value[0]}[{value[1]:d}]"
+        if operation == "number":
+            return f"real({value!r})"
+        return OPERATIONS[operation][1].format(*(self._name(k) for k in operands))
+
+    def _name(self, number: int) -> str:
+        """What is only ever read is read where it is used, which leaves the registers to the rest."""
+        operation, _, value = self.lines[number]
+        is_memory = operation == "read" and value[0] in ("numbers", "tape", "noise")
+        return f"reals({self._expression(number)})" if is_memory else f"v{number}"
+
     def in_cpp(self, signature: str, targets: Iterable[str]) -> str:
-        """A function that ends by setting the targets. Only this package's own words and numbers are in it."""
-        body, guarded, guard, guards = list[str](), list[str](), None, guards_of(self.lines, self.outputs)
-
-        def close() -> None:
-            body.extend([f"if (some(v{guard})) {{", *guarded, "}"] if guarded else [])
-            guarded.clear()
-
-        for number, (operation, operands, value) in enumerate(self.lines):
-            if operation == "read":
-                expression = value[0] if value[1] is None else f"{value[0]}[{value[1]:d}]"
-            elif operation == "number":
-                expression = f"real({value!r})"
-            else:
-                expression = OPERATIONS[operation][1].format(*(f"v{k}" for k in operands))
-            kind, own = "mask" if operation in FLAGS else "reals", guards[number][-1:] if operands else ()
-            if not own and not operands:  # it may go before an open block
-                body.append(f"const {kind} v{number} = {expression};")
-                continue
-            if own != (guard,):
-                close()
-                guard = own[0] if own else None
-            body.append(f"{kind} v{number} = 0;" if own else f"const {kind} v{number} = {expression};")
-            guarded += [f"  v{number} = {expression};"] * bool(own)
-        close()
-        body += [f"{target} v{k};" for target, k in zip(targets, self.outputs, strict=True)]
+        """A function that sets the targets: the tape and the sums at once, and the rest at its end. Only this package's
+        own words and numbers are in it."""
+        guards, stores = guards_of(self.lines, self.outputs), dict[int, list[str]]()
+        for target, k in zip(targets, self.outputs, strict=True):
+            when = k if target.startswith(("tape", "sums")) else len(self.lines)
+            stores.setdefault(when, []).append(f"{target} {self._name(k)};")
+        body: list[str] = []
+        computed = (k for k, line in enumerate(self.lines) if line.operands)
+        lines = [*(k for k, line in enumerate(self.lines) if not line.operands), *computed]
+        for guard, own in groupby(lines, lambda k: guards[k][-1:] if self.lines[k].operands else ()):
+            kinds = {k: "mask" if self.lines[k].operation in FLAGS else "reals" for k in own}
+            if guard:
+                body += [f"{kind} v{k} = 0;" for k, kind in kinds.items()]
+                body += [f"if (some(v{guard[0]})) {{", *(f"  v{k} = {self._expression(k)};" for k in kinds), "}"]
+            for k, kind in () if guard else kinds.items():
+                body += [f"const {kind} v{k} = {self._expression(k)};"] * (self._name(k) == f"v{k}") + stores.get(k, [])
+        body += stores.get(len(self.lines), [])
         return f"INLINE {signature} {{\n" + "".join(f"  {line}\n" for line in body) + "}\n"
 
 
