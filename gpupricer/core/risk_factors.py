@@ -134,19 +134,23 @@ def rate_scale(trades: Trades) -> Array:
 def scale(trades: Trades, key: Key, points: Array) -> Array:
     """A change in this number over which a price bends."""
     (k, name), unit = key, FIELDS[key[1]].unit if key[1] in FIELDS else None
+    if name == "correlation":
+        return np.full(trades.size, 0.5)
     asset = trades.asset(k)
+    if unit is Unit.RATE:
+        return rate_scale(trades if name == "rate" else asset)
     deviation = np.clip(curves.deviation(asset), LEAST_DEVIATION, 1)
     if name == "dividends":
         fractions = asset.listed(name)[2]
         is_fraction = fractions[np.arange(asset.size), np.minimum(points, fractions.shape[1] - 1)] > 0
         return deviation * np.where(is_fraction, 1, asset.spot / asset.dividend_scale)
-    if unit in (Unit.MONEY, Unit.RATE):
-        return deviation * asset.spot if unit is Unit.MONEY else rate_scale(trades)
+    if unit is Unit.MONEY:
+        return deviation * asset.spot
     if unit in (Unit.VOL, Unit.VARIANCE):
         return vol_level(asset) ** (1 if unit is Unit.VOL else 2)
     if unit is Unit.RATIO:
         return np.maximum(np.abs(getattr(asset, name)), 0.5)
-    return 0.5 / np.maximum(np.abs(np.log(asset.spot)), 1) if unit else 0.5 + 0 * deviation
+    return 0.5 / np.maximum(np.abs(np.log(asset.spot)), 1)
 
 
 def room(trades: Trades, key: Key, points: Array) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.core.arrays import Array, chunks, to_host
 from gpupricer.core.chain_rule import in_money
 from gpupricer.core.fields import FIELDS
-from gpupricer.core.risk_factors import RiskFactors, room
+from gpupricer.core.risk_factors import RiskFactors, room, scale
 from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Values
 from gpupricer.engines.refinement import Refined
@@ -41,9 +41,11 @@ def _parabola(sides: tuple[Array, Array], changes: list[Array]) -> tuple[Array, 
 def scales(trades: Trades, factors: RiskFactors) -> Array:
     """Of every row of each trade. It is infinite where the price does not depend on the number."""
     felt = factors.felt(trades)
-    found, (rows, places) = np.full(felt.shape, np.inf), np.nonzero(felt)
-    found[rows, places] = factors.scales(trades.take(places), rows)
-    return found
+    found = np.full(felt.shape, np.inf)
+    for key, rows in ((key, rows) for key, rows in factors.rows.items() if felt[rows].any()):
+        points = range(rows.stop - rows.start if key[1] == "dividends" else 1)
+        found[rows] = [scale(trades, key, np.full(trades.size, point)) for point in points]
+    return np.where(felt, found, np.inf)
 
 
 def at_an_edge(trades: Trades, factors: RiskFactors) -> Array:
@@ -76,8 +78,7 @@ def on_frozen(
     for row in np.flatnonzero(wanted.any(axis=1)):
         rows, own, steps = np.full(trades.size, row), np.flatnonzero(wanted[row]), np.zeros((2, trades.size))
         part = host.take(own)
-        scale = factors.scales(part, rows[own])
-        steps[:, own] = sides = offsets(size * scale, *factors.room(part, rows[own]))
+        steps[:, own] = sides = offsets(size * factors.scales(part, rows[own]), *factors.room(part, rows[own]))
         moved = (factors.moved(host, rows, step).moved_to(trades.xp) for step in steps)
         slopes[:, row, own], bend = _parabola(sides, [(to_host(reprice(each)) - base)[:, own] for each in moved])
         doubt[row, own] = 2 * size * bend.mean(axis=0) + size**2 / 2 * np.abs(slopes[:, row, own].mean(axis=0))
@@ -97,8 +98,8 @@ def complete(trades: Trades, factors: RiskFactors, values: Values, price: Callab
     for pairs in chunks(np.arange(rows.size), PAIRS_AT_ONCE):
         row, own = rows[pairs], places[pairs]
         part = host.take(own)
-        scale, accuracy = factors.scales(part, row), np.fmin(error[own] / (part.notional() + np.abs(base[own])), 1e-4)
-        sides = offsets(scale * np.maximum(np.sqrt(accuracy) / 4, 1e-5), *factors.room(part, row))
+        span, accuracy = factors.scales(part, row), np.fmin(error[own] / (part.notional() + np.abs(base[own])), 1e-4)
+        sides = offsets(span * np.maximum(np.sqrt(accuracy) / 4, 1e-5), *factors.room(part, row))
         copies = factors.moved(host.take(np.tile(own, 2)), np.tile(row, 2), np.concatenate(sides))
         moved = price(copies.moved_to(xp))
         slope, bend = _parabola(sides, list(to_host(moved.price).reshape(2, -1) - base[own]))
@@ -109,7 +110,7 @@ def complete(trades: Trades, factors: RiskFactors, values: Values, price: Callab
         noise = np.where(errors > 10 * error[own], errors, 0) + rounding  # a copy may have needed a rougher method
         gradient[:, row, own] = (
             slope,
-            bend + 10 * errors / scale + np.sqrt(accuracy) / 4 * np.abs(slope) + noise / np.abs(sides[1]),
+            bend + 10 * errors / span + np.sqrt(accuracy) / 4 * np.abs(slope) + noise / np.abs(sides[1]),
         )
     values.gradient = xp.asarray(gradient)
 
@@ -126,10 +127,10 @@ def of_grids(
     host, unit = trades.moved_to(np), to_host(unit)
     if (0, "spot") in factors.rows:
         both[:, factors.rows[0, "spot"].start] = to_host(refined.both[1])
-    scale = scales(host, factors)
-    both, doubt = np.where(np.isfinite(scale), both, 0), 2 * to_host(refined.error) / scale
+    span = scales(host, factors)
+    both, doubt = np.where(np.isfinite(span), both, 0), 2 * to_host(refined.error) / span
     for rows in (rows for (_, name), rows in factors.rows.items() if name != "spot" and not host.kind.european):
-        doubt[rows] += np.isfinite(scale[rows]) * BETWEEN_NODES * np.nansum(np.abs(both[0, rows]), axis=0)
+        doubt[rows] += np.isfinite(span[rows]) * BETWEEN_NODES * np.nansum(np.abs(both[0, rows]), axis=0)
     if (missing := np.isnan(both[0])).any():
         slopes, cost = on_frozen(problems, factors, missing, reprice, bump)
         both, doubt = np.where(missing, slopes, both), doubt + cost

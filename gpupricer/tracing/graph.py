@@ -128,7 +128,8 @@ class Routine(NamedTuple):
     def _name(self, number: int) -> str:
         """What is only ever read is read where it is used, which leaves the registers to the rest."""
         operation, _, value = self.lines[number]
-        is_memory = operation == "read" and value[0] in ("numbers", "tape", "noise")
+        is_memory = operation == "read" and value[0] in ("numbers", "tape", "noise", "adjoint")
+        is_memory = is_memory and not (value[0] == "adjoint" and number in self.outputs)
         return f"reals({self._expression(number)})" if is_memory else f"v{number}"
 
     def in_cpp(self, signature: str, targets: Iterable[str]) -> str:

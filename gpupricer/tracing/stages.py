@@ -184,6 +184,9 @@ class _Builder:
                 where = tuple(tracer.value_of(Traced(tracer, k)) for k in operands)
                 heights[where] = heights.get(where, 0) + adjoint
 
+        adjoints = {
+            slot: each for slot, each in adjoints.items() if tracer.lines[each.place].value != ("adjoint", slot)
+        }
         changed = {slots[name]: tracer.value_of(value) for name, value in state.changed.items() if is_number(name)}
         backward = [*map(tracer.value_of, (*adjoints.values(), *sums.values()))]
         backward += [place for where, adjoint in heights.items() for place in (*where, tracer.value_of(adjoint))]

@@ -89,6 +89,7 @@ struct Course {
       const real* own = numbers + int64(period) * NUMBERS;
       if (trial) stage.trial(state, own, sums.from(2 * LOADINGS + period * SUMS));
       stage.forward(state, own, table, noise, real(left), tape.from(taped)), taped += stage.TAPE;
+      leave_in_memory(state);
     };
     run(Start());
     ROLLED for (int step = 0; period < count; ++period) {
@@ -121,6 +122,7 @@ struct Course {
       stage.backward(adjoint, numbers + int64(period) * NUMBERS, table, noises.from(step * NOISES), real(left),
                      tape.from(taped -= stage.TAPE), 1 / (real(left) + periods[period].steps_after),
                      sums.from(2 * LOADINGS + period * SUMS), heights);
+      leave_in_memory(adjoint);
     };
     run(Finish());
     ROLLED for (; period >= 0; --period) {

@@ -108,9 +108,9 @@ class Adjoint:
 
     @property
     def lines(self) -> int:
-        """Those of a payoff that takes about as long to compile."""
+        """Those of a payoff that needs about as many registers, and as long to compile."""
         longest = max(len(self.stages.stages[name].backward.lines) for name in ("step", *EVENTS))
-        return longest // 2 + self.features.shocks**2 // 4
+        return longest // 2 + 80 * (self.features.shocks > 1) + self.features.shocks**2 // 4
 
     def __str__(self) -> str:
         members = self.features.members

@@ -90,6 +90,9 @@ struct Buffer {
   INLINE void add_at(reals position, reals value) const { (*this)[int(position)] += value; }
 };
 
+template <class Array>
+INLINE void leave_in_memory(Array&) {}
+
 // A group's own memory on the chip, of the length that its launch asks for.
 extern __shared__ real on_the_chip[];
 INLINE Buffer shared_buffer(int length) { return {on_the_chip, threadIdx.x / GROUP * length}; }

@@ -56,6 +56,10 @@ struct Buffer {
   }
 };
 
+// For an array that is too large for the registers. Unasked, a compiler copies it about wherever branches meet.
+template <class Array>
+INLINE void leave_in_memory(Array& values) { __asm__("" : "+m"(values)); }
+
 INLINE Buffer shared_buffer(int) { return {}; }  // a CPU is never asked for one
 
 INLINE void prefetch(const real* lanes) {
