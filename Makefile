@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 
 # Where NVIDIA's driver answers, take the extra that matches it. Its banner says "CUDA Version" or "CUDA UMD Version".
 # CUDA 13 cannot compile for a card before Turing (7.5), whatever the driver.
@@ -15,7 +15,7 @@ $(if $(and $(CARDS),$(if $(GPU),,none)),$(warning a GPU is here, but its driver 
 COMPILE := -e '.[$(if $(filter cuda12,$(GPU)),compile12,compile)]'
 GPU_PEERS := 'cuda-toolkit[cusparse,curand]'
 
-.PHONY: demo test bench
+.PHONY: demo test types suite bench
 
 demo: $(VENV)/product
 	$(BIN)/gpupricer price examples/book.csv --as-of 2027-01-04
@@ -23,10 +23,15 @@ demo: $(VENV)/product
 test: $(VENV)/development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory --jobs 2 types suite
+
+types: $(VENV)/development
 	$(BIN)/mypy
+
+suite: $(VENV)/development
 	$(BIN)/pytest -q -n auto --dist worksteal
 
-bench: $(VENV)/development
+bench: $(VENV)/peers
 	$(BIN)/python -m bench
 
 $(BIN)/python:
@@ -37,7 +42,11 @@ $(VENV)/product: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/development: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]' $(GPU_PEERS))
+	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]')
 	@# The real CuPy, off the path, for the tests that hold the stand-in to it.
 	$(INSTALL) --upgrade --no-deps --target $(VENV)/cupy 'cupy-cuda13x>=14'
 	touch $@ $(VENV)/product
+
+$(VENV)/peers: $(VENV)/development
+	$(INSTALL) -e '.[bench]' $(if $(GPU),$(GPU_PEERS))
+	touch $@

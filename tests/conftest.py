@@ -1,4 +1,5 @@
 import csv
+import gc
 import io
 import os
 import sys
@@ -16,20 +17,27 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 from gpupricer import BackendError, backends, cli  # noqa: E402
+from gpupricer.backends.compiler import Compiler  # noqa: E402
 from gpupricer.backends.kernel import Variant  # noqa: E402
+from tests.cuda.shim.kernels import QUICK_FLAGS  # noqa: E402
 
-_vectors = Variant.vectors.fget
+_vectors, _flags = Variant.vectors.fget, Compiler.flags
+QUICK_BUILD = ("-O1", "-Dalways_inline=unused", *QUICK_FLAGS)
 
 
-@property
-def _fewer_vectors(variant):
-    """Compiling paths is most of the suite's time, so only the commonest builds are as wide as a user's."""
+def _is_rare(variant):
+    """Compiling paths is much of the suite's time, so only the commonest are as wide and as optimised as a user's."""
     is_common = str(variant.options.get("PAYOFF")) in ("vanilla", "autocallable") and not variant.options.get("SOBOL")
     is_common = is_common and str(variant.options.get("SCHEME")) in ("exact", "heston_qe", "each of 3 (exact)")
-    return _vectors(variant) if is_common or variant.kernel.name not in ("paths", "walk") else 1
+    return variant.kernel.name in ("paths", "walk") and not is_common
 
 
-Variant.vectors = _fewer_vectors
+Variant.vectors = property(lambda variant: 1 if _is_rare(variant) else _vectors(variant))
+Compiler.flags = lambda self, variant: (*_flags(self, variant), *QUICK_BUILD * _is_rare(variant))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every module and every test
 
 
 def _works(name):

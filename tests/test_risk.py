@@ -174,8 +174,9 @@ COVERED = {
 @pytest.mark.parametrize(("terms", "method", "widest"), COVERED.values(), ids=COVERED)
 def test_errors_cover_the_truth_for_95_percent_of_random_trades(terms, method, widest):
     basics, barrier, market, model = _drawn(60)
-    option, settings = gp.Option(*basics, **terms(barrier)), {"backend": "numpy"} if method.name == "mc" else {}
-    found = gp.risk(option, market, model, method, greeks=True, **settings)
+    option = gp.Option(*basics, **terms(barrier))
+    is_rare = method.name == "mc" and not isinstance(option.payoff, gp.Asian)  # NumPy is done before they are built
+    found = gp.risk(option, market, model, method, greeks=True, backend="numpy" if is_rare else None)
     truth = gp.risk(
         option, market, model, gp.Analytic(), greeks=True, tol=1e-10 if option.exercise == "american" else 1e-7
     )

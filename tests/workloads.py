@@ -153,11 +153,14 @@ def _risks():
     barrier = gp.Option("call", [95, 105], 0.7, lower=gp.KnockOut(85), rebate=2)
     yield (
         "adjoint-local",
-        partial(_risk, barrier, PAYING, SMILE, gp.MonteCarlo(9, 2, antithetic=False, sampler="sobol")),
+        partial(_risk, barrier, PAYING, SMILE, gp.MonteCarlo(74, 2)),
     )
     notes = gp.Autocallable([0.3, 1], [100, 95, 105], 5, 0.8, [1, 0.9], 0.7, memory=True)
     three = [MARKET] * 3, gp.Correlated([FLAT, JUMPING, FLAT], 0.5)
-    yield "adjoint-notes-float32", partial(_risk, notes, *three, gp.MonteCarlo(202), dtype="float32")
+    yield (
+        "adjoint-notes-float32",
+        partial(_risk, notes, *three, gp.MonteCarlo(9, antithetic=False, sampler="sobol"), dtype="float32"),
+    )
     line, curves = gp.PDE(70, 6), gp.Market(100, gp.Curve([0.2, 2], [0.03, 0.06]), 0.01, PAYING.dividends)
     yield (
         "transposed-american",

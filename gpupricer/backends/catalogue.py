@@ -46,8 +46,8 @@ def _regressions() -> Iterator[tuple[Any, ...]]:
 def _adjoints() -> Iterator[tuple[Any, ...]]:
     plain, note = PAYOFFS[0].traced().program, AUTOCALLABLE.on_several(3, On.EACH).traced().program
     local = Features((LOCAL_EULER,), (False,), plain, lower="out", bridging="TOUCH", at_hit=True, dividends=True)
-    yield FLOAT64, adjoint_of(local), True
-    yield FLOAT32, adjoint_of(Features(_THREE.members, (False, True, False), note, On.EACH, payoff_steps=True)), False
+    yield FLOAT64, adjoint_of(local), False
+    yield FLOAT32, adjoint_of(Features(_THREE.members, (False, True, False), note, On.EACH, payoff_steps=True)), True
 
 
 CLOSED_FORM = Kernel("closed_form", {"BARRIERS": (0, 1, 2)})

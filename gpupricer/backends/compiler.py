@@ -13,6 +13,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
@@ -81,10 +82,12 @@ class Compiler:
         cpu = [cpu_facts().get(key) for key in ("model name", "flags", "Features", "CPU part")]
         self._identity = repr((self.command, str(program), program.stat().st_size, program.stat().st_mtime, cpu))
 
+    def flags(self, variant: Variant) -> Sequence[str]:
+        return variant.defines(MOST_VECTORS=variant.vectors, MOST_BYTES=variant.kernel.most_bytes)
+
     def load(self, variant: Variant) -> ctypes.CDLL:
-        code = variant.source.text("host")
-        defines = variant.defines(MOST_VECTORS=variant.vectors, MOST_BYTES=variant.kernel.most_bytes)
-        key = hashlib.sha256(f"{self._identity}{defines}{code}".encode()).hexdigest()[:24]
+        code, flags = variant.source.text("host"), self.flags(variant)
+        key = hashlib.sha256(f"{self._identity}{flags}{code}".encode()).hexdigest()[:24]
         library = cache_directory() / f"{variant.kernel.name}-{key}.so"
         digest = library.with_suffix(".sha256")
         with contextlib.suppress(OSError):  # not built yet
@@ -93,7 +96,7 @@ class Compiler:
         try:
             with tempfile.TemporaryDirectory(dir=library.parent) as folder:
                 built = Path(folder, library.name)
-                command = [*self.command, *defines, "-x", "c++", "-", "-o", str(built)]
+                command = [*self.command, *flags, "-x", "c++", "-", "-o", str(built)]
                 done = subprocess.run(command, input=code, capture_output=True, text=True, errors="replace")
                 if done.returncode:
                     lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]

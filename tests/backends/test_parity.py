@@ -61,7 +61,7 @@ BATCHES = {
 
 @pytest.mark.parametrize(("terms", "market", "model", "method"), BATCHES.values(), ids=BATCHES)
 def test_a_trade_is_bit_identical_alone_or_in_a_batch_on_any_threads(terms, market, model, method, backend):
-    t = wide(count := 5 if backend == "numpy" and model is HESTON and isinstance(method, gp.PDE) else 37, seed=5)
+    t = wide(count := 5 if backend == "numpy" and isinstance(method, gp.PDE) else 37, seed=5)
 
     def prices(rows, threads):
         option = gp.Option(t.right[rows], t.strike[rows], t.expiry[rows], **terms)

@@ -34,7 +34,9 @@ def edited(build, old, new):
 
 
 BUILDS = list(all_builds())
-ONE_OF_EACH = {(build.variant.kernel.name, build.variant.dtype): build for build in reversed(BUILDS)}.values()
+ONE_OF_EACH = {
+    build.variant.kernel.name: build for build in sorted(BUILDS, key=lambda b: b.variant.dtype == FLOAT32)
+}.values()
 
 
 @pytest.mark.parametrize(

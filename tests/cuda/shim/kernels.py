@@ -4,6 +4,7 @@ import fcntl
 import hashlib
 import os
 import re
+import shutil
 import subprocess
 import tempfile
 from functools import cache
@@ -17,6 +18,7 @@ from tests.cuda.shim.arrays import current_device, ndarray
 
 HERE = Path(__file__).parent
 SANITIZERS = "-fsanitize=address,undefined,float-cast-overflow"
+QUICK_FLAGS = ("-fno-exceptions", "-pipe", *["-fuse-ld=gold"] * bool(shutil.which("ld.gold")))
 ENVIRONMENT = {"ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0:symbolize=0"}
 
 
@@ -63,7 +65,8 @@ def _program(code, options, name):
         ]
     )
     defines = (option for option in options if option.startswith("-D"))
-    return _built(whole, *defines, SANITIZERS, "-fno-sanitize-recover=all", "-no-pie", "-x", "none", str(device))
+    flags = SANITIZERS, "-fno-sanitize-recover=all", "--param=asan-instrumentation-with-call-threshold=0", *QUICK_FLAGS
+    return _built(whole, *defines, *flags, "-no-pie", "-x", "none", str(device))
 
 
 class Function:
