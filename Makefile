@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# Python compiles just the modules that are imported, which is quicker than pip's compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 
 # Where NVIDIA's driver answers, take the extra that matches it. Its banner says "CUDA Version" or "CUDA UMD Version".

@@ -153,7 +153,7 @@ def _risks():
     barrier = gp.Option("call", [95, 105], 0.7, lower=gp.KnockOut(85), rebate=2)
     yield (
         "adjoint-local",
-        partial(_risk, barrier, PAYING, SMILE, gp.MonteCarlo(74, 2)),
+        partial(_risk, barrier, PAYING, SMILE, gp.MonteCarlo(138, 2)),
     )
     notes = gp.Autocallable([0.3, 1], [100, 95, 105], 5, 0.8, [1, 0.9], 0.7, memory=True)
     three = [MARKET] * 3, gp.Correlated([FLAT, JUMPING, FLAT], 0.5)

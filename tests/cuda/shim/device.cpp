@@ -20,7 +20,6 @@ struct Fiber {
   bool started, finished;
   int waits_for;      // how many threads, or 0 if it can run
   double brought;
-  std::vector<double> received;
 };
 static Fiber fibers[MOST_THREADS];
 static void *scheduler[5], **arguments;
@@ -47,15 +46,16 @@ const double* meet(int threads, double value) {
   Fiber& self = fibers[threadIdx.x];
   self.waits_for = threads, self.brought = value;
   Fiber* group = fibers + threadIdx.x / threads * threads;
-  int waiting = 0;
-  while (waiting < threads && group[waiting].waits_for == threads) ++waiting;
-  if (waiting == threads) {
-    std::vector<double> values;
-    for (int i = 0; i < threads; ++i) values.push_back(group[i].brought), group[i].waits_for = 0;
-    for (int i = 0; i < threads; ++i) group[i].received = values;
+  // A group's values last until all of it meets again. A warp may do that while the rest of its block still reads.
+  static double received[2][MOST_THREADS];
+  static int waiting[2][MOST_THREADS];
+  const int is_block = threads != 32, first = group - fibers;
+  if (++waiting[is_block][first] == threads) {
+    for (int i = 0; i < threads; ++i) received[is_block][first + i] = group[i].brought, group[i].waits_for = 0;
+    waiting[is_block][first] = 0;
   }
   yield();
-  return self.received.data();
+  return received[is_block] + first;
 }
 
 __attribute__((noinline)) static void run_thread(Fiber& fiber) {
