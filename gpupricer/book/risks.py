@@ -54,7 +54,7 @@ def _column(book: Book, rows: Rows, name: str) -> pl.Series:
     header = name if name in columns else own if own in columns else headers.get(name.strip().casefold())
     if header is None:
         raise InvalidInput(f"by has {name!r}, but the book's columns are {', '.join(map(repr, columns))}")
-    cells = numbers.tidy(columns[header])
+    cells = numbers.tidy(columns[header]).str.normalize("NFC")
     return symbols.underlyings(cells) if name.casefold() == "underlying" else cells
 
 

@@ -128,3 +128,9 @@ def test_a_priced_book_has_the_errors_of_its_greeks(price):
     first, second, *_ = price(BOOK, "--greeks").rows
     assert list(first)[-10:-4] == ["delta", "gamma", "vega", "theta", "rho", "delta_error"]
     assert float(first["rho_error"]) < 1e-9 < float(second["rho_error"]) < 1
+
+
+def test_a_label_is_one_group_however_its_accents_are_encoded():
+    terms = {"right": "call", "spot": 100, "strike": 100, "expiry": 1, "rate": 0.03, "vol": 0.2}
+    table = gp.risk_book(pl.DataFrame({"desk": ["Gen\u00e8ve", "Gene\u0300ve "], **terms}), by="desk")
+    assert table.select("desk", "trades").rows() == [("Genève", 2), (None, 2)]
