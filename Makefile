@@ -14,23 +14,24 @@ CARDS := $(shell $(SMI) --query-gpu=compute_cap --format=csv,noheader 2>/dev/nul
 OLD_CARDS := $(filter 5.% 6.% 7.0 7.2,$(CARDS))
 GPU := $(if $(filter-out 9 10 11,$(CUDA)),$(if $(filter 12,$(CUDA))$(OLD_CARDS),cuda12,cuda13))
 $(if $(and $(CARDS),$(if $(GPU),,none)),$(warning a GPU is here, but its driver shows no CUDA 12 or later: it is not used))
-COMPILE := -e '.[$(if $(filter cuda12,$(GPU)),compile12,compile)]'
+COMMA := ,
+EXTRAS := dev,plot,cluster,$(if $(filter cuda12,$(GPU)),compile12,compile)$(if $(GPU),$(COMMA)$(GPU))
 GPU_PEERS := 'cuda-toolkit[cusparse,curand]'
 
-.PHONY: demo test types suite bench
+.PHONY: demo test lint suite bench
 
 demo: $(VENV)/product
 	$(BIN)/gpupricer price examples/book.csv --as-of 2027-01-04
 
-test: $(VENV)/development
+test:
+	$(MAKE) --no-print-directory --jobs 2 lint suite
+
+lint: $(VENV)/development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(MAKE) --no-print-directory --jobs 2 types suite
-
-types: $(VENV)/development
 	$(BIN)/mypy
 
-suite: $(VENV)/development
+suite: $(VENV)/development $(VENV)/cupy
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 bench: $(VENV)/peers
@@ -44,10 +45,13 @@ $(VENV)/product: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/development: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e '.[dev,plot,cluster]' $(COMPILE) $(if $(GPU),-e '.[$(GPU)]')
-	@# The real CuPy, off the path, for the tests that hold the stand-in to it.
-	$(INSTALL) --upgrade --no-deps --target $(VENV)/cupy 'cupy-cuda13x>=14'
+	$(INSTALL) -e '.[$(EXTRAS)]'
 	touch $@ $(VENV)/product
+
+# The real CuPy, off the path, for the tests that hold the stand-in to it.
+$(VENV)/cupy: pyproject.toml | $(BIN)/python
+	$(INSTALL) --upgrade --no-deps --target $@ 'cupy-cuda13x>=14'
+	touch $@
 
 $(VENV)/peers: $(VENV)/development
 	$(INSTALL) -e '.[bench]' $(if $(GPU),$(GPU_PEERS))

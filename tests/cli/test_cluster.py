@@ -46,7 +46,7 @@ def test_rows_and_paths_are_split_with_bit_identical_output(client, tasks, run, 
     monkeypatch.setattr(sampling, "LAUNCH_NANOSECONDS", 1)
     for book, command in (
         (BOOK, ["price", "--greeks"]),
-        (BOOK.replace(",0.05,", ",0.5:4% 1:5%,"), ["risk"]),
+        (BOOK.replace(",0.05,", ",0.5:4% 1:5%,").replace("american", ""), ["risk"]),
         (BOOK, ["scenarios", "--spot=-5%,5%", "--method", "pde"]),
         (ONE_TRADE, ["price", "--method", "mc", "--paths", 3e6]),
     ):

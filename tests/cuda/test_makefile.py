@@ -1,5 +1,6 @@
 """`make` installs the extras that match the driver and the card."""
 
+import re
 import subprocess
 from pathlib import Path
 
@@ -25,5 +26,6 @@ def test_the_extras_suit_the_machine_and_an_unused_card_gets_a_warning(banner, c
     smi.chmod(0o755)
     command = ["make", "--dry-run", "--always-make", "test", f"SMI={smi}"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True)
-    assert {name for name in ("cuda12", "cuda13", "compile", "compile12") if f"'.[{name}]'" in done.stdout} == extras
+    (installed,) = re.findall(r"-e '\.\[(.*)\]'", done.stdout)
+    assert set(installed.split(",")) == {"dev", "plot", "cluster", *extras}
     assert ("it is not used" in done.stderr) == bool(cards and extras == {"compile"})

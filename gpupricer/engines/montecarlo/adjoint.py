@@ -21,7 +21,7 @@ from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
 from gpupricer.engines.montecarlo.ladders import Ladders
-from gpupricer.engines.montecarlo.tape import BATCHES, SPANS, Given, Tape
+from gpupricer.engines.montecarlo.tape import BATCHES, SPANS, Given, Tape, trades_at_once
 from gpupricer.methods import MonteCarlo
 from gpupricer.tracing.smoothing import has_steps
 
@@ -285,6 +285,5 @@ def runs(
     for alike in groups(*keys, _images(part, ladders, rows)):
         first = rows[alike[:1]]
         path, tables = adjoint_of(_features(trades.take(first), ladders, first)), len(keys) - 7
-        size = 8 * BATCHES * (4 * int(keys[0][alike[0]]) * (path.stages.sums + 4) + tables * 2**17)
-        for own in chunks(rows[alike], min(job.room, 2**27) / size):
+        for own in chunks(rows[alike], trades_at_once(int(keys[0][alike[0]]) * (path.stages.sums + 4), tables, job)):
             yield Run(trades, ladders, own, mean[own], method, job)

@@ -21,7 +21,7 @@ SPANS = ADJOINT.constant("TABLE_SPANS")
 TRIAL_SAMPLES = 256
 ROUND_SAMPLES = 64
 """The lanes of any warp divide it."""
-PARTS = ((4, 2**14), (256, 2**20))
+PARTS = ((4, 2**14), (256, 2**22))
 """On a CPU and on a GPU: the most items in a batch, and the most entries in all their copies of the table."""
 MOST_SAMPLES, ITEM_NANOSECONDS = 2**14, 5e7
 """An item sums no more in float32, and takes no longer on a CPU's core, in one launch."""
@@ -30,6 +30,13 @@ RAMP = 2.5
 
 Given = Mapping[Any, Any]
 """Each broadcasts to a row for each trade and a column for each period."""
+
+
+def trades_at_once(period_sums: int, tables: int, job: Job) -> float:
+    """Each has so many sums over its periods, and so many tables. A GPU takes many copies of those to fill."""
+    is_host = job.backend.xp is np
+    size = 8 * BATCHES * (4 * period_sums + tables * max(PARTS[not is_host][1], 2**17))
+    return (min(job.room, 2**27) if is_host else job.room) / size
 
 
 @dataclass(frozen=True)
@@ -125,7 +132,8 @@ class Tape:
         }
         if not sharp:
             return {}
-        trial = np.zeros(1, np.int64), np.full(1, TRIAL_SAMPLES), np.zeros(1, np.int64)
+        first = np.arange(0, TRIAL_SAMPLES, ROUND_SAMPLES)
+        trial = first, np.full_like(first, ROUND_SAMPLES), np.zeros_like(first)
         means, found = self._run({**given, **sharp}, trial, True)[1][:, 0] / TRIAL_SAMPLES, {}
         for k, or_equal in enumerate(self.path.ramps):
             mean, square, ties = np.moveaxis(means[..., 3 * k : 3 * k + 3], -1, 0)

@@ -9,8 +9,10 @@
 #ifdef __AVX512F__
 #include <avx512fintrin.h>
 #endif
-#elif defined(__SSE2__)
+#elif defined(__SSE3__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>
 #endif
 
 #ifndef VECTOR_BYTES
