@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -100,3 +101,10 @@ def exposures(
     return priced, [
         _part(trades, units, priced.values, own, k if name == "vol" else None) for (k, name), own in buckets.items()
     ]
+
+
+def groups_of(table: Any) -> tuple[list[str], list[str]]:
+    """Of a table of risks: the columns that make its groups, and a name for each group."""
+    by = list(table.columns)[1 : list(table.columns).index("trades")]
+    rows = list(zip(*(table[name] for name in by), strict=True))[:-1]
+    return by, [" ".join(cell for cell in row if isinstance(cell, str)) or "(blank)" for row in rows]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any
@@ -30,6 +30,11 @@ _NO_STEP: Any = None
 @cache
 def _fields(scheme: Scheme) -> tuple[str, ...]:
     return Source("paths", (("SCHEME", scheme.source),)).data_type("Coefficients", FLOAT64).names or ()
+
+
+def bit_mask(flags: Iterable[bool]) -> str:
+    """A C++ literal with a bit for each asset."""
+    return f"{sum(1 << k for k, flag in enumerate(flags) if flag):#x}ull"
 
 
 def _call(scheme: Scheme) -> str:
@@ -74,21 +79,18 @@ class Several(Scheme):
         """Like a long payoff, it hides its own latency."""
         return 5 * sum(member.cost for member in self.members)
 
-    def _mask(self, holds: Callable[[int, Scheme], Any]) -> str:
-        return f"{sum(1 << k for k, member in enumerate(self.members) if holds(k, member)):#x}ull"
-
     @cached_property
     def source(self) -> str:
         distinct = list(dict.fromkeys(self.members))
-        masks = {each: sum(1 << k for k, own in enumerate(self.members) if own == each) for each in distinct}
-        calls = (f"  if ({masks[each]:#x}ull >> k & 1) {{\n    {_call(each)}\n  }}\n" for each in distinct[1:])
+        masks = {each: bit_mask(own == each for own in self.members) for each in distinct}
+        calls = (f"  if ({masks[each]} >> k & 1) {{\n    {_call(each)}\n  }}\n" for each in distinct[1:])
         return (
             f"#define SEVERAL 1\n#define MANY_ASSETS {len(self.members) > FEW_ASSETS:d}\n"
             f"constexpr int FACTORS = {self.factors}, VARIANCES = {self.variances};\n"
             f"constexpr int SLOT = {self.slot}, ON = {self.on:d};\n"
             f"constexpr bool LOGARITHMIC = {self.logarithmic:d};\n"
-            f"constexpr uint64 TWO_FACTORS = {self._mask(lambda _, member: member.factors == 2)};\n"
-            f"constexpr uint64 JUMPING_ASSETS = {self._mask(lambda k, _: self.jumps[k])};\n"
+            f"constexpr uint64 TWO_FACTORS = {bit_mask(member.factors == 2 for member in self.members)};\n"
+            f"constexpr uint64 JUMPING_ASSETS = {bit_mask(self.jumps)};\n"
             + "".join(f'namespace {each} {{\n#include "{each.header}"\n}}\n' for each in distinct)
             + "RECORD Coefficients {\n  int constants, slots;\n};\n"
             "template <class Uniform>\n"

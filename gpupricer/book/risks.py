@@ -19,7 +19,7 @@ from gpupricer.book.tables import Summary, result_columns
 from gpupricer.core.arrays import Array
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
-from gpupricer.exposures import BUCKETS, SUMS, exposures
+from gpupricer.exposures import BUCKETS, SUMS, exposures, groups_of
 from gpupricer.methods import Method
 from gpupricer.pricing import Pricer
 from gpupricer.result import Status
@@ -151,11 +151,8 @@ def risks(
 
 def shown(table: pl.DataFrame) -> pl.DataFrame:
     """For a terminal: with one column of names, and without the errors or the empty buckets."""
-    by = table.columns[1 : table.columns.index("trades")]
-    labels = list(zip(*map(table.get_column, by), strict=True))[:-1]
-    names = pl.Series(
-        " ".join(by) or "book", [*(" ".join(filter(None, label)) or "(blank)" for label in labels), "total"]
-    )
+    by, labels = groups_of(table)
+    names = pl.Series(" ".join(by) or "book", [*labels, "total"])
     columns = [table[name] for name in table.columns[len(by) + 1 :] if not name.endswith("_error")]
     return pl.DataFrame(
         [names, *(each for each in columns if each.name not in (*BUCKETS, "unpriced") or each.abs().max())]

@@ -121,14 +121,8 @@ class Terms(MarketTerms):
             return
         self.columns["expiry"] = np.where(is_note, np.inf, given)
         self.past_calls = self._schedule("call_times")[0]
-        for field in ("right", "strike", "on", "exercise", "exercise_times", "lower_barrier", "upper_barrier"):
-            is_idle = (
-                self.get("strike") != 0
-                if field == "strike"
-                else np.True_
-                if field not in ("right", "exercise")
-                else np.False_
-            )
+        for field in ("strike", "on", "exercise_times", "lower_barrier", "upper_barrier"):
+            is_idle = self.get("strike") != 0 if field == "strike" else np.True_
             cells.reject(is_note & cells.filled(field) & is_idle, field, "but an autocallable has none: leave it blank")
         numbers, lists = np.zeros(cells.size), self.lists.pop("call_times", None)
         if lists is not None:

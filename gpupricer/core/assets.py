@@ -53,7 +53,8 @@ def factors(trades: Trades) -> Array:
 
 
 def correlations(trades: Trades) -> Array:
-    return factors(trades) @ factors(trades).swapaxes(1, 2)
+    found = factors(trades)
+    return found @ found.swapaxes(1, 2)
 
 
 def joined(parts: Sequence[Trades]) -> Trades:

@@ -85,6 +85,11 @@ def by_covariance(factor: Array, slopes: Array) -> Array:
     return np.where(is_singular, np.nan, (found + found.swapaxes(-1, -2)) / 2)
 
 
+def elasticity_slope(asset: Trades, name: str) -> Array:
+    """By a field of the model, in which the elasticity is linear."""
+    return asset.replace(**{name: asset.raw(name) + 1}).elasticity() - asset.elasticity()
+
+
 def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array) -> Array:
     """From the gradient of trades whose money is measured in `unit`. Its last axes are (row, trade)."""
     gradient = gradient * unit
@@ -94,7 +99,7 @@ def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array)
         elif name == "vol" and k < max(scaled.asset_count, 1) and (asset := scaled.asset(k)).kind.model.elasticity:
             gradient[..., rows, :] *= unit ** (asset.elasticity() - 1)
             for field in asset.kind.model.fields:  # the rescaled volatility moves with the elasticity
-                slope = asset.replace(**{field.name: asset.raw(field.name) + 1}).elasticity() - asset.elasticity()
+                slope = elasticity_slope(asset, field.name)
                 if (k, field.name) in factors.rows and slope.any():
                     vega = gradient[..., rows.start, :] * asset.vol * unit ** (1 - asset.elasticity())
                     gradient[..., factors.rows[k, field.name].start, :] += slope * vega * np.log(unit)

@@ -123,12 +123,16 @@ class Table:
         """How far below and above the centre each row's `lines` go."""
         return np.maximum(FAR * self.shape[:, :2] + self.drifts[:, None] * [-1, 1], 2 * self.width) * [-1, 1]
 
+    @property
+    def span_ends(self) -> Array:
+        """The places among each row's nodes where its `lines` meet."""
+        low, high = self.reaches.T[:, :, None]
+        return place_of(low + (high - low) * np.linspace(0, 1, SPANS + 1), self.width)
+
     @cached_property
     def lines(self) -> Array:
         """For paths: each row of `vols` on even spans, as an intercept and a slope by the span's number."""
-        low, high = self.reaches.T[:, :, None]
-        ends = place_of(low + (high - low) * np.linspace(0, 1, SPANS + 1), self.width)
-        vols = read(self.vols, np.arange(len(ends))[:, None], ends)
+        vols = read(self.vols, np.arange(len(self.vols))[:, None], self.span_ends)
         return np.stack([vols[:, :-1] - np.diff(vols) * np.arange(SPANS), np.diff(vols)], axis=2)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpupricer.core import dupire, local_tables
 from gpupricer.core.arrays import Array
-from gpupricer.core.dupire import NODES, SPANS, Table
+from gpupricer.core.dupire import NODES, Table
 from gpupricer.core.forwards import by_growth
 from gpupricer.core.local_tables import Market
 from gpupricer.core.trades import Lists
@@ -35,9 +35,8 @@ def at_nodes(slopes: Array, place: Array) -> Array:
 
 def of_lines(table: Table, slopes: Array) -> Array:
     """From derivatives by the ends of the spans that paths read."""
-    cells, (low, high) = len(table.variances), table.reaches.T[:, :, None]
-    places = dupire.place_of(low + (high - low) * np.linspace(0, 1, SPANS + 1), table.width)
-    return at_nodes(slopes[..., :cells, :], places[:cells]) / (2 * table.vols[:cells])
+    cells = len(table.variances)
+    return at_nodes(slopes[..., :cells, :], table.span_ends[:cells]) / (2 * table.vols[:cells])
 
 
 @lru_cache(maxsize=4)
@@ -129,13 +128,14 @@ def pulled_back(market: Market, seeds: Array, with_surface: bool) -> tuple[Array
     own = _jacobian(market)
     by_gained, by_density = seeds.reshape(*seeds.shape[:-2], -1).take(own.repaid, axis=-1, mode="clip"), seeds
 
+    def pairs(number: int) -> list[tuple[Array, Array]]:
+        return [pair for pair in zip((by_gained, by_density), own.slopes[number], strict=True) if np.any(pair[1])]
+
     def by(number: int) -> Array:
-        pairs = (pair for pair in zip((by_gained, by_density), own.slopes[number], strict=True) if np.any(pair[1]))
-        return reduce(np.add, (seed * slope for seed, slope in pairs))
+        return reduce(np.add, (seed * slope for seed, slope in pairs(number)))
 
     def by_row(number: int) -> Array:
-        pairs = (pair for pair in zip((by_gained, by_density), own.slopes[number], strict=True) if np.any(pair[1]))
-        return sum((np.einsum("...n,...n", *pair) for pair in pairs), np.zeros(seeds.shape[:-1]))
+        return sum((np.einsum("...n,...n", *pair) for pair in pairs(number)), np.zeros(seeds.shape[:-1]))
 
     edges = own.cells.edges
     times, by_times = by_growth(market.trade, (edges[:-1] + edges[1:]) / 2, [by_row(number) for number in (5, 6, 7)])

@@ -11,7 +11,7 @@ from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
 from gpupricer.core import local_tables
 from gpupricer.core.arrays import groups
-from gpupricer.exposures import TENORS
+from gpupricer.exposures import TENORS, groups_of
 from gpupricer.fitting import SurfaceFit
 from gpupricer.models import LocalVol
 from gpupricer.plot import canvas
@@ -40,13 +40,9 @@ def buckets(table: Any, *, title: str | None = None) -> Figure:
     >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
     >>> figure = plot.buckets(gp.risk_book(book))
     """
-    by = list(table.columns)[1 : list(table.columns).index("trades")]
-    labels = [
-        " ".join(cell for cell in row if isinstance(cell, str)) or "(blank)"
-        for row in zip(*(table[name] for name in by), strict=True)
-    ]
+    by, labels = groups_of(table)
     amounts = np.array([[table[f"{greek}_{tenor}"] for tenor in TENORS] for greek in ("vega", "rho")], float)
-    totals, parts, labels = amounts[..., -1], amounts[..., :-1] if by else amounts, labels[:-1] if by else ["book"]
+    totals, parts, labels = amounts[..., -1], amounts[..., :-1] if by else amounts, labels if by else ["book"]
     order = np.argsort(-np.abs(parts[0]).sum(axis=0), kind="stable")
     each = [(labels[k], parts[..., k]) for k in order[:MOST_LABELS]]
     each += [("others", parts[..., order[MOST_LABELS:]].sum(axis=2))] * (len(order) > MOST_LABELS)

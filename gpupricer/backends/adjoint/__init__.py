@@ -16,7 +16,7 @@ import numpy as np
 from gpupricer.backends.adjoint.contract import Contract
 from gpupricer.backends.adjoint.features import Features
 from gpupricer.backends.adjoint.motion import Motion, Move
-from gpupricer.backends.several import FEW_ASSETS
+from gpupricer.backends.several import FEW_ASSETS, bit_mask
 from gpupricer.tracing.reverse import Differentiator
 from gpupricer.tracing.smoothing import Logic, Ramps
 from gpupricer.tracing.stages import RESULT, Stages, State, reversed_stages
@@ -136,7 +136,7 @@ def adjoint_of(features: Features) -> Adjoint:
     constants = (
         f"#define MANY_ASSETS {len(features.members) > FEW_ASSETS:d}\n"
         f"constexpr int FACTORS = {features.factors}, ASSETS = {len(features.members)}, CLOCKS = {len(jumping)};\n"
-        f"constexpr uint64 JUMPING_ASSETS = {sum(1 << k for k in jumping):#x}ull;\n"
+        f"constexpr uint64 JUMPING_ASSETS = {bit_mask(features.jumps)};\n"
         f"constexpr int SHOCKS = {features.shocks}, PRECISIONS = {features.shocks * features.is_stepped};\n"
         f"constexpr bool DRAWS_EXTREME = {features.bridging == 'EXTREME':d};\n"
     )

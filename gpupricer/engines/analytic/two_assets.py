@@ -95,10 +95,10 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         error[rows] += _unseen(trades.take(rows), panels[rows])
         rows = rows[(error[rows] > trades.tolerance[rows] / 10) & (panels[rows] < MOST_PANELS)]
     error += 1e-12 * (np.abs(price) + trades.notional())
-    if not job.greeks:
-        return Values(np.where(trades.is_positive(), np.maximum(price, 0), price), error)
-    found = greeks.by_bumps(trades, partial(_value, panels=2 * panels, job=job), 1e-2, trades.expiry)
-    return Values(np.where(trades.is_positive(), np.maximum(price, 0), price), error, found)
+    values = Values(np.where(trades.is_positive(), np.maximum(price, 0), price), error)
+    if job.greeks:
+        values.greeks = greeks.by_bumps(trades, partial(_value, panels=2 * panels, job=job), 1e-2, trades.expiry)
+    return values
 
 
 def _supports(kind: Kind) -> bool:

@@ -279,11 +279,13 @@ def runs(
 ) -> Iterator[Run]:
     """For these rows. All is on the host."""
     part, steps = trades.take(rows), ladders.steps[ladders.simulation[rows]]
-    keys = [(steps > 0).sum(axis=1), steps.sum(axis=1) * (method.sampler == "sobol"), samples[rows]]
+    periods = (steps > 0).sum(axis=1)
+    keys = [periods, steps.sum(axis=1) * (method.sampler == "sobol"), samples[rows]]
     keys += [part.lower > 0, part.lower_in, schemes.pays_at_hit(part, ladders.kind), ladders.controlled[rows]]
-    keys += [local_tables.market_numbers(asset) for asset in part.assets_in_turn() if asset.uses("surface")]
-    for alike in groups(*keys, _images(part, ladders, rows)):
+    tables = [local_tables.market_numbers(asset) for asset in part.assets_in_turn() if asset.uses("surface")]
+    for alike in groups(*keys, *tables, _images(part, ladders, rows)):
         first = rows[alike[:1]]
-        path, tables = adjoint_of(_features(trades.take(first), ladders, first)), len(keys) - 7
-        for own in chunks(rows[alike], trades_at_once(int(keys[0][alike[0]]) * (path.stages.sums + 4), tables, job)):
+        path = adjoint_of(_features(trades.take(first), ladders, first))
+        at_once = trades_at_once(int(periods[alike[0]]) * (path.stages.sums + 4), len(tables), job)
+        for own in chunks(rows[alike], at_once):
             yield Run(trades, ladders, own, mean[own], method, job)

@@ -42,8 +42,7 @@ def _pooled(batches: Array) -> Array:
 
 
 class Sensitivities:
-    """`doubt` is the part of the price's error that more of
-    these paths would not show."""
+    """`doubt` is the part of the price's error that more of these paths would not show."""
 
     def __init__(self, sampler: Sampler, trades: Trades, tally: Tally, price: Array, doubt: Array) -> None:
         self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)

@@ -34,9 +34,8 @@ Given = Mapping[Any, Any]
 
 def trades_at_once(period_sums: int, tables: int, job: Job) -> float:
     """Each has so many sums over its periods, and so many tables. A GPU takes many copies of those to fill."""
-    is_host = job.backend.xp is np
-    size = 8 * BATCHES * (4 * period_sums + tables * max(PARTS[not is_host][1], 2**17))
-    return (min(job.room, 2**27) if is_host else job.room) / size
+    entries = max(PARTS[job.backend.xp is not np][1], 2**17)
+    return job.room / (8 * BATCHES * (4 * period_sums + tables * entries))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from gpupricer.backends.catalogue import TRANSPOSED
 from gpupricer.core import dupire, local_risk, local_tables
 from gpupricer.core.arrays import Array, chunks, groups, to_host
-from gpupricer.core.chain_rule import Gradient
+from gpupricer.core.chain_rule import Gradient, elasticity_slope
 from gpupricer.core.risk_factors import RiskFactors
 from gpupricer.core.timeline import Timeline, plannable, timeline
 from gpupricer.core.trades import Exercise, Trades
@@ -111,8 +111,7 @@ def _of_rows(plan: Plan, factors: RiskFactors, rows: Array, level: int) -> Array
     else:
         gradient.add_means(0, "vol", dates.ends, by_variance)
     for field in plan.kind.model.fields if plan.kind.model.elasticity else ():
-        slope = trades.replace(**{field.name: trades.raw(field.name) + 1}).elasticity() - trades.elasticity()
-        gradient.add(0, field.name, by_beta.sum(axis=2) * slope)
+        gradient.add(0, field.name, by_beta.sum(axis=2) * elasticity_slope(trades, field.name))
     return gradient.values
 
 
