@@ -13,7 +13,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -25,12 +25,22 @@ GCC_FLAGS = ("-fschedule-insns", "-fsched-pressure")
 """Scheduling before register allocation interleaves the independent vectors."""
 
 
+def _readings(command: str) -> Iterator[list[str]]:
+    """Yield the ways to split a command: with its backslashes kept, as a shell would, and as one path with spaces."""
+    for escape in ("", "\\"):
+        words = shlex.shlex(command, posix=True)
+        words.whitespace_split, words.commenters, words.escape = True, "", escape
+        with contextlib.suppress(ValueError):  # a quote is left open
+            yield list(words) or [""]
+    yield [command]
+
+
 def find() -> list[str] | None:
     """The command of the C++ compiler: `CXX`, or the first of the usual names."""
     for command in [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]:
-        program, *arguments = shlex.split(command) or [""]
-        if path := shutil.which(program):
-            return [path, *arguments]
+        for program, *arguments in _readings(command):
+            if path := shutil.which(program):
+                return [path, *arguments]
     return None
 
 

@@ -71,5 +71,8 @@ class NativeBackend(HostMemory):
                 address = -(-_address(scratch) // ALIGNMENT) * ALIGNMENT
             function(first, last, address, length, *values)
 
+        # `values` holds bare addresses. A slice may outlive this call after Ctrl-C, so it must own the arrays.
+        work.arrays = arrays  # type: ignore[attr-defined]
+
         kernel = launch.variant.kernel
         run_slices(launch, work, 1 if kernel.warp or kernel.tiles else lanes)
