@@ -226,6 +226,6 @@ def run_workload(name, backend, monkeypatch):
 def assert_matches_numpy(name, backend, monkeypatch):
     """To rounding, in shares of the spot."""
     expected = run_workload(name, "numpy", monkeypatch)
-    assert np.isfinite(expected).any()
+    assert np.isfinite(expected).mean() > 0.9  # two NaNs that agree prove nothing
     tolerance = 5e-6 if name.endswith("float32") else 1e-9
     np.testing.assert_allclose(run_workload(name, backend, monkeypatch), expected, rtol=0, atol=tolerance)

@@ -100,7 +100,7 @@ class Several(Scheme):
         )
 
     def __str__(self) -> str:
-        return f"{On(self.on).name.lower()} of {len(self.members)} ({', '.join(map(str, dict.fromkeys(self.members)))})"
+        return f"{On.NAMES[self.on]} of {len(self.members)} ({', '.join(map(str, dict.fromkeys(self.members)))})"
 
 
 def of_asset(member: Scheme, model: Dynamics, asset: Trades, dates: Timeline, dt: Array) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from gpupricer.errors import InvalidInput
 @dataclass(frozen=True, eq=False)
 class Several(Value):
     weights: Numbers = None
-    _on: ClassVar[On]
+    _on: ClassVar[int]
 
     def __post_init__(self) -> None:
         if self.weights is not None:

@@ -22,6 +22,8 @@ from gpupricer.errors import InvalidInput
 from gpupricer.tracing import Function, Functions
 
 MOST_STATES = 32
+MOST_TRIAL_CALLS = 13
+"""Enough to catch a counter that acts on every twelfth date."""
 NUMBER = checks.Range("a number", -math.inf, math.inf)
 _STEPS = ("less", "less_equal", "equal", "rint")
 
@@ -139,6 +141,7 @@ class Script(Value):
             is_positive=lambda _: False,
             grows=None,
             assets=assets,
+            trial_calls=min(max(self.dates.size, 2), MOST_TRIAL_CALLS),
         )
         program = payoff.traced(self.exercise is not None).program
         if not (program.sizes.pays_on_dates or self.at_expiry or self.exercise):

@@ -37,6 +37,17 @@ def holds_anywhere(condition: Any) -> bool:
     return bool(condition.any() if getattr(condition, "size", 1) != 1 else condition)
 
 
+def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """Return what `np.where` would, where any argument may be one number for all the trades.
+
+    CuPy refuses a Python bool as the condition. It also refuses the 0-d array that NumPy returns for three numbers.
+    """
+    if is_array(condition):
+        return np.where(condition, chosen, otherwise)
+    found = np.where(np.bool_(bool(condition)), chosen, otherwise)
+    return found if is_array(found) else found[()]
+
+
 def as_column(value: Any) -> Any:
     """A number for each trade, or one for all, against a table with a row for each."""
     return value[:, None] if is_array(value) else value

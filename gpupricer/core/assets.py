@@ -17,7 +17,11 @@ from gpupricer.errors import InvalidInput
 
 MOST_ASSETS = 50
 NEARLY_SINGULAR = 1e-9
-_ON = {"basket spread sum": On.BASKET, "worst_of worst min": On.WORST, "best_of best max": On.BEST}
+_ON = {
+    "basket spread sum": On.BASKET,
+    "worst_of worst min wo wof w/o minimum worst_performer": On.WORST,
+    "best_of best max bo bof b/o maximum best_performer": On.BEST,
+}
 declare("on", _ON, "of several assets, what the payoff and the barriers apply to", is_new=True)
 declare("weight", checks.FINITE, "the asset's weight in that", Unit.NUMBER, 1.0, is_new=True)
 

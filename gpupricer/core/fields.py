@@ -51,7 +51,7 @@ class Field:
     goes_with: str = ""
     """Another field, which it may not exceed; and one that is above 0 just where this is given."""
     is_new: bool = False
-    """Whether release 0.1 passed its column through, so that a book may mean something else by it."""
+    """Whether desks use its column's name for other things too, so that a book may mean something else by it."""
 
     @cached_property
     def column(self) -> str:

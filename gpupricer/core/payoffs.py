@@ -110,6 +110,8 @@ class Payoff:
     """If it sees each of several assets: the spot of the first alone on which it would pay the same."""
     assets: int = 0
     """How many its functions see: as `spot` if they see money, and else as `terms.assets`, weighted."""
+    trial_calls: int = 1
+    """How often tracing calls each function, to see that it does the same every time."""
     _traces: dict[bool, Trace] = field(default_factory=dict, init=False)
 
     @property
@@ -141,7 +143,7 @@ class Payoff:
             functions = self.functions._replace(**{"control" if exercises else "exercise": None})
             given = (self.state, self.terms, self.by_date)
             state, terms, by_date = ({name: each[name] in self.masks for name in each} for each in given)
-            inputs = Inputs(state, terms, by_date, self.in_money, self.assets)
+            inputs = Inputs(state, terms, by_date, self.in_money, self.assets, calls=self.trial_calls)
             self._traces[exercises] = trace(self.name, functions, inputs, () if exercises else self.ladder)
         return self._traces[exercises]
 

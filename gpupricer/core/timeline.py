@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array, chunks, groups, holds_anywhere, namespace
+from gpupricer.core.arrays import Array, choose, chunks, groups, holds_anywhere, namespace
 from gpupricer.core.fields import CURVES
 from gpupricer.core.trades import LISTS, SAME_DATE, Exercise, Trades
 
@@ -100,39 +100,39 @@ def _monitoring_times(trades: Trades) -> Array:
     times = _equally_spaced(trades.replace(expiry=life, elapsed=0.0), trades.monitoring * ~is_listed)
     if trades.uses("monitoring_times"):
         follows = trades.by_payoff(lambda payoff: payoff.extreme is not None)
-        listed = np.concatenate(
-            [trades.listed("monitoring_times")[0], trades.xp.where(follows, life, np.inf)[:, None]], 1
-        )
+        listed = np.concatenate([trades.listed("monitoring_times")[0], choose(follows, life, np.inf)[:, None]], 1)
         times = np.concatenate([times, np.where(is_listed[:, None], listed, np.inf)], axis=1)
     return np.where(_in_window(trades, times), times, np.inf) if any(map(trades.uses, _SINGLE_DATES)) else times
 
 
 def first_monitoring(trades: Trades) -> Array:
-    """From when the trades were made, or infinite."""
+    """Return the time from when each trade was made to its first monitoring date, which may be 0, or infinity."""
     found = trades.xp.full(trades.size, np.inf)
     for rows in plannable(trades) if trades.uses("monitoring") else ():
         times = _monitoring_times(trades.take(rows))
         if times.shape[1]:
-            found[rows] = np.where((times > 0) | (trades.expiry + trades.elapsed == 0)[rows, None], times, np.inf).min(
-                axis=1
-            )
+            found[rows] = np.where(times >= 0, times, np.inf).min(axis=1)
     return found
 
 
 def was_monitored(trades: Trades) -> Array:
-    """Whether the elapsed time has passed a monitoring date."""
+    """Return where a monitoring date is today, or the elapsed time has passed one."""
     now = trades.elapsed * (1 + SAME_DATE * (trades.expiry == 0)) + SAME_DATE * trades.expiry
-    return (trades.elapsed > 0) & (first_monitoring(trades) <= now)
+    return ((trades.elapsed > 0) | (trades.monitoring_times > 0)) & (first_monitoring(trades) <= now)
+
+
+def _lists_today(trades: Trades) -> bool:
+    return holds_anywhere(trades.lists["monitoring_times"].entries == 0)
 
 
 def is_watched(trades: Trades) -> Any:
     """Whether a spot that is past a barrier now has touched it. Where time has elapsed, the spot has stood still."""
     raw = trades.raw
     is_open = (raw("barrier_from") <= raw("elapsed")) & (raw("barrier_to") >= 0)
-    has_ended = raw("expiry") == 0
-    if trades.uses("monitoring_times") and holds_anywhere(has_ended):
-        has_ended = has_ended & (first_monitoring(trades) <= trades.elapsed * (1 + SAME_DATE))
-    return ((raw("monitoring") == 0) | has_ended) & is_open
+    is_due = raw("expiry") == 0
+    if trades.uses("monitoring_times") and (holds_anywhere(is_due) or _lists_today(trades)):
+        is_due = first_monitoring(trades) <= trades.elapsed * (1 + SAME_DATE) * is_due
+    return ((raw("monitoring") == 0) | is_due) & is_open
 
 
 def _even_timeline(trades: Trades, name: str, counts: Array) -> Timeline:
@@ -180,6 +180,8 @@ def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
     for name in ("exercise_times", "fixing_times", "step_times", *CURVES.values()):
         if trades.uses(name):
             dates[name] = trades.listed(name)[0] - elapsed
+    if trades.uses("fixing_times"):  # today's fixing is in the past average already, even if today is the expiry
+        dates["fixing_times"] = np.where(trades.listed("fixing_times")[0] > 0, dates["fixing_times"], np.inf)
     if trades.uses("call_times"):  # those that elapsed time has passed see the spot now, in their order
         times = trades.listed("call_times")[0]
         soon = 4 * SAME_DATE * expiry * xp.arange(1, times.shape[1] + 1)

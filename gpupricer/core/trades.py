@@ -6,13 +6,12 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, distinct_rows, groups, holds_anywhere, is_array, namespace, to_host
+from gpupricer.core.arrays import Array, choose, distinct_rows, groups, holds_anywhere, is_array, namespace, to_host
 from gpupricer.core.dynamics import MODELS, Dynamics
 from gpupricer.core.fields import COMMON, CURVES, DEFAULTS, Unit
 from gpupricer.core.payoffs import PAYOFFS, Payoff, Profile
@@ -22,19 +21,18 @@ SAME_DATE = 1e-9
 """Dates closer than this share of the expiry are one date."""
 
 
-class Exercise(IntEnum):
-    EUROPEAN = 0
-    AMERICAN = 1
-    BERMUDAN = 2
+class Exercise:
+    """The codes of the `exercise` column. They are plain ints, because CuPy refuses an enum as an operand."""
+
+    EUROPEAN, AMERICAN, BERMUDAN = range(3)
+    NAMES = ("European", "American", "Bermudan")
 
 
-class On(IntEnum):
-    """What a payoff on several assets applies to."""
+class On:
+    """The codes of the `on` column, which says what a payoff on several assets applies to."""
 
-    EACH = 0
-    BASKET = 1
-    WORST = 2
-    BEST = 3
+    EACH, BASKET, WORST, BEST = range(4)
+    NAMES = ("each", "basket", "worst", "best")
 
 
 NO_BARRIERS = {name: DEFAULTS[name] for name in DEFAULTS if name.startswith(("lower", "upper", "rebate"))}
@@ -114,7 +112,7 @@ class Kind(NamedTuple):
     """What trades must have in common to go through an engine together."""
 
     model: Dynamics
-    exercise: Exercise
+    exercise: int
     payoff: Payoff
     barriers: int
     knock_ins: int
@@ -125,7 +123,7 @@ class Kind(NamedTuple):
     """Whether continuous barriers are live for only a part of the life."""
     others: tuple[Dynamics, ...] | None = None
     """With several assets, the models of all but the first. `dividends` and `curves` are then of any of them."""
-    on: On = On.EACH
+    on: int = On.EACH
     vol_curves: bool = False
 
     @property
@@ -167,7 +165,7 @@ class Kind(NamedTuple):
             "curves" * self.curves,
         ]
         listed = " and ".join(filter(None, extras))
-        name = f"{self.exercise.name.title()} {self.payoff.name} options"
+        name = f"{Exercise.NAMES[self.exercise]} {self.payoff.name} options"
         name += f" on {len(self.models)} assets" * self.is_several
         models = " and ".join(dict.fromkeys(model.name for model in self.models))
         return f"{name}{' with ' if listed else ''}{listed} under {models}"
@@ -180,7 +178,7 @@ _PLACE_VALUES = tuple(_RADIX**place for place in range(9))
 @cache
 def _decode(code: int) -> Kind:
     model, exercise, payoff, barriers, knock_ins, *flags = (code // value % _RADIX for value in _PLACE_VALUES)
-    return Kind(MODELS[model], Exercise(exercise), PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))  # type: ignore[arg-type]
+    return Kind(MODELS[model], exercise, PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))  # type: ignore[arg-type]
 
 
 @cache
@@ -233,7 +231,7 @@ class Trades:
         return Trades(self.size, {**self.columns, **columns}, {**self.lists, **lists}, self.xp, self.script)
 
     def replace_where(self, where: Any, **columns: Any) -> Trades:
-        return self.replace(**{name: self.xp.where(where, new, getattr(self, name)) for name, new in columns.items()})
+        return self.replace(**{name: choose(where, new, getattr(self, name)) for name, new in columns.items()})
 
     def take(self, rows: Array) -> Trades:
         taken = {name: column[rows] if is_array(column) else column for name, column in self.columns.items()}
@@ -277,7 +275,7 @@ class Trades:
     def _merged(self, present: list[tuple[T, Any]], value: Callable[[T], Any]) -> Any:
         merged = value(present[0][0])
         for each, here in present[1:]:
-            merged = self.xp.where(here, value(each), merged)
+            merged = choose(here, value(each), merged)
         return merged
 
     def by_model(self, value: Callable[[Dynamics], Any]) -> Any:
@@ -344,7 +342,7 @@ class Trades:
         columns = {name: self.raw(name) / unit for name in _MONEY if self.uses(name)}
         for payoff, here in self.payoffs():
             for name in (field.name for field in payoff.fields if field.unit is Unit.MONEY):
-                columns[name] = self.xp.where(here, self.raw(name) / unit, columns.get(name, self.raw(name)))
+                columns[name] = choose(here, self.raw(name) / unit, columns.get(name, self.raw(name)))
         if holds_anywhere((elasticity := self.elasticity()) != 1):
             columns["vol"] = self.vol * unit ** (elasticity - 1)
         for k in range(1, self.asset_count):
@@ -397,7 +395,7 @@ class Trades:
         """Of one trade."""
         if not self.asset_count:
             return kind
-        each, on = self.assets_in_turn(), On(int(self.on[0]))
+        each, on = self.assets_in_turn(), int(self.on[0])
         pays, yields, vols = (
             any(asset.uses(name) for asset in each) for name in ("dividends", "yield_curve", "vol_curve")
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.core import curves
 from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Trades
+from gpupricer.core.trades import Exercise, Trades
 
 try:
     from matplotlib import colormaps
@@ -39,7 +39,7 @@ def describe(trade: Trades) -> str:
     kind = trade.kind
     payoff = "" if kind.vanilla else kind.payoff.name.replace("_", " ") + " "
     right = "call" if trade.sign[0] > 0 else "put"
-    return f"{kind.exercise.name.title()} {payoff}{right}, strike {trade.strike[0]:g}, under {kind.model.title}"
+    return f"{Exercise.NAMES[kind.exercise]} {payoff}{right}, strike {trade.strike[0]:g}, under {kind.model.title}"
 
 
 def spot_range(trade: Trades) -> tuple[float, float]:

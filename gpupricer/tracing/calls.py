@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import traceback
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 from gpupricer.errors import InvalidInput
 from gpupricer.tracing.values import Traced, Tracer
@@ -52,16 +53,26 @@ def _place(error: Exception, function: Any) -> str:
 
 
 def payment(role: str, function: Function | None, tracer: Tracer, state: Names, terms: Names) -> Traced:
+    """Trace one call of a payoff's function, and return what it pays."""
+    tracer.most_lines = MOST_LINES + 40 * len(tracer.assets)
     try:
         paid = function(tracer.spots, state, terms) if function else None
         if isinstance(paid, tuple | list | dict):
             raise TypeError(f"it returns a {type(paid).__name__}, but must return one payment or None")
-        if len(tracer.lines) > (most := MOST_LINES + 40 * len(tracer.assets)):
-            raise TypeError(f"the script has {len(tracer.lines):,} operations, past the limit of {most:,}")
         return tracer.number(0 if paid is None else paid)
     except Exception as error:
         reason = str(error) if isinstance(error, TypeError | AttributeError) else repr(error)
         raise InvalidInput(f"{role}{_place(error, function)}: {reason}") from error
+    finally:
+        tracer.most_lines = math.inf
+
+
+def refuse_changing(role: str, function: Function | None) -> NoReturn:
+    raise InvalidInput(
+        f"{role}{_place(Exception(), function)}: two calls with the same arguments did different things, so it reads "
+        "something that changes, such as a counter or a random number. It is not called on each date: keep what "
+        "changes in state, or give it in by_date"
+    )
 
 
 def typed(tracer: Tracer, kind: str, is_mask: Mapping[Any, bool]) -> dict[Any, Traced]:

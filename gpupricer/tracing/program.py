@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.tracing.calls import Function, Names, payment, typed
+from gpupricer.tracing.calls import Function, Names, payment, refuse_changing, typed
+from gpupricer.tracing.elementwise import UFUNCS
 from gpupricer.tracing.graph import Routine
 from gpupricer.tracing.values import Traced, Tracer
 from gpupricer.tracing.vectors import Vector, mapped
@@ -63,6 +64,8 @@ class Inputs(NamedTuple):
     assets: int = 0
     vectors: frozenset[str] = frozenset()
     """The states that have a value for each asset."""
+    calls: int = 1
+    """How often each function is called, to see that it does the same every time."""
 
 
 class Sizes(NamedTuple):
@@ -102,9 +105,10 @@ class Trace(NamedTuple):
 
     @property
     def needs_host(self) -> bool:
-        """Whether its terms go through a function that is not NumPy's own, which CuPy may lack."""
+        """Whether its terms go through a ufunc that CuPy may lack: any but those that a kernel has too."""
         operations = (line.operation for table in self.tables.values() for line in table.lines)
-        return any(each == "ndtr" or getattr(np, getattr(each, "__name__", "add"), None) is None for each in operations)
+        names = {getattr(each, "__name__", each) for each in operations if each == "ndtr" or callable(each)}
+        return any(name not in UFUNCS or not hasattr(np, name) for name in names)
 
 
 def _program(name: str, routines: Mapping[str, Routine], sizes: Sizes) -> Program:
@@ -169,17 +173,29 @@ def _split(
     return Trace(_program(name, routines, sizes), tables, ladder)
 
 
+def _places(values: list[Any]) -> list[Any]:
+    return [_places(list(value)) if isinstance(value, Vector) else getattr(value, "place", value) for value in values]
+
+
 def trace(name: str, functions: Functions, inputs: Inputs, ladder: Collection[str] | None) -> Trace:
     tracer = Tracer(inputs.in_money, inputs.assets)
     terms: dict[str, Any] = typed(tracer, "terms", inputs.terms)
     terms |= {"assets": tracer.assets} if inputs.assets and not inputs.in_money else {}
     dated, last = (Names("terms", terms | typed(tracer, kind, inputs.by_date)) for kind in ("by_date", "last"))
 
-    def call(role: str, state: dict[str, Any], known: Names) -> Traced:
+    def call_once(role: str, state: dict[str, Any], known: Names) -> Traced:
         memory = Names(
             "state", state, None if role == "exercise" else lambda v: v if isinstance(v, Vector) else tracer.lifted(v)
         )
         return payment(role, getattr(functions, role), tracer, memory, known)
+
+    def call(role: str, state: dict[str, Any], known: Names) -> Traced:
+        """The graph keeps each operation once, so calls that do the same give the same places in it."""
+        before, paid = dict(state), call_once(role, state, known)
+        for again in (dict(before) for _ in range(1, inputs.calls)):
+            if _places([call_once(role, again, known), *again.values()]) != _places([paid, *state.values()]):
+                refuse_changing(role, getattr(functions, role))
+        return paid
 
     def flat(values: Mapping[str, Any]) -> dict[Any, Traced]:
         """Each state's entries, by its name and their number."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -25,6 +26,8 @@ class Tracer(Graph):
         self.varies: list[bool] = []
         """Whether each line differs from path to path."""
         self._is_continuous = False
+        self.most_lines = math.inf
+        """Tracing stops with an error on passing this many operations."""
         self.level = self.read("level", None, varies=True)
         self.unit = self.read("unit", None) if in_money else None
         """The money that a spot of 1 stands for."""
@@ -48,6 +51,8 @@ class Tracer(Graph):
     def _traced(self, line: Line, varies: bool) -> Traced:
         if (place := self.add(line)) == len(self.varies):
             self.varies.append(varies)
+        if len(self.lines) > self.most_lines:
+            raise TypeError(f"the script has gone past the limit of {self.most_lines:,} operations")
         return Traced(self, place)
 
     def read(self, kind: str, key: Any, varies: bool = False) -> Traced:
@@ -70,7 +75,8 @@ class Tracer(Graph):
             raise TypeError("an array cannot be part of a script: give it in terms, or in by_date")
         if np.asarray(value).dtype.kind not in "biuf":
             raise TypeError(f"{value!r} is not a number")
-        number = self._traced(Line("number", (), float(value)), False)
+        # Lines are equal only if their NaNs are one object.
+        number = self._traced(Line("number", (), math.nan if math.isnan(value) else float(value)), False)
         return self.mask(number) if np.asarray(value).dtype.kind == "b" else number
 
     def number(self, value: Any) -> Traced:

@@ -52,7 +52,9 @@ struct Branching {
     const reals forward = price * exp(-yield), paid = strike * (1 + shrink);
     const reals d = log(max(forward, TINY) / max(paid, 1 / LARGE)) / vol + real(0.5) * vol;
     const reals value = sign * (forward * normal_cdf(sign * d) - paid * normal_cdf(sign * (d - vol)));
-    return exercise == AMERICAN ? max(value, payoff) : value;
+    // A worthless put's value is −0, which `larger` puts below every payoff. PTX's max would turn it into +0, but
+    // C's fmax need not, so a tie goes to the payoff.
+    return exercise == AMERICAN ? select(value > payoff, value, payoff) : value;
   }
 };
 

@@ -258,9 +258,8 @@ def _with_if(spot, state, terms):
 
 
 def _too_long(spot, state, terms):
-    for _ in range(1001):
+    while True:
         spot = np.sqrt(spot)
-    return spot
 
 
 @pytest.mark.parametrize(
@@ -283,7 +282,7 @@ def _too_long(spot, state, terms):
         (lambda spot, state, terms: "100", 0, "is not a number"),
         (lambda spot, state, terms: 1 / 0, 0, "ZeroDivisionError"),
         (lambda spot: spot, 0, "takes 1 positional argument"),
-        (_too_long, 0, "past the limit of"),
+        (_too_long, 2, "past the limit of"),
     ],
 )
 def test_a_mistake_is_told_with_its_line(function, lines_down, reason):
@@ -343,3 +342,24 @@ def test_a_trade_alone_has_its_price_in_a_batch_and_after_pickling():
         gp.price(BARRIER, markets, FLAT, method).price[1, 1, 2]
         == gp.price(alone, gp.Market(104, 0.05), FLAT, method).price
     )
+
+
+@pytest.mark.parametrize("role", ["on_date", "at_expiry", "exercise"])
+@pytest.mark.parametrize("values", [lambda: range(99), lambda: [0] * 11 + [1] * 88, lambda: [5] + [7] * 98])
+def test_a_function_that_reads_a_python_counter_is_refused(role, values):
+    coupons = iter(values())
+    functions = {"on_date": None, role: lambda spot, state, terms: spot * next(coupons)}
+    with pytest.raises(gp.InvalidInput, match=rf"{role}, line .*did different things.*by_date"):
+        gp.Script(dates=np.arange(1, 25) / 12, **functions)
+
+
+def test_a_state_that_a_random_number_sets_is_refused_but_a_constant_nan_is_not():
+    random = np.random.default_rng(0)
+
+    def noisy(spot, state, terms):
+        state.last = spot * random.normal()
+
+    with pytest.raises(gp.InvalidInput, match="did different things"):
+        gp.Script(noisy, [1], at_expiry=lambda _, state, __: state.last, state={"last": 0})
+    script = gp.Script(lambda spot, *_: np.where(spot > 0, 2, float("nan")), [1])
+    assert gp.price(script, gp.Market(100), gp.BlackScholes(0)).price == 2

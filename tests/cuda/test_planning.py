@@ -25,6 +25,11 @@ def the_same_sums(monkeypatch):
     monkeypatch.setattr(tape, "PARTS", tape.PARTS[:1] * 2)
 
 
+def assert_same_numbers(ours, theirs):
+    assert np.isfinite(theirs).all()
+    np.testing.assert_array_equal(ours, theirs)
+
+
 def outcome(arguments, backend, **settings):
     try:
         result = gp.price(*arguments, backend=backend, **settings)
@@ -42,6 +47,7 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
         itertools.cycle([*cases.MARKETS.values(), cases.MARKETS["flat"], cases.MARKETS["dividends"]]),
         itertools.cycle([True, False, False, False, False, False, False]),
     )
+    compared = 0
     for turn, ((name, model), method) in enumerate(itertools.product(MODELS.items(), METHODS)):
         is_slow = method is METHODS[4] or (isinstance(method, gp.MonteCarlo) and name not in ("black_scholes", "wild"))
         if is_slow and contract not in ("vanilla", "knock_out"):
@@ -50,12 +56,14 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
         if contract != "vanilla" and (turn + turn // len(METHODS) + list(CONTRACTS).index(contract)) % 2:
             continue  # the contracts take turns
         ours, theirs = (outcome(arguments, backend, **settings) for backend in ("cuda", "native"))
+        compared += isinstance(theirs, dict) and np.isfinite(theirs["price"]).all()
         if method is None and isinstance(theirs, dict):  # a device has special functions of its own
             for key in set(theirs) - {"status", "method"}:
                 np.testing.assert_allclose(
                     ours.pop(key), theirs.pop(key), rtol=0, atol=1e-10 if key == "price" else 1e-6
                 )
         np.testing.assert_equal(ours, theirs)
+    assert compared >= 3  # two refusals that agree prove nothing
 
 
 @pytest.mark.parametrize(
@@ -79,23 +87,26 @@ def test_dated_contracts_and_pairs_of_assets_do_too(terms, quick_cupy, monkeypat
     ours, theirs = (outcome(arguments, backend, greeks=True, tol=1e-3) for backend in ("cuda", "native"))
     assert ours["method"] == theirs["method"]
     for key in ("price", "delta", "vega", "theta"):
-        np.testing.assert_allclose(ours[key], theirs[key], rtol=0, atol=1e-5)
+        np.testing.assert_allclose(ours[key], theirs[key], rtol=0, atol=1e-5, equal_nan=False)
 
 
 def test_scripts_do_too(quick_cupy, monkeypatch):
     monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
     monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     for name in ("script-float32", "script-exercise"):
-        np.testing.assert_equal(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
+        assert_same_numbers(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
     script = gp.Script(lambda spot, _, terms: spot * special.gamma(terms.x), [1], terms={"x": [3, 4]})
     prices = gp.price(script, gp.Market(100), gp.BlackScholes([0.2, 0]), backend="cuda").price
     assert prices == pytest.approx([200, 600], rel=1e-3)
+    script = gp.Script(lambda spot, _, terms: spot * np.spacing(terms.x), [1], terms={"x": [2.0**53, 2.0**54]})
+    prices = gp.price(script, gp.Market(100), gp.BlackScholes([0.2, 0]), backend="cuda").price
+    assert prices == pytest.approx([200, 400], rel=1e-3)
 
 
 def test_gradients_do_too(quick_cupy, monkeypatch):
     monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     for name in (name for name in WORKLOADS if name.startswith(("adjoint", "transposed"))):
-        np.testing.assert_equal(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
+        assert_same_numbers(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
     market, strikes = gp.Market(100, gp.Curve([0.5, 2], [0.03, 0.05])), quick_cupy.asarray([90.0, 110.0])
     for terms, model, method in (
         ({"expiry": [0, 1]}, gp.BlackScholes(SMILE.surface), None),
@@ -112,7 +123,7 @@ def test_gradients_do_too(quick_cupy, monkeypatch):
             for own, backend in ((strikes, "cuda"), (strikes.get(), "native"))
         )
         for key, slopes in theirs.gradient.items():
-            np.testing.assert_allclose(ours.gradient[key].get(), slopes, rtol=0, atol=1e-5)
+            np.testing.assert_allclose(ours.gradient[key].get(), slopes, rtol=0, atol=1e-5, equal_nan=False)
         np.testing.assert_allclose(ours.rho_error.get(), theirs.rho_error, rtol=1e-3)
 
 
@@ -124,7 +135,9 @@ def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy, monkeyp
         (call, cases.MARKETS["flat"], MODELS["black_scholes"], gp.MonteCarlo(3 * 10**6)),
         (call, gp.Market(100, 0.3), gp.BlackScholes([0.2, 0.001, 0.01]), gp.Tree("crr", 10)),
     ):
-        np.testing.assert_equal(outcome(arguments, "cuda"), outcome(arguments, "native"))
+        theirs = outcome(arguments, "native")
+        assert isinstance(theirs, str) == isinstance(arguments[3], gp.Tree)
+        np.testing.assert_equal(outcome(arguments, "cuda"), theirs)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ class Features(NamedTuple):
     """Each asset's step."""
     jumps: tuple[bool, ...]
     payoff: Program
-    on: On | None = None
+    on: int | None = None
     """None for a lone asset."""
     payoff_steps: bool = False
     """Whether the payoff may jump."""

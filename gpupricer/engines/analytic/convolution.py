@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array, as_column
+from gpupricer.core.arrays import Array, as_column, choose
 from gpupricer.core.fields import CURVES
 from gpupricer.core.payoffs import Ratio
 from gpupricer.core.timeline import Timeline, plannable, timeline
@@ -172,7 +172,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         bumps = Bumps(trades, lambda moved: _values(moved, kind, replace(job, progress=None))[0], 5e-3)
         greeks = np.stack([delta, gamma, bumps.vega(), equation_theta(trades, price, delta, gamma), bumps.rho()])
     error = (SAFETY * _accuracy(trades) + 1e-12) * _amounts(trades)
-    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
+    price = choose(trades.is_positive(), np.maximum(price, 0), price)
     return Values(price, np.where(np.isfinite(price), error, np.inf), greeks)
 
 

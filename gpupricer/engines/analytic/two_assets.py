@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import assets, curves
-from gpupricer.core.arrays import Array, as_column, chunks, groups
+from gpupricer.core.arrays import Array, as_column, choose, chunks, groups
 from gpupricer.core.trades import Kind, On, Trades
 from gpupricer.engines import greeks
 from gpupricer.engines.analytic.black_scholes import knock_out
@@ -95,7 +95,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         error[rows] += _unseen(trades.take(rows), panels[rows])
         rows = rows[(error[rows] > trades.tolerance[rows] / 10) & (panels[rows] < MOST_PANELS)]
     error += 1e-12 * (np.abs(price) + trades.notional())
-    values = Values(np.where(trades.is_positive(), np.maximum(price, 0), price), error)
+    values = Values(choose(trades.is_positive(), np.maximum(price, 0), price), error)
     if job.greeks:
         values.greeks = greeks.by_bumps(trades, partial(_value, panels=2 * panels, job=job), 1e-2, trades.expiry)
     return values

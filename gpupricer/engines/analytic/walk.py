@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.catalogue import CONVOLVE
-from gpupricer.core.arrays import Array, as_column, groups, is_array, namespace
+from gpupricer.core.arrays import Array, as_column, choose, groups, is_array, namespace
 from gpupricer.engines.analytic.end_rule import end_rule
 from gpupricer.engines.job import Job
 
@@ -102,7 +102,7 @@ class Walk:
         stretch = 1 / (1 - self.cash / self.keeps * np.exp(-low)) if is_array(self.cash) else 1
         share = np.minimum((self.accuracy / END_ERROR) ** (1 / END_ORDER), WIDEST_CELL)[:, None]
         ahead = later(sharpness, 0)
-        widest = share / np.sqrt(sharpness + np.where(ahead > 0, np.where(stretch > 0, stretch**2, np.inf) * ahead, 0))
+        widest = share / np.sqrt(sharpness + np.where(ahead > 0, choose(stretch > 0, stretch**2, np.inf) * ahead, 0))
         widest[:, 0] *= 0.7
         cells = np.where(is_open, np.maximum(np.ceil((high - low) / widest), 2 * END_CELLS), 0)
         spacing = np.where(is_open, (high - low) / cells, 1)

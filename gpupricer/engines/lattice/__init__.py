@@ -94,7 +94,7 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
                 steps=steps,
                 branches=branches,
                 reach=own_reach,
-                exercise=TREE.constant(kind.exercise.name),
+                exercise=TREE.constant(Exercise.NAMES[kind.exercise].upper()),
                 smooth=smooth,
                 lateness=_lateness(trades.take(rows), steps, smooth, job.dtype) if is_bermudan else values,
                 values=values,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import assets
-from gpupricer.core.arrays import Array, groups
+from gpupricer.core.arrays import Array, choose, groups
 from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.job import Job, Values
@@ -32,7 +32,7 @@ def _estimate(sampler: Sampler, trades: Trades, tally: Tally, control: Array) ->
     """The price, the error that more paths would shrink, and the one that they would not."""
     kind, half_width = sampler.ladders.kind, tally.half_width()
     price = tally.mean() + control
-    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
+    price = choose(trades.is_positive(), np.maximum(price, 0), price)
     rarity = unseen.rarity(trades, kind, price, half_width, tally.samples * sampler.replicates)
     bias, gaps = unseen.exercise_bias(trades, kind, sampler.ladders.scheme, price), sampler.ladders.gaps
     if gaps is not None:  # the bound does not know of the dates that an American's simulation lacks

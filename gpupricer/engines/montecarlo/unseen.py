@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.core import assets, curves
-from gpupricer.core.arrays import Array
+from gpupricer.core.arrays import Array, choose
 from gpupricer.core.dynamics import Scheme
 from gpupricer.core.trades import Exercise, Kind, On, Trades
 from gpupricer.engines import deterministic
@@ -40,7 +40,7 @@ def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array)
     asset = spot * np.exp(-flat.dividend_yield * trades.expiry)
     top = asset * np.exp(np.minimum(deviation, 3) * np.sqrt(2 * np.log(paths)) - np.minimum(deviation, 3) ** 2 / 2)
     grows = kind.payoff.grows(trades) if kind.payoff.grows else True
-    size = np.where(grows, top, discount * np.abs(trades.strike) + kind.is_several * asset) * np.minimum(
+    size = choose(grows, top, discount * np.abs(trades.strike) + kind.is_several * asset) * np.minimum(
         deviation * (5 if kind.barriers else 1), 1
     )
     if kind.barriers:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.core import curves
-from gpupricer.core.arrays import Array, to_host
+from gpupricer.core.arrays import Array, choose, to_host
 from gpupricer.core.chain_rule import Gradient
 from gpupricer.core.trades import NO_BARRIERS, Exercise, Kind, Trades
 from gpupricer.engines.engine import Engine, has_room_for_rounding
@@ -27,7 +27,7 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) 
     plan, everything = Plan(trades, kind, method, job, sharing), trades.xp.arange(trades.size)
     refined = plan.refined()
     price = refined.values[0] * plan.unit
-    price = np.where(trades.is_positive(), np.maximum(price, 0), price)
+    price = choose(trades.is_positive(), np.maximum(price, 0), price)
     values = Values(price, refined.error)
     if job.greeks:
         values.greeks, values.greek_errors = greeks.of(trades, plan, refined)
@@ -74,7 +74,7 @@ def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     whole, lost = (_price(part, part.kind, method, job, True) for part in (kept, dying))
     rebate = dying.rebate * np.exp(-curves.flattened(trades).rate * trades.expiry)
     price = whole.price - lost.price + rebate
-    values = Values(np.where(trades.is_positive(), np.maximum(price, 0), price), whole.error + lost.error)
+    values = Values(choose(trades.is_positive(), np.maximum(price, 0), price), whole.error + lost.error)
     if whole.rounding is not None and lost.rounding is not None:
         values.rounding = whole.rounding + lost.rounding
     if whole.greeks is not None and lost.greeks is not None:

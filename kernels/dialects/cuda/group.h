@@ -34,7 +34,8 @@ INLINE real from_neighbour(real value, real edge) {
   return behind<WAY, WARP>() ? near : edge;
 }
 
-// For two numbers of which one is not negative. As integers, doubles keep clear of a workstation card's slow units.
+// The larger of two numbers, of which one must be +0 or more: −0 will not do. Doubles are compared as integers, which
+// keeps clear of a workstation card's slow units.
 INLINE real larger(real a, real b) {
   if constexpr (SINGLE) return max(a, b);
   else return __double_as_longlong(a) > __double_as_longlong(b) ? a : b;

@@ -1,5 +1,6 @@
 """Device arrays that refuse what CuPy's refuse: quiet conversion to NumPy, host operands, and odd types."""
 
+import enum
 import types
 import weakref
 
@@ -9,7 +10,7 @@ FUNCTIONS = (
     *("abs", "exp", "expm1", "log", "sqrt", "maximum", "minimum", "isfinite", "clip", "where", "stack", "concatenate"),
     *("flatnonzero", "broadcast_to", "arange", "zeros", "ones", "full", "linspace", "sort", "argsort", "lexsort"),
     *("cumsum", "cumprod", "bincount", "diff", "take_along_axis", "repeat", "tile", "nonzero", "round", "copyto"),
-    *("empty_like", "zeros_like", "full_like", "ascontiguousarray", "searchsorted"),
+    *("empty_like", "zeros_like", "full_like", "ascontiguousarray", "searchsorted", "nan_to_num"),
 )
 METHODS = (
     *("any", "all", "min", "max", "sum", "mean", "std", "cumsum", "astype", "reshape", "ravel", "view", "copy"),
@@ -19,12 +20,30 @@ current_device = types.SimpleNamespace(id=0)
 _homes = {}
 
 
+NEED_AN_ARRAY = ("clip", "broadcast_to", "flatnonzero", "nonzero", "searchsorted", "lexsort")
+"""CuPy's forms of these take nothing but a device array as their first argument."""
+LACKED_UFUNCS = ("isnat", "matvec", "spacing", "vecdot", "vecmat")
+LACKED_OPTIONS = ("initial", "where", "mode")
+
+
 def _inward(value, takes_lists=False):
+    """A number must be Python's own or NumPy's own: neither an enum nor a 0-d NumPy array will do."""
     if isinstance(value, ndarray):
         return value.memory
-    if (isinstance(value, np.ndarray) and value.ndim) or (isinstance(value, list) and not takes_lists):
+    if isinstance(value, np.ndarray | enum.Enum) or (isinstance(value, list) and not takes_lists):
         raise TypeError(f"Unsupported type {type(value)}")
     return type(value)(map(_inward, value)) if isinstance(value, list | tuple) else value
+
+
+def _check(name, arguments, options):
+    first = arguments[0] if arguments else None
+    if name == "where" and not isinstance(first, ndarray | np.generic):
+        raise TypeError(f"the condition of where is a {type(first)}")
+    needed = first if name in ("stack", "concatenate") else [first] * (name in NEED_AN_ARRAY)
+    if not all(isinstance(each, ndarray) for each in needed):
+        raise TypeError(f"{name} needs device arrays")
+    if name in LACKED_UFUNCS or (name != "copyto" and set(options) & set(LACKED_OPTIONS)):
+        raise TypeError(f"CuPy has no {name} with the options {list(options)}")
 
 
 def _outward(value):
@@ -38,6 +57,7 @@ def lifted(function):
     takes_lists = function.__name__ in ("stack", "concatenate")
 
     def call(*arguments, **options):
+        _check(function.__name__, arguments, options)
         options = {name: _inward(value) for name, value in options.items()}
         return _outward(function(*(_inward(value, takes_lists) for value in arguments), **options))
 
@@ -89,7 +109,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return _outward(self.memory[_index(key)])
 
     def __setitem__(self, key, value):
-        self.memory[_index(key)] = _inward(value)
+        """Unlike an operand, a value to store may be any kind of single number."""
+        is_number = not isinstance(value, ndarray | list) and np.ndim(value) == 0
+        self.memory[_index(key)] = value if is_number else _inward(value)
 
     def __len__(self):
         return len(self.memory)

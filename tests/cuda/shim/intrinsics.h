@@ -63,7 +63,8 @@ inline float sqrtf(float x) { return sqrt(x); }
 inline double atan2(double y, double x) { return __builtin_atan2(y, x); }
 inline float atan2(float y, float x) { return __builtin_atan2f(y, x); }
 inline double rint(double x) { return __builtin_rint(x); }
-inline double fmax(double a, double b) { return __builtin_fmax(a, b); }
+// C lets fmax return either zero, so this one returns the awkward one.
+inline double fmax(double a, double b) { return a == b && __builtin_signbit(b) ? b : a == b ? a : __builtin_fmax(a, b); }
 inline double fmin(double a, double b) { return __builtin_fmin(a, b); }
 inline float fmaxf(float a, float b) { return __builtin_fmaxf(a, b); }
 inline float fminf(float a, float b) { return __builtin_fminf(a, b); }
