@@ -104,7 +104,8 @@ def exposures(
 
 
 def groups_of(table: Any) -> tuple[list[str], list[str]]:
-    """Of a table of risks: the columns that make its groups, and a name for each group."""
+    """Return the columns that make the groups of a table of risks, and a name for each of its rows."""
     by = list(table.columns)[1 : list(table.columns).index("trades")]
-    rows = list(zip(*(table[name] for name in by), strict=True))[:-1]
-    return by, [" ".join(cell for cell in row if isinstance(cell, str)) or "(blank)" for row in rows]
+    rows = zip(table["scope"], *(table[name] for name in by), strict=True)
+    labels = (["total"] * (scope == "total") + [cell for cell in row if isinstance(cell, str)] for scope, *row in rows)
+    return by, [" ".join(label) or "(blank)" for label in labels]

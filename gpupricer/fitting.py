@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 import warnings
 from dataclasses import dataclass
@@ -57,6 +58,8 @@ class SurfaceFit:
     """Which quotes the surface was fitted to."""
     is_outlier: Array
     """Which were left out because they contradict their neighbours."""
+    _falls: tuple[tuple[float, float], ...] = ()
+    """The pairs of expiries between which the quotes' total variance falls."""
 
     @property
     def rmse(self) -> float:
@@ -76,7 +79,24 @@ class SurfaceFit:
         doubt = (
             f"the fit is poor, {self.rmse:.2g} volatility points off: check the spot, the rates and the quotes' date"
         )
-        return [doubt] * self.is_poor
+        falls = (
+            f"the total variance falls from the expiry of {early:.4g} years to that of {late:.4g}, which is an "
+            "arbitrage, so the surface cannot fit both: check their quotes and their dates"
+            for early, late in self._falls
+        )
+        return [*falls, *[doubt] * self.is_poor]
+
+
+def _horizon(last: float) -> float:
+    return min(MOST_STRETCH * last, max(LONGEST, last))
+
+
+def last_quoted(surface: Surface) -> float:
+    """Return the last expiry that rests on quotes. A fit goes on from there to its horizon in steps of one ratio."""
+    times = surface.expiries
+    is_carried = np.isclose(times[1:] / times[:-1], andreasen_huge.LATER_RATIO, rtol=1e-9, atol=0)
+    last = float(times[len(is_carried) - np.cumprod(is_carried[::-1]).sum()])
+    return last if times[-1] >= 0.99 * _horizon(last) else float(times[-1])
 
 
 def _noise(vols: Array, strikes: Array) -> float:
@@ -114,8 +134,7 @@ class _Problem:
 
     def __init__(self, trades: Trades, given: Quotes, vols: Array, job: Job) -> None:
         self.trades, self.vols, self.job, self.market = trades, vols, job, quotes.market_of(trades)
-        last = float(trades.expiry.max())
-        self.horizon = min(MOST_STRETCH * last, max(LONGEST, last))
+        self.horizon = _horizon(float(trades.expiry.max()))
         self._carrier = broadcast(Option("call", 1, 2 * self.horizon), self.market, BlackScholes(0.0))[0]
         growth, forward, displacement, _ = forwards(self._carrier, trades.expiry)
         asset, cash = present_values(trades.replace(strike=1.0))
@@ -130,6 +149,7 @@ class _Problem:
         unit = np.where(trades.foreign > 0, trades.spot, 1)
         over_exercise = given.price - payoff_at(trades, trades.spot) / unit * (trades.exercise > 0)
         self._is_clear = (self.spreads * self._leverage < 0.5) & ~(given.ask - given.bid > over_exercise / 2)
+        self.falls: set[tuple[float, float]] = set()
         self.expiries = [rows[np.argsort(self.moneyness[rows], kind="stable")] for rows in quotes.smiles(trades)]
 
     @staticmethod
@@ -206,6 +226,7 @@ class _Problem:
         for is_final in (False, True):
             expiries = [rows[used[rows]] for rows in self.expiries if used[rows].any()]
             smiles = list(map(self.smile, expiries))
+            self.falls |= {(a.expiry, b.expiry) for a, b in itertools.pairwise(smiles) if _is_dearer(a, b)}
             while (stale := _stale(smiles)) is not None:
                 del smiles[stale]
                 is_outlier[expiries.pop(stale)] = True
@@ -236,7 +257,7 @@ def fit(trades: Trades, given: Quotes, vols: Array, job: Job) -> SurfaceFit:
     model_price[rows] = priced.values.price
     is_inside = (given.bid <= model_price + 1e-12 * trades.spot) & (model_price <= given.ask)
     columns = trades.strike, trades.expiry, vols, spreads, model_vol, model_price, is_inside, used, is_outlier
-    return SurfaceFit(surface, problem.market, *columns)
+    return SurfaceFit(surface, problem.market, *columns, tuple(sorted(problem.falls)))
 
 
 def fit_surface(

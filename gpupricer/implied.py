@@ -94,6 +94,10 @@ class ImpliedVol:
             messages.flat[place] = f"the price {fault}"
         return messages[()]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the messages in place of the trades that they are worked out from."""
+        return vars(self) | {"_faults": partial(dict, self._faults())}
+
     def __repr__(self) -> str:
         return f"ImpliedVol(vol={self.vol}, status={self.status})"
 

@@ -19,6 +19,8 @@ from gpupricer.quotes import Quotes, is_vanilla
 NO_PAIRS = "no expiry of this underlying has a call and a put quoted at one strike, so parity gives no forward"
 NEAR_THE_SPOT, FEWEST_STRIKES, MOST_STRIKES = 0.1, 5, 400
 _CONTRACT = ("sign", "spot", "strike", "expiry", "rate", "dividend_yield", "exercise", "exercise_times")
+USUAL_SPREAD, WIDEST_SPREAD = 4, 12
+"""As multiples of a narrow spread. Past the first a pair weighs less, and past the second it is left out as stale."""
 DISCOUNT_ERROR = 0.01
 """A discount factor whose standard error is above this gives way to the rate."""
 
@@ -41,6 +43,12 @@ def on_forwards(trades: Trades, forward: Array, discount: Array) -> Trades:
     return trades.replace(rate=rate, dividend_yield=rate - np.log(forward / trades.spot) / years, **flat)
 
 
+def _tight_spread(spreads: Array) -> float:
+    """Return a spread that counts as narrow, or infinity. It is not the narrowest, which may be so by chance."""
+    known = np.sort(spreads[spreads > 0])
+    return float(known[:3][-1] if known.size > 3 else known[:2][-1]) if known.size else np.inf
+
+
 def _pairs(trades: Trades, prices: Array, spreads: Array, rows: Array) -> _Pairs:
     rows = rows[np.isfinite(prices[rows])]
     strike, place = np.unique(trades.strike[rows], return_inverse=True)
@@ -50,6 +58,7 @@ def _pairs(trades: Trades, prices: Array, spreads: Array, rows: Array) -> _Pairs
         return np.bincount(place, values[rows] * is_this, len(strike)) / np.bincount(place, is_this, len(strike))
 
     difference = mean(prices, 1) - mean(prices, -1)
+    spread = mean(spreads, 1) + mean(spreads, -1)
     both = np.flatnonzero(np.isfinite(difference))
     if both.size:
         money = np.median(strike[both[np.argsort(np.abs(difference[both]))[:3]]])
@@ -58,12 +67,12 @@ def _pairs(trades: Trades, prices: Array, spreads: Array, rows: Array) -> _Pairs
         distance = np.abs(strike[both] / (spot if abs(spot / money - 1) < 0.2 and not is_american else money) - 1)
         count = np.clip((distance <= NEAR_THE_SPOT).sum() * (not is_american), FEWEST_STRIKES, MOST_STRIKES)
         both = np.sort(both[np.argsort(distance, kind="stable")[:count]])
-    spread = mean(spreads, 1) + mean(spreads, -1)
+        both = both[spread[both] <= WIDEST_SPREAD * _tight_spread(spread[both])]
     return _Pairs(strike[both], difference[both], spread[both], rows[np.isin(place, both)])
 
 
 def _line(pairs: _Pairs, expiry: float) -> tuple[float, float]:
-    """The forward and the discount factor by least squares, or NaN if the quotes do not settle them.
+    """The forward and the discount factor by weighted least squares, or NaN if the quotes do not settle them.
     Stale quotes are those far from Theil and Sen's line, whose slope is the median of all slopes."""
     strike, difference = pairs.strike, pairs.difference
     if len(strike) < 2:
@@ -72,14 +81,16 @@ def _line(pairs: _Pairs, expiry: float) -> tuple[float, float]:
     level = difference - strike * np.median((difference[high] - difference[low]) / (strike[high] - strike[low]))
     apart = np.abs(level - np.median(level))
     kept = apart <= 6 * np.median(apart) + pairs.spread / 4 + 1e-12 * strike
-    x, y = strike[kept] - strike[kept].mean(), difference[kept] - difference[kept].mean()
+    weights = np.maximum(pairs.spread[kept] / (USUAL_SPREAD * _tight_spread(pairs.spread[kept])), 1) ** -2
+    middle, level = (np.average(column[kept], weights=weights) for column in (strike, difference))
+    x, y = (strike[kept] - middle) * np.sqrt(weights), (difference[kept] - level) * np.sqrt(weights)
     discount = -(x @ y) / (x @ x)
     error = np.sqrt(((y + discount * x) ** 2).sum() / max(len(x) - 2, 1) / (x @ x))
     if 5e-4 < discount < 11e-4 and error < discount / 20:
         raise InvalidInput("parity shows strikes of 1,000 times their size: give --set spot=VALUE to have them scaled")
     if not (error < DISCOUNT_ERROR and -0.01 - 0.05 * expiry < -np.log(discount) < 0.01 + 0.6 * expiry):
         return np.nan, np.nan
-    return strike[kept].mean() + difference[kept].mean() / discount, discount
+    return middle + level / discount, discount
 
 
 def _solve(trades: Trades, expiries: list[Array], pairs: list[_Pairs], has_rate: bool) -> Array:

@@ -152,6 +152,14 @@ def _engines(kind: Kind, method_name: str | None) -> tuple[Engine, ...]:
     )
 
 
+def may_be_simulated(kind: Kind, method: Method | None) -> bool:
+    """Return whether trades of this kind can end up on paths, at once or after other engines have passed them on."""
+    for engine in _engines(kind, method.name if method else None):
+        if isinstance(engine.method, MonteCarlo) or not engine.falls_back:
+            return isinstance(engine.method, MonteCarlo)
+    return False
+
+
 def _names(kind: Kind) -> list[str]:
     return list(dict.fromkeys(engine.method.name for engine in _engines(kind, None) if not engine.stands_in))
 

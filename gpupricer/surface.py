@@ -16,10 +16,9 @@ from gpupricer.errors import InvalidInput
 MOST_VOLS = 10**6
 FALLING_WING = 1.5
 """A forward variance that falls away from the last strike loses at most one part in this of itself."""
-LEAST_DENSITY = -0.1
-"""As a share of the lognormal one. Interpolation alone can take it a little below 0."""
-FASTEST_DRIFT, LARGEST_DIVIDEND = 0.3, 0.03
-"""Of the forwards that might explain a fall in the total variance."""
+LEAST_BUTTERFLY = -0.02
+"""As a share of its price under a flat volatility. Rounded quotes can take a butterfly a little below 0."""
+TRIAL_FORWARDS = 65
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +84,17 @@ class Surface(Value):
         self._keep("vols", vols)
 
     def _refuse_calendars(self) -> None:
-        """Total variance may not fall along a line of constant moneyness."""
+        """Refuse a total variance that falls at constant moneyness, however far the forward may move between expiries.
+
+        A surface knows no forward. Whatever some forward would explain is left for the market to judge.
+        """
         x, variances = np.log(self.strikes), self.vols**2 * self.expiries[:, None]
+        moved = x + np.linspace(-1, 1, 2 * TRIAL_FORWARDS - 1)[:, None] * (x[-1] - x[0])
+        is_on_grid = (moved > x[0] - 1e-9) & (moved < x[-1] + 1e-9)
         for row in np.flatnonzero((variances[1:] < variances[:-1]).any(axis=1)):
-            early, late = self.expiries[row : row + 2]
-            drifts = (FASTEST_DRIFT * (late - early) + LARGEST_DIVIDEND) * np.linspace(-1, 1, 41)[:, None]
-            moved = np.clip(x + drifts, x[0], x[-1])
-            shares = self.smiles(moved.ravel())[0, row + 1].reshape(moved.shape) / variances[row]
-            if shares.min(axis=1).max() < 1 - 1e-3:
-                k = (variances[row + 1] / variances[row]).argmin()
+            later = self._inside(moved.clip(x[0], x[-1]).ravel(), np.full(moved.size, row + 1))[0].reshape(moved.shape)
+            if (later / variances[row]).min(axis=1, where=is_on_grid, initial=np.inf).max() < 1 - 1e-3:
+                (early, late), k = self.expiries[row : row + 2], (variances[row + 1] / variances[row]).argmin()
                 raise InvalidInput(
                     f"vols[{row + 1}, {k}] gives a calendar arbitrage: at strike {self.strikes[k]:g}, the total "
                     f"variance falls from {variances[row, k]:.6g} at expiry {early:g} to {variances[row + 1, k]:.6g} "
@@ -101,14 +102,17 @@ class Surface(Value):
                 )
 
     def _refuse_butterflies(self) -> None:
-        x = np.log(self.strikes)
-        if x.size < 2:
+        """Refuse prices that are not convex at the grid's own strikes, whatever the forward."""
+        if self.strikes.size < 3:
             return
-        forwards = np.quantile(x, np.linspace(0, 1, 17))[:, None]
-        for row, smile in enumerate(self.smiles(x).swapaxes(0, 1)):
-            densities = density_ratio(x - forwards, *smile)
-            if densities.min(axis=1).max() < LEAST_DENSITY:
-                k = densities.max(axis=0).argmin()
+        low, high = np.log(self.strikes[[0, -1]])
+        forwards = np.exp((low + high) / 2 + (high - low) * np.linspace(-1, 1, TRIAL_FORWARDS))[:, None]
+        for row, deviations in enumerate(self.vols * np.sqrt(self.expiries)[:, None]):
+            if _butterflies(self.strikes, deviations, forwards[[TRIAL_FORWARDS // 2]]).min() >= LEAST_BUTTERFLY:
+                continue
+            butterflies = _butterflies(self.strikes, deviations, forwards)
+            if butterflies.min(axis=1).max() < LEAST_BUTTERFLY:
+                k = 1 + butterflies.max(axis=0).argmin()
                 raise InvalidInput(
                     f"vols[{row}, {k}] gives a butterfly arbitrage: at expiry {self.expiries[row]:g}, calls are not "
                     f"convex in the strike around {self.strikes[k]:g}. fit_surface smooths noisy quotes"
@@ -179,6 +183,29 @@ class Surface(Value):
         variance = early_share * self._total_variance(x, early)[0] + late_share * self._total_variance(x, late)[0]
         vols = np.sqrt(np.maximum(variance, 0) / times)
         return vols.reshape(shape) if shape else float(vols[0])
+
+
+def _butterflies(strikes: Array, deviations: Array, forwards: Array) -> Array:
+    """Return each inner strike's butterfly over its price under a flat volatility, with a row for each forward."""
+    from scipy.special import log_ndtr
+
+    sign, weight = np.where(strikes[1:-1] > forwards, 1, -1), np.diff(strikes)[1:] / (strikes[2:] - strikes[:-2])
+
+    def log_price(strike: Array, deviation: Array) -> Array:
+        """Black's formula, in logarithms so that no tail underflows."""
+        d1 = np.log(forwards / strike) / deviation + deviation / 2
+        asset, cash = np.log(forwards) + log_ndtr(sign * d1), np.log(strike) + log_ndtr(sign * (d1 - deviation))
+        return np.maximum(asset, cash) + np.log(-np.expm1(-np.abs(asset - cash)))
+
+    def butterfly(below: Array, above: Array) -> Array:
+        body = log_price(strikes[1:-1], deviations[1:-1])
+        left, right = (
+            np.minimum(log_price(*wing) - body, 50) for wing in ((strikes[:-2], below), (strikes[2:], above))
+        )
+        return weight * np.expm1(left) + (1 - weight) * np.expm1(right)
+
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(butterfly(deviations[:-2], deviations[2:]) / butterfly(deviations[1:-1], deviations[1:-1]))
 
 
 def wing(level: Any, slope: Any, distance: Array, side: Any) -> tuple[Array, Array, Array]:

@@ -113,7 +113,7 @@ def test_noise_is_smoothed_and_stale_quotes_are_marked_and_do_not_bend_the_fit(s
     assert_no_arbitrage(fit.surface, 100, 0.03)
 
 
-@pytest.mark.filterwarnings("ignore:.*left out of the fit")
+@pytest.mark.filterwarnings("ignore:.*left out of the fit", "ignore:the total variance falls")
 def test_an_expiry_that_contradicts_those_around_it_is_left_out_whole():
     options, vols, _ = quoted()
     is_stale = np.broadcast_to(np.arange(6)[:, None] == 1, vols.shape)
@@ -145,3 +145,23 @@ def test_local_volatility_on_a_chains_fit_reprices_its_quotes_with_no_repair():
     assert ((chain.bid <= prices) & (prices <= chain.ask)).all()
     with pytest.raises(gp.InvalidInput, match="give it alone"):
         gp.fit_surface(chain, MARKET)
+
+
+@pytest.mark.parametrize("carry", [0.5, -0.6])
+def test_a_large_carry_is_no_calendar_arbitrage(carry):
+    expiries, strikes = np.array([1, 1.5, 2])[:, None], np.geomspace(15, 700, 41)
+    moneyness = np.log(strikes / 100) - carry * expiries
+    variances = 0.02 + 0.002 * expiries + 0.1 * (np.hypot(moneyness, 0.2) - 0.5 * moneyness)  # rising at each moneyness
+    assert (np.diff(variances, axis=0) < 0).any()
+    surface = gp.Surface(expiries[:, 0], strikes, np.sqrt(variances / expiries))
+    assert surface.vol(strikes[20], 2) ** 2 * 2 == pytest.approx(variances[2, 20])
+
+
+def test_a_noisy_grid_is_refused_only_for_an_arbitrage_at_its_nodes():
+    random, strikes, accepted = np.random.default_rng(0), np.arange(80, 121, 2.0), 0
+    for _ in range(100):
+        vols = 0.2 - 0.15 * np.log(strikes / 100) + random.normal(0, 0.0005, strikes.size)
+        calls = gp.price(gp.Option("call", strikes, 0.5), gp.Market(100), gp.BlackScholes(vols)).price
+        if (np.diff(calls, 2) > 0).all():
+            accepted += gp.Surface([0.5], strikes, [vols]).vol(100, 0.5) == pytest.approx(vols[10])
+    assert accepted > 40

@@ -16,7 +16,7 @@ TERMS = {field.column: field for field in fields.FIELDS.values() if field.header
 REQUIRED = tuple(field.column for field in fields.COMMON if field.required)
 MODEL_FIELDS = ("model", *dict.fromkeys(field.column for model in MODELS for field in model.fields))
 SCHEDULES = {f"{name}_times": f"{name}_times {name}_dates" for name in ("fixing", "monitoring", "call")}
-"""Lists of times that release 0.1 passed through."""
+"""The lists of times, with their headers."""
 OTHER_LISTS = ("call_barrier", "correlation")
 OF_EACH_ASSET = (*MODEL_FIELDS, "spot", "dividend_yield", "dividends", "future", "weight", "initial")
 OWN_HEADERS = {
@@ -29,8 +29,12 @@ OWN_HEADERS = {
     **{column: column for column in OTHER_LISTS},
 }
 """The book format's headers, which always have their meaning."""
-LOOSE_DATES = "date timestamp creation_timestamp datetime trade_date trad_dt"
+LOOSE_DATES = (
+    "date timestamp creation_timestamp datetime trade_date trad_dt effective_date business_date cob_date close_date "
+    "price_date market_date report_date reference_date"
+)
 """These date a file of quotes, but in a book of trades they may say when each was made."""
+_SIZES = "quantity qty position pos contracts lots units holding size"
 OTHER_HEADERS = {
     "symbol": "symbol option_symbol contract_symbol occ_symbol osi_symbol instrument_name option_root local_symbol "
     "contract contract_name identifier instrument option option_ticker ticker code financial_instrument security "
@@ -52,7 +56,20 @@ OTHER_HEADERS = {
     "dividends": "divs div dividend",
     "exercise": "option_style style am_eu type option_type",
     "side": "side buy_sell bs long_short ls direction position_side position action",
-    "quantity": "qty_quantity net_qty net_quantity pos num_contracts contracts",
+    "quantity": "qty_quantity net_qty net_quantity pos num_contracts contracts holding holdings net_holding "
+    "net_position net_pos position_size position_qty position_quantity pos_qty open_qty open_quantity open_position "
+    "current_position signed_qty signed_quantity qty_held quantity_held contracts_held held number_of_contracts "
+    "no_of_contracts n_contracts lots units",
+    **{
+        f"{way}_quantity": " ".join(
+            [*(f"{each}_{size} {size}_{each}" for each in words.split() for size in _SIZES.split()), words]
+        )
+        for way, words in (("long", "long longs bought buy"), ("short", "short shorts sold sell"))
+    },
+    "currency": "currency ccy curr crncy currency_code ccy_code trade_currency trade_ccy price_currency price_ccy "
+    "quote_currency quote_ccy local_currency local_ccy underlying_currency underlying_ccy denomination cur",
+    "forward": "forward fwd f forward_price fwd_price forward_level fwd_px underlying_forward implied_forward",
+    "discount": "discount discount_factor df",
     "multiplier": "multiplier contract_multiplier mult contract_size shares_per_contract",
     "barrier_type": "barrier_type barrier_kind barrier_style knock_type",
     "barrier": "barrier barrier_level barrier_price",
@@ -66,7 +83,7 @@ OTHER_HEADERS = {
     "vol": "vol implied_vol implied_volatility impl_volatility impl_vol imp_vol iv ivol mid_iv mark_iv "
     "implied_volatility_1545",
     "underlying": "underlying underlying_symbol underlying_ticker underlier root ticker act_symbol tckr_symb symbol "
-    "stock secid",
+    "stock secid underlying_name underlying_asset underlying_code und_symbol undl currency_pair ccy_pair",
 }
 """What vendors and desks write, the likeliest first. Such a column is read only if its values suit the field."""
 FIELDS = tuple(dict.fromkeys((*OTHER_HEADERS, *OWN_HEADERS)))
@@ -77,6 +94,11 @@ _CALL, _PUT = "calls?|ce|c", "puts?|pe|p"
 def key(name: str) -> str:
     """A header without its case, punctuation and unit."""
     return re.sub(r"\((%|years?)\)|[\W_]", "", name.lower())
+
+
+def words_of(name: str) -> str:
+    """Return a header as lower-case words with one space between them."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name[:100]).strip().lower()
 
 
 def vendor_key(name: str) -> str:
@@ -94,13 +116,21 @@ def field_named(name: str) -> str | None:
     return _ANY_KEYS.get(vendor_key(name))
 
 
+def numbered_field(name: str) -> tuple[str, int]:
+    """Split a header such as `spot_2` or `Vol2` into its field and its number, or return ("", 0)."""
+    parts = re.fullmatch(r"(.+?)[ _](\d\d?)( ?\(%\))?|(.+?)(\d)( ?\(%\))?", name.strip())
+    if parts and (field := OWN_KEYS.get(key(parts[1] or parts[4]))):
+        return field, int(parts[2] or parts[5])
+    return "", 0
+
+
 def further_assets(names: Sequence[str]) -> list[dict[str, str]]:
     """The column of each field of the second asset, and of each after it."""
     found: dict[int, dict[str, str]] = {}
     for name in names:
-        parts = re.fullmatch(r"(.+?)[ _](\d\d?)( ?\(%\))?", name.strip())
-        if parts and OWN_KEYS.get(key(parts[1])) in OF_EACH_ASSET and int(parts[2]) > 1:
-            found.setdefault(int(parts[2]), {})[OWN_KEYS[key(parts[1])]] = name
+        field, number = numbered_field(name)
+        if field in OF_EACH_ASSET and number > 1:
+            found.setdefault(number, {})[field] = name
     return [found.get(k, {}) for k in range(2, max(found, default=1) + 1)]
 
 
@@ -113,19 +143,25 @@ def side_of(name: str) -> tuple[str, str] | None:
     return None
 
 
-def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int:
-    """How many fields these cells name, or 0 if they cannot be an option's. `headers` are the user's own."""
+def named_fields(cells: Sequence[str | None], headers: Mapping[str, str]) -> set[str]:
+    """Return the fields that a row's cells name. `headers` are the user's own, by field."""
     names = [cell for cell in cells if cell and len(cell) < 200]
-    if {OWN_KEYS.get(key(name)) for name in names} >= set(REQUIRED):
-        return len(FIELDS)
     given = {key(header): field for field, header in headers.items()}
     named = {given.get(key(name)) or field_named(name) for name in names}
     sides = set(filter(None, map(side_of, names)))
     named |= {
         field_named(rest) if rest else "symbol" for right, rest in sides if right == "call" and ("put", rest) in sides
     }
+    return {field for field in named if field}
+
+
+def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int:
+    """Return how many fields these cells name, or 0 if they cannot be an option's. `headers` are the user's own."""
+    if {OWN_KEYS.get(key(cell)) for cell in cells if cell and len(cell) < 200} >= set(REQUIRED):
+        return len(FIELDS)
+    named = named_fields(cells, headers)
     is_an_option = named & {"strike", "symbol", "call_times"} or len(named & set(REQUIRED)) > 1
-    return len(named - {None}) if is_an_option else 0
+    return len(named) if is_an_option else 0
 
 
 def unique_names(cells: Sequence[str | None]) -> list[str]:

@@ -33,6 +33,22 @@ DATE_IN_TEXT = re.compile(
     rf"|\b{_MONTH}[- ]{_DAY}[- ,]+{_YEAR})(?![\d:])",
     re.IGNORECASE,
 )
+_SPELT_DATE = re.compile(
+    rf"(?<![\w./:-])(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?({_DAY}\.?\s+{_MONTH},?\s+{_YEAR}"
+    rf"|{_MONTH}\s+{_DAY},?\s+{_YEAR}|\d{{4}}\s+{_MONTH}\s+{_DAY}(?!,?\s+\d{{4}}(?!\s+[a-z]))|\d\d?\.\s\d\d?\.\s\d{{4}})"
+    r"(?![\d/-]|\.\d)",
+    re.IGNORECASE,
+)
+_TIMED_DATE = re.compile(r"(\d[-/.]\w+[-/.]\d+) (\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)(?=$|[\s,;|])")
+_SPELT_TENOR = re.compile(r"(?i)(?<=\d)\s+(?=(d(ays?)?|w(eeks?|ks?)?|m(onths?|os?)?|y(ears?|rs?)?)\b)")
+
+
+def without_inner_spaces(text: str) -> str:
+    """Close up the dates and tenors in a list, such as `19 Mar 2027`, so that spaces come only between entries."""
+    text = _SPELT_DATE.sub(
+        lambda date: re.sub(r"[.,]*\s+", "-" if re.search("[A-Za-z]", date[1]) else ".", date[1]), text
+    )
+    return _SPELT_TENOR.sub("", _TIMED_DATE.sub(r"\1T\2", text))
 
 
 class Moment(NamedTuple):
@@ -60,7 +76,7 @@ def _plain(text: str) -> str:
 
 def _day(year: str, month: int, day: int) -> int:
     try:
-        if len(year) in (2, 4):
+        if len(year) == 2 or 1950 <= int(year) <= 9999:  # a small number in a date's format shows a year near 1900
             return (datetime.date(int(year) + 2000 * (len(year) == 2), month, day) - _EPOCH).days
     except ValueError:
         pass

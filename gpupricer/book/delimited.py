@@ -131,7 +131,7 @@ def _with_last_cell_in_doubt(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def source(path: Path, reading: Reading) -> Source:
-    text = _Text(path, encodings.detect(path, reading.encoding))
+    text = _Text(path, encodings.detect(path, reading.encoding, reading.IS_A_MARKET))
     top = list(itertools.islice(_lines(text.blocks()), MOST_TITLE_ROWS))
     if not "".join(top).strip():
         raise InvalidInput("the book is empty")

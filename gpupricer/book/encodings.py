@@ -49,14 +49,18 @@ def _first_block_not_in_utf8(path: Path) -> bytes | None:
     return decoder.getstate()[0] or None
 
 
-def detect(path: Path, given: str | None) -> str:
-    """A code page cannot be known for sure, so the guess comes with a warning. No price depends on it."""
+def detect(path: Path, given: str | None, is_last_resort: bool = False) -> str:
+    """Return a file's encoding. A code page cannot be known for sure, so a guess comes with a warning.
+
+    With `is_last_resort`, the `given` one holds only for a file that is not Unicode.
+    """
     if given is not None:
         try:
             "".encode(given)
         except LookupError:
             raise InvalidInput(f"encoding is {given!r}, but must be a name such as 'utf-8' or 'cp1250'") from None
-        return codecs.lookup(given).name
+        if not is_last_resort:
+            return codecs.lookup(given).name
     with path.open("rb") as file:
         head = file.read(4096)
     for mark, name in _MARKS:
@@ -70,6 +74,8 @@ def detect(path: Path, given: str | None) -> str:
     block = _first_block_not_in_utf8(path)
     if block is None:
         return "utf-8"
+    if given is not None:
+        return codecs.lookup(given).name
     words = [word for word in dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", block)) if not word.isascii()][:1000]
     page = min(_ALPHABETS, key=partial(_misfit, words))
     sample = words[0].decode(page, "replace")[:40]

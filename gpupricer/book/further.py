@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpupricer.batch import as_futures, on_surfaces
-from gpupricer.book import schedules
+from gpupricer.book import numbers, schedules, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.market_terms import MarketTerms
 from gpupricer.book.markets import Markets
@@ -25,8 +26,8 @@ def trades_of(terms: MarketTerms, rows: Any, size: int) -> Trades:
 
 
 def with_surfaces(trades: Trades, found: tuple[Any, Sequence[Any]], rows: Any, size: int) -> Trades:
-    numbers, surfaces = found
-    return on_surfaces(trades, tuple(surfaces), np.broadcast_to(numbers, size)[rows]) if surfaces else trades
+    places, surfaces = found
+    return on_surfaces(trades, tuple(surfaces), np.broadcast_to(places, size)[rows]) if surfaces else trades
 
 
 class Further:
@@ -53,9 +54,24 @@ class Further:
             self._read(cells.of_asset(k, self._counts >= k), k, markets)
             for k in range(2, self._counts.max(initial=1) + 1)
         ]
+        self._sign_spreads()
+        if (cells.filled("on") & (self._counts == 1) & ~cells.is_bad).any() and not (cells.layout.further or markets):
+            warnings.warn("`on` is filled, but the book has no second asset, such as spot_2 and vol_2", stacklevel=2)
         cells.reject((self._counts > 1) & ~cells.filled("correlation"), "correlation", "but several assets need it")
         cells.reject(~self._is_several & cells.filled("correlation"), "correlation", "but the row has one asset")
         self._numbers, self._factors = schedules.correlations(cells, self._is_several & ~cells.is_bad, self._counts)
+
+    def _sign_spreads(self) -> None:
+        """A spread of two assets is the first less the second, unless a weight below 0 says otherwise."""
+        cells, each = self._first.cells, [self._first, *self._terms]
+        if "on" not in cells.fields:
+            return
+        is_spread = np.equal(words.meanings(numbers.tidy(cells.column("on")).fill_null(""), {"spread": 1}), 1)
+        is_unsigned = is_spread & (sum(1 * (terms.get("weight") < 0) for terms in each) == 0)
+        is_plain = is_unsigned & (self._counts == 2) & ~each[:2][-1].cells.filled("weight")
+        cells.reject(is_unsigned & ~is_plain, "on", "but that needs two assets, or else a weight below 0")
+        if is_plain.any():
+            each[1].columns["weight"] = np.where(is_plain, -1.0, each[1].get("weight"))
 
     def _check(self, terms: MarketTerms, cells: Cells) -> None:
         on = self._first.get("on")
@@ -68,6 +84,7 @@ class Further:
     def _read(self, cells: Cells, k: int, markets: Markets | None) -> MarketTerms:
         terms, is_note = MarketTerms(cells), self._first.is_autocallable
         joined = markets.joined(cells, self._first.may_be_several, k - 1) if markets else None
+        terms.columns["expiry"] = self._first.get("expiry")
         terms.further_market(joined, self._first)
         terms.model(self._first.named_models())
         terms.read("initial")
@@ -84,9 +101,9 @@ class Further:
             terms.columns |= {name: self._first.get(name) for name in shared} | {"strike": 0.0}
             terms.columns["spot"] = np.where(self._counts >= k, terms.get("spot"), 1.0)
             terms.lists |= {name: lists for name, lists in self._first.lists.items() if name == "rate_curve"}
-            numbers, surfaces = terms.surfaces(np.False_)
+            places, surfaces = terms.surfaces(np.False_)
             parts.append(
-                with_surfaces(trades_of(terms, rows, first.size), (numbers * (self._counts >= k), surfaces), rows, size)
+                with_surfaces(trades_of(terms, rows, first.size), (places * (self._counts >= k), surfaces), rows, size)
             )
         counts = 1.0 * (self._counts * self._is_several)
         return assets.correlated(assets.joined(parts), counts[rows], self._numbers[rows], self._factors)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.book.saved import Entry
+from gpupricer.book.market_entry import Entry
 from gpupricer.core.arrays import Array
 from gpupricer.core.trades import Lists
 from gpupricer.market import Curve
@@ -21,6 +21,11 @@ class Joined:
 
     def has(self, name: str) -> Array:
         return np.array([name in entry for entry in self.entries], bool)[self.place]
+
+    def faults(self, name: str) -> Joined:
+        """Return the same rows, with the reason that this field has no value as `fault`, where there is one."""
+        found = (entry.get("faults", {}).get(name) for entry in self.entries)
+        return Joined([{"fault": text} if text else {} for text in found], self.place)
 
     def text(self, name: str, row: int) -> str:
         return self.entries[self.place[row]][name]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import polars as pl
 
-from gpupricer.book import dates, matching, numbers, sides, symbols, titles
+from gpupricer.book import currencies, dates, matching, numbers, optional_columns, sides, symbols, titles
 from gpupricer.book.columns import (
     FIELDS,
     LOOSE_DATES,
@@ -20,6 +21,8 @@ from gpupricer.book.columns import (
     field_named,
     further_assets,
     key,
+    numbered_field,
+    words_of,
 )
 from gpupricer.book.reading import Reading
 from gpupricer.book.samples import Sample, Samples
@@ -27,40 +30,52 @@ from gpupricer.book.sections import HEADING, Sections
 from gpupricer.book.source import FAULT, HIDDEN, WIDTH, Source
 from gpupricer.errors import InvalidInput
 
-_QUOTES, _POSITION = {"bid", "ask", "market_price", "underlying"}, {"side", "multiplier", "quantity"}
+_QUOTES, _POSITION = (
+    {"bid", "ask", "market_price", "underlying"},
+    {"side", "multiplier", "quantity", "long_quantity", "short_quantity", "currency"},
+)
 _IN_SYMBOLS = ("underlying", "right", "strike", "expiry")
 LEAST_PERCENT_VOL = 3
 """Quoted volatilities whose median is above this are percentages."""
 
 
 class Layout:
-    """A `quoted` book is read for its quotes, and not for a model. A `grouped` one is added up by underlying."""
+    """A `quoted` book is read for its quotes, and not for a model. A `grouped` one is added up by underlying.
 
-    def __init__(self, source: Source, reading: Reading, quoted: bool, grouped: bool = False) -> None:
+    `known` holds the names that the market data has, which can show a column of underlyings under any header.
+    """
+
+    def __init__(
+        self, source: Source, reading: Reading, quoted: bool, grouped: bool = False, known: Collection[str] = ()
+    ) -> None:
         self.source, self.reading, self.quoted = source, reading, quoted
         self._needs_names = grouped or bool(reading.markets)
         self.is_own = self._has_own_headers()
         """Whether it is in the book format, and not a vendor's. Less is inferred from such a book."""
         self._sections = Sections(source, not self.is_own)
-        self._samples = Samples(self._sections.chunks)
-        self.sides = None if self.is_own else sides.find(source, self._samples)
+        self.samples = Samples(self._sections.chunks)
+        self.sides = None if self.is_own else sides.find(source, self.samples)
         self.names = list(self.sides.columns) if self.sides else source.names
         if self.sides:
-            self._samples = Samples(self._rows)
+            self.samples = Samples(self._rows)
 
         self.constants: dict[str, str] = {}
         """The text of each field that is the same in every row."""
         self.origins: dict[str, str] = {}
         """For the summary: where each field is from, unless from a column of its own name."""
         self.strike_unit = 1
-        self.fields = self._columns()
+        self.years_column: str | None = None
+        """The years to run, where a column of them stands beside the expiry's date."""
+        self.fields = self._columns(known)
         """Each field's column in the chunks."""
         for field, text in reading.cells.items():
             self._supply(field, "as set", text)
         self._choose_sources()
         self._look_elsewhere()
-        self.further = further_assets(self.names) if {"on", "call_times"} & set(self.fields) else []
+        self.further = self._further_assets()
         """The same, for the second asset and each after it."""
+        self.pair_column = self._pair_column()
+        """The column of underlyings, if some are currency pairs."""
         self.percent = {field for field, name in self.fields.items() if "%" in name}
         """The fields whose plain numbers are percentages."""
         self._find_units()
@@ -74,6 +89,16 @@ class Layout:
     @property
     def reads_quotes(self) -> bool:
         return self.quoted or self.reading.imply_forwards
+
+    @property
+    def may_have_several_assets(self) -> bool:
+        return bool(self.further or {"on", "call_times"} & set(self.fields))
+
+    @property
+    def unread(self) -> list[str]:
+        """The columns that give no field."""
+        read = {name for fields in (self.fields, *self.further) for name in fields.values()}
+        return [name for name in self.names if name not in read and name != self.years_column]
 
     @property
     def losses(self) -> list[str]:
@@ -95,28 +120,58 @@ class Layout:
     def _wanted(self) -> set[str]:
         wanted = set(FIELDS) - (set() if self.reads_quotes else _QUOTES)
         wanted |= {"underlying"} if self._needs_names else set()
+        wanted -= {"forward", "discount"} if self.reading.imply_forwards else set()
         if self.quoted:
             return wanted - _POSITION - set(MODEL_FIELDS) | {"vol"}
         return wanted - {"symbol"} if self.is_own else wanted
 
-    def _columns(self) -> dict[str, str]:
+    def _columns(self, known: Collection[str]) -> dict[str, str]:
         headers = self.names if self.sides else self.source.header
         meanings = {name: OWN_KEYS.get(key(header or "")) for name, header in zip(self.names, headers, strict=True)}
         for name in (name for name in self.names if meanings[name] == "vol" and not self.is_own):
-            if matching.is_count(name, self._samples[name]) and not self._samples[name].has_percents:
+            if matching.is_count(name, self.samples[name]) and not self.samples[name].has_percents:
                 meanings[name] = None  # a volume
-        meanings |= dict.fromkeys(matching.coincidences(meanings, self._samples, self.reading))
+        meanings |= dict.fromkeys(optional_columns.passed_through(meanings, self.samples, self.reading))
+        expiries = [name for name in self.names if meanings[name] == "expiry"]
+        if len(expiries) == 2 and "expiry" not in {*self.reading.cells, *self.reading.headers}:
+            years, dated = sorted(expiries, key=lambda name: bool(self.samples[name].days))
+            if self.samples[dated].days and self.samples[years].middle < dates.LONGEST_YEARS:
+                self.years_column, meanings[years] = years, None
         wanted = self._wanted() - set(self.reading.cells) - ({"right"} if self.sides else set())
-        headed = self._sections.headed if not self.is_own and self._samples.head.height else ()
-        fields = matching.match(meanings, self._samples, self.reading.headers, wanted, headed)
+        headed = self._sections.headed if not self.is_own and self.samples.head.height else ()
+        fields = matching.match(meanings, self.samples, self.reading.headers, wanted, headed)
         if self._needs_names and "underlying" in wanted and "symbol" not in fields:  # each may have but one trade
             free = [
-                name for name in self.names if name not in fields.values() and not self._samples[name].symbols.height
+                name for name in self.names if name not in fields.values() and not self.samples[name].symbols.height
             ]
             for name in (name for word in OTHER_KEYS["underlying"] for name in free if key(name) == word):
                 fields.setdefault("underlying", name)
+            for name in free if known and "underlying" not in fields else ():
+                names = symbols.keys(self.samples[name].texts)
+                if 5 * names.is_in(list(known)).sum() >= max(len(names), 1):
+                    fields.setdefault("underlying", name)
         self.origins |= {field: f"from {name!r}" for field, name in fields.items() if key(name) != key(field)}
         return fields
+
+    def _further_assets(self) -> list[dict[str, str]]:
+        """A second spot shows a second asset even where no row says what the payoff is on, which is then an error."""
+        found = further_assets(self.names)
+        has_second = found and "spot" in found[0] and self.samples[found[0]["spot"]].numbers.size and not self.quoted
+        found = found if has_second or {"on", "call_times"} & set(self.fields) else []
+        idle = ["weight"] * ("on" not in self.fields)
+        idle += ["correlation"] * (not found and not {"on", "call_times"} & set(self.fields))
+        for field in (field for field in idle if field in self.fields):
+            warnings.warn(
+                f"{field} is not used, since no column `on` makes a trade one on several assets", stacklevel=2
+            )
+            self._drop(field)
+        return found
+
+    def _pair_column(self) -> str | None:
+        words = (*OTHER_KEYS["underlying"], "pair", "asset")
+        named = (name for name in self.names if name == self.fields.get("underlying") or key(name) in words)
+        pairs = (name for name in named if currencies.of_pairs(self.samples[name].texts).is_not_null().any())
+        return None if self.quoted else next(pairs, None)
 
     def _supply(self, field: str, origin: str, text: str | None = None, column: str | None = None) -> None:
         self.fields[field] = column or HIDDEN + field
@@ -132,13 +187,17 @@ class Layout:
     def _sample(self, field: str) -> Sample:
         if field in self.constants or self.fields.get(field, HIDDEN).startswith(HIDDEN):
             return Sample(pl.Series([self.constants[field]] if field in self.constants else [], dtype=pl.String))
-        return self._samples[self.fields[field]]
+        return self.samples[self.fields[field]]
 
     def _choose_sources(self) -> None:
         """Of two sources for one fact, the user's choice comes first, and then the better."""
         fields, chosen = self.fields, {*self.reading.cells, *self.reading.headers}
         if "days_to_expiry" in chosen and "expiry" not in chosen:
             self._drop("expiry")
+        if "discount" in fields and ("rate" in fields or "forward" not in fields) and "discount" not in chosen:
+            self._drop("discount")
+        if "forward" not in chosen and abs(np.log(self._sample("forward").middle / self._sample("spot").middle)) > 1:
+            self._drop("forward")  # it holds forward points, or something else
         if not {"bid", "ask"} <= set(fields):
             self._drop("bid", "ask")
         elif self.is_vendors("market_price") and "market_price" not in chosen:
@@ -171,7 +230,7 @@ class Layout:
         self.origins.pop("symbol", None)
 
         first_expiry = None
-        if not self.is_own and self._samples.head.height:  # reading the head finds the first headings
+        if not self.is_own and self.samples.head.height:  # reading the head finds the first headings
             first_expiry = titles.expiry(title, "expiry" in headed)
             for field, first in (("expiry", first_expiry), ("right", titles.right(title))):
                 if field not in fields and (first or field in headed):
@@ -184,26 +243,51 @@ class Layout:
         if not self.reading.calendar.is_given and "quote_date" not in fields and "expiry" in fields:
             if date := titles.quote_date(title, not self.is_own, first_expiry):
                 self._supply("quote_date", "from the title lines", date)
-            elif not self.is_own and (date := self._date_by_days_left()):
+            elif not self.is_own and (date := self._date_by_time_left(fields.get("days_to_expiry"), 1)):
                 self._supply("quote_date", f"from the expiry less {fields['days_to_expiry']!r}", date)
+            elif date := self._date_by_time_left(self.years_column, self.reading.calendar.days_in_year):
+                self._supply("quote_date", f"from the expiry less {self.years_column!r}", date)
+            elif self.reads_quotes and not self.is_own and (name := self._lone_date_column()):
+                self._supply("quote_date", f"from {name!r}", column=name)
+            elif self.years_column:
+                self._supply("expiry", f"from {self.years_column!r}", column=self.years_column)
+                self.years_column = None
         if "expiry" in fields:
             self._drop("days_to_expiry")
 
-    def _date_by_days_left(self) -> str | None:
-        """The quote date, if every expiry less its days to run gives the same one."""
-        if not {self.fields["expiry"], self.fields.get("days_to_expiry")} <= set(self._samples.head.columns):
+    def _date_by_time_left(self, column: str | None, days_in_unit: int) -> str | None:
+        """Return the quote date, if every expiry less its time to run in this column gives the same one."""
+        if not {self.fields["expiry"], column} <= set(self.samples.head.columns):
             return None
-        pairs = self._samples.head[[self.fields["expiry"], self.fields["days_to_expiry"]]].cast(pl.String).drop_nulls()
+        pairs = self.samples.head[[self.fields["expiry"], str(column)]].cast(pl.String).drop_nulls()
         for order in ("dmy", "mdy"):
             with contextlib.suppress(ValueError):
                 ends = [(dates.parse_moment(end, {order}.copy), left) for end, left in pairs.unique().head(100).rows()]
-                days = {end.day - float(left.strip().rstrip("dD")) for end, left in ends if end}
-                if len(days) == 1 and min(days) % 1 == 0:
-                    return str(dates.Moment(days.pop()))
+                days = [end.day - days_in_unit * float(left.strip().rstrip("dD")) for end, left in ends if end]
+                if days and np.abs(np.subtract(days, round(days[0]))).max() <= 1e-4 * days_in_unit:
+                    return str(dates.Moment(round(days[0])))
         return None
 
+    def _lone_date_column(self) -> str | None:
+        """Return the one unread column that holds a single date, no later than any expiry: a chain's quote date."""
+        other_events = (
+            r"\b(last|list|listing|listed|issue|first|div|dividend|ex|earnings|settle|settlement|pay|start)\b"
+        )
+        first = min(self._sample("expiry").days, default=np.inf)
+        free = (name for name in self.names if name not in self.fields.values())
+        found = [
+            name
+            for name in free
+            if not re.search(other_events, words_of(name))
+            and (sample := self.samples[name]).texts.n_unique() == 1
+            and (dates.DATE_IN_TEXT.search(sample.texts[0]) or "date" in key(name))
+            and min(sample.days, default=np.inf) <= first
+            and sample.days
+        ]
+        return found[0] if len(found) == 1 else None
+
     def _strikes_are_thousandths(self) -> bool:
-        strikes, spots, head = self._sample("strike"), self._sample("spot"), self._samples.head.head(2000)
+        strikes, spots, head = self._sample("strike"), self._sample("spot"), self.samples.head.head(2000)
         if not strikes.middle >= 500 or (strikes.numbers % 10).any():
             return False
         if self.fields.get("symbol", HIDDEN) in head.columns:
@@ -238,13 +322,16 @@ class Layout:
 
     def _check(self) -> None:
         have = set(self.fields) | ({"expiry"} if "days_to_expiry" in self.fields else set())
+        have |= {"rate"} if "discount" in have else set()
+        have |= {"long_quantity"} if "short_quantity" in have else set()
         have |= {"market_price"} if "bid" in have or (self.quoted and "vol" in have) else set()
         have |= {"spot", "rate", "dividend_yield"} if self.reading.imply_forwards else set()
         supplied = {"spot", "rate"} if self.reading.markets else set()
         supplied |= {"right", "strike", "expiry"} if "call_times" in have else set()
-        read = {name for fields in (self.fields, *self.further) for name in fields.values()}
-        unread = [name for name in self.names if name not in read]
         absent = self._wanted() - have - ({"vol"} if "market_price" in have and self.quoted else set())
+        absent -= {"long_quantity", "short_quantity"} if "quantity" in have else set()
+        absent -= set() if self.reading.markets else {"underlying"}
+        unread = [name for name in self.unread if OWN_KEYS.get(key(name)) not in optional_columns.OPTIONAL]
         lookalikes = matching.lookalikes(unread, absent)
         if missing := [
             field for field in (*REQUIRED, *["market_price"] * self.reads_quotes) if field not in have | supplied
@@ -256,10 +343,19 @@ class Layout:
                 f"{', or --market, or --imply-forwards for a chain' * (missing == ['spot'])}.{hints}"
             )
         for name, field in lookalikes.items():
-            if not field_named(name) or len(self._samples[name].texts):
+            if len(self.samples[name].texts) or not (field_named(name) or numbered_field(name)[0]):
                 matching.warn_of(name, field)
+        for name in (name for name in unread if name not in lookalikes and name in self.samples.head.columns):
+            if 1 < numbered_field(name)[1] < 10 and len(self.samples[name].texts):
+                warnings.warn(f"the column {name!r} is passed through unread, as no second asset's", stacklevel=2)
+            elif {"quantity", "long_quantity"} <= absent and self._holds_signed_counts(name):
+                matching.warn_of(name, "quantity")
         for doubt in self._doubts(have | supplied):
             warnings.warn(doubt, stacklevel=2)
+
+    def _holds_signed_counts(self, name: str) -> bool:
+        first = Sample(numbers.tidy(self.samples.head[name].head(200)).drop_nulls())
+        return matching.is_count(name, first) and bool(first.numbers.min() < 0)
 
     def _doubts(self, have: set[str]) -> Iterator[str]:
         if "rate" not in have:

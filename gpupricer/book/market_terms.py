@@ -12,6 +12,7 @@ import numpy as np
 from gpupricer.book import schedules
 from gpupricer.book.cells import Cells
 from gpupricer.book.joined import NOTHING, Joined
+from gpupricer.book.market_entry import MODEL_NAMES
 from gpupricer.core import checks
 from gpupricer.core.arrays import Array
 from gpupricer.core.fields import DEFAULTS, FIELDS, PERCENT_FROM, VOL, Field, Unit
@@ -21,6 +22,10 @@ from gpupricer.surface import Surface
 
 NO_VOL = 1e-4
 """Vendors write 0, or nearly, where they have no volatility."""
+FAR_SPOT, ANOTHER_SPOT = 1.4, 3
+"""A spot this many times a saved surface's, or as far below it, gets a warning, or makes its row invalid."""
+FAR_EXPIRY = 2
+"""An expiry this many times that of a saved surface's last quotes gets a warning."""
 MARKET_TERMS = tuple(FIELDS[name] for name in ("spot", "rate", "dividend_yield", "future"))
 _LOCAL = [model.code for model in MODELS if model.is_local]
 MODEL_TERMS = tuple(dict.fromkeys(field for model in MODELS for field in model.fields))
@@ -145,12 +150,62 @@ class MarketTerms:
         is_whole = cells.filled("spot") & has_rate | layout.reading.imply_forwards
         is_whole = is_whole & (layout.quoted | self._likeliest_model(cells.filled)[1])
         cells.reject(joined.has("lack") & ~is_whole, "underlying", partial(joined.text, "lack"))
-        cells.reject(joined.has("fault"), "underlying", lambda row: f"and in the market {joined.text('fault', row)}")
+        self._reject_faults()
         for name in ("future", "spot", "rate"):
             self._fill(name, name, FIELDS[name].curve)
         self._check_futures()
         self._fill("dividend_yield", "dividend_yield", "yield_curve", self.get("future") == 0)
         self._fill("dividends", "dividends", "dividends", self.get("future") == 0)
+        self._check_dividends_count_once()
+
+    def _reject_faults(self) -> None:
+        """Mark the rows that need a field which the market has got wrong."""
+        cells, columns = self.cells, {field.name: field.column for field in (*MARKET_TERMS, *MODEL_TERMS)}
+        has_model = cells.layout.quoted | self._likeliest_model(cells.filled)[1]
+        for name in (*columns, "dividends", "model"):
+            faults, is_own = self.joined.faults(name), cells.filled(columns.get(name, name))
+            is_own = is_own | (has_model & (name in (*MODEL_NAMES, "model")))
+            cells.reject(
+                faults.has("fault") & ~is_own,
+                "underlying",
+                lambda row, faults=faults: f"and in the market {faults.text('fault', row)}",  # type: ignore[misc]
+            )
+
+    def _check_dividends_count_once(self) -> None:
+        """A fit's yield gives the forwards of its quotes, which allow for every dividend already."""
+        cells = self.cells
+        if cells.layout.reading.imply_forwards:
+            return
+        is_twice = self.joined.has("has_forwards") & (self.get("dividends") > 0) & ~cells.filled("dividend_yield")
+        cells.reject(
+            is_twice & (self.get("yield_curve") > 0),
+            "dividends",
+            "but the forwards of the saved fit allow for dividends already: give none, or give a dividend_yield too",
+        )
+        if (is_twice & ~cells.is_bad).any():
+            warnings.warn("some rows have both their dividends and a saved fit's dividend yield", stacklevel=2)
+
+    def _check_reach_of_surfaces(self, is_on_surface: Any) -> None:
+        """A saved surface says little of a spot or an expiry that is far from those of its quotes."""
+        cells, joined = self.cells, self.joined
+        spot, fitted, last = self.get("spot"), joined.numbers("fitted_spot"), joined.numbers("last_quoted")
+        with np.errstate(all="ignore"):
+            apart = np.where(is_on_surface, np.maximum(spot / fitted, fitted / spot), 1)
+        cells.mark(
+            apart >= ANOTHER_SPOT,
+            lambda row: (
+                f"spot is {spot[row]:g}, but the saved surface is of a spot of {fitted[row]:g}: "
+                "check the underlying and the units, or fit the surface again"
+            ),
+        )
+        doubts = {
+            "has a spot that is far from its saved surface's": apart >= FAR_SPOT,
+            "expires long after the last quotes of its saved surface, whose volatility and forward there are "
+            "extrapolated": is_on_surface & (self.get("expiry") > FAR_EXPIRY * last + 0.25),
+        }
+        for doubt, where in doubts.items():
+            for place in np.unique(np.broadcast_to(joined.place, cells.size)[where & ~cells.is_bad])[:10].tolist():
+                warnings.warn(f"a trade on {joined.entries[place]['name'] or 'the market'} {doubt}", stacklevel=2)
 
     @staticmethod
     def _likeliest_model(is_filled: Callable[[str], Any]) -> tuple[Any, Any]:
@@ -176,8 +231,9 @@ class MarketTerms:
         names = {field.column: field.name for field in MODEL_TERMS}
         merged, _ = self._likeliest_model(lambda column: cells.filled(column) | joined.has(names[column]))
         named, is_blank = joined.numbers("model"), sum(1 * cells.filled(column) for column in names) == 0
-        self._is_by_surface = joined.has("surface") & is_blank & np.isnan(named)
-        merged = np.where(self._is_by_surface, _LOCAL[0], np.where(np.isnan(named), merged, named))
+        usual = np.where(is_blank & np.isnan(named), joined.numbers("usual_model"), np.nan)
+        self._is_by_surface = np.isin(usual, _LOCAL)
+        merged = np.where(np.isnan(named), np.where(np.isnan(usual), merged, usual), named)
         return np.where(is_whole, own, merged)
 
     def read_model(self, codes: Any) -> None:
@@ -192,7 +248,8 @@ class MarketTerms:
             self._fill(field.name, field.column, field.curve, is_wanted)
 
     def _takes_surface(self, codes: Any) -> Any:
-        takes = np.isin(codes, [model.code for model in MODELS if model.is_local or model.is_lognormal])
+        is_lognormal = np.isin(codes, [model.code for model in MODELS if model.is_lognormal])
+        takes = np.isin(codes, _LOCAL) | (is_lognormal & ~self.joined.has("has_later_vol"))
         return takes & self.joined.has("surface") & ~self.cells.filled("vol")
 
     def model(self, usual: Any = np.nan) -> None:
@@ -210,6 +267,8 @@ class MarketTerms:
                 is_local & cells.filled("vol"), "vol", "but a local volatility is the surface's: leave it blank"
             )
         self._supplied["vol"] = self._supplied.get("vol", np.False_) | self._takes_surface(codes)
+        if (is_on_surface := self._takes_surface(codes)).any():
+            self._check_reach_of_surfaces(is_on_surface)
         if cells.layout.is_vendors("vol"):
             is_none = (self.get("vol") < NO_VOL) & (self.get("vol_curve") == 0) & ~self._supplied["vol"]
             cells.reject(

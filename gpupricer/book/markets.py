@@ -10,22 +10,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpupricer.book import market_tables, numbers, saved, symbols
+from gpupricer.book import numbers, saved, symbols
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.joined import Joined
-from gpupricer.book.market_terms import MODEL_TERMS
+from gpupricer.book.market_entry import Entry, MarketSource, overlaid
+from gpupricer.book.market_tables import MarketTable
 from gpupricer.book.reading import Reading
-from gpupricer.book.saved import Entry
 from gpupricer.core.arrays import Array, distinct_rows
 from gpupricer.errors import InvalidInput
 from gpupricer.market import Curve
-
-_MODEL_NAMES = {field.name for field in MODEL_TERMS}
-
-
-def _keys(names: pl.Series) -> pl.Series:
-    return symbols.underlyings(names.fill_null("").str.to_uppercase())
 
 
 def listed_in(text: str) -> pl.Series:
@@ -35,7 +29,7 @@ def listed_in(text: str) -> pl.Series:
 
 
 def names_in(text: str) -> list[str]:
-    return _keys(listed_in(text)).to_list()
+    return symbols.keys(listed_in(text)).to_list()
 
 
 def _at_rate(entry: Entry, first: Entry) -> Entry:
@@ -55,38 +49,41 @@ def _zero_rates(curve: Curve, times: Array) -> Array:
     return np.interp(inside, curve.times, curve.times * curve.values) / inside
 
 
-class Markets:
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self._by_day: dict[float, dict[str, Entry]] = {}
+def _opened(given: Any, reading: Reading) -> MarketSource:
+    label = str(given) if isinstance(given, str | os.PathLike) else "frame"
+    try:
+        if isinstance(given, str | os.PathLike) and saved.is_json(Path(given)):
+            return saved.SavedFits(Path(given), reading.calendar)
+        return MarketTable(given, label, reading)
+    except InvalidInput as error:
+        reason = re.sub(r", or choose with --column \S+", "", str(error))  # that flag is for the book alone
+        raise InvalidInput(f"the market {label}: {reason}") from None
 
-    def _read(self, given: Any, start: Moment) -> tuple[dict[str, Entry], bool]:
-        """And whether they are saved fits."""
-        is_path = isinstance(given, str | os.PathLike)
-        try:
-            if is_path and saved.is_json(Path(given)):
-                return saved.read(Path(given), start, self._reading.calendar), True
-            return market_tables.read(given, start, self._reading), False
-        except InvalidInput as error:
-            raise InvalidInput(f"the market {given if is_path else 'frame'}: {error}") from None
+
+class Markets:
+    """All the sources of `--market`. Each is read once, however many dates the book has."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._sources = [_opened(given, reading) for given in reading.markets]
+        self._by_day: dict[float, dict[str, Entry]] = {}
+        self.names = {name for source in self._sources for name in source.names if name}
+        self.has_currencies = any(source.has_currencies for source in self._sources)
+        self.took_sheet = any(isinstance(source, MarketTable) and source.took_sheet for source in self._sources)
 
     def on(self, start: Moment) -> dict[str, Entry]:
-        """Each underlying's data. A later source wins field by field, but a fitted model replaces another whole."""
+        """Return each underlying's data for trades that are valued at `start`, with later sources over earlier."""
         if (day := float(start.day)) not in self._by_day:
-            merged: dict[str, Entry] = {}
-            for entries, are_fits in (self._read(given, start) for given in self._reading.markets):
-                for key, entry in zip(_keys(pl.Series(list(entries), dtype=pl.String)), entries.values(), strict=True):
-                    replaced = _MODEL_NAMES if are_fits and _MODEL_NAMES & set(entry) else ()
-                    merged[key] = {
-                        name: old for name, old in merged.get(key, {}).items() if name not in replaced
-                    } | entry
-            self._by_day[day] = merged
+            merged = self._by_day[day] = {}
+            for source in self._sources:
+                for key, entry in source.on(start).items():
+                    is_fit = isinstance(source, saved.SavedFits)
+                    merged[key] = overlaid(key, merged[key], entry, is_fit) if key in merged else entry
         return self._by_day[day]
 
     def _each(self, cells: Cells, may_be_several: Any) -> tuple[list[tuple[list[str], dict[str, Entry]]], Array]:
         """The names of each different row and the data of its date; and each row's place among those."""
         blank = pl.repeat(None, cells.size, dtype=pl.String, eager=True)
-        keys = _keys(numbers.tidy(cells.column("underlying")) if "underlying" in cells.fields else blank)
+        keys = symbols.keys(numbers.tidy(cells.column("underlying")) if "underlying" in cells.fields else blank)
         starts, splits = (
             Moment(*(np.broadcast_to(part, cells.size) for part in cells.start)),
             np.broadcast_to(may_be_several, cells.size),
@@ -117,7 +114,8 @@ class Markets:
             )
             hint = ", whose data has no name: save it with --set underlying=NAME" * ("" in known and bool(name))
             lack = f"{'which' if len(names) == 1 else f'and {name}'} is not in the market{hint}"
-            entries.append(
-                {"lack": lack} if entry is None else _at_rate(entry, known.get(names[0], {})) if k else entry
-            )
+            if entry is None:
+                entries.append({"lack": lack})
+            else:
+                entries.append((_at_rate(entry, known.get(names[0], {})) if k else entry) | {"name": name})
         return Joined(entries, place)

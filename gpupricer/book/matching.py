@@ -9,31 +9,20 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
-import polars as pl
 
-from gpupricer.book import numbers, words
+from gpupricer.book import words
 from gpupricer.book.columns import (
     FIELDS,
     MODEL_FIELDS,
     OTHER_KEYS,
-    OTHER_LISTS,
     OWN_KEYS,
-    SCHEDULES,
-    TERMS,
-    field_named,
-    further_assets,
     key,
     vendor_key,
+    words_of,
 )
-from gpupricer.book.reading import Reading
-from gpupricer.book.results import WRITTEN, is_an_output
+from gpupricer.book.results import RESULTS_ONLY, is_an_output
 from gpupricer.book.samples import Sample, Samples
-from gpupricer.contracts.autocallable import AUTOCALLABLE
-from gpupricer.contracts.option import MOST_STRIKE_SHARE
-from gpupricer.core.checks import Range
-from gpupricer.core.fields import COMMON, Field, Unit
 from gpupricer.errors import InvalidInput
-from gpupricer.models import MODELS
 
 _TERMS = {
     "barrier": r"barrier|knock|knockout|knockin|ko|ki|trigger",
@@ -43,19 +32,22 @@ _TERMS = {
     "exercise": r"exercise|style|american",
     "side": r"side|direction|buy sell|long short",
     "multiplier": r"multiplier|mult|lot size|contract size|notional",
-    "quantity": r"quantity|qty|lots|contracts|units",
+    "quantity": r"quantity|qty|lots|contracts|units|holdings?|positions?|size|amount|nominal|shares|exposure",
+    "currency": r"currency|ccy",
+    "underlying": r"^(asset|underlier|pair|index)$",
     "payoff": r"payoff|payout|digital|asian|averaging|lookback",
     "fixings": r"fixings?",
     "monitoring": r"monitoring|observations?",
     "cev_beta": r"^beta$",
     "spot": r"spot|underlying|forward|future",
+    "forward": r"forward|fwd",
     "strike": r"strike",
     "expiry": r"expiry|expiration|expires?|maturity|exp",
     "vol": r"vol|volatility|iv",
 }
 """The words that make a header look like a term of the trade."""
 _BARRIER_LEVELS = ("barrier", "knock_out", "knock_in")
-_STAND_INS = {"expiry": "days_to_expiry", "dividend_yield": "dividends"}
+_STAND_INS = {"expiry": "days_to_expiry", "dividend_yield": "dividends", "quantity": "long_quantity"}
 
 
 def _is_small(name: str, sample: Sample, limit: float) -> bool:
@@ -88,10 +80,12 @@ _SUITS: dict[str, Callable[[str, Sample], bool]] = {
     "rate": lambda name, sample: _is_small(name, sample, 1) or sample.matches(":"),
     "dividend_yield": lambda name, sample: _is_small(name, sample, 0.15),
     "dividends": lambda _, sample: sample.matches(":"),
-    "quantity": lambda _, sample: sample.numbers.size > 0,
+    **dict.fromkeys(("quantity", "long_quantity", "short_quantity"), lambda _, sample: sample.numbers.size > 0),
+    "currency": lambda _, sample: not sample.numbers.size,
+    "discount": lambda _, sample: 0.2 < sample.middle < 1.2 and not sample.has_percents,
     "vol": lambda name, sample: (sample.middle > 0 and not is_count(name, sample)) or sample.matches(":"),
     "underlying": _is_a_name,
-    **dict.fromkeys(("strike", "multiplier", "bid", "ask", "market_price", *_BARRIER_LEVELS), _is_amount),
+    **dict.fromkeys(("strike", "forward", "multiplier", "bid", "ask", "market_price", *_BARRIER_LEVELS), _is_amount),
 }
 
 
@@ -125,60 +119,6 @@ def _choose(field: str, own: list[str], others: list[str], samples: Samples, has
     return next(itertools.chain(suited, usable, () if has_stand_in else own), None)
 
 
-def coincidences(meanings: Mapping[str, str | None], samples: Samples, reading: Reading) -> list[str]:
-    """The columns that have a new field's header, but not plainly its meaning. They have it where the book names a
-    model with that field, or where all of that model's new fields are there and hold values that they allow."""
-    columns = {field: name for name, field in meanings.items() if field} | dict(reading.headers)
-    named = [reading.cells["model"]] if "model" in reading.cells else []
-    named = named or (list(samples[columns["model"]].texts.unique()) if columns.get("model") in meanings else [])
-
-    def is_plain(field: Field) -> bool:
-        if field.column in reading.cells or field.column in reading.headers:
-            return True
-        if field.column not in columns:
-            return False
-        sample = samples[columns[field.column]]
-        if not isinstance(field.allowed, Range):
-            return not len(sample.texts) or sample.holds(field.allowed)
-        return not len(sample.texts) or bool(
-            sample.numbers.size and not field.allowed.rejects(np.median(sample.numbers))
-        )
-
-    def has_times(column: str) -> bool:
-        if column not in columns or column in reading.cells or column in reading.headers:
-            return True
-        entries = [entry for text in samples[columns[column]].texts.head(50) for entry in numbers.entries_of(text)]
-        return not entries or _SUITS["expiry"]("", Sample(pl.Series(entries, dtype=pl.String)))
-
-    def is_filled(*names: str) -> bool:
-        return any(name in reading.cells or (name in columns and len(samples[columns[name]].texts)) for name in names)
-
-    barriers = ("lower_barrier", "upper_barrier")
-    has_barrier = is_filled(*barriers) or any(field_named(name) in _BARRIER_LEVELS for name in meanings)
-    needs = dict.fromkeys(("barrier_from", "barrier_to"), has_barrier) | {"fixing_times": is_filled("payoff")}
-    needs |= {"monitoring_times": has_barrier or is_filled("payoff")}
-    if {"strike", "strike_time"} <= set(columns) and "strike_time" not in reading.headers:  # they must be shares
-        strikes = samples.beside(columns["strike"], columns["strike_time"]).numbers
-        needs["strike_time"] = not strikes.size or strikes.min() <= MOST_STRIKE_SHARE
-    timed = (*SCHEDULES, *(field.column for field in COMMON if field.is_new and field.unit is Unit.TIME))
-    payoffs = [reading.cells["payoff"]] if "payoff" in reading.cells else []
-    if not payoffs and "payoff" in columns:
-        payoffs = list(samples.beside(columns["payoff"], columns.get("call_times", columns["payoff"])).texts.unique())
-    needs["call_times"] = has_notes = 1 in words.meanings(payoffs, {AUTOCALLABLE.name: 1})
-    meant = {column for column in timed if has_times(column) and needs.get(column, True)}
-    meant |= {field.column for field in COMMON if field.is_new and field.column not in timed and is_plain(field)}
-    if is_filled("on") and is_plain(TERMS["on"]) and (reading.markets or further_assets(list(meanings))):
-        meant |= {"on", "weight", "correlation"}
-    if has_notes:
-        meant |= {"call_times", *OTHER_LISTS, *(field.column for field in AUTOCALLABLE.fields)}
-    for model in MODELS:
-        new = [field for field in model.fields if field.is_new]
-        if 1 in words.meanings(named, {model.words: 1}) or all(map(is_plain, new)):
-            meant |= {field.column for field in new}
-    is_new = {*SCHEDULES, *OTHER_LISTS, *(column for column, field in TERMS.items() if field.is_new)}
-    return [name for name, field in meanings.items() if field in is_new and field not in meant]
-
-
 def match(
     meanings: Mapping[str, str | None],
     samples: Samples,
@@ -193,7 +133,7 @@ def match(
         free = [name for name in meanings if name not in fields.values()]
         own = [field] if is_output and meanings.get(field) == field else [n for n in free if meanings[n] == field]
         others = [name for word in OTHER_KEYS.get(field, ()) for name in free if vendor_key(name) == word]
-        others = [name for name in others if name not in own and not (is_output and name in WRITTEN)]
+        others = [name for name in others if name not in own and not (is_output and name in RESULTS_ONLY)]
         if field == "vol" and set(meanings.values()) & set(MODEL_FIELDS) - {"model"}:
             others = []  # beside a model's own columns, a quoted volatility is a remark
         if field == "barrier" and "barrier_type" in wanted and "barrier_type" not in fields:
@@ -210,13 +150,13 @@ def lookalikes(unread: Sequence[str], absent: Collection[str]) -> dict[str, str]
     """The field that each of these headers may be meant as: one of those `absent`, or one more barrier."""
     keys = {word: field for word, field in OWN_KEYS.items() if field in absent and len(word) > 2}
     found = {}
-    for name in (name for name in unread if name not in WRITTEN and not name.startswith("input_")):
-        word, spaced = key(name)[:100], re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name[:100]).strip().lower()
+    for name in (name for name in unread if name not in RESULTS_ONLY and not name.startswith("input_")):
+        word, spaced = key(name)[:100], words_of(name)
         terms = [field for field, pattern in _TERMS.items() if re.search(rf"\b({pattern})\b", spaced)]
         close = [other for other in keys if sorted(other) == sorted(word)] or difflib.get_close_matches(
             word, keys, 1, 0.8
         )
-        is_a_size = re.search(r"\b(bid|ask|traded?)\b", spaced)
+        is_a_size = re.search(r"\b(bid|ask|traded|last trade|tick)\b", spaced)
         likely = [
             field
             for field in terms

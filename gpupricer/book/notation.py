@@ -20,6 +20,7 @@ TIME_FIELDS = ("barrier_from", "barrier_to", "strike_time")
 NUMBER_FIELDS = (
     *(column for column, field in TERMS.items() if not field.words),
     *("quantity", "market_price", "bid", "ask", "multiplier", "barrier", "knock_out", "knock_in", "days_to_expiry"),
+    *("long_quantity", "short_quantity", "forward", "discount"),
 )
 EITHER_MARK = "where the mark could be a decimal or a thousands separator: give --decimal point or --decimal comma"
 _TIMES = ("exercise_times", *SCHEDULES, *OTHER_LISTS)
@@ -127,9 +128,11 @@ class _Evidence:
         return shown
 
     def marks(self) -> set[str]:
-        if decimal := self.layout.reading.decimal:
-            return {decimal}
-        return set().union(*map(numbers.marks_shown, self._words(NUMBER_FIELDS))) or self._mark_by_moneyness()
+        reading = self.layout.reading
+        if reading.decimal and not reading.IS_A_MARKET:
+            return {reading.decimal}
+        shown = set().union(*map(numbers.marks_shown, self._words(NUMBER_FIELDS))) or self._mark_by_moneyness()
+        return {reading.decimal} if reading.decimal and len(shown) != 1 else shown
 
     def orders(self) -> set[str]:
         if order := self.layout.reading.date_order:
@@ -142,7 +145,7 @@ class _Evidence:
     def distrusts_points(self, marks: Callable[[], set[str]]) -> bool:
         """Whether 1.250 may be over a thousand: where numbers have commas, or the book looks as if they would."""
         source = self.layout.source
-        if decimal := self.layout.reading.decimal:
+        if (decimal := self.layout.reading.decimal) and not self.layout.reading.IS_A_MARKET:
             return decimal == "comma"
         if source.may_hold_commas() and any(
             c.str.contains(",", literal=True).any() for c in self._cells(NUMBER_FIELDS)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from gpupricer.book.dates import without_inner_spaces
 from gpupricer.core.arrays import Array
 
 _GAP = "[ \u00a0\u202f\u2009'\u2019]"
@@ -58,8 +59,8 @@ def distinct(texts: pl.Series) -> tuple[Array, Array]:
 
 
 def entries_of(text: str) -> list[str]:
-    """Spaces or semicolons come between entries. So may a comma, where it cannot be a decimal mark."""
-    text = re.sub(r"\s*:\s*", ":", re.sub(r"\s+%", "%", text.strip("[] ")))
+    """Split a list. Spaces or semicolons come between entries. So may a comma, where it cannot be a decimal mark."""
+    text = re.sub(r"\s*:\s*", ":", re.sub(r"\s+%", "%", without_inner_spaces(text.strip("[] "))))
     is_decimal = text.count(",") == 0 or not re.search(
         r"(\d[./-]|[a-zA-Z%])\S*,|,\S*\.\d|\d,\d+,\d", re.sub(r"\S*:", "", text)
     )

@@ -8,7 +8,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -102,7 +102,8 @@ def is_the_book(path: Path, book: Path) -> bool:
         return False
 
 
-def write(frames: Iterable[pl.DataFrame], path: Path, sheet: str = "book") -> None:
+def write(frames: Iterable[pl.DataFrame], path: Path, sheet: str = "book", dates: Collection[str] = ()) -> None:
+    """Write a table by its name's suffix. A workbook gets this `sheet`, and keeps the `dates` columns as dates."""
     check_name(path)
     suffix = path.suffix.lower()
     with replacing(path) as file:
@@ -111,6 +112,6 @@ def write(frames: Iterable[pl.DataFrame], path: Path, sheet: str = "book") -> No
         elif suffix == ".xlsx":
             from gpupricer.book.sheets import writer
 
-            writer.write(frames, file, sheet)
+            writer.write(frames, file, sheet, dates)
         else:
             write_delimited(frames, file, SEPARATORS.get(suffix, ","))

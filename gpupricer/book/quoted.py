@@ -6,14 +6,12 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from gpupricer import calibration, fitting, quotes
-from gpupricer.book import saved
 from gpupricer.book.dates import Moment
 from gpupricer.book.reader import Book, chains
 from gpupricer.book.rows import Rows
@@ -83,15 +81,15 @@ def _fit_each(
     """A fit for each underlying and quote time that has quotes enough, by its name."""
     fits, refusals = {}, []
     for name, own in chains(rows):
-        label = f"{name}: " * bool(name)
+        label, start = f"{name}: " * bool(name), Moment(*(part[own[0]] for part in rows.start))
+        underlying = name.removesuffix(str(Moment(start.day))).removesuffix(str(start)).strip()
+        underlying = underlying if rows.underlying is None else rows.underlying[int(own[0])] or ""
         try:
             found = fit(rows.trades.take(own), rows.quotes.take(own), inverse.vol[own])
         except InvalidInput as error:
             refusals.append(f"{label}{error}")
+            summary.unfitted.append(underlying)
             continue
-        start = Moment(*(part[own[0]] for part in rows.start))
-        underlying = name.removesuffix(str(Moment(start.day))).removesuffix(str(start)).strip()
-        underlying = underlying if rows.underlying is None else rows.underlying[int(own[0])] or ""
         usable = rows.trades.take(own[inverse.vol[own] > 0])
         fits[name] = Fitted(found, own, underlying, start, partial(quotes.market_of, usable))
         for doubt in found._doubts():
@@ -139,13 +137,3 @@ def surfaced(book: Book, job: Job, summary: Summary) -> tuple[dict[str, Fitted],
     status, messages = status.scatter(outliers, "outlier"), messages.scatter(outliers, OUTLIER)
     in_fit = pl.Series("in_fit", _gathered(rows, fits, "used", False))
     return fits, joined(rows, [vols, *modelled, inside, status, messages, in_fit])
-
-
-def save(fits: dict[str, Fitted], name: str, path: Path, book: Book) -> None:
-    """Each underlying's latest, with this attribute of its fit. A file has one date."""
-    ordered = sorted(fits.values(), key=lambda each: each.start.clock)
-    kept = {each.underlying: each for each in ordered if each.start.day == ordered[-1].start.day}
-    if len(kept) < len(fits):
-        warnings.warn(f"only the latest fits are saved, those of {ordered[-1].start}", stacklevel=2)
-    entries = {underlying: (each.market(), getattr(each.fit, name)) for underlying, each in kept.items()}
-    saved.write(path, entries, ordered[-1].start, book.calendar)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from gpupricer import parity
-from gpupricer.book import files, frames, numbers
+from gpupricer.book import files, frames, numbers, symbols
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.layout import Layout
@@ -18,6 +19,7 @@ from gpupricer.book.markets import Markets, names_in
 from gpupricer.book.notation import notation_of
 from gpupricer.book.reading import Reading
 from gpupricer.book.rows import IMPLIED, Rows, rows_of
+from gpupricer.book.source import NoSuchSheet, Source
 from gpupricer.core.arrays import Array, groups
 from gpupricer.core.assets import MOST_ASSETS
 from gpupricer.engines.job import Job
@@ -34,7 +36,7 @@ def chains(rows: Rows) -> list[tuple[str, Array]]:
     spot, start = np.nan_to_num(rows.trades.spot), rows.start
     if rows.underlying is not None:
         names = rows.underlying.fill_null("no underlying")
-        keys = numbers.distinct(names)[1]
+        keys = numbers.distinct(symbols.keys(names))[1]
     else:
         levels = np.unique(spot)
         firsts = levels[np.diff(levels, prepend=-1) > (1 - 1 / ANOTHER_SPOT) * levels]
@@ -49,17 +51,28 @@ def chains(rows: Rows) -> list[tuple[str, Array]]:
     return found
 
 
+def _source(book: Any, reading: Reading, is_sheet_taken: bool) -> Source:
+    """Open the book. The sheet that the user named need not be its own, if a market's workbook has taken it."""
+    try:
+        source = files.source(book, reading)
+        if reading.sheet is not None and source.sheet is None and not is_sheet_taken:
+            raise NoSuchSheet(f"sheet is {reading.sheet!r}, but the book is no workbook, and no market has that sheet")
+    except NoSuchSheet as error:
+        if not is_sheet_taken:
+            raise InvalidInput(str(error)) from None
+        source = files.source(book, replace(reading, sheet=None))
+    return source
+
+
 class Book:
     def __init__(self, book: Any, reading: Reading, job: Job, quoted: bool = False, grouped: bool = False) -> None:
         """`book` is a path or a frame. `quoted` and `grouped` are as for its `Layout`."""
         frames.check_not_forked()
         self.calendar, self._job = reading.calendar, job
-        source = files.source(book, reading)
-        if reading.sheet is not None and source.sheet is None:
-            raise InvalidInput(f"sheet is {reading.sheet!r}, but the book is no workbook")
-        self.layout = Layout(source, reading, quoted, grouped)
+        self._markets = markets = Markets(reading) if reading.markets else None
+        source = _source(book, reading, bool(markets and markets.took_sheet))
+        self.layout = Layout(source, reading, quoted, grouped, markets.names if markets else ())
         self._notation = notation_of(self.layout)
-        self._markets = Markets(reading) if reading.markets else None
         self._starts: dict[float, Moment] = {}
         self.term_names: list[str] = []
         """The columns that the rows read so far add to the book's own."""
@@ -76,7 +89,7 @@ class Book:
     def most_assets(self) -> int:
         """That any row may have."""
         layout, most = self.layout, 1 + len(self.layout.further)
-        if self._markets and {"on", "call_times"} & set(layout.fields) and "underlying" in layout.fields:
+        if self._markets and layout.may_have_several_assets and "underlying" in layout.fields:
             for frame, _ in layout.chunks():
                 names = numbers.tidy(frame[layout.fields["underlying"]]).drop_nulls().unique()
                 most = max([most, *(len(names_in(text)) for text in names)])

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpupricer.book.columns import FIELDS, field_named, header_score
+from gpupricer.book.columns import FIELDS, field_named, header_score, named_fields
 from gpupricer.book.dates import Calendar
 from gpupricer.core import checks
 from gpupricer.errors import InvalidInput
@@ -59,6 +59,9 @@ class Reading:
         "or --column FIELD=HEADER for its own names of them"
     )
 
+    IS_A_MARKET: ClassVar[bool] = False
+    """A market's table has a notation of its own, so the flags settle only what it leaves open."""
+
     def __post_init__(self) -> None:
         checks.one_of("date_order", self.date_order, ("dmy", "mdy", None))
         checks.one_of("decimal", self.decimal, ("point", "comma", None))
@@ -66,9 +69,15 @@ class Reading:
         for field in self.cells.keys() & self.headers.keys():
             raise InvalidInput(f"{field} is both set and given a column: choose one")
 
-    def score(self, cells: Sequence[str | None]) -> int:
-        """How much a row looks like the header."""
-        return header_score(cells, self.headers)
+    def score(self, cells: Sequence[str | None]) -> float:
+        """Return how much a row looks like the header, which needs more than 1.
+
+        A row that lacks an option's own terms scores under 2. It is the header only where no row is better, and the
+        user is then told which terms are missing.
+        """
+        named = named_fields(cells, self.headers)
+        is_enough = len(named) > 2 or (named and (self.cells or named & set(self.headers)))
+        return max(header_score(cells, self.headers), 1 + len(named) / len(FIELDS) if is_enough else 0)
 
     @property
     def markets(self) -> Sequence[Any]:

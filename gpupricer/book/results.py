@@ -21,6 +21,8 @@ WRITTEN = {
     "forward",
     "discount",
 }
+RESULTS_ONLY = WRITTEN - {"forward", "discount"}
+"""Those that are never read back from an earlier output."""
 _BESIDE_GREEKS = r"(delta|gamma|vega)_\d+(_error)?|(delta|gamma|vega|theta|rho)_error"
 
 

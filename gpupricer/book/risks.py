@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpupricer.book import numbers, symbols
+from gpupricer.book import currencies, numbers, symbols
 from gpupricer.book.markets import listed_in
 from gpupricer.book.reader import Book
 from gpupricer.book.results import make_room
@@ -46,69 +47,94 @@ class _Group:
         return [self.trades, self.unpriced, *(self.sums + 0.0).tolist(), ", ".join(self.names) + more or None]
 
 
-def _column(book: Book, rows: Rows, name: str) -> pl.Series:
-    """By its header or its field, in any case, as text."""
-    columns = {column.name: column for column in (*rows.frame, *rows.terms)}
+def _header(book: Book, rows: Rows, name: str) -> str:
+    """Return the column that a name in `by` means: its header or its field, in any case."""
+    columns = [column.name for column in (*rows.frame, *rows.terms)]
     headers = {header.strip().casefold(): header for header in columns}
     own = book.layout.fields.get(name.casefold())
     header = name if name in columns else own if own in columns else headers.get(name.strip().casefold())
-    if header is None:
+    if header is None and not (name.casefold() == "currency" and rows.currency is not None):
         raise InvalidInput(f"by has {name!r}, but the book's columns are {', '.join(map(repr, columns))}")
-    cells = numbers.tidy(columns[header]).str.normalize("NFC")
-    return symbols.underlyings(cells) if name.casefold() == "underlying" else cells
+    return header or "currency"
 
 
 class _Totals:
-    def __init__(self, book: Book, by: Sequence[str]) -> None:
-        self.book, self.by, self.whole = book, by, _Group()
+    """The sums of each group and of each currency. A label ends with its currency, so none are added across two."""
+
+    def __init__(self, book: Book, by: Sequence[str], rows: Rows) -> None:
+        self.by, self._headers = list(by), [_header(book, rows, name) for name in by]
+        self._underlying, self._currency = (
+            next(
+                (k for k, header in enumerate(self._headers) if header in (field, book.layout.fields.get(field))), None
+            )
+            for field in ("underlying", "currency")
+        )
+        self._adds_currency = rows.currency is not None and self._currency is None
         self.groups: dict[Label, _Group] = {}
-        self._done = 0
+        self.totals: dict[str | None, _Group] = {}
+        self.unpriced = self._done = 0
+        self._spellings: dict[str, str] = {}
+
+    def _spelt(self, names: pl.Series) -> pl.Series:
+        """Return each underlying as the book first spells it, since names match in any case."""
+        names = symbols.underlyings(names)
+        different = names.drop_nulls().unique(maintain_order=True)
+        first = [self._spellings.setdefault(*pair) for pair in zip(symbols.keys(different), different, strict=True)]
+        return names.replace(different, first) if first else names
 
     def _labels(self, rows: Rows) -> tuple[list[Label], Array]:
-        """The different ones, and each row's place among them."""
-        if not self.by:
-            return [()], np.zeros(len(rows.ids), np.int64)
-        table = pl.DataFrame([_column(self.book, rows, name).alias(str(k)) for k, name in enumerate(self.by)])
+        """Return the different labels, and each row's place among them."""
+        given = {column.name: column for column in (*rows.frame, *rows.terms)}
+        currency = (
+            pl.repeat(None, len(rows.ids), dtype=pl.String, eager=True) if rows.currency is None else rows.currency
+        )
+        columns = [
+            currency
+            if k == self._currency and rows.currency is not None
+            else numbers.tidy(given[header]).str.normalize("NFC")
+            for k, header in enumerate(self._headers)
+        ]
+        if self._underlying is not None:
+            columns[self._underlying] = self._spelt(columns[self._underlying])
+        table = pl.DataFrame([column.alias(str(k)) for k, column in enumerate((*columns, currency))])
         labels = table.unique(maintain_order=True).with_row_index("place")
         places = table.join(labels, table.columns, "left", nulls_equal=True, maintain_order="left")["place"]
         return labels.drop("place").rows(), places.to_numpy().astype(np.int64)
 
     def _of_asset(self, label: Label, k: int, count: int) -> Label:
-        """An asset's own risks go to its own name, where `underlying` lists them all."""
-        own = list(label)
-        for place, (name, text) in enumerate(zip(self.by, label, strict=True)):
-            if text and count > 1 and name.casefold() == "underlying" and len(names := listed_in(text)) == count:
-                own[place] = symbols.underlyings(names)[k]
-        return tuple(own)
+        """An asset's own risks go to its own name, where the underlying's column lists them all."""
+        place = self._underlying
+        if place is None or count == 1 or len(names := listed_in(label[place] or "")) != count:
+            return label
+        return *label[:place], self._spelt(names)[k], *label[place + 1 :]
 
-    def _add(self, label: Label, sums: Array) -> _Group:
-        group = self.groups.setdefault(label, _Group())
-        group.sums += sums
-        self.whole.sums += sums
-        return group
+    def _groups_of(self, label: Label) -> tuple[_Group, _Group]:
+        return self.groups.setdefault(label, _Group()), self.totals.setdefault(label[-1], _Group())
 
     def add(self, rows: Rows, parts: Sequence[Array], is_priced: Array, reasons: pl.Series) -> None:
         """`parts` has the sums of each trade as a whole, and then those of each of its assets."""
         (labels, places), counts = self._labels(rows), np.maximum(rows.trades.assets, 1).astype(np.int64)
         for label, count in zip(labels, np.bincount(places, minlength=len(labels)).tolist(), strict=True):
-            self.groups.setdefault(label, _Group()).trades += count
-        self.whole.trades += len(places)
+            for group in self._groups_of(label):
+                group.trades += count
         kinds, kind = np.unique(places[rows.places] * len(parts) + counts, return_inverse=True)
         for k, part in enumerate(parts, -1):
             totals = np.stack([np.bincount(kind, np.where(is_priced, row, 0), len(kinds)) for row in part], axis=1)
             for (place, count), sums in zip((divmod(each, len(parts)) for each in kinds.tolist()), totals, strict=True):
                 if k < count:
-                    self._add(labels[place] if k < 0 else self._of_asset(labels[place], k, count), sums)
+                    for group in self._groups_of(labels[place] if k < 0 else self._of_asset(labels[place], k, count)):
+                        group.sums += sums
 
         lacks = ~rows.is_past
         lacks[rows.places[is_priced]] = False
         ids = numbers.tidy(rows.ids)
         for row in np.flatnonzero(lacks).tolist():
             name = ids[row] or f"row {self._done + row + 1}"
-            if self.whole.unpriced < MOST_WARNED:
+            if self.unpriced < MOST_WARNED:
                 warnings.warn(f"{name} is in no sum: {reasons[row] or 'its Greeks are not finite'}", stacklevel=2)
-            self.groups[labels[places[row]]].lacks([name])
-            self.whole.lacks([name])
+            for group in self._groups_of(labels[places[row]]):
+                group.lacks([name])
+            self.unpriced += 1
         self._done += len(places)
 
     def table(self) -> pl.DataFrame:
@@ -118,11 +144,13 @@ class _Totals:
             **dict.fromkeys(SUMS, pl.Float64),
             "unpriced_rows": pl.String,
         }
-        renamed = make_room(self.by, ["scope", *results])[1]
-        names = dict.fromkeys(["scope", *(renamed.get(name, name) for name in self.by)], pl.String)
+        renamed, added = make_room(self.by, ["scope", *results])[1], ["currency"] * self._adds_currency
+        names = dict.fromkeys(["scope", *(renamed.get(name, name) for name in self.by), *added], pl.String)
         order = sorted(self.groups if self.by else (), key=lambda label: [(text is None, text or "") for text in label])
-        cells = [["group", *label, *self.groups[label].cells()] for label in order]
-        cells.append(["total", *[None] * len(self.by), *self.whole.cells()])
+        cells = [["group", *label[: len(names) - 1], *self.groups[label].cells()] for label in order]
+        for code in currencies.in_order(set(self.totals)):
+            label = [code if k in (self._currency, len(self.by)) else None for k in range(len(names) - 1)]
+            cells.append(["total", *label, *self.totals.get(code, _Group()).cells()])
         columns = zip((names | results).items(), zip(*cells, strict=True), strict=True)
         table = pl.DataFrame([pl.Series(name, values, dtype) for (name, dtype), values in columns])
         return table.fill_nan(None)
@@ -133,26 +161,25 @@ def risks(
 ) -> pl.DataFrame:
     """Only the sums outlast a chunk, so a book of any length fits in memory."""
     by = ["underlying"] * ("underlying" in book.layout.fields) if by is None else list(dict.fromkeys(by))
-    totals = _Totals(book, by)
-    for rows in book.rows(ROWS_AT_ONCE):
-        for name in by:  # a mistake shows before any work is done
-            _column(book, rows, name)
+    chunks = book.rows(ROWS_AT_ONCE)
+    totals = _Totals(book, by, first := next(chunks))  # a mistake in `by` shows before any work is done
+    for rows in itertools.chain([first], chunks):
         watched = summary.watched(replace(job, greeks=True), book, rows.trades.size)
         priced, parts = exposures(rows.trades, rows.units, method, watched, pricer)
         is_priced: Any = np.isfinite([part[: SUMS.index("value_error")] for part in parts]).all(axis=(0, 1))
         priced.status[~is_priced & (priced.status < Status.INVALID)] = Status.UNSUPPORTED
         priced.values.greeks = priced.values.greek_errors = None
         totals.add(rows, parts, is_priced, result_columns(rows, priced, summary)[-1])
-    if (more := totals.whole.unpriced - MOST_WARNED) > 0:
+    if (more := totals.unpriced - MOST_WARNED) > 0:
         warnings.warn(f"{more:,} more rows are in no sum: the column unpriced_rows names them", stacklevel=2)
-    summary.value = float(totals.whole.sums[0])
+    summary.values = {code: float(total.sums[0]) for code, total in totals.totals.items()}
     return totals.table()
 
 
 def shown(table: pl.DataFrame) -> pl.DataFrame:
     """For a terminal: with one column of names, and without the errors or the empty buckets."""
     by, labels = groups_of(table)
-    names = pl.Series(" ".join(by) or "book", [*labels, "total"])
+    names = pl.Series(" ".join(by) or "book", labels)
     columns = [table[name] for name in table.columns[len(by) + 1 :] if not name.endswith("_error")]
     return pl.DataFrame(
         [names, *(each for each in columns if each.name not in (*BUCKETS, "unpriced") or each.abs().max())]

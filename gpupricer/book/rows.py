@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from gpupricer import parity
-from gpupricer.book import numbers, symbols, words
+from gpupricer.book import currencies, numbers, symbols, words
 from gpupricer.book.cells import Cells
 from gpupricer.book.dates import Moment
 from gpupricer.book.further import Further, trades_of, with_surfaces
+from gpupricer.book.given_forwards import GivenForwards
 from gpupricer.book.market_terms import NO_VOL, warn_of_blanks
 from gpupricer.book.markets import Markets
 from gpupricer.book.source import HIDDEN
@@ -45,6 +47,8 @@ class Rows:
     """Rows that are sound, but whose expiry date has gone."""
     messages: dict[int, str]
     """For each invalid row."""
+    currency: pl.Series | None
+    """Of each row's amounts, or None if the book and its market name no currency."""
     gaps: dict[int, str]
     """For each sound row that has no quote."""
     units: Array
@@ -54,10 +58,35 @@ class Rows:
     underlying: pl.Series | None
 
 
+def _quantities(cells: Cells) -> Any:
+    """Return each row's quantity. Where that is blank, it is the long quantity less the short."""
+    quantity, has_own = cells.number("quantity", checks.FINITE, 1.0), cells.filled("quantity")
+    long, short = (cells.number(f"{way}_quantity", checks.FINITE, 0.0) for way in ("long", "short"))
+    if not (has_sides := cells.filled("long_quantity") | cells.filled("short_quantity")).any():
+        warn_of_blanks(cells, "quantity", "1")
+        return quantity
+    net = long - np.abs(short)  # a short position may show its sign too
+    cells.reject(~has_own & ~has_sides, "quantity", "and so are the long and the short quantity")
+    if (has_own & (net != 0) & (net != quantity) & ~cells.is_bad).any():
+        warnings.warn(f"{cells.fields['quantity']!r} is used where it is not long less short", stacklevel=2)
+    return np.where(has_own, quantity, net)
+
+
+def _currencies(cells: Cells, terms: Terms, markets: Markets | None) -> pl.Series | None:
+    """A pair is priced in its second currency. Otherwise a row's own cell comes before the market's."""
+    found = [currencies.of_pairs(cells.frame[name]) for name in filter(None, [cells.layout.pair_column])]
+    found += [currencies.codes(cells.column("currency"))] if "currency" in cells.fields else []
+    if markets and markets.has_currencies:
+        found.append(
+            pl.Series([entry.get("currency") for entry in terms.joined.entries], dtype=pl.String)[terms.joined.place]
+        )
+    return reduce(pl.Series.fill_null, found).alias("currency") if found else None
+
+
 def _units(cells: Cells) -> Any:
-    quantity, side = cells.number("quantity", checks.FINITE, 1.0), cells.word("side", words.SIDES, 1.0)
+    quantity, side = _quantities(cells), cells.word("side", words.SIDES, 1.0)
     multiplier = cells.number("multiplier", checks.POSITIVE, 1.0)
-    for field, default in (("side", "a purchase"), ("quantity", "1"), ("multiplier", "1")):
+    for field, default in (("side", "a purchase"), ("multiplier", "1")):
         warn_of_blanks(cells, field, default)
     if (cells.filled("side") & (side > 0) & (quantity < 0)).any():
         warnings.warn("a purchase of a negative quantity is taken as a sale", stacklevel=2)
@@ -121,7 +150,8 @@ def rows_of(cells: Cells, markets: Markets | None) -> Rows:
     terms.payoff()
     terms.barriers()
     surfaces = terms.surfaces(terms.is_plain())
-    further = Further(terms, markets) if {"on", "call_times"} & set(cells.fields) and not layout.quoted else None
+    further = Further(terms, markets) if layout.may_have_several_assets and not layout.quoted else None
+    forwards = GivenForwards(cells) if {"forward", "discount"} & set(cells.fields) else None
     units, gaps = _units(cells), dict[int, str]()
     quotes = Quotes(*np.broadcast_to(np.nan, (4, cells.size)))
     if layout.reads_quotes:
@@ -134,11 +164,15 @@ def rows_of(cells: Cells, markets: Markets | None) -> Rows:
     trades, underlying = trades_of(terms, own, places.size), None
     if implied:
         trades = parity.on_forwards(trades, implied[1][own], implied[2][own])
+    trades = forwards.applied(trades, own) if forwards else trades
     if implied or not layout.reading.imply_forwards:
         trades = with_surfaces(trades, surfaces, own, cells.size)
     trades = further.joined(trades, own) if further else trades
     if terms.fixes_today.any():
         trades = trades.replace(**with_fixings(trades, 1.0 * terms.fixes_today[own]))
+    for payoff, here in trades.payoffs() if terms.looks_back_today.any() and trades.size else ():
+        if payoff.extreme and payoff.passing:
+            trades = trades.replace_where(here, **payoff.passing(trades))
     trades = starting_later(trades)
     if "underlying" in cells.fields:
         underlying = symbols.underlyings(numbers.tidy(cells.column("underlying").gather(places)))
@@ -152,6 +186,7 @@ def rows_of(cells: Cells, markets: Markets | None) -> Rows:
         places,
         is_past & ~cells.is_bad,
         cells.messages,
+        _currencies(cells, terms, markets),
         gaps,
         units,
         quotes.take(own),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -24,18 +24,18 @@ class Sample:
         self.texts = texts
 
     @cached_property
-    def _parsed(self) -> numbers.Parsed:
+    def parsed(self) -> numbers.Parsed:
         return numbers.parse(self.texts, lambda: {"point"}, False)
 
     @cached_property
     def numbers(self) -> Array:
         """None at all, unless most of the cells are numbers."""
-        values = self._parsed.values[np.isfinite(self._parsed.values)]
+        values = self.parsed.values[np.isfinite(self.parsed.values)]
         return values if 2 * len(values) > len(self.texts) else values[:0]
 
     @property
     def has_percents(self) -> bool:
-        return bool(self._parsed.is_percent.any())
+        return bool(self.parsed.is_percent.any())
 
     @property
     def middle(self) -> float:
@@ -50,7 +50,7 @@ class Sample:
     def days(self) -> set[float]:
         """The dates, or none at all unless most of the cells are dates."""
         found, texts = [], self.texts.unique(maintain_order=True).head(100)
-        for text, number in zip(texts, Sample(texts)._parsed.values, strict=True):
+        for text, number in zip(texts, Sample(texts).parsed.values, strict=True):
             with contextlib.suppress(ValueError):
                 moment = dates.moment_of_number(number) if number > 0 else dates.parse_moment(text, lambda: {"dmy"})
                 found += [moment.day] if moment else []
@@ -80,6 +80,11 @@ class Samples:
         if name not in self._found:
             self._found[name] = self.beside(name, name)
         return self._found[name]
+
+    def every_text(self, name: str) -> Iterator[Sample]:
+        """Yield the different texts of a column, chunk by chunk through the whole book."""
+        for frame in itertools.chain([self.head], (frame for frame, _ in self._chunks())) if self.head.height else ():
+            yield Sample(numbers.tidy(frame[name].drop_nulls()).drop_nulls().unique())
 
     def beside(self, name: str, other: str) -> Sample:
         """In the rows that have the other column filled, from the first chunk with any."""

@@ -37,9 +37,15 @@ def _read(
     starts = Moment(*(np.broadcast_to(part, cells.size)[rows] for part in cells.start))
     examples, kinds = distinct_rows([starts.clock, numbers.distinct(texts)[1]])
     split = [numbers.entries_of(text) for text in texts.gather(examples)]
-    pairs = [entry.partition(":") for entries in split for entry in entries[: checks.MAX_DATES + 1]]
+    pairs = [
+        entry.rpartition(":") if ":" in form and ":" in entry else (entry, "", "")
+        for entries in split
+        for entry in entries[: checks.MAX_DATES + 1]
+    ]
     owners = np.repeat(examples, [min(len(entries), checks.MAX_DATES + 1) for entries in split])
     _, _, is_dated, reasons = found = notation.times(pl.Series([pair[0] for pair in pairs], dtype=pl.String))
+    if field == "dividends":  # a share trades without its dividend for all of the ex-date
+        found = found._replace(moments=found.moments._replace(time=np.nan_to_num(found.moments.time)))
     times = found.years_from(Moment(*(part[owners] for part in starts)), notation.calendar)
     amounts = notation.numbers(pl.Series([pair[2] or None for pair in pairs], dtype=pl.String))
     if field in cells.layout.percent:

@@ -24,6 +24,10 @@ Chunks = Callable[[], Iterator[tuple[pl.DataFrame, float]]]
 """Starts again from the top, and gives each chunk with the share of the whole that is read by its end."""
 
 
+class NoSuchSheet(InvalidInput):
+    """The workbook lacks the sheet that the user named, which may be another workbook's."""
+
+
 @dataclass
 class Source:
     header: Sequence[str | None]
@@ -40,19 +44,22 @@ class Source:
     others: list[str] = field(default_factory=list)
     """What else the file holds, which an output in its place would lose."""
 
+    date_columns: frozenset[str] = frozenset()
+    """The columns in which a workbook holds dates, which an output workbook keeps as dates."""
+
     @cached_property
     def names(self) -> list[str]:
         return unique_names(self.header)
 
 
-def find_header(rows: Iterable[list[str]], reading: Reading) -> tuple[int, int]:
+def find_header(rows: Iterable[list[str]], reading: Reading) -> tuple[int, float]:
     """The place of the row that names the most fields, and how many it names."""
     scores = [reading.score(row) for row in itertools.islice(rows, MOST_TITLE_ROWS)]
     return (scores.index(max(scores)), max(scores)) if scores else (0, 0)
 
 
-def require_header(score: int, reading: Reading) -> None:
-    if score < (1 if reading.cells else 2):
+def require_header(score: float, reading: Reading) -> None:
+    if score <= 1:
         raise InvalidInput(reading.NO_HEADER)
 
 

@@ -5,19 +5,21 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from gpupricer.book import currencies
 from gpupricer.book.reader import Book
 from gpupricer.book.rows import Rows
-from gpupricer.book.tables import Summary, position_values, result_columns, spread
+from gpupricer.book.tables import Summary, by_currency, position_values, result_columns, spread
 from gpupricer.core.arrays import Array
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo.ladders import pinned
 from gpupricer.methods import Method, MonteCarlo
-from gpupricer.pricing import Priced, Pricer, price_trades
+from gpupricer.pricing import Priced, Pricer, may_be_simulated, price_trades
 from gpupricer.result import METHOD_NAMES, Status
 from gpupricer.scenarios import Scenario, shifted
 
@@ -54,18 +56,19 @@ def scenarios(
     summary: Summary,
     pricer: Pricer = price_trades,
 ) -> Iterator[pl.DataFrame]:
-    """A row for each trade and scenario, and last the totals. A trade with no price in some scenario is in no total.
+    """A row for each trade and scenario, and last each currency's totals.
 
+    A trade with no price in some scenario is in no total.
     A chunk's trades are priced under all scenarios in one batch, so a scenario costs no more for there being many.
     """
-    totals, shifts, count = np.zeros(len(cases)), np.array(cases, float).T, len(cases)
+    totals, shifts, count = dict[str | None, Array](), np.array(cases, float).T, len(cases)
     unshifted = np.flatnonzero(~shifts.any(axis=0))
     for rows, labels in _labelled(book.rows(max(MOST_ROWS_AT_ONCE // count, 1))):
         trades, simulation = rows.trades, method or MonteCarlo()
         copies = np.arange(trades.size).repeat(count)
         with np.errstate(all="ignore"):
-            if isinstance(simulation, MonteCarlo) and (method or trades.uses("payoff")):
-                trades = pinned(trades, simulation, job)
+            if isinstance(simulation, MonteCarlo):
+                trades = pinned(trades, simulation, job, partial(may_be_simulated, method=method))
             scenario = Scenario(*np.tile(shifts, trades.size))
             moved = shifted(trades.take(copies).renumbered(), scenario, book.calendar.days_in_year)
         result = pricer(moved, method, summary.watched(job, book, moved.size))
@@ -74,9 +77,11 @@ def scenarios(
             base = values[:, unshifted[0]]
         else:
             base = position_values(rows.units, trades, pricer(trades, method, job).values.price)
-        summary.value += float(np.nansum(base))
+        summary.add_values(rows, base)
         changes = values - base[:, None] + 0.0
-        totals += changes[np.isfinite(changes).all(axis=1)].sum(axis=0)
+        for code, own in by_currency(rows):
+            totals[code] = totals.get(code, 0) + changes[own][np.isfinite(changes[own]).all(axis=1)].sum(axis=0)
+        labels = labels if rows.currency is None else labels.hstack([rows.currency])
 
         each = _repeated(rows, count)
         columns = list(map(pl.Series, Scenario._fields, np.tile(shifts, labels.height)))
@@ -84,8 +89,12 @@ def scenarios(
         table = labels[np.arange(labels.height).repeat(count)].hstack(columns + result_columns(each, result, summary))
         table = table.select(pl.repeat("trade", table.height, eager=True).alias("scope"), pl.all())
         yield table
-    total = {"scope": ["total"] * count, **dict(zip(Scenario._fields, shifts, strict=True)), "pnl": totals}
-    yield pl.concat([table.clear(), pl.DataFrame(total)], how="diagonal")
+    sums = [table.clear()]
+    for code in currencies.in_order(set(totals)):
+        total = {"scope": ["total"] * count, **dict(zip(Scenario._fields, shifts, strict=True))}
+        total |= {"currency": pl.Series([code] * count, dtype=pl.String)} if "currency" in table.columns else {}
+        sums.append(pl.DataFrame(total | {"pnl": totals.get(code, np.zeros(count))}))
+    yield pl.concat(sums, how="diagonal")
 
 
 def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:

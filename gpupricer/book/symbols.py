@@ -35,6 +35,11 @@ def underlyings(names: pl.Series) -> pl.Series:
     return names.str.strip_chars().str.strip_chars_start("^$.").replace(SAME_UNDERLYING)
 
 
+def keys(names: pl.Series) -> pl.Series:
+    """Return what names must have in common to be one underlying. A blank name gives the empty text."""
+    return underlyings(names.fill_null("").str.normalize("NFC").str.to_uppercase())
+
+
 def _parts(texts: pl.Series) -> pl.DataFrame:
     """What the first form that fits takes from each text."""
     left = texts.str.strip_chars(" '").str.to_uppercase().str.replace_all(r"\s+", " ").to_frame("text").with_row_index()
@@ -48,7 +53,7 @@ def _parts(texts: pl.Series) -> pl.DataFrame:
 
 
 def parse(texts: pl.Series) -> pl.DataFrame:
-    """The columns underlying, right, strike and expiry, null where a text is no symbol; and `in_coins`, for the
+    """The columns root, underlying, right, strike and expiry, null where a text is no symbol; and `in_coins`, for the
     symbols of options whose premiums some exchanges quote in the underlying coin."""
     month = pl.coalesce("month", "letter").replace({name: str(number) for name, number in _MONTH_NUMBERS.items()})
     is_coin = pl.col("coin").is_not_null()
@@ -61,5 +66,6 @@ def parse(texts: pl.Series) -> pl.DataFrame:
         strike=pl.coalesce(strike, (pl.col("thousandths") + "e-3").cast(pl.Float64)),
         expiry=pl.format("20{}-{}-{}{}", "year", month.str.zfill(2), pl.col("day").str.zfill(2), time),
         in_coins=pl.col("coin").is_in(["", "-USD"]) & pl.col("root").is_in(["BTC", "ETH"]),
+        root=pl.col("root"),
     )
     return table.with_columns(underlyings(table["underlying"]))

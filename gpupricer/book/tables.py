@@ -28,17 +28,24 @@ class Summary:
     """What a run has seen so far."""
 
     counts: Counter[str] = field(default_factory=Counter)
-    value: float = 0.0
-    """In domestic currency, weighted by quantity, side and multiplier."""
+    values: dict[str | None, float] = field(default_factory=dict)
+    """The book's value in each currency, weighted by quantity, side and multiplier."""
     on_progress: Callable[[float], None] | None = None
     simulated: int = 0
     worst_half_width: float = 0.0
     """Of the simulated rows, in their own currency."""
+    unfitted: list[str] = field(default_factory=list)
+    """The underlyings whose quotes gave no fit."""
     sound: tuple[str, ...] = ("ok", "knocked_out", "knocked_in", "expired")
 
     @property
     def is_sound(self) -> bool:
         return all(status in self.sound for status in self.counts)
+
+    def add_values(self, rows: Rows, values: Array) -> None:
+        """Add each trade's value to its currency's, unless it has none."""
+        for currency, own in by_currency(rows):
+            self.values[currency] = self.values.get(currency, 0.0) + float(np.nansum(values[own]))
 
     def count(self, codes: Array, names: Sequence[str]) -> None:
         self.counts += Counter(dict(zip(names, np.bincount(codes).tolist(), strict=False)))
@@ -53,6 +60,15 @@ class Summary:
             report(before + (after - before) * (part + done / max(total, 1)) / parts)
 
         return replace(job, progress=Progress(on_progress, trades))
+
+
+def by_currency(rows: Rows) -> Iterator[tuple[str | None, Array | slice]]:
+    """Yield each currency with its trades."""
+    if rows.currency is None:
+        yield None, slice(None)
+        return
+    own = rows.currency.gather(rows.places)
+    yield from ((code, (own.is_null() if code is None else own == code).arg_true().to_numpy()) for code in own.unique())
 
 
 def spread(rows: Rows, values: Array, past: float, invalid: float) -> Array:
@@ -117,5 +133,5 @@ def priced(
 ) -> Iterator[pl.DataFrame]:
     for rows in book.rows():
         result = pricer(rows.trades, method, summary.watched(job, book, rows.trades.size))
-        summary.value += float(np.nansum(position_values(rows.units, rows.trades, result.values.price)))
+        summary.add_values(rows, position_values(rows.units, rows.trades, result.values.price))
         yield joined(rows, result_columns(rows, result, summary, book.most_assets if job.greeks else 1))

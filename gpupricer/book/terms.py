@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from gpupricer.book import numbers, schedules, words
+from gpupricer.book import numbers, schedules, settlement, unsupported_terms, words
 from gpupricer.book.market_terms import MarketTerms
 from gpupricer.book.words import DOWN, IN, OUT, UP
 from gpupricer.contracts import PAYOFFS
@@ -41,6 +41,8 @@ class Terms(MarketTerms):
     past_calls: Any = 0
     fixes_today: Any = np.False_
     """Where an Asian's average is still to take today's spot."""
+    looks_back_today: Any = np.False_
+    """Where today is one of a lookback's dates."""
 
     def _valuation(self) -> None:
         cells = self.cells
@@ -61,7 +63,10 @@ class Terms(MarketTerms):
             cells.reject(~np.isfinite(days), "days_to_expiry", "but must be a count of days")
             return days / calendar.days_in_year
         found = cells.notation("expiry").times(cells.parsed("expiry"))
-        expiry = found.years_from(cells.start, calendar)
+        expiry = found._replace(moments=settlement.with_opening_times(cells, found.moments)).years_from(
+            cells.start, calendar
+        )
+        self._check_years_to_run(expiry)
         cells.reject(
             np.isnan(expiry) & (cells.filled("expiry") | ~self.is_autocallable),
             "expiry",
@@ -75,6 +80,20 @@ class Terms(MarketTerms):
                 stacklevel=2,
             )
         return expiry
+
+    def _check_years_to_run(self, expiry: Array) -> None:
+        """A column of years beside the expiry's date must agree with it, but for the day count."""
+        cells, name = self.cells, self.cells.layout.years_column
+        if name is not None:
+            years = cells.notation("expiry").numbers(cells.frame[name]).values
+            cells.reject(
+                np.abs(years - np.maximum(expiry, 0)) > 0.02 * expiry + 0.012,
+                "expiry",
+                lambda row: (
+                    f"which is {expiry[row]:.4g} years away, but {name} is {years[row]:g}: check --as-of, "
+                    "or choose with --column expiry=HEADER"
+                ),
+            )
 
     def basics(self, markets: Markets | None) -> Array:
         """Returns where the expiry is a date in the past."""
@@ -97,6 +116,7 @@ class Terms(MarketTerms):
         for field in ("right", "strike"):
             cells.reject(~cells.filled(field) & ~self.is_autocallable, field, "but is required")
         self._call_dates()
+        unsupported_terms.check(cells, layout.unread, self.get("expiry"))
         cells.reject(
             self.may_be_several & layout.quoted,
             "on" if "on" in cells.fields else "payoff",
@@ -207,6 +227,8 @@ class Terms(MarketTerms):
 
     def _strike_time(self) -> None:
         cells, time, is_given = self.cells, self._time("strike_time"), self.cells.filled("strike_time")
+        if (is_set := is_given & (time < 0) & (self.get("strike") > MOST_STRIKE_SHARE)).any():  # it is an amount now
+            self.columns["strike_time"], is_given = np.where(is_set, DEFAULTS["strike_time"], time), is_given & ~is_set
         cells.reject(
             is_given & (time < 0), "strike_time", "which is past: leave it blank, and give the strike that was set"
         )
@@ -217,7 +239,8 @@ class Terms(MarketTerms):
 
     def _barrier_dates(self, has_barrier: Any, follows: Any) -> None:
         """If a barrier has been live before today, the book must say whether it was touched."""
-        cells, (before, _, count) = self.cells, self._schedule("monitoring_times")
+        cells, (before, today, count) = self.cells, self._schedule("monitoring_times")
+        self.looks_back_today = (today > 0) & follows
         cells.reject((count > 0) & ~has_barrier & ~follows, "monitoring_times", "but there is no barrier or lookback")
         cells.reject((count > 0) & (self.get("monitoring") > 0), "monitoring", "but monitoring_times lists the dates")
         is_unknown = (before > 0) & follows & ((self.get("payoff") != FLOATING_STRIKE.code) | (self.get("strike") == 0))

@@ -10,16 +10,16 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import polars as pl
 
-from gpupricer.book.columns import MAX_COLUMNS, field_named, key, side_of, unique_names
+from gpupricer.book.columns import MAX_COLUMNS, SCHEDULES, TERMS, field_named, key, side_of, unique_names
 from gpupricer.book.reading import MOST_TITLE_ROWS, Reading
-from gpupricer.book.sheets import Percentage, Sheet, Workbook
-from gpupricer.book.source import Source, chunks_of_rows, find_header, require_header
+from gpupricer.book.sheets import ISO_DATE, Date, Percentage, Sheet, Workbook, date_of
+from gpupricer.book.source import NoSuchSheet, Source, chunks_of_rows, find_header, require_header
+from gpupricer.core.fields import Unit
 from gpupricer.errors import InvalidInput
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -84,7 +84,7 @@ def _candidates(book: Workbook, wanted: str | None) -> list[Sheet]:
     named = [sheet for sheet in book.sheets if sheet.name.strip().lower() == str(wanted).strip().lower()]
     if not named:
         names = ", ".join(repr(sheet.name) for sheet in book.sheets)
-        raise InvalidInput(f"the workbook has no sheet {wanted!r}: its sheets are {names}")
+        raise NoSuchSheet(f"the workbook has no sheet {wanted!r}: its sheets are {names}")
     return named
 
 
@@ -93,30 +93,61 @@ def _is_read(name: str, reading: Reading) -> bool:
     return bool(field_named(rest)) or key(name) in map(key, reading.headers.values())
 
 
-def source(path: Path, reading: Reading, is_zip: bool) -> Source:
+def _with_serials_as_dates(rows: list[list[str]], names: list[str], reading: Reading) -> None:
+    """In a workbook that counts from 1904, a bare serial number does too. Elsewhere it would count from 1900."""
+    given = {key(header): field for field, header in reading.headers.items()}
+    for k, name in enumerate(names):
+        field = given.get(key(name)) or field_named(name) or ""
+        if field in ("quote_date", "exercise_times", *SCHEDULES) or (field in TERMS and TERMS[field].unit is Unit.TIME):
+            for row in rows:
+                if k < len(row) and re.fullmatch(r"[2-9]\d{4}(\.\d*)?", row[k]):
+                    row[k] = date_of(row[k], True)
+
+
+def _date_columns(rows: list[list[str]], names: list[str]) -> frozenset[str]:
+    """Return the columns that have dates, and no text that looks like one."""
+    dated = {k for row in rows if Date in map(type, row) for k, cell in enumerate(row) if type(cell) is Date}
+    texts = {k for k in dated for row in rows if k < len(row) and type(row[k]) is str and re.match(ISO_DATE, row[k])}
+    return frozenset(names[k] for k in dated - texts)
+
+
+def _chosen(book: Workbook, path: Path, reading: Reading) -> tuple[Sheet, list[list[str]]]:
+    """Return the sheet that is most like a table of the wanted kind, and its rows down to its header."""
     with _parsing():
-        book = _open(path, is_zip)
         sheets = _candidates(book, reading.sheet)
         tops = [list(itertools.islice(_rows(sheet), MOST_TITLE_ROWS)) for sheet in sheets]
     found = [find_header(rows, reading) for rows in tops]
     scores = [score for _, score in found]
+    if reading.IS_A_MARKET and reading.sheet is not None and max(scores) <= 1:
+        raise NoSuchSheet(reading.NO_HEADER)
     require_header(max(scores, default=0), reading)
     best = scores.index(max(scores))
-    sheet, top, place = sheets[best], tops[best], found[best][0]
+    kind, owner = ("market data", f" of {path.name}") if reading.IS_A_MARKET else ("a book", "")
     for other in (other for other, score in zip(sheets, scores, strict=True) if score >= min(scores[best], 3)):
-        if other is not sheet:
-            message = f"only the sheet {sheet.name!r} is read, though {other.name!r} looks like a book too"
+        if other is not sheets[best]:
+            message = (
+                f"only the sheet {sheets[best].name!r}{owner} is read, though {other.name!r} looks like {kind} too"
+            )
             warnings.warn(f"{message}: --sheet picks another", stacklevel=2)
-    names = unique_names(top[place])
-    in_percent = [k for k, name in enumerate(names) if "%" in name and _is_read(name, reading)]
+    return sheets[best], tops[best][: found[best][0] + 1]
 
-    @cache
-    def frames() -> list[pl.DataFrame]:
-        with _parsing():
-            return list(chunks_of_rows(itertools.islice(_rows(sheet, in_percent), place + 1, None), names, False))
+
+def source(path: Path, reading: Reading, is_zip: bool) -> Source:
+    with _parsing():
+        book = _open(path, is_zip)
+    sheet, (*title, header) = _chosen(book, path, reading)
+    in_percent = [k for k, name in enumerate(header) if "%" in name and _is_read(name, reading)]
+    with _parsing():
+        rows = list(itertools.islice(_rows(sheet, in_percent), len(title) + 1, None))
+        header += [""] * (max(map(len, rows), default=0) - len(header))  # a cell cannot slip into the next column
+        names = unique_names(header)
+        if book.is_1904:
+            _with_serials_as_dates(rows, names, reading)
+        frames, dated = list(chunks_of_rows(iter(rows), names, False)), _date_columns(rows, names)
+        del rows
 
     def chunks() -> Iterator[tuple[pl.DataFrame, float]]:
-        return ((frame, number / len(frames())) for number, frame in enumerate(frames(), 1))
+        return ((frame, number / len(frames)) for number, frame in enumerate(frames, 1))
 
     others = ["other sheets"] * (len(book.sheets) > 1) + book.others + ["merged cells"] * bool(sheet.merges())
-    return Source(top[place], chunks, top[:place], sheet=sheet.name, others=others)
+    return Source(header, chunks, title, sheet=sheet.name, others=others, date_columns=dated)

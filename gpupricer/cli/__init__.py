@@ -50,6 +50,13 @@ def _options(
     """The flags that come before a command."""
 
 
+def _exit_on_signals() -> None:
+    """Turn a signal that would kill the process into an exit, so that a partial file is removed."""
+    for name in ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # nohup ignores one
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+
+
 def main() -> None:
     shown: set[str] = set()
 
@@ -59,7 +66,7 @@ def main() -> None:
             complain(f"warning: {message}")
 
     warnings.showwarning = show_once
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that a partial file is removed
+    _exit_on_signals()
     try:
         app()
     except BrokenPipeError:

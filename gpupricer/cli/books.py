@@ -28,16 +28,16 @@ class Run:
         from gpupricer.book.tables import Summary
 
         self.started, self.summary, self.output, self.job = time.perf_counter(), Summary(), output, job
-        self.book, self.sheet = Book(path, reading, job, **purpose), "book"
         if output is not None and any(is_the_book(output, market) for market in reading.markets):
             raise InvalidInput("the output is a market file, which would be lost: name another file")
+        self.book, self.sheet = Book(path, reading, job, **purpose), "book"
         if output is not None and is_the_book(output, path):
             if losses := " and ".join(self.book.layout.losses + ["columns"] * (not extends)):
                 raise InvalidInput(f"the output is the book itself, which would lose its {losses}: name another file")
             self.sheet = self.book.layout.source.sheet or self.sheet
 
     def deliver(self, frames: Iterable[Any], abridged: Callable[[Any], Any]) -> None:
-        terminal.deliver(frames, self.output, self.summary, abridged, self.sheet)
+        terminal.deliver(frames, self.output, self.summary, abridged, self.sheet, self.book.layout.source.date_columns)
 
     def close(self, cluster: str | None = None, backend: str | None = None, with_value: bool = False) -> None:
         where = f"the cluster {cluster} ({backend or 'each worker its best backend'})"
@@ -129,7 +129,7 @@ def scenarios(
     shifts = [name for name in cases[0]._fields if any(getattr(case, name) for case in cases)]
 
     def totals(frame: Any) -> Any:
-        return frame.filter(frame["scope"] == "total")[[*shifts, "pnl"]]
+        return frame.filter(frame["scope"] == "total")[[*{"currency"} & set(frame.columns), *shifts, "pnl"]]
 
     with pricer_on(cluster, backend, threads) as pricer:
         run.deliver(studies.scenarios(run.book, cases, chosen, run.job, run.summary, pricer), totals)

@@ -1,5 +1,7 @@
 """`gpupricer plot`."""
 
+import contextlib
+from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -36,12 +38,20 @@ def check_name(path: Path) -> None:
         raise InvalidInput(f"the picture is {str(path)!r}, but its name must end in {' or '.join(FORMATS)}")
 
 
-def save(figure: Any, path: Path) -> None:
+@contextlib.contextmanager
+def saving(figure: Any, path: Path) -> Iterator[None]:
+    """Draw a picture now, and put it in its place once the body has run without an error."""
     from gpupricer.book.output import replacing
 
     check_name(path)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix.lower()[1:])
+        yield
+
+
+def save(figure: Any, path: Path) -> None:
+    with saving(figure, path):
+        pass
 
 
 def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[Trades, str | None]:

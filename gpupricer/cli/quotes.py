@@ -1,5 +1,6 @@
 """The commands that read quotes."""
 
+import contextlib
 import re
 from enum import StrEnum
 from pathlib import Path
@@ -44,17 +45,22 @@ def _check_names(plot: Path | None, save: Path | None) -> None:
 
 
 def _deliver(run: Run, fits: dict[str, Any], table: Any, name: str, plot: Path | None, save: Path | None) -> None:
-    """`name` is the attribute of a fit to save."""
-    from gpupricer.book import quoted
+    """Write the table, the pictures and the fits, so that an error leaves every earlier file as it was.
 
-    if plot is not None:
-        from gpupricer.plot import smiles
+    `name` is the attribute of a fit to save.
+    """
+    from gpupricer.book.saving import saving
 
-        for label, each in fits.items():
-            plots.save(smiles(each.fit), plot.with_stem("-".join([plot.stem, *re.findall(r"\w+", label)])))
-    if save is not None:
-        quoted.save(fits, name, save, run.book)
-    run.deliver([table], terminal.results_of(run.book, "implied_vol"))
+    with contextlib.ExitStack() as files:
+        if save is not None:
+            files.enter_context(saving(fits, run.summary.unfitted, name, save, run.book.layout.reading))
+        if plot is not None:
+            from gpupricer.plot import smiles
+
+            for label, each in fits.items():
+                path = plot.with_stem("-".join([plot.stem, *re.findall(r"\w+", label)]))
+                files.enter_context(plots.saving(smiles(each.fit), path))
+        run.deliver([table], terminal.results_of(run.book, "implied_vol"))
 
 
 def _report(label: str, what: str, fit: Any, more: str = "") -> None:

@@ -6,7 +6,7 @@ import contextlib
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -120,6 +120,7 @@ def deliver(
     summary: Summary,
     abridged: Callable[[pl.DataFrame], pl.DataFrame],
     sheet: str = "book",
+    dates: Collection[str] = (),
 ) -> None:
     """To the file; or to a pipe as CSV; or to a terminal as the first rows of the `abridged` frames."""
     import polars as pl
@@ -129,7 +130,7 @@ def deliver(
     kept, count = [], 0
     with progress_bar(summary):
         if path is not None and str(path) != "-":
-            output.write(frames, path, sheet)
+            output.write(frames, path, sheet, dates)
         elif not sys.stdout.isatty():
             output.write_delimited(frames, sys.stdout.buffer)
             sys.stdout.buffer.flush()
@@ -175,11 +176,18 @@ def _describe(book: Book) -> None:
 
 
 def close(summary: Summary, book: Book, backend: str, started: float, with_value: bool, has_tol: bool) -> None:
+    from gpupricer.book.currencies import in_order
+
     _describe(book)
     if summary.simulated and not has_tol:
         rows = f"{summary.simulated:,} {'row was' if summary.simulated == 1 else 'rows were'}"
         complain(f"{rows} simulated with no --tol, and the worst half-width is {summary.worst_half_width:.2g}.")
     counts = ", ".join(f"{count:,} {status}" for status, count in summary.counts.most_common()) or "no rows"
-    value = f"Book value {summary.value:,.2f}. " if with_value else ""
+    amounts = (
+        f"{summary.values.get(code, 0):,.2f}"
+        + (f" {code}" if code else " in no named currency" * (len(summary.values) > 1))
+        for code in in_order(set(summary.values))
+    )
+    value = f"Book value {' and '.join(amounts)}. " if with_value else ""
     complain(f"{counts}. {value}As of {book.valuation}, on {backend}, in {time.perf_counter() - started:.2f} s.")
     raise typer.Exit(0 if summary.is_sound else 1)

@@ -26,6 +26,8 @@ STIFFNESS, MEMORY = 3, 0.3
 """What a bend in the local variance's logarithm costs, and a change from the expiry before, in half-spreads."""
 MOST_ITERATIONS = 30
 TAIL = 1e-200
+LATER_RATIO = 4 / 3
+"""Past the last quotes, each time of the surface is this many times the one before."""
 
 
 class Smile(NamedTuple):
@@ -187,4 +189,4 @@ def slices(grid: Grid, smiles: Sequence[Smile], horizon: float) -> Iterator[tupl
         values = grid.steps(
             values, np.exp(shape * smiles[-1].expiry / time) * variance / smiles[-1].expiry * time / 12, 4
         )[-1]
-        yield (time := time * 4 / 3), values
+        yield (time := time * LATER_RATIO), values

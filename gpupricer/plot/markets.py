@@ -10,7 +10,7 @@ from gpupricer.batch import one_trade
 from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
 from gpupricer.core import local_tables
-from gpupricer.core.arrays import groups
+from gpupricer.core.arrays import Array, groups
 from gpupricer.exposures import TENORS, groups_of
 from gpupricer.fitting import SurfaceFit
 from gpupricer.models import LocalVol
@@ -40,14 +40,44 @@ def buckets(table: Any, *, title: str | None = None) -> Figure:
     >>> book = pl.DataFrame({"right": ["call"], "spot": 100, "strike": 100, "expiry": "1y", "rate": "5%", "vol": 0.2})
     >>> figure = plot.buckets(gp.risk_book(book))
     """
-    by, labels = groups_of(table)
+    labels, is_total = np.array(groups_of(table)[1]), np.asarray(table["scope"]) == "total"
     amounts = np.array([[table[f"{greek}_{tenor}"] for tenor in TENORS] for greek in ("vega", "rho")], float)
-    totals, parts, labels = amounts[..., -1], amounts[..., :-1] if by else amounts, labels if by else ["book"]
+    codes = _currencies(table, is_total)
+    figure, panels = canvas.new_figure(title or "The book's risk over time", 2 * is_total.sum(), sharex=True)
+    count = max([4, *np.flatnonzero(amounts.any(axis=(0, 2))) + 1])
+    for k, total in enumerate(np.flatnonzero(is_total)):
+        own = np.flatnonzero((codes == codes[total]) & ~is_total)
+        names, parts = (list(labels[own]), amounts[..., own]) if own.size else (["book"], amounts[..., [total]])
+        handles, names = _stack(
+            panels[2 * k : 2 * k + 2], names, parts[:, :count], amounts[:, :count, total], codes[total]
+        )
+        owner: Any = figure if is_total.sum() == 1 else panels[2 * k]
+        place = "outside right center" if owner is figure else "best"
+        legend = owner.legend(handles, [" "] * len(names), loc=place, fontsize="small")
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set(text=_printable(name), parse_math=False)
+    return figure
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _currencies(table: Any, is_total: Array) -> Array:
+    """Return each row's currency, or the empty text. It is in the one column of names that a total fills."""
+    for name in list(table.columns)[1:]:
+        cells = np.array([cell if isinstance(cell, str) else "" for cell in table[name]])
+        if name in ("trades", "pnl") or (cells[is_total] != "").any():
+            break
+    return cells
+
+
+def _stack(panels: Any, labels: list[str], parts: Array, totals: Array, currency: str) -> tuple[list[Any], list[str]]:
+    """Draw one currency's vega and rho on two panels, and return the legend's handles and names."""
     order = np.argsort(-np.abs(parts[0]).sum(axis=0), kind="stable")
     each = [(labels[k], parts[..., k]) for k in order[:MOST_LABELS]]
     each += [("others", parts[..., order[MOST_LABELS:]].sum(axis=2))] * (len(order) > MOST_LABELS)
-    count = max([4, *np.flatnonzero(parts.any(axis=(0, 2))) + 1])
-    figure, panels = canvas.new_figure(title or "The book's risk over time", 2, sharex=True)
+    count = parts.shape[1]
     for k, (axes, name, unit) in enumerate(
         zip(panels, ("vega for a point", "rho for a basis point"), (1e-2, 1e-4), strict=True)
     ):
@@ -58,15 +88,9 @@ def buckets(table: Any, *, title: str | None = None) -> Figure:
             above, below = above + heights.clip(0), below + heights.clip(max=0)
         (net,) = axes.plot(tenors, totals[k, :count] * unit, "D", color=canvas.KNOCK_OUT)
         axes.axhline(0, color="black", linewidth=0.8)
-        axes.set(ylabel=name)
+        axes.set_ylabel(_printable(f"{name}, {currency}" if currency else name), parse_math=False)
         axes.use_sticky_edges = False
-    names = ["".join(c if c.isprintable() else " " for c in label) for label, _ in each]
-    legend = figure.legend(
-        [*axes.containers, net], [" "] * (len(names) + 1), loc="outside right center", fontsize="small"
-    )
-    for text, name in zip(legend.get_texts(), [*names, "total"], strict=True):
-        text.set(text=name, parse_math=False)
-    return figure
+    return [*axes.containers, net], [*(label for label, _ in each), "total"]
 
 
 def ladder(table: Any, *, title: str | None = None) -> Figure:
@@ -93,7 +117,8 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
     shifts = {name: np.asarray(table[name], float)[is_total] for name in Scenario._fields}
     across, *others = [name for name, values in shifts.items() if np.ptp(values)] or ["spot_shift"]
     figure, axes = canvas.new_figure(title or "The book under each scenario")
-    lines = list(groups(np.zeros(len(pnl)), *(shifts[name] for name in others)))
+    codes = _currencies(table, is_total)[is_total]
+    lines = list(groups(np.unique(codes, return_inverse=True)[1], *(shifts[name] for name in others)))
     for rows, colour in zip(lines, canvas.shades(len(lines)), strict=True):
         rows = rows[np.argsort(shifts[across][rows])]
         values = {name: shifts[name][rows[0]] for name in others}
@@ -101,6 +126,7 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
             f"{v:g} days" if name == "days" else f"{name.removesuffix('_shift')} {100 * v:+g}%"
             for name, v in values.items()
         )
+        label = " ".join(filter(None, [_printable(codes[rows[0]]).replace("$", r"\$"), label]))
         axes.plot(
             shifts[across][rows],
             pnl[rows],

@@ -218,7 +218,7 @@ def test_a_packed_chain(suffix, run):
     ],
 )
 def test_symbols(symbol):
-    other, (underlying, right, strike, expiry, _) = symbols.parse(pl.Series(["AB", symbol])).rows()
+    other, (underlying, right, strike, expiry, *_) = symbols.parse(pl.Series(["AB", symbol])).rows()
     assert (underlying, right, strike, expiry[:10], other[1]) == ("AB", "put", 152.5, "2027-01-15", None)
 
 

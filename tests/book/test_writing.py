@@ -87,7 +87,7 @@ def test_a_failure_midway_leaves_the_earlier_file(suffix, failure, price, monkey
     assert (output.read_text(), sorted(os.listdir())) == ("earlier", ["book.csv", output.name])
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGHUP])
 def test_a_kill_leaves_the_earlier_file(stop, tmp_path):
     """The work is one grid that would take many minutes."""
     book, output = tmp_path / "book.csv", tmp_path / "out.csv"
@@ -98,7 +98,8 @@ def test_a_kill_leaves_the_earlier_file(stop, tmp_path):
             time.sleep(0.02)
         time.sleep(0.5)
         process.send_signal(stop)
-    assert (process.returncode, output.read_text()) == (-9 if stop == signal.SIGKILL else 130, "earlier")
+    assert (process.returncode, output.read_text()) == (-9 if stop == signal.SIGKILL else 128 + stop, "earlier")
+    assert len(list(tmp_path.glob("*.partial"))) == (stop == signal.SIGKILL)
 
 
 def test_standard_input_goes_to_standard_output():

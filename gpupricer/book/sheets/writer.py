@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import IO
 from xml.sax.saxutils import quoteattr
 
 import polars as pl
 
 from gpupricer.book.columns import field_named
+from gpupricer.book.sheets import ISO_DATE
 from gpupricer.errors import InvalidInput
 
 MAX_ROWS = 1_048_575
@@ -87,17 +88,26 @@ def _cells(column: pl.Series, may_be_numbers: bool) -> pl.Series:
     return numbers if is_number.all() else numbers.zip_with(is_number.fill_null(True), _text_cells(text))
 
 
-def _rows(frame: pl.DataFrame, first: int, texts: set[str]) -> bytes:
+def _date_cells(text: pl.Series) -> pl.Series:
+    """Return a column's cells, with the text of a date as that date."""
+    dates = text.set(~text.str.contains(ISO_DATE).fill_null(False), None)
+    days, moments = dates.str.to_date("%F", strict=False), dates.str.to_datetime("%F %T", strict=False)
+    return _cells(days, False).fill_null(_cells(moments, False)).fill_null(_cells(text, True))
+
+
+def _rows(frame: pl.DataFrame, first: int, texts: set[str], dates: Collection[str] = ()) -> bytes:
     number = pl.int_range(first, first + frame.height, eager=True).cast(pl.String)
     parts = ['<row r="' + number + '">']
     for place, column in enumerate(frame):
-        parts.append(f'<c r="{_letters(place)}' + number + '"' + _cells(column.alias(""), column.name not in texts))
+        is_dated, cells = column.name in dates and column.dtype == pl.String, column.alias("")
+        cells = _date_cells(cells) if is_dated else _cells(cells, column.name not in texts)
+        parts.append(f'<c r="{_letters(place)}' + number + '"' + cells)
     table = pl.DataFrame({str(place): part for place, part in enumerate(parts)})
     return table.select(pl.concat_str(pl.all(), pl.lit("</row>"), ignore_nulls=True).str.join()).item().encode()
 
 
-def write(frames: Iterable[pl.DataFrame], file: IO[bytes], sheet: str) -> None:
-    """Text is stored as text, whatever it starts with."""
+def write(frames: Iterable[pl.DataFrame], file: IO[bytes], sheet: str, dates: Collection[str] = ()) -> None:
+    """Write a workbook. Text stays text, whatever it starts with, but in the `dates` columns a date is a date again."""
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, content in _package(re.sub(r"[][\\/?*:]", " ", sheet)[:31]).items():
             archive.writestr(name, content)
@@ -109,7 +119,7 @@ def write(frames: Iterable[pl.DataFrame], file: IO[bytes], sheet: str) -> None:
                     size, count = size + part.write(_rows(names, 1, set(frame.columns))), 1
                 ids = {name for name in frame.columns if field_named(name) == "id"}
                 for rows in frame.iter_slices(ROWS_AT_ONCE):
-                    xml, count = _rows(rows, count + 1, ids), count + rows.height
+                    xml, count = _rows(rows, count + 1, ids, dates), count + rows.height
                     if count > MAX_ROWS + 1 or (size := size + len(xml)) > zipfile.ZIP64_LIMIT - 100:
                         raise InvalidInput(
                             f"the output has more than xlsx's limit of {MAX_ROWS:,} rows or 2 GB: write CSV or Parquet"

@@ -34,4 +34,4 @@ def read(path: Path) -> Workbook:
         return [Merge(range(*cells[:2]), range(*cells[2:])) for cells in sheet.merged_cells]
 
     sheets = [Sheet(s.name, not s.visibility, partial(rows, s), partial(merges, s)) for s in book.sheets()]
-    return Workbook(sheets, [])
+    return Workbook(sheets, [], bool(book.datemode))

@@ -8,16 +8,27 @@ import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial
 from pathlib import Path
+from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from gpupricer.book.sheets import Merge, Sheet, Workbook, formatter
 
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
-_MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+)(\d+):([A-Z]+)(\d+)")
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
-_BUILT_IN = {9: "0%", 10: "0%"} | dict.fromkeys((*range(14, 23), *range(27, 37), 45, 47, *range(50, 59)), "d")
+_MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_IN_A_SHEET = {
+    b"f": "formulas",
+    b"hyperlink": "links",
+    b"dataValidation": "data validation",
+    b"conditionalFormatting": "conditional formats",
+    b"tablePart": "tables",
+}
+_FEATURE = re.compile(rb"<(?:\w+:)?(%s)[ >]" % b"|".join(_IN_A_SHEET))
+_BUILT_IN = {9: "0%", 10: "0%", 46: "[h]"} | dict.fromkeys(
+    (*range(14, 23), *range(27, 37), 45, 47, *range(50, 59)), "d"
+)
 _PARTS = {"comments": "omments", "charts or pictures": "/drawing", "macros": "vbaProject", "pivot tables": "/pivot"}
+_PARTS["links to other workbooks"] = "/externalLink"
 
 
 @cache
@@ -25,22 +36,46 @@ def _column(letters: str) -> int:
     return (_column(letters[:-1]) + 1) * 26 + ord(letters[-1]) - ord("A") if letters else -1
 
 
+def _unescaped(text: str) -> str:
+    """An escape is one unit of UTF-16, so a rarer character takes two."""
+    if "_x" not in text:
+        return text
+    units = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text)
+    return units.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+def _block(cells: str) -> Merge:
+    """Return the rows and the columns of a reference such as B2:C9."""
+    corners = re.findall(r"([A-Z]+)\$?(\d+)", cells)
+    (left, top), (right, bottom) = corners[0], corners[-1]
+    return Merge(range(int(top) - 1, int(bottom)), range(_column(left), _column(right) + 1))
+
+
 def _string(item: Element) -> str:
     """Plain text, or the runs of rich text."""
     parts = item if len(item) == 1 and not len(item[0]) else [*item.iterfind("{*}t"), *item.iterfind("{*}r/{*}t")]
     text = "".join([part.text or "" for part in parts])
-    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text) if "_x" in text else text
+    return _unescaped(text)
 
 
 class _Package:
     def __init__(self, path: Path) -> None:
         self.path = path
+        with zipfile.ZipFile(path) as archive:  # a part's name is the same in any case
+            self.members = {name.replace("\\", "/").lower(): name for name in archive.namelist()}
         self.main = next(part for kind, part in self._links("").values() if kind == "officeDocument")
         self.workbook, self.links = self._tree(self.main), self._links(self.main)
         self.parts = dict(self.links.values())
+        self.is_1904, self._is_uncalculated = (
+            self._flag("workbookPr", "date1904"),
+            self._flag("calcPr", "fullCalcOnLoad"),
+        )
+
+    def _flag(self, element: str, name: str) -> bool:
+        return any(each.get(name) in ("1", "true") for each in self.workbook.iterfind("{*}" + element))
 
     def _blocks(self, part: str) -> Iterator[bytes]:
-        with zipfile.ZipFile(self.path) as archive, archive.open(part) as file:
+        with zipfile.ZipFile(self.path) as archive, archive.open(self.members[unquote(part).lower()]) as file:
             yield from iter(partial(file.read, 1 << 16), b"")
 
     def _tree(self, part: str) -> Element:
@@ -86,27 +121,36 @@ class _Package:
     def _formatters(self) -> dict[str | None, Callable[[str], str] | None]:
         """By style."""
         styles = self._tree(self.parts["styles"]) if "styles" in self.parts else Element("")
-        is_1904 = any(each.get("date1904") in ("1", "true") for each in self.workbook.iterfind("{*}workbookPr"))
         codes = _BUILT_IN | {int(f.attrib["numFmtId"]): f.attrib["formatCode"] for f in styles.iterfind("{*}numFmts/*")}
         numbers = (int(style.get("numFmtId", 0)) for style in styles.iterfind("{*}cellXfs/{*}xf"))
-        return {str(style): formatter(codes.get(number, ""), is_1904) for style, number in enumerate(numbers)}
+        return {str(style): formatter(codes.get(number, ""), self.is_1904) for style, number in enumerate(numbers)}
 
     def _text(self, cell: Element, space: str) -> str:
         kind, text = cell.get("t", "n"), cell.findtext(space + "v")
         if kind == "inlineStr":
             return "".join(map(_string, cell.findall(space + "is")))
-        if not text:  # a formula that was never calculated stays a formula, and is not taken for a blank
+        # A formula that was never calculated stays a formula. Libraries store nothing for it, or 0.
+        if not text or (text == "0" and self._is_uncalculated):
             formula = cell.findtext(space + "f")
-            return "" if formula is None or kind == "str" else "=" + formula
+            if formula is not None and (self._is_uncalculated or kind != "str"):
+                return "=" + formula
+        if not text:
+            return ""
         if kind == "n":
             if len(text) > 15 and not text.isdigit():  # Excel writes 17 digits
                 text = repr(float(text))
             format_of = self._formatters.get(cell.get("s"))
             return format_of(text) if format_of else text
-        return self._strings[int(text)] if kind == "s" else str(text == "1") if kind == "b" else text
+        return (
+            self._strings[int(text)]
+            if kind == "s"
+            else str(text.lower() in ("1", "true"))
+            if kind == "b"
+            else _unescaped(text)
+        )
 
     def rows(self, part: str) -> Iterator[list[str]]:
-        count = 0
+        count, arrays = 0, list[Merge]()
         for element in self._children(part, "*/{*}sheetData"):
             number, space, row = int(element.get("r", count + 1)), element.tag[:-3], list[str]()
             if number > 1 << 21:
@@ -116,15 +160,16 @@ class _Package:
                 if (place := cell.get("r")) and (gap := _column(place.rstrip("0123456789")[:3]) - len(row)):
                     row += [""] * gap
                 row.append(self._text(cell, space))
+            if self._is_uncalculated:  # an array formula stands in the first of its cells alone
+                arrays += [_block(each.attrib["ref"]) for each in element.iter(space + "f") if each.get("t") == "array"]
+                arrays = [block for block in arrays if number <= block.rows.stop]
+                for k in (k for block in arrays for k in block.columns[: len(row)] if k < len(row)):
+                    row[k] = "=(a part of an array formula)" if row[k] == "0" else row[k]
             count = number
             yield row
 
     def merges(self, part: str) -> list[Merge]:
-        found = ([text.decode() for text in each.groups()] for each in self.search(part, _MERGE, b"mergeCell"))
-        return [
-            Merge(range(int(top) - 1, int(bottom)), range(_column(left), _column(right) + 1))
-            for left, top, right, bottom in found
-        ]
+        return [_block(found[1].decode()) for found in self.search(part, _MERGE, b"mergeCell")]
 
 
 def read(path: Path) -> Workbook:
@@ -135,8 +180,10 @@ def read(path: Path) -> Workbook:
             is_visible = entry.get("state", "visible") == "visible"
             rows, merges = partial(package.rows, part), partial(package.merges, part)
             sheets.append(Sheet(entry.attrib["name"], is_visible, rows, cache(merges)))
-    if len(sheets) == 1 and any(package.search(package.parts["worksheet"], _FORMULA, b"f")):
-        others.append("formulas")
-    with zipfile.ZipFile(path) as archive:
-        others += [name for name, clue in _PARTS.items() if any(clue in member for member in archive.namelist())]
-    return Workbook(sheets, others)
+    if len(sheets) == 1:
+        features = {found[1] for found in package.search(package.parts["worksheet"], _FEATURE, b"<")}
+        others += [name for tag, name in _IN_A_SHEET.items() if tag in features]
+    others += [name for name, clue in _PARTS.items() if any(clue.lower() in member for member in package.members)]
+    names = (each.get("name", "") for each in package.workbook.iterfind("{*}definedNames/*"))
+    others += ["named ranges"] * any(not name.startswith("_xlnm.") for name in names)
+    return Workbook(sheets, others, package.is_1904)

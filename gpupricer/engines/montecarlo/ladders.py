@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -140,10 +140,12 @@ def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: J
     return np.where(trades.pinned_steps > 0, trades.pinned_steps, steps).astype(np.int64), dates
 
 
-def pinned(trades: Trades, method: MonteCarlo, job: Job) -> Trades:
+def pinned(trades: Trades, method: MonteCarlo, job: Job, is_simulated: Callable[[Kind], bool]) -> Trades:
     """Fix the sizes that these trades would get, so that shifted copies draw the same random numbers."""
     steps, dates = np.zeros((2, trades.size))
     for kind, rows in trades.by_kind():
+        if not is_simulated(kind):
+            continue
         rows = np.arange(trades.size) if rows is None else rows
         rows = rows[assets.deviation(trades.take(rows)) > 0]
         if rows.size and (scheme := schemes.offered(kind, method.scheme)):
