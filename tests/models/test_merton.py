@@ -160,9 +160,9 @@ def test_a_book_takes_the_model_from_its_columns(price):
 @pytest.mark.parametrize(
     ("header", "cells", "warning"),
     [
-        ("jump_rate", "0.3", "passed through unread"),
+        ("jump_rate", "0.3", "not used in the rows whose model is"),
         ("jump_rate,jump_mean,jump_vol", "high,low,n", "passed through unread"),
-        ("model,jump_rate,jump_mean,jump_vol", "black_scholes,0.3,-0.1,-0.2", "passed through unread"),
+        ("model,jump_rate,jump_mean,jump_vol", "black_scholes,0.3,-0.1,-0.2", "not used in the rows whose model is"),
         ("model,jump_rate,jump_mean,jump_vol", "black_scholes,0.3,-0.1,0.2", "not used in the rows whose model is"),
     ],
 )
