@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import to_host
+from gpupricer.base.arrays import to_host
 
 Run = Callable[..., Any]
 """Does the work and gives its values. The pricer's takes `backend` and `threads`."""

@@ -8,9 +8,10 @@ import struct
 from collections.abc import Iterator
 
 from gpupricer.backends import nvrtc
-from gpupricer.backends.catalogue import PATHS
-from gpupricer.backends.cuda_build import Build, all_builds
+from gpupricer.backends.cuda_build import Build
 from gpupricer.contracts.vanilla import VANILLA
+from gpupricer.engines.catalogue import all_builds
+from gpupricer.engines.montecarlo.kernels import PATHS
 from gpupricer.models import BLACK_SCHOLES, HESTON
 
 ARCHITECTURE, RESIDENT_THREADS, REGISTERS = "sm_89", 1536, 65536

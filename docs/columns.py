@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from gpupricer.book.columns import TERMS
-from gpupricer.book.terms import NAMED_PAYOFFS
+from gpupricer.base.fields import COMMON
+from gpupricer.book.parse.terms import NAMED_PAYOFFS
+from gpupricer.book.schema.columns import TERMS
 from gpupricer.contracts import PAYOFFS
-from gpupricer.core.fields import COMMON
 from gpupricer.models import MODELS
 
 PAGE = Path(__file__).with_name("books.md")

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import quotes
+from gpupricer.base.arrays import Array, Numbers
 from gpupricer.contracts import Option
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, Numbers
-from gpupricer.core.dynamics import Dynamics, Search
-from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.implied import invert_european
-from gpupricer.market import Market
+from gpupricer.marketdata import curves
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import Analytic
 from gpupricer.models import MODELS, Model
+from gpupricer.models.interface import Dynamics, Search
 from gpupricer.pricing import price_trades
-from gpupricer.quotes import Quotes
+from gpupricer.quotes import market_quotes
+from gpupricer.quotes.market_quotes import Quotes
+from gpupricer.trades.batch import Trades
 
 TOL = 1e-10
 MOST_EVALUATIONS = 100
@@ -98,7 +98,7 @@ class _Problem:
 
     def starts(self) -> Array:
         """From the volatility nearest the money, at the shortest and the longest expiry."""
-        distance, smiles = np.abs(np.log(self.trades.strike / self.trades.spot)), quotes.smiles(self.trades)
+        distance, smiles = np.abs(np.log(self.trades.strike / self.trades.spot)), market_quotes.smiles(self.trades)
         ends = (self.vols[rows[np.argsort(distance[rows])[:3]]] for rows in (smiles[0], smiles[-1]))
         return np.clip(self.search.starts(*(max(float(np.median(vols)), 0.01) for vols in ends)), *self.bounds)
 
@@ -140,7 +140,7 @@ class _Problem:
 
 def _first_fit(problem: _Problem) -> Array:
     """The best of the likeliest starts, on a few quotes, by a loss that no stale one can pull far."""
-    order = np.concatenate(quotes.smiles(problem.trades))
+    order = np.concatenate(market_quotes.smiles(problem.trades))
     few = problem.take(order[np.linspace(0, order.size - 1, min(order.size, FIRST_QUOTES)).astype(np.int64)])
     starts, results = problem.starts(), []
     for start in starts[np.argsort(np.abs(few.misses(starts) * few.weights(FIRST_MISS)).sum(axis=1))[:3]]:
@@ -159,7 +159,7 @@ def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
         misses = np.nan_to_num(problem.misses(x[None])[0], nan=10)
         is_tight = problem.spreads <= np.median(problem.spreads)
         usual_miss = float(np.median(np.abs(misses[is_tight])))
-        rows = np.flatnonzero(~quotes.outliers(problem.trades, misses, problem.spreads, usual_miss))
+        rows = np.flatnonzero(~market_quotes.outliers(problem.trades, misses, problem.spreads, usual_miss))
         # A model's misses do not average out as the spreads' noise does, so they count several times over.
         unexplained = np.maximum(np.abs(misses) - problem.spreads, 0)[rows]
         model_error = max(3 * usual_miss, 2 * float(np.quantile(unexplained, 0.85)), GOOD_FIT)
@@ -179,9 +179,9 @@ def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -
         raise InvalidInput(f"there are {rows.size} usable quotes, but {model.title} needs {unknowns} or more")
     usable, errors, used = trades.take(rows), np.full(trades.size, np.nan), np.zeros(trades.size, bool)
     with np.errstate(all="ignore"):
-        europeans, european_vols = quotes.as_europeans(usable, vols[rows], job)
-        spreads = quotes.vol_spreads(usable, given.take(rows), vols[rows])
-        chosen = np.flatnonzero(quotes.chosen(usable, vols[rows], 2 * unknowns) & (european_vols > 0))
+        europeans, european_vols = market_quotes.as_europeans(usable, vols[rows], job)
+        spreads = market_quotes.vol_spreads(usable, given.take(rows), vols[rows])
+        chosen = np.flatnonzero(market_quotes.chosen(usable, vols[rows], 2 * unknowns) & (european_vols > 0))
         spot = float(np.median(europeans.spot[chosen]))
         whole = _Problem(model, search, spot, europeans, european_vols, spreads, job)
         best, kept = _refined(whole.take(chosen), _first_fit(whole.take(chosen)))
@@ -190,7 +190,7 @@ def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -
     used &= np.isfinite(errors)
     fields = {name: float(value) for name, value in whole.columns(best.x).items()}
     is_held = np.isclose(best.x, np.array(whole.bounds), rtol=1e-3, atol=1e-4).any(axis=0)
-    is_poor = quotes.is_poor(errors[used] / 100, spreads[used[rows]], vols[used])
+    is_poor = market_quotes.is_poor(errors[used] / 100, spreads[used[rows]], vols[used])
     held = tuple(name for name, holds in zip(fields, is_held, strict=True) if holds)
     return Calibration(
         model.value_class(**fields),
@@ -253,7 +253,7 @@ def calibrate(
         names = " or ".join(each.value_class.__name__ for each in searchable().values())
         raise InvalidInput(f"model is {model!r}, but must be the class {names}")
     job = Job.of(TOL, False, "float64", backend, threads)
-    trades, given, vols, shape = quotes.checked(option, market, prices, bid, ask, len(dynamics.fields), job)
+    trades, given, vols, shape = market_quotes.checked(option, market, prices, bid, ask, len(dynamics.fields), job)
     flat = fit(dynamics, trades, given, vols, job)
     for doubt in flat._doubts():
         warnings.warn(doubt, stacklevel=2)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, holds_anywhere, to_host
+from gpupricer.base.arrays import Array, holds_anywhere, to_host
 
 
 class InvalidInput(ValueError):

@@ -11,24 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer import quotes
-from gpupricer.batch import broadcast
-from gpupricer.bounds import present_values
+from gpupricer.base.arrays import Array, Numbers
 from gpupricer.contracts import Option
-from gpupricer.core.arrays import Array, Numbers
-from gpupricer.core.forwards import forwards
-from gpupricer.core.trades import Trades
-from gpupricer.engines import andreasen_huge
-from gpupricer.engines.andreasen_huge import Grid, Smile
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.implied import invert_european
-from gpupricer.market import Market
+from gpupricer.marketdata.forwards import forwards
+from gpupricer.marketdata.values import Market
 from gpupricer.models import BlackScholes
 from gpupricer.pricing import price_trades
-from gpupricer.quotes import Quotes
-from gpupricer.surface import Surface
+from gpupricer.quotes import market_quotes
+from gpupricer.quotes.bounds import present_values
+from gpupricer.quotes.market_quotes import Quotes
+from gpupricer.trades.batch import Trades
+from gpupricer.valuation.broadcast import broadcast
+from gpupricer.volatility import andreasen_huge
+from gpupricer.volatility.andreasen_huge import Smile, StrikeGrid
+from gpupricer.volatility.surface import Surface
 
 LEAST_DOUBT = 2e-5
 """Of a quote's volatility, however narrow its spread."""
@@ -68,7 +68,7 @@ class SurfaceFit:
 
     @property
     def is_poor(self) -> bool:
-        return quotes.is_poor(
+        return market_quotes.is_poor(
             *(each[self.used] for each in (self.model_vol - self.market_vol, self.half_spread, self.market_vol))
         )
 
@@ -133,7 +133,7 @@ class _Problem:
     """The quotes as Black's out-of-the-money options on a forward of 1."""
 
     def __init__(self, trades: Trades, given: Quotes, vols: Array, job: Job) -> None:
-        self.trades, self.vols, self.job, self.market = trades, vols, job, quotes.market_of(trades)
+        self.trades, self.vols, self.job, self.market = trades, vols, job, market_quotes.market_of(trades)
         self.horizon = _horizon(float(trades.expiry.max()))
         self._carrier = broadcast(Option("call", 1, 2 * self.horizon), self.market, BlackScholes(0.0))[0]
         growth, forward, displacement, _ = forwards(self._carrier, trades.expiry)
@@ -141,7 +141,7 @@ class _Problem:
         forward = forward * (asset / cash) / (self.market.spot * np.exp(growth))
         self.moneyness = np.log((trades.strike + displacement) / (forward + displacement))
         self.black = self._black(self.moneyness, trades.expiry)
-        self.spreads = np.minimum(quotes.vol_spreads(trades, given, vols), 1)
+        self.spreads = np.minimum(market_quotes.vol_spreads(trades, given, vols), 1)
         self._values = price_trades(self.black.replace(vol=vols), None, job).values.price
         deviation = vols * np.sqrt(trades.expiry)
         vega = np.exp(-((self.moneyness / deviation - deviation / 2) ** 2) / 2) * np.sqrt(trades.expiry / (2 * np.pi))
@@ -150,7 +150,7 @@ class _Problem:
         over_exercise = given.price - payoff_at(trades, trades.spot) / unit * (trades.exercise > 0)
         self._is_clear = (self.spreads * self._leverage < 0.5) & ~(given.ask - given.bid > over_exercise / 2)
         self.falls: set[tuple[float, float]] = set()
-        self.expiries = [rows[np.argsort(self.moneyness[rows], kind="stable")] for rows in quotes.smiles(trades)]
+        self.expiries = [rows[np.argsort(self.moneyness[rows], kind="stable")] for rows in market_quotes.smiles(trades)]
 
     @staticmethod
     def _black(moneyness: Array, expiry: Array) -> Trades:
@@ -191,7 +191,7 @@ class _Problem:
         forward = forwards(self._carrier, np.linspace(0, 1.4 * self.horizon, 32)).forward
         margin = np.abs(np.log(forward / spot)).max() + 6 * most * math.sqrt(self.horizon / smiles[-1].expiry)
         low, high = np.minimum(reach + margin, 100)
-        grid = Grid(least, low, high, self.job)
+        grid = StrikeGrid(least, low, high, self.job)
         times, values = map(np.array, zip(*andreasen_huge.slices(grid, smiles, self.horizon), strict=True))
 
         nodes, values = grid.moneyness[1:-1], values[:, 1:-1]
@@ -211,11 +211,11 @@ class _Problem:
         fitted = self.trades.take(rows)
         vols = surface.vol(fitted.strike, fitted.expiry)
         misses, spreads = vols - self.vols[rows], self.spreads[rows]
-        found = quotes.outliers(fitted, misses, spreads, float(np.median(np.abs(misses))))
+        found = market_quotes.outliers(fitted, misses, spreads, float(np.median(np.abs(misses))))
         if self._has_spreads:
             prices = price_trades(self.black.take(rows).renumbered().replace(vol=vols), None, self.job).values.price
             misses = (prices / self._values[rows] - 1) / (np.maximum(spreads, 1e-3) * self._leverage[rows])
-            found |= quotes.outliers(fitted, misses, np.full(rows.size, 1.5), float(np.median(np.abs(misses))))
+            found |= market_quotes.outliers(fitted, misses, np.full(rows.size, 1.5), float(np.median(np.abs(misses))))
         return found
 
     def solved(self) -> tuple[Surface, Array, Array]:
@@ -249,7 +249,7 @@ def fit(trades: Trades, given: Quotes, vols: Array, job: Job) -> SurfaceFit:
     with np.errstate(all="ignore"):
         problem = _Problem(trades.take(rows).renumbered(), given.take(rows), vols[rows], job)
         (surface, used[rows], is_outlier[rows]), spreads[rows] = problem.solved(), problem.spreads
-    rows = np.flatnonzero(quotes.is_vanilla(trades) & (trades.strike > 0))
+    rows = np.flatnonzero(market_quotes.is_vanilla(trades) & (trades.strike > 0))
     model_vol[rows] = surface.vol(trades.strike[rows], trades.expiry[rows])
     priced = price_trades(
         trades.replace(vol=model_vol).take(rows).renumbered(), None, dataclasses.replace(job, tol=1e-6)
@@ -308,7 +308,7 @@ def fit_surface(
     elif market is None or prices is None:
         raise InvalidInput("give a chain from read_chain, or else an option, a market and prices")
     job = Job.of(None, False, "float64", backend, threads)
-    trades, given, vols, shape = quotes.checked(option, market, prices, bid, ask, 1, job)
+    trades, given, vols, shape = market_quotes.checked(option, market, prices, bid, ask, 1, job)
     flat = fit(trades, given, vols, job)
     for doubt in flat._doubts():
         warnings.warn(doubt, stacklevel=2)

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.catalogue import IMPLIED
-from gpupricer.batch import broadcast
-from gpupricer.bounds import likely_causes, present_values
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers, to_host
 from gpupricer.contracts import Option
-from gpupricer.core import checks, curves
-from gpupricer.core.arrays import Array, Numbers, to_host
-from gpupricer.core.trades import Trades
+from gpupricer.engines.analytic.kernels import IMPLIED
 from gpupricer.engines.job import Job
 from gpupricer.errors import Unsupported
-from gpupricer.market import Market
+from gpupricer.marketdata import curves
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE
 from gpupricer.models import BlackScholes
 from gpupricer.pricing import price_trades
+from gpupricer.quotes.bounds import likely_causes, present_values
+from gpupricer.trades.batch import Trades
+from gpupricer.valuation.broadcast import broadcast
 
 NOT_MONOTONE = "a barrier or an exotic payoff has no single implied volatility: only calls and puts do"
 LARGEST_DEVIATION = 12

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, TypeAlias
 
-from gpupricer.core import checks
-from gpupricer.core.fields import Value
+from gpupricer.base import checks
+from gpupricer.base.fields import Value
 from gpupricer.errors import InvalidInput
 
 MAX_PATHS = 10**13

@@ -10,25 +10,27 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
-from gpupricer.batch import Contract, broadcast
-from gpupricer.core import chain_rule, checks, curves, local_tables
-from gpupricer.core.arrays import Array, holds_anywhere, to_host
-from gpupricer.core.risk_factors import RiskFactors
-from gpupricer.core.trades import Kind, Trades
-from gpupricer.engines import ENGINES
+from gpupricer.backends.runner import Progress
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, holds_anywhere, to_host
+from gpupricer.engines import ENGINES, chain_rule
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import exercise_now
 from gpupricer.engines.gradients import complete
 from gpupricer.engines.greeks import errors_of, restore_curves
-from gpupricer.engines.job import DEFAULT_TOL, Job, Progress, Values
+from gpupricer.engines.job import DEFAULT_TOL, Job, Values
+from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.errors import Refusal, Unsupported, refuse
-from gpupricer.market import Market
+from gpupricer.marketdata import curves, local_tables
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import METHODS, PDE, Method, MonteCarlo, Tree
 from gpupricer.models import Correlated, Model
 from gpupricer.result import METHOD_NAMES, Result, Status
+from gpupricer.trades.batch import Kind, Trades
+from gpupricer.valuation.broadcast import Contract, broadcast
 
-MOST_THRIFT = 1 << 10
+MOST_MEMORY_DIVISOR = 1 << 10
 BEST_OF_A_GRID = 1e-8
 FIRST_LOOK = 1e-4
 OVERFLOW = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
@@ -181,10 +183,10 @@ def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, j
             return engine.price(trades, kind, method, job)
         return engine.price(trades.moved_to(np), kind, method, job).moved(trades.xp.asarray)
     except MemoryError:
-        if job.thrift >= MOST_THRIFT:
+        if job.memory_divisor >= MOST_MEMORY_DIVISOR:
             raise
     values = Values.zeros(trades.size, job.greeks, trades.xp, engine.tries_float32(job))
-    rows, job = trades.xp.arange(trades.size), replace(job, thrift=2 * job.thrift)
+    rows, job = trades.xp.arange(trades.size), replace(job, memory_divisor=2 * job.memory_divisor)
     for half in (rows[: trades.size // 2], rows[trades.size // 2 :]):
         if len(half):
             values.put(half, _run_in_memory(engine, trades.take(half), kind, method, job))

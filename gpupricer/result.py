@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
 from gpupricer.methods import METHODS
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")

@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.batch import Contract, broadcast, read_at
-from gpupricer.core import checks, local_risk
-from gpupricer.core.arrays import Array, chunks, namespace, to_host
-from gpupricer.core.risk_factors import SHARED, RiskFactors
-from gpupricer.core.trades import Trades
-from gpupricer.engines.job import Job, Progress
-from gpupricer.market import Curve, Market
+from gpupricer.backends.runner import Progress
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, chunks, namespace, to_host
+from gpupricer.engines.job import Job
+from gpupricer.engines.risk_factors import SHARED, RiskFactors
+from gpupricer.marketdata.values import Curve, Market
 from gpupricer.methods import METHODS, Method
 from gpupricer.models import Correlated, Model
 from gpupricer.pricing import price_trades, result_of
 from gpupricer.result import Result
-from gpupricer.surface import Surface
+from gpupricer.trades.batch import Trades
+from gpupricer.valuation.broadcast import Contract, broadcast, read_at
+from gpupricer.volatility import dupire_adjoint
+from gpupricer.volatility.surface import Surface
 
 POINTS_AT_ONCE = 32
 
@@ -58,7 +60,7 @@ def _through_surface(trades: Trades, surface: Surface, by_vol: Array) -> Array:
     """Each trade has read one volatility off it."""
     host = trades.moved_to(np)
     points = chunks(np.arange(trades.size), POINTS_AT_ONCE)
-    each = [local_risk.vol_slopes(surface, read_at(host)[rows], host.expiry[rows]) for rows in points]
+    each = [dupire_adjoint.vol_slopes(surface, read_at(host)[rows], host.expiry[rows]) for rows in points]
     weights = np.concatenate([np.zeros((0, *surface.vols.shape)), *each])
     return by_vol[..., None] * namespace(by_vol).asarray(np.stack([weights, np.abs(weights)]))
 

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpupricer.backends.numpy_kernels import read_off
-from gpupricer.batch import one_trade
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, to_host
 from gpupricer.contracts import Option
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, to_host
-from gpupricer.core.timeline import timeline
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.dates.timeline import timeline
 from gpupricer.engines import pde
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
+from gpupricer.engines.pde.numpy_forms import read_off
 from gpupricer.engines.pde.plan import Plan
 from gpupricer.errors import InvalidInput, Refusal, Unsupported
-from gpupricer.market import Market
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE
 from gpupricer.models import Model
 from gpupricer.result import STATUS_NAMES, Status
+from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.valuation.broadcast import one_trade
 
 MOST_VALUES = 10**8
 

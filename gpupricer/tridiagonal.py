@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import TRIDIAGONAL
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, Numbers, namespace, on_device, to_host
+from gpupricer.backends.kernels import TRIDIAGONAL
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers, namespace, on_device, to_host
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 import gpupricer as gp
-from gpupricer.batch import broadcast
-from gpupricer.core.arrays import to_host
+from gpupricer.base.arrays import to_host
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import least_squares
 from gpupricer.engines.pde.plan import Plan, Sharing
+from gpupricer.valuation.broadcast import broadcast
 
 MARKET = gp.Market(100, 0.05, 0.02)
 PAYING = gp.Market(100, 0.05, 0.01, [gp.CashDividend(0.3, 2), gp.ProportionalDividend(0.6, 0.02)])

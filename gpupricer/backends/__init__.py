@@ -9,7 +9,7 @@ import warnings
 from importlib.util import find_spec
 
 from gpupricer.backends.kernel import Backend
-from gpupricer.core import checks
+from gpupricer.base import checks
 from gpupricer.errors import BackendError
 
 NAMES = ("cuda", "native", "numpy")

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.cuda_build import Build, layouts
 from gpupricer.backends.kernel import FLOAT64, WARP, Launch
+from gpupricer.backends.kernels import PROBE
 from gpupricer.backends.records import DeviceRecords
-from gpupricer.core.arrays import Array, on_device
+from gpupricer.base.arrays import Array, on_device
 from gpupricer.errors import BackendError
 
 INSTALL = "Install the extra that matches the driver and the card, `cuda12` or `cuda13`"
@@ -21,7 +21,7 @@ MEMORY_SHARE = 0.5
 """Scratch takes at most this share of the free memory."""
 MOST_SCRATCH = 1 << 32
 """Kernels index their scratch in 32 bits."""
-MOST_ROOM = 1 << 31
+MOST_MEMORY_BUDGET = 1 << 31
 SLICE_NANOSECONDS_PER_PROCESSOR = 1e8
 """CPU time that a multiprocessor gets through in well under half a second. A display driver allows a launch two."""
 SLOW_FLOAT64 = 8
@@ -49,7 +49,7 @@ class CudaBackend:
                 f"CuPy finds no CUDA device ({_first_line(error)}). Install or update NVIDIA's driver, "
                 "and check nvidia-smi and CUDA_VISIBLE_DEVICES"
             ) from error
-        self._function(Build(CLOSED_FORM.variant(BARRIERS=0), 1))
+        self._function(Build(PROBE.variant(), 1))
 
     def describe(self) -> str:
         device, runtime = self.xp.cuda.Device(), self.xp.cuda.runtime
@@ -91,8 +91,8 @@ class CudaBackend:
     def _free_bytes(self) -> int:
         return self.xp.cuda.Device().mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
 
-    def room(self) -> int:
-        return min(self._free_bytes() // 4, MOST_ROOM)
+    def memory_budget(self) -> int:
+        return min(self._free_bytes() // 4, MOST_MEMORY_BUDGET)
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Any:
         if dtype.names:

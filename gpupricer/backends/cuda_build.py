@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.catalogue import KERNELS
 from gpupricer.backends.kernel import FLOAT32, WARP, Launch, Variant
 
 BLOCK_THREADS = 128
@@ -53,12 +51,3 @@ def layouts(dtype: np.dtype[Any]) -> list[tuple[int, int]]:
     """The threads and the nodes of each that hold a grid in registers, from the narrowest."""
     counts = (2, 4, 6, 8, 12) if dtype == FLOAT32 else (2, 4, 6, 8)
     return [(WARP, nodes) for nodes in counts] + [(warps * WARP, nodes) for warps in (2, 4, 8) for nodes in counts[-2:]]
-
-
-def all_builds() -> Iterator[Build]:
-    """Of the builds that work in registers, the widest stands for the rest."""
-    for kernel in KERNELS:
-        for variant in kernel.variants():
-            yield from (Build(variant, group) for group in kernel.groups)
-            if kernel.has_register_form and not variant.options.get("JUMPS"):
-                yield Build(variant, *layouts(variant.dtype)[-1])

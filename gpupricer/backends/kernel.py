@@ -12,18 +12,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpupricer.backends.records import filled
-from gpupricer.backends.source import Parameter, Source
-from gpupricer.core.arrays import Array
+from gpupricer.backends.source import KernelSource, Parameter
+from gpupricer.base.arrays import Array
 
 FLOAT64, FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+BOTH_PRECISIONS, OFF_OR_ON = (FLOAT64, FLOAT32), (False, True)
 WARP = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The entry `name` in `<name>.cu`, whose NumPy form is `numpy_kernels/<name>.py`."""
+    """The entry `name` in `<name>.cu`, whose NumPy form is `numpy_forms/<name>.py` in `package`."""
 
     name: str
+    package: str | None
     options: Mapping[str, tuple[Any, ...] | None] = field(default_factory=dict)
     """Each compile-time macro, with its values. None takes anything whose `source` is to be included there."""
     dtypes: tuple[np.dtype[Any], ...] = (FLOAT64,)
@@ -52,13 +54,13 @@ class Kernel:
         if dtype not in self.dtypes or any(ok and options[name] not in ok for name, ok in self.options.items()):
             raise TypeError(f"{self.name} has no variant {dtype} {options}")
         parts = tuple((name, options[name].source) for name, ok in self.options.items() if ok is None)
-        return Variant(self, dtype, values, Source(self.name, parts))
+        return Variant(self, dtype, values, KernelSource(self.name, parts))
 
     def constant(self, identifier: str) -> int:
-        return Source(self.name).constant(identifier)
+        return KernelSource(self.name).constant(identifier)
 
     def record_type(self, type_name: str, dtype: np.dtype[Any] = FLOAT64) -> np.dtype[Any]:
-        return Source(self.name).data_type(type_name, dtype)
+        return KernelSource(self.name).data_type(type_name, dtype)
 
     def records(self, type_name: str, shape: Any, dtype: np.dtype[Any] = FLOAT64, /, **fields: Any) -> Array:
         return filled(self.record_type(type_name, dtype), shape, fields)
@@ -70,7 +72,7 @@ class Variant(NamedTuple):
     kernel: Kernel
     dtype: np.dtype[Any]
     values: tuple[Any, ...]
-    source: Source
+    source: KernelSource
 
     @property
     def options(self) -> dict[str, Any]:
@@ -167,7 +169,7 @@ class Backend(Protocol):
     def reporting_faults(self) -> AbstractContextManager[None]:
         """Turns the hardware's errors into `BackendError`."""
 
-    def room(self) -> int:
+    def memory_budget(self) -> int:
         """The bytes that an engine may spend on the buffers of one launch."""
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Array: ...
@@ -187,7 +189,7 @@ class HostMemory:
     def reporting_faults(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def room(self) -> int:
+    def memory_budget(self) -> int:
         return 32 << 20
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Array:

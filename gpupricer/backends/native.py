@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends import compiler
-from gpupricer.backends.catalogue import CLOSED_FORM
 from gpupricer.backends.kernel import HostMemory, Launch, Variant
+from gpupricer.backends.kernels import PROBE
 from gpupricer.backends.threads import run_slices
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
 from gpupricer.errors import BackendError
 
 ALIGNMENT = 64
@@ -38,7 +38,7 @@ class NativeBackend(HostMemory):
             raise BackendError("no C++ compiler is on the PATH. Install g++ or clang++, or name one in CXX")
         self._compiler = compiler.Compiler(command, target)
         self._entries: dict[Variant, _Entry] = {}
-        self.vector_bits = 64 * self.entry(CLOSED_FORM.variant(BARRIERS=0)).lanes // CLOSED_FORM.vectors
+        self.vector_bits = 64 * self.entry(PROBE.variant()).lanes // PROBE.vectors
 
     def describe(self) -> str:
         cpu = compiler.cpu_facts().get("model name", "this CPU")

@@ -20,7 +20,7 @@ class NumpyBackend(HostMemory):
         return f"NumPy {np.__version__}"
 
     def run(self, launch: Launch) -> None:
-        form = import_module(f"gpupricer.backends.numpy_kernels.{launch.variant.kernel.name}")
+        form = import_module(f".numpy_forms.{launch.variant.kernel.name}", launch.variant.kernel.package)
         names = (parameter.name for parameter in launch.variant.parameters)
         arguments = dict(zip(names, launch.checked_arguments(), strict=True))
         arguments |= {name.lower(): value for name, value in launch.variant.options.items()}

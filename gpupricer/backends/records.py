@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, namespace, to_host
+from gpupricer.base.arrays import Array, namespace, to_host
 
 
 @dataclass(frozen=True)

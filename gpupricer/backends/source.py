@@ -35,7 +35,7 @@ class Parameter(NamedTuple):
     is_output: bool
 
 
-class Source(NamedTuple):
+class KernelSource(NamedTuple):
     """The kernel `name`, with the text that stands for each `#include MACRO`."""
 
     name: str

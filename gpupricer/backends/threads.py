@@ -11,7 +11,7 @@ from functools import cache
 from typing import TypeVar
 
 from gpupricer.backends.kernel import Launch
-from gpupricer.core import checks
+from gpupricer.base import checks
 
 MAX_THREADS = 4096
 SLICE_NANOSECONDS = 2e7

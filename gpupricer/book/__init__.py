@@ -6,13 +6,13 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from gpupricer.base import checks
 from gpupricer.book.chain import Chain
-from gpupricer.book.reading import Reading
-from gpupricer.cluster import own_backend, pricer_on
-from gpupricer.core import checks
+from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.engines.job import Job
 from gpupricer.methods import METHODS, Method
-from gpupricer.scenarios import combinations
+from gpupricer.valuation.cluster import own_backend, pricer_on
+from gpupricer.valuation.scenarios import combinations
 
 
 def price_book(
@@ -83,17 +83,18 @@ def price_book(
     """
     import polars as pl
 
-    from gpupricer.book import frames, tables
-    from gpupricer.book.reader import Book
+    from gpupricer.book.formats import frames
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports import prices
 
     checks.instance("method", method, *METHODS, type(None))
     job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads)
-    reading = Reading(
+    reading = ReadOptions(
         as_of, day_count, date_order, decimal, encoding, expiry_time, set, column, sheet, imply_forwards, market
     )
     opened = Book(book, reading, job)
     with pricer_on(cluster, backend, threads) as pricer:
-        table = pl.concat(tables.priced(opened, method, job, tables.Summary(), pricer))
+        table = pl.concat(prices.priced(opened, method, job, prices.Summary(), pricer))
     if not frames.is_pandas(book) or opened.layout.sides:
         return frames.like(book, table)
     return frames.extended(book, table, opened.term_names + table.columns[table.columns.index("price") :])
@@ -141,14 +142,15 @@ def scenario_book(
     """
     import polars as pl
 
-    from gpupricer.book import frames, studies, tables
-    from gpupricer.book.reader import Book
+    from gpupricer.book.formats import frames
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports import prices, scenarios
 
     checks.instance("method", method, *METHODS, type(None))
     cases, job = combinations(spot, vol, rate, days), Job.of(tol, False, dtype, own_backend(cluster, backend), threads)
-    opened = Book(book, Reading(**reading), job)
+    opened = Book(book, ReadOptions(**reading), job)
     with pricer_on(cluster, backend, threads) as pricer:
-        return frames.like(book, pl.concat(studies.scenarios(opened, cases, method, job, tables.Summary(), pricer)))
+        return frames.like(book, pl.concat(scenarios.scenarios(opened, cases, method, job, prices.Summary(), pricer)))
 
 
 def risk_book(
@@ -185,17 +187,18 @@ def risk_book(
     >>> [round(gp.risk_book(book, set={"quantity": 10})[name][-1]) for name in ("value", "cash_delta", "vega_1y")]
     [105, 637, 375]
     """
-    from gpupricer.book import frames, risks, tables
-    from gpupricer.book.reader import Book
+    from gpupricer.book.formats import frames
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports import prices, risks
 
     checks.instance("method", method, *METHODS, type(None))
     checks.instance("by", by, str, list, tuple, type(None))
     for name in (by := [by] if isinstance(by, str) else by) or ():
         checks.instance("a name in by", name, str)
     job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
-    opened = Book(book, Reading(**reading), job, grouped=True)
+    opened = Book(book, ReadOptions(**reading), job, grouped=True)
     with pricer_on(cluster, backend, threads) as pricer:
-        return frames.like(book, risks.risks(opened, by, method, job, tables.Summary(), pricer))
+        return frames.like(book, risks.risks(opened, by, method, job, prices.Summary(), pricer))
 
 
 def read_chain(book: Any, **reading: Any) -> Chain:
@@ -219,8 +222,8 @@ def read_chain(book: Any, **reading: Any) -> Chain:
     >>> gp.read_chain(quotes, set={"spot": 100, "expiry": 0.25, "rate": 0.04}).price
     array([4.25, 3.25])
     """
-    from gpupricer.book.chains import chain_of
-    from gpupricer.book.reader import Book
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports.chains import chain_of
 
     job = Job.of(1e-8, False, "float64", None, None)
-    return chain_of(book, Book(book, Reading(**reading), job, quoted=True), job)
+    return chain_of(book, Book(book, ReadOptions(**reading), job, quoted=True), job)

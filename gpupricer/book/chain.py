@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from gpupricer.base.arrays import Array
 from gpupricer.contracts import Option
-from gpupricer.core.arrays import Array
-from gpupricer.market import Market
+from gpupricer.marketdata.values import Market
 
 
 @dataclass(frozen=True, eq=False, repr=False)

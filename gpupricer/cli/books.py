@@ -7,25 +7,25 @@ from typing import Annotated, Any
 
 import typer
 
-from gpupricer.book.reading import Reading
+from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.cli import options as o
 from gpupricer.cli import plots, terminal
-from gpupricer.cluster import own_backend, pricer_on
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Tree
+from gpupricer.valuation.cluster import own_backend, pricer_on
 
 
-class Run:
+class BookRun:
     """A command's book, from opening it to the closing summary."""
 
     def __init__(
-        self, path: Path, output: Path | None, reading: Reading, job: Job, extends: bool = True, **purpose: bool
+        self, path: Path, output: Path | None, reading: ReadOptions, job: Job, extends: bool = True, **purpose: bool
     ) -> None:
         """A command that `extends` the book writes all its rows and columns out again. The `purpose` is `Book`'s."""
-        from gpupricer.book.output import is_the_book
-        from gpupricer.book.reader import Book
-        from gpupricer.book.tables import Summary
+        from gpupricer.book.formats.output import is_the_book
+        from gpupricer.book.parse.reader import Book
+        from gpupricer.book.reports.prices import Summary
 
         self.started, self.summary, self.output, self.job = time.perf_counter(), Summary(), output, job
         if output is not None and any(is_the_book(output, market) for market in reading.markets):
@@ -61,16 +61,16 @@ def price(
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Add a price, its error and a status to every trade."""
-    from gpupricer.book import tables
+    from gpupricer.book.reports import prices
 
     chosen = o.method_of(method, paths, steps, seed, sampler)
-    run = Run(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads))
+    run = BookRun(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads))
     with pricer_on(cluster, backend, threads) as pricer:
         run.deliver(
-            tables.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
+            prices.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
         )
     run.close(cluster, backend, with_value=True)
 
@@ -87,17 +87,17 @@ def risk(
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Add up the value, cash delta, gamma, vega by expiry, rho by tenor and theta, by underlying and in total."""
-    from gpupricer.book import risks
+    from gpupricer.book.reports import risks
 
     if plot is not None:
         plots.check_name(plot)
         from gpupricer.plot import buckets
     chosen = o.method_of(method, paths, steps, seed, sampler)
     job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
-    run = Run(book, output, reading, job, extends=False, grouped=True)
+    run = BookRun(book, output, reading, job, extends=False, grouped=True)
 
     def tables(pricer: Any) -> Iterable[Any]:
         table = risks.risks(run.book, by or None, chosen, run.job, run.summary, pricer)
@@ -119,20 +119,22 @@ def scenarios(
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Give the profit and loss under every combination of shifts, by trade and in total."""
-    from gpupricer.book import studies
+    from gpupricer.book.reports import scenarios
 
     chosen, cases = o.method_of(method, paths, steps, seed, sampler), o.scenarios_of(spot, vol, rate, days)
-    run = Run(book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads), extends=False)
+    run = BookRun(
+        book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads), extends=False
+    )
     shifts = [name for name in cases[0]._fields if any(getattr(case, name) for case in cases)]
 
     def totals(frame: Any) -> Any:
         return frame.filter(frame["scope"] == "total")[[*{"currency"} & set(frame.columns), *shifts, "pnl"]]
 
     with pricer_on(cluster, backend, threads) as pricer:
-        run.deliver(studies.scenarios(run.book, cases, chosen, run.job, run.summary, pricer), totals)
+        run.deliver(scenarios.scenarios(run.book, cases, chosen, run.job, run.summary, pricer), totals)
     run.close(cluster, backend, with_value=True)
 
 
@@ -142,12 +144,12 @@ def compare(
     output: o.Output = None,
     tol: o.Tol = None, paths: o.Paths = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Price each trade by every method that applies, and flag those that disagree beyond their errors."""
-    from gpupricer.book import studies
+    from gpupricer.book.reports import compare
 
     methods = (Analytic(), PDE(), Tree(), o.simulation(paths, None, seed, sampler))
-    run = Run(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
-    run.deliver(studies.compare(run.book, methods, run.job, run.summary), lambda frame: frame)
+    run = BookRun(book, output, reading, Job.of(tol, False, dtype, backend, threads), extends=False)
+    run.deliver(compare.compare(run.book, methods, run.job, run.summary), lambda frame: frame)
     run.close()

@@ -13,12 +13,12 @@ import typer
 
 from gpupricer import __version__, backends
 from gpupricer.backends import nvrtc
-from gpupricer.backends.cuda_build import all_builds
 from gpupricer.backends.threads import thread_count
 from gpupricer.cli import kernel_checks
 from gpupricer.contracts import KnockOut, Option
+from gpupricer.engines.catalogue import all_builds
 from gpupricer.errors import BackendError
-from gpupricer.market import Market
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import BlackScholes, Heston
 from gpupricer.pricing import price

@@ -9,13 +9,13 @@ import numpy as np
 
 from gpupricer.contracts import Asian, Autocallable, KnockOut, Option, Script
 from gpupricer.implied import implied_vol
-from gpupricer.market import Market
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.models import CEV, BlackScholes, Correlated, Heston, LocalVol, Merton
 from gpupricer.pricing import price
 from gpupricer.risk import risk
-from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
+from gpupricer.volatility.surface import Surface
 
 _MARKET = Market(100, 0.05, 0.01)
 _MODELS: dict[str, Callable[[Any], Any]] = {

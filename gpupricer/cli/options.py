@@ -11,10 +11,10 @@ from typing import Annotated, Any
 
 import typer
 
-from gpupricer.book.reading import Reading
+from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import PDE, Analytic, Method, MonteCarlo, Tree
-from gpupricer.scenarios import Scenario, combinations
+from gpupricer.valuation.scenarios import Scenario, combinations
 
 _READING, _RUNNING, _SHIFTS = "Reading the book", "Running", "Scenarios"
 
@@ -122,11 +122,11 @@ def reads_a_book(command: Callable[..., None]) -> Callable[..., None]:
     def run(**given: Any) -> None:
         flags = {name: given.pop(name) for name in _READING_FLAGS}
         flags |= {name: _pairs(name, flags[name]) for name in ("set", "column")}
-        command(**given, reading=Reading(**flags))
+        command(**given, reading=ReadOptions(**flags))
 
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
     shared = (
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Reading, name), annotation=flag)
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(ReadOptions, name), annotation=flag)
         for name, flag in _READING_FLAGS.items()
     )
     run.__signature__ = signature = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-from gpupricer.batch import values_of
-from gpupricer.book.reading import Reading
+from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.cli import options as o
-from gpupricer.core.trades import Trades
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.result import GREEKS
+from gpupricer.trades.batch import Trades
+from gpupricer.valuation.broadcast import values_of
 
 if TYPE_CHECKING:
-    from gpupricer.book.reader import Book
+    from gpupricer.book.parse.reader import Book
 
 FORMATS = (".png", ".svg", ".pdf")
 
@@ -41,7 +41,7 @@ def check_name(path: Path) -> None:
 @contextlib.contextmanager
 def saving(figure: Any, path: Path) -> Iterator[None]:
     """Draw a picture now, and put it in its place once the body has run without an error."""
-    from gpupricer.book.output import replacing
+    from gpupricer.book.formats.output import replacing
 
     check_name(path)
     with replacing(path) as file:
@@ -56,7 +56,7 @@ def save(figure: Any, path: Path) -> None:
 
 def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[Trades, str | None]:
     """The trade and its id."""
-    from gpupricer.book.numbers import tidy
+    from gpupricer.book.schema.numbers import tidy
 
     if wanted_id is not None and wanted_row is not None:
         raise InvalidInput("give --id or --row, not both")
@@ -85,12 +85,12 @@ def plot(
     against: Annotated[str | None, typer.Option(metavar="INPUT", help="What a profile varies: spot, vol...")] = None,
     show: Annotated[str | None, typer.Option(metavar="LIST", help="What it shows: price,delta or all.")] = None,
     spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Draw a trade's value, Greeks, convergence or paths, or the book's scenario ladder."""
     from gpupricer import plot as pictures
-    from gpupricer.book import studies, tables
-    from gpupricer.book.reader import Book
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports import prices, scenarios
     from gpupricer.plot.canvas import describe
 
     if (against or show) and kind != Picture.profile:
@@ -100,8 +100,8 @@ def plot(
     job = Job.of(None, False, "float64", None, None)
     opened = Book(book, reading, job)
     if kind == Picture.ladder:
-        summary = tables.Summary()
-        for table in studies.scenarios(opened, o.scenarios_of(spot, vol, rate, days), None, job, summary):
+        summary = prices.Summary()
+        for table in scenarios.scenarios(opened, o.scenarios_of(spot, vol, rate, days), None, job, summary):
             totals = table
         save(pictures.ladder(totals), output)
         if not summary.is_sound:

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from gpupricer import calibration
-from gpupricer.book.reading import Reading
+from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.cli import options as o
 from gpupricer.cli import plots, terminal
-from gpupricer.cli.books import Run
+from gpupricer.cli.books import BookRun
 from gpupricer.engines.job import Job
 from gpupricer.implied import OUTCOME_NAMES
 
@@ -25,31 +25,31 @@ def implied_vol(
     book: o.BookPath,
     output: o.Output = None,
     backend: o.BackendName = None, threads: o.Threads = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Add the Black-Scholes volatility of each quote: its market_price, or the mid of its bid and ask."""
-    from gpupricer.book import quoted
+    from gpupricer.book.reports import quotes
 
-    run = Run(book, output, reading, Job.of(None, False, "float64", backend, threads), quoted=True)
-    run.deliver(quoted.implied(run.book, run.job, run.summary), terminal.results_of(run.book, "implied_vol"))
+    run = BookRun(book, output, reading, Job.of(None, False, "float64", backend, threads), quoted=True)
+    run.deliver(quotes.implied(run.book, run.job, run.summary), terminal.results_of(run.book, "implied_vol"))
     run.close()
 
 
 def _check_names(plot: Path | None, save: Path | None) -> None:
-    from gpupricer.book import saved
+    from gpupricer.book.parse import market_json
 
     if plot is not None:
         plots.check_name(plot)
     if save is not None:
-        saved.check_name(save)
+        market_json.check_name(save)
 
 
-def _deliver(run: Run, fits: dict[str, Any], table: Any, name: str, plot: Path | None, save: Path | None) -> None:
+def _deliver(run: BookRun, fits: dict[str, Any], table: Any, name: str, plot: Path | None, save: Path | None) -> None:
     """Write the table, the pictures and the fits, so that an error leaves every earlier file as it was.
 
     `name` is the attribute of a fit to save.
     """
-    from gpupricer.book.saving import saving
+    from gpupricer.book.reports.fits_file import saving
 
     with contextlib.ExitStack() as files:
         if save is not None:
@@ -77,14 +77,14 @@ def calibrate(
     model: Annotated[FittedModel, typer.Option(case_sensitive=False, help="The model to fit.")] = USUAL_MODEL,
     plot: o.PicturePath = None, save: o.SavePath = None,
     backend: o.BackendName = None, threads: o.Threads = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Fit a model to each underlying's calls and puts, and add each quote's error."""
-    from gpupricer.book import quoted
+    from gpupricer.book.reports import quotes
 
     _check_names(plot, save)
-    run = Run(book, output, reading, Job.of(calibration.TOL, False, "float64", backend, threads), quoted=True)
-    fits, table = quoted.calibrated(run.book, calibration.searchable()[model], run.job, run.summary)
+    run = BookRun(book, output, reading, Job.of(calibration.TOL, False, "float64", backend, threads), quoted=True)
+    fits, table = quotes.calibrated(run.book, calibration.searchable()[model], run.job, run.summary)
     _deliver(run, fits, table, "model", plot, save)
     for label, (fit, *_) in fits.items():
         parameters = ", ".join(f"{field}={value:.8g}" for field, value in vars(fit.model).items())
@@ -98,15 +98,15 @@ def surface(
     output: o.Output = None,
     plot: o.PicturePath = None, save: o.SavePath = None,
     backend: o.BackendName = None, threads: o.Threads = None,
-    *, reading: Reading,
+    *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Fit a surface with no arbitrage to each underlying's calls and puts, and reprice each quote on it."""
-    from gpupricer.book import quoted
+    from gpupricer.book.reports import quotes
 
     _check_names(plot, save)
-    run = Run(book, output, reading, Job.of(None, False, "float64", backend, threads), quoted=True)
+    run = BookRun(book, output, reading, Job.of(None, False, "float64", backend, threads), quoted=True)
     run.summary.sound += (*OUTCOME_NAMES, "outlier")  # a quote that the fit has no use for still gets its price
-    fits, table = quoted.surfaced(run.book, run.job, run.summary)
+    fits, table = quotes.surfaced(run.book, run.job, run.summary)
     _deliver(run, fits, table, "surface", plot, save)
     for label, (fit, *_) in fits.items():
         share = f", and is inside {fit.inside_spread[fit.used].mean():.1%} of their spreads"

@@ -17,8 +17,8 @@ from gpupricer.result import GREEKS
 if TYPE_CHECKING:
     import polars as pl
 
-    from gpupricer.book.reader import Book
-    from gpupricer.book.tables import Summary
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports.prices import Summary
 
 MOST_SHOWN = 200
 GAP, FOLD_AT = 2, 26
@@ -125,7 +125,7 @@ def deliver(
     """To the file; or to a pipe as CSV; or to a terminal as the first rows of the `abridged` frames."""
     import polars as pl
 
-    from gpupricer.book import output
+    from gpupricer.book.formats import output
 
     kept, count = [], 0
     with progress_bar(summary):
@@ -176,7 +176,7 @@ def _describe(book: Book) -> None:
 
 
 def close(summary: Summary, book: Book, backend: str, started: float, with_value: bool, has_tol: bool) -> None:
-    from gpupricer.book.currencies import in_order
+    from gpupricer.book.schema.currencies import in_order
 
     _describe(book)
     if summary.simulated and not has_tol:

@@ -5,11 +5,11 @@ from gpupricer.contracts.autocallable import AUTOCALLABLE, Autocallable
 from gpupricer.contracts.baskets import Basket, BestOf, WorstOf
 from gpupricer.contracts.digital import ASSET_DIGITAL, DIGITAL, Digital
 from gpupricer.contracts.forward_start import FORWARD_START
+from gpupricer.contracts.interface import PAYOFFS
 from gpupricer.contracts.lookback import FIXED_STRIKE, FLOATING_STRIKE, Lookback
 from gpupricer.contracts.option import KnockIn, KnockOut, Option
 from gpupricer.contracts.script import Script
 from gpupricer.contracts.vanilla import VANILLA
-from gpupricer.core.payoffs import PAYOFFS
 
 PAYOFFS += [VANILLA, DIGITAL, ARITHMETIC, GEOMETRIC, FIXED_STRIKE, FLOATING_STRIKE]  # the first is the default
 PAYOFFS += [AVERAGE_STRIKE, GEOMETRIC_STRIKE, ASSET_DIGITAL, FORWARD_START, AUTOCALLABLE]

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers, holds_anywhere
+from gpupricer.base.fields import FIXINGS, Unit, declare
+from gpupricer.contracts.interface import Control, Payoff, PayoffValue, Ratio, columns
 from gpupricer.contracts.vanilla import intrinsic
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, Numbers, holds_anywhere
-from gpupricer.core.dynamics import Formula, Toolkit
-from gpupricer.core.fields import FIXINGS, Unit, declare
-from gpupricer.core.payoffs import Control, Payoff, PayoffValue, Ratio, columns
-from gpupricer.core.timeline import fixings_passed, fixings_to_come, plannable, timeline
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.dates.timeline import fixings_passed, fixings_to_come, plannable, timeline
 from gpupricer.errors import InvalidInput
+from gpupricer.models.interface import Formula, Toolkit
 from gpupricer.tracing import Functions
+from gpupricer.trades.batch import Kind, Trades
 
 _FIELDS = (
     FIXINGS,

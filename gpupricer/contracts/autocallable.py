@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, Numbers, is_array, to_host
-from gpupricer.core.checks import FINITE, NON_NEGATIVE, POSITIVE
-from gpupricer.core.fields import YES_OR_NO, Unit, Value, declare
-from gpupricer.core.payoffs import Payoff, columns
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Trades
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers, is_array, to_host
+from gpupricer.base.checks import FINITE, NON_NEGATIVE, POSITIVE
+from gpupricer.base.fields import YES_OR_NO, Unit, Value, declare
+from gpupricer.contracts.interface import Payoff, columns
+from gpupricer.dates.timeline import Timeline
 from gpupricer.errors import InvalidInput
 from gpupricer.tracing import Functions
+from gpupricer.trades.batch import Trades
 
 _new = partial(declare, is_new=True)
 _FIELDS = (

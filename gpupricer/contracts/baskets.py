@@ -7,13 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpupricer.core import assets, checks, curves
-from gpupricer.core.arrays import Array, Numbers, is_array
-from gpupricer.core.dynamics import Toolkit
-from gpupricer.core.fields import Value
-from gpupricer.core.payoffs import Control, Variate
-from gpupricer.core.trades import Kind, On, Trades
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers, is_array
+from gpupricer.base.fields import Value
+from gpupricer.contracts.interface import Control, Variate
 from gpupricer.errors import InvalidInput
+from gpupricer.marketdata import curves
+from gpupricer.models.interface import Toolkit
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Kind, On, Trades
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import checks
-from gpupricer.core.arrays import Numbers
-from gpupricer.core.checks import FINITE
-from gpupricer.core.fields import Unit, declare
-from gpupricer.core.payoffs import Payoff, PayoffValue, Profile, columns
-from gpupricer.core.trades import Trades
+from gpupricer.base import checks
+from gpupricer.base.arrays import Numbers
+from gpupricer.base.checks import FINITE
+from gpupricer.base.fields import Unit, declare
+from gpupricer.contracts.interface import Payoff, PayoffValue, Profile, columns
 from gpupricer.tracing import Functions
+from gpupricer.trades.batch import Trades
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.checks import NON_NEGATIVE
-from gpupricer.core.dynamics import Formula, Toolkit
-from gpupricer.core.fields import CURVES, declare
-from gpupricer.core.payoffs import Payoff, columns
-from gpupricer.core.trades import SAME_DATE, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.base.checks import NON_NEGATIVE
+from gpupricer.base.fields import CURVES, declare
+from gpupricer.contracts.interface import Payoff, columns
+from gpupricer.marketdata import curves
+from gpupricer.models.interface import Formula, Toolkit
 from gpupricer.tracing import Functions
+from gpupricer.trades.batch import SAME_DATE, Trades
 
 
 def _fix(spot: Any, state: Any, terms: Any) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import Formula, Toolkit
-from gpupricer.core.fields import Unit, declare
-from gpupricer.core.payoffs import Payoff, PayoffValue, Ratio
-from gpupricer.core.timeline import was_monitored
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array
+from gpupricer.base.fields import Unit, declare
+from gpupricer.contracts.interface import Payoff, PayoffValue, Ratio
+from gpupricer.dates.timeline import was_monitored
+from gpupricer.models.interface import Formula, Toolkit
 from gpupricer.tracing import Functions
+from gpupricer.trades.batch import Kind, Trades
 
 LITTLE_CARRY = 3e-5
 """The formula divides by the carry. Below this many deviations of it, its limit takes over."""

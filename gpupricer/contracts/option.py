@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.base import checks
+from gpupricer.base.arrays import Numbers, to_host
+from gpupricer.base.fields import FIELDS, Value
 from gpupricer.contracts.baskets import Basket, BestOf, WorstOf
-from gpupricer.core import checks
-from gpupricer.core.arrays import Numbers, to_host
-from gpupricer.core.fields import FIELDS, Value
-from gpupricer.core.payoffs import PayoffValue
+from gpupricer.contracts.interface import PayoffValue
 from gpupricer.errors import InvalidInput
 
 MOST_STRIKE_SHARE = 10

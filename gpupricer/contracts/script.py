@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, Numbers, on_device, to_host
-from gpupricer.core.assets import MOST_ASSETS
-from gpupricer.core.fields import Value
-from gpupricer.core.payoffs import Payoff, sizes_of_assets
-from gpupricer.core.regression import several, standardised
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Trades
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers, on_device, to_host
+from gpupricer.base.fields import Value
+from gpupricer.contracts.interface import Payoff, sizes_of_assets
+from gpupricer.contracts.regression import several, standardised
+from gpupricer.dates.timeline import Timeline
 from gpupricer.errors import InvalidInput
 from gpupricer.tracing import Function, Functions
+from gpupricer.trades.assets import MOST_ASSETS
+from gpupricer.trades.batch import Trades
 
 MOST_STATES = 32
 MOST_TRIAL_CALLS = 13

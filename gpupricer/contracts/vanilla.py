@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.base.arrays import Array, count_below
 from gpupricer.contracts.baskets import geometric_control
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, count_below
-from gpupricer.core.dynamics import Toolkit
-from gpupricer.core.payoffs import Control, Payoff, Profile, columns
-from gpupricer.core.timeline import Timeline, plannable, timeline
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.contracts.interface import Control, Payoff, Profile, columns
+from gpupricer.dates.timeline import Timeline, plannable, timeline
+from gpupricer.marketdata import curves
+from gpupricer.models.interface import Toolkit
 from gpupricer.tracing import Functions, Regression
+from gpupricer.trades.batch import Kind, Trades
 
 
 def intrinsic(spot: Any, state: Any, terms: Any) -> Any:

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.core import assets, curves
-from gpupricer.core.arrays import Array, chunks, holds_anywhere, to_host
-from gpupricer.core.timeline import is_watched, most_periods
-from gpupricer.core.trades import NO_BARRIERS, Exercise, Trades
+from gpupricer.base.arrays import Array, chunks, holds_anywhere, to_host
+from gpupricer.dates.timeline import is_watched, most_periods
 from gpupricer.engines import deterministic
 from gpupricer.engines.exercise import delta_rows
 from gpupricer.engines.job import Values
+from gpupricer.marketdata import curves
 from gpupricer.result import Status
+from gpupricer.trades import assets
+from gpupricer.trades.batch import NO_BARRIERS, Exercise, Trades
 
 NO_VARIANCE = 1e-18
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.backends.numpy_kernels.payoff import Memory
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.timeline import Timeline, plannable, timeline
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Values
+from gpupricer.engines.montecarlo.numpy_forms.payoff import Memory
+from gpupricer.marketdata import curves
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 
 class _Walk:

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Method
+from gpupricer.trades.batch import Kind, Trades
 
 
 @dataclass(frozen=True)

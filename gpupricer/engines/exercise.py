@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import assets
-from gpupricer.core.arrays import Array
-from gpupricer.core.payoffs import Payoff
-from gpupricer.core.risk_factors import RiskFactors
-from gpupricer.core.trades import Exercise, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.contracts.interface import Payoff
 from gpupricer.engines.job import Values
+from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.result import GREEKS
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Exercise, Trades
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:

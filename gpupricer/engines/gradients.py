@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, chunks, to_host
-from gpupricer.core.chain_rule import in_money
-from gpupricer.core.fields import FIELDS
-from gpupricer.core.risk_factors import RiskFactors, room, scale
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, chunks, to_host
+from gpupricer.base.fields import FIELDS
+from gpupricer.engines.chain_rule import in_money
 from gpupricer.engines.job import Values
 from gpupricer.engines.refinement import Refined
+from gpupricer.engines.risk_factors import RiskFactors, room, scale
+from gpupricer.trades.batch import Trades
 
 PAIRS_AT_ONCE = 2**15
 BETWEEN_NODES = 8e-4
@@ -40,12 +40,12 @@ def _parabola(sides: tuple[Array, Array], changes: list[Array]) -> tuple[Array, 
 
 def scales(trades: Trades, factors: RiskFactors) -> Array:
     """Of every row of each trade. It is infinite where the price does not depend on the number."""
-    felt = factors.felt(trades)
-    found = np.full(felt.shape, np.inf)
-    for key, rows in ((key, rows) for key, rows in factors.rows.items() if felt[rows].any()):
+    is_relevant = factors.is_relevant(trades)
+    found = np.full(is_relevant.shape, np.inf)
+    for key, rows in ((key, rows) for key, rows in factors.rows.items() if is_relevant[rows].any()):
         points = range(rows.stop - rows.start if key[1] == "dividends" else 1)
         found[rows] = [scale(trades, key, np.full(trades.size, point)) for point in points]
-    return np.where(felt, found, np.inf)
+    return np.where(is_relevant, found, np.inf)
 
 
 def at_an_edge(trades: Trades, factors: RiskFactors) -> Array:
@@ -92,8 +92,8 @@ def complete(trades: Trades, factors: RiskFactors, values: Values, price: Callab
     """
     xp, host = trades.xp, trades.moved_to(np)
     gradient = np.full((2, factors.size, trades.size), np.nan) if values.gradient is None else to_host(values.gradient)
-    (base, error), felt = map(to_host, (values.price, values.error)), factors.felt(host)
-    gradient[:, ~felt] = 0
+    (base, error), is_relevant = map(to_host, (values.price, values.error)), factors.is_relevant(host)
+    gradient[:, ~is_relevant] = 0
     rows, places = np.nonzero(~np.isfinite(gradient[0]) & np.isfinite(base))
     for pairs in chunks(np.arange(rows.size), PAIRS_AT_ONCE):
         row, own = rows[pairs], places[pairs]

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import assets, curves, local_tables
-from gpupricer.core.arrays import Array
-from gpupricer.core.fields import Unit
-from gpupricer.core.risk_factors import rate_scale, vol_level
-from gpupricer.core.timeline import is_watched
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array
+from gpupricer.base.fields import Unit
+from gpupricer.dates.timeline import is_watched
 from gpupricer.engines.gradients import EXTRAPOLATED
 from gpupricer.engines.job import Values
+from gpupricer.engines.risk_factors import rate_scale, vol_level
+from gpupricer.marketdata import curves, local_tables
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Trades
 
 ERROR_GROWTH = (2.0, 4.0, 3.0, 2.0, 4.0)
 """How much more an error in the price changes over one natural scale of each input than its own size."""

@@ -2,52 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpupricer import backends
-from gpupricer.backends.kernel import FLOAT32, FLOAT64, Backend, Launch, Variant
+from gpupricer.backends.kernel import FLOAT32, FLOAT64
+from gpupricer.backends.runner import Runner
 from gpupricer.backends.threads import thread_count
-from gpupricer.core import checks
-from gpupricer.core.arrays import Array, namespace, to_host
-from gpupricer.core.risk_factors import RiskFactors
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, namespace
+from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.result import GREEKS
 
 DEFAULT_TOL = 1e-5
 TOL_RANGE = checks.Range("between 1e-14 and 1", 1e-14, 1)
 
 
-class Progress:
-    """Tells `report(done, total)` how many trades' worth of work is done. It never goes back or past the end."""
-
-    def __init__(self, report: Callable[[float, int], None], total: int) -> None:
-        self._report, self._total, self._done, self._limit = report, total, 0.0, 0
-
-    def begin(self, trades: int) -> None:
-        self._limit = min(self._limit + trades, self._total)
-
-    def advance(self, trades: float) -> None:
-        self._done = min(self._done + trades, self._limit)
-        self._report(self._done, self._total)
-
-
 @dataclass(slots=True)
-class Job:
-    backend: Backend
-    threads: int
-    dtype: np.dtype[Any] = FLOAT64
+class Job(Runner):
+    """What a call asks for: where to run, how accurately, and which derivatives."""
+
     tol: float | None = None
     greeks: int = False
     """With Greeks, the most assets that they are wanted for."""
-    progress: Progress | None = None
     is_auto: bool = False
     """Whether a trade is to take float32 where that is quicker and its rounding does not matter."""
     has_device_inputs: bool = False
-    thrift: int = 1
-    """Doubled after each out-of-memory error, to shrink the chunks."""
     cluster: Callable[[Callable[[Any, Job], Any], Iterable[Any]], Iterator[Any]] | None = None
     """Runs a function on tasks elsewhere, and yields the results in order."""
     risk: RiskFactors | None = None
@@ -65,34 +48,11 @@ class Job:
         checks.one_of("greeks", greeks, (False, True))
         threads = thread_count(threads)
         real = FLOAT32 if dtype == "float32" else FLOAT64
-        return cls(backends.get(backend), threads, real, tol, bool(greeks), is_auto=dtype == "auto")
+        return cls(backends.get(backend), threads, real, tol=tol, greeks=bool(greeks), is_auto=dtype == "auto")
 
     def for_prices(self) -> Job:
         """The same, for more prices than the user asked for."""
         return replace(self, greeks=False, risk=None, progress=None)
-
-    @property
-    def room(self) -> int:
-        return self.backend.room() // self.thrift
-
-    def run(
-        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0, worth: float = 0,
-        layout: Mapping[str, Any] | None = None, **arguments: Any,
-    ) -> None:  # fmt: skip
-        """Launch a kernel. `worth` is the trades' worth of progress that it makes, and `layout` is for a GPU."""
-        progress = self.progress
-        on_slice = (lambda share: progress.advance(worth * share)) if progress else None
-        self.backend.run(
-            Launch(variant, items, arguments, cost, scratch, self.threads, on_slice, spread, **layout or {})
-        )
-
-    def empty(self, shape: Any, dtype: np.dtype[Any] = FLOAT64) -> Array:
-        return self.backend.empty(shape, dtype)
-
-    def fetch(self, output: Array) -> Array:
-        """A kernel's output, on the host and in float64."""
-        with self.backend.reporting_faults():
-            return to_host(output).astype(np.float64, copy=False)
 
 
 @dataclass(slots=True)

@@ -12,10 +12,11 @@ from typing import Any, cast
 import numpy as np
 
 from gpupricer.backends.kernel import Backend, Launch
+from gpupricer.backends.runner import Progress
 from gpupricer.backends.threads import in_order
-from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Trades
-from gpupricer.engines.job import Job, Progress, Values
+from gpupricer.base.arrays import Array
+from gpupricer.engines.job import Job, Values
+from gpupricer.trades.batch import Trades
 
 LEAST, MOST = 2048, 8192
 """A piece has trades enough to repay the planning that it repeats, and few enough to share out evenly."""

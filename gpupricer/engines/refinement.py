@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, groups, namespace
+from gpupricer.base.arrays import Array, groups, namespace
 
 
 class Convergence(NamedTuple):

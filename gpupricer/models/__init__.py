@@ -1,11 +1,11 @@
 """How the spot moves: a file for each model."""
 
-from gpupricer.core.dynamics import MODELS, Model
 from gpupricer.models.bates import BATES, Bates
 from gpupricer.models.black_scholes import BLACK_SCHOLES, BlackScholes
 from gpupricer.models.cev import CEV, CONSTANT_ELASTICITY
 from gpupricer.models.correlated import Correlated
 from gpupricer.models.heston import HESTON, Heston
+from gpupricer.models.interface import MODELS, Model
 from gpupricer.models.local_vol import LOCAL_VOL, LocalVol
 from gpupricer.models.merton import MERTON, Merton
 from gpupricer.models.uncertain_vol import UNCERTAIN_VOL, UncertainVol

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from gpupricer.core.arrays import Numbers
-from gpupricer.core.dynamics import Model, Search
+from gpupricer.base.arrays import Numbers
 from gpupricer.models import heston, merton
+from gpupricer.models.interface import Model, Search
 
 
 @dataclass(frozen=True, eq=False)

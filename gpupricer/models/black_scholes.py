@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, Numbers
-from gpupricer.core.dynamics import Dynamics, Model, Scheme
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Trades
-from gpupricer.market import Curve, check_vol_curve
+from gpupricer.base.arrays import Array, Numbers
+from gpupricer.dates.timeline import Timeline
+from gpupricer.marketdata.values import Curve, check_vol_curve
 from gpupricer.models.cev import EULER
-from gpupricer.surface import Surface
+from gpupricer.models.interface import Dynamics, Model, Scheme
+from gpupricer.trades.batch import Trades
+from gpupricer.volatility.surface import Surface
 
 
 @dataclass(frozen=True, eq=False)

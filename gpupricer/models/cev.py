@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, Numbers, tiny
-from gpupricer.core.checks import FINITE
-from gpupricer.core.dynamics import Dynamics, Formula, Model, Scheme, Search, Toolkit
-from gpupricer.core.fields import declare
-from gpupricer.core.timeline import Timeline, plannable, timeline
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, Numbers, tiny
+from gpupricer.base.checks import FINITE
+from gpupricer.base.fields import declare
+from gpupricer.dates.timeline import Timeline, plannable, timeline
+from gpupricer.marketdata import curves
+from gpupricer.models.interface import Dynamics, Formula, Model, Scheme, Search, Toolkit
+from gpupricer.trades.batch import Trades
 
 declare("beta", FINITE, "the power of the spot in its diffusion", default=1.0, required=True, headers="cev_beta")
 NEARLY_LOGNORMAL = 2e-3

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from gpupricer.core import assets, checks
-from gpupricer.core.arrays import Numbers
-from gpupricer.core.dynamics import MODELS, Model
-from gpupricer.core.fields import Value
+from gpupricer.base import checks
+from gpupricer.base.arrays import Numbers
+from gpupricer.base.fields import Value
 from gpupricer.errors import InvalidInput
+from gpupricer.models.interface import MODELS, Model
+from gpupricer.trades import assets
 
 
 @dataclass(frozen=True, eq=False)

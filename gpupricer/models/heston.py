@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core.arrays import Array, Numbers, tiny
-from gpupricer.core.checks import CORRELATION, NON_NEGATIVE
-from gpupricer.core.curves import decayed_time
-from gpupricer.core.dynamics import Dynamics, Model, Scheme, Search, SquareRoot
-from gpupricer.core.fields import Unit, declare
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, Numbers, tiny
+from gpupricer.base.checks import CORRELATION, NON_NEGATIVE
+from gpupricer.base.fields import Unit, declare
+from gpupricer.dates.timeline import Timeline
+from gpupricer.marketdata.curves import decayed_time
+from gpupricer.models.interface import Dynamics, Model, Scheme, Search, SquareRoot
 from gpupricer.tracing import where_needed
+from gpupricer.trades.batch import Trades
 
 declare("v0", NON_NEGATIVE, "today's variance", Unit.VARIANCE, required=True, headers="heston_v0", vega=True)
 declare("kappa", NON_NEGATIVE, "its speed of mean reversion", Unit.RATIO, required=True, headers="heston_kappa")

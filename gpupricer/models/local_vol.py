@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import checks, dupire, local_tables
-from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import Dynamics, Model, Scheme
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Trades
-from gpupricer.surface import Surface
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array
+from gpupricer.dates.timeline import Timeline
+from gpupricer.marketdata import local_tables
+from gpupricer.models.interface import Dynamics, Model, Scheme
 from gpupricer.tracing import height
+from gpupricer.trades.batch import Trades
+from gpupricer.volatility import dupire
+from gpupricer.volatility.surface import Surface
 
 
 @dataclass(frozen=True, eq=False)

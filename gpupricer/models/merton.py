@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpupricer.core.arrays import Numbers
-from gpupricer.core.checks import FINITE, NON_NEGATIVE
-from gpupricer.core.dynamics import Dynamics, Model, Search, SquareRoot
-from gpupricer.core.fields import Unit, declare
-from gpupricer.core.jumps import Jumps
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Numbers
+from gpupricer.base.checks import FINITE, NON_NEGATIVE
+from gpupricer.base.fields import Unit, declare
 from gpupricer.models.black_scholes import BLACK_SCHOLES, EXACT
+from gpupricer.models.interface import Dynamics, Model, Search, SquareRoot
+from gpupricer.models.jumps import Jumps
+from gpupricer.trades.batch import Trades
 
 declare("jump_rate", NON_NEGATIVE, "the mean count of jumps in a year", Unit.RATIO, required=True, is_new=True)
 declare("jump_mean", FINITE, "the mean of a jump's logarithm", Unit.RATIO, required=True, is_new=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpupricer.core.arrays import Numbers
-from gpupricer.core.checks import NON_NEGATIVE
-from gpupricer.core.dynamics import Band, Dynamics, Model
-from gpupricer.core.fields import Unit, declare
+from gpupricer.base.arrays import Numbers
+from gpupricer.base.checks import NON_NEGATIVE
+from gpupricer.base.fields import Unit, declare
+from gpupricer.models.interface import Band, Dynamics, Model
 
 declare("vol_min", NON_NEGATIVE, "the least volatility", Unit.VOL, required=True, vega=True, at_most="vol_max")
 declare("vol_max", NON_NEGATIVE, "the greatest", Unit.VOL, required=True, vega=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Exercise, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.marketdata import curves
+from gpupricer.trades.batch import Exercise, Trades
 
 try:
     from matplotlib import colormaps

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.batch import one_trade
+from gpupricer.base.arrays import Array, groups
 from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
-from gpupricer.core import local_tables
-from gpupricer.core.arrays import Array, groups
-from gpupricer.exposures import TENORS, groups_of
 from gpupricer.fitting import SurfaceFit
+from gpupricer.marketdata import local_tables
 from gpupricer.models import LocalVol
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
-from gpupricer.scenarios import Scenario
+from gpupricer.valuation.broadcast import one_trade
+from gpupricer.valuation.exposures import TENORS, groups_of
+from gpupricer.valuation.scenarios import Scenario
 
 MOST_LABELS, MOST_PANELS = 12, 8
 

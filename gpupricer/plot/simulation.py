@@ -7,18 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpupricer.batch import one_trade
+from gpupricer.base import checks
 from gpupricer.contracts import Option
-from gpupricer.core import checks
 from gpupricer.engines.job import Job
-from gpupricer.engines.montecarlo.samples import sample_paths
+from gpupricer.engines.montecarlo.training_paths import sample_paths
 from gpupricer.errors import InvalidInput, Unsupported
-from gpupricer.market import Market
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.models import Model
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
 from gpupricer.pricing import price
+from gpupricer.valuation.broadcast import one_trade
 
 PATH_STEPS = 252
 

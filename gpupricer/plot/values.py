@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.batch import one_trade
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, Numbers
 from gpupricer.contracts import Option
-from gpupricer.core import checks, curves
-from gpupricer.core.arrays import Array, Numbers
 from gpupricer.errors import InvalidInput
-from gpupricer.market import Market
+from gpupricer.marketdata import curves
+from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method
 from gpupricer.models import Model
 from gpupricer.plot import canvas
@@ -21,6 +21,7 @@ from gpupricer.plot.canvas import Figure
 from gpupricer.pricing import price
 from gpupricer.result import GREEKS
 from gpupricer.solution import solve
+from gpupricer.valuation.broadcast import one_trade
 
 POINTS = 121
 

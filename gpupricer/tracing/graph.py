@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import tiny
+from gpupricer.base.arrays import tiny
 
 
 def _ndtr(x: Any) -> Any:

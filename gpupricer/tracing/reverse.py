@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
 from gpupricer.tracing.graph import FLAGS, OPERATIONS, Routine, shared_start
 from gpupricer.tracing.values import Traced, Tracer
 

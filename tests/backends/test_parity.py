@@ -12,7 +12,7 @@ import gpupricer as gp
 from gpupricer import backends
 from gpupricer.backends import compiler
 from gpupricer.backends.native import NativeBackend
-from gpupricer.backends.numpy_kernels.philox import philox
+from gpupricer.engines.montecarlo.numpy_forms.philox import philox
 from tests.samples import wide
 from tests.workloads import HESTON, KIKO, MARKET, PAYING, WORKLOADS, assert_matches_numpy
 

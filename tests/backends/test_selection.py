@@ -70,7 +70,7 @@ def test_the_wheel_prices_a_book_from_any_folder(tmp_path):
 def test_a_book_in_a_forked_child_is_priced_or_told_why_not():
     program = """
 import os, signal, gpupricer as gp
-from gpupricer.book import frames
+from gpupricer.book.formats import frames
 frames.FORK_SECONDS = 0.5
 book = lambda: gp.price_book('examples/quotes.csv', as_of='2027-01-04', set={'vol': 0.2})['status'][0]
 for _ in range(2):

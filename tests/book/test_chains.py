@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import gpupricer as gp
-from gpupricer.book import symbols
+from gpupricer.book.schema import symbols
 from tests.samples import black_scholes
 
 TODAY, SPOT, RATE, YIELD = datetime.date(2027, 1, 4), 2510.5, 0.04, 0.015

@@ -9,7 +9,7 @@ import pytest
 import xlsxwriter
 
 import gpupricer as gp
-from gpupricer.book import market_tables
+from gpupricer.book.parse import market_tables
 from tests.samples import black_scholes
 
 BOOK = "underlying,right,strike,expiry\nA,call,100,1\n"

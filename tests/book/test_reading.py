@@ -7,7 +7,7 @@ from math import log
 import openpyxl
 import pytest
 
-from gpupricer.book import delimited, workbook
+from gpupricer.book.formats import delimited, workbook
 from tests.samples import black_scholes
 
 CLEAN = "id,right,spot,strike,expiry,rate,vol\n007,call,1250.5,1200,0.5,0.05,0.2\nzażółć,put,100,95,1,0.03,0.35\n"

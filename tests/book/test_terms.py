@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import gpupricer as gp
-from gpupricer.book import delimited
+from gpupricer.book.formats import delimited
 from tests.samples import black_scholes
 
 HEADER, CALL, VALUE = "right,spot,strike,expiry,rate,vol", "call,100,100,1,0.05,0.2", 10.450583572185565

@@ -12,7 +12,7 @@ import pytest
 import xlsxwriter
 import xlwt
 
-from gpupricer.book import output
+from gpupricer.book.formats import output
 
 HEADER, VALUE = ["id", "right", "spot", "strike", "expiry", "rate", "Vol (%)"], 10.450583572
 EXPIRY = datetime.date(2028, 1, 4)

@@ -14,11 +14,12 @@ import polars as pl
 import pytest
 
 import gpupricer as gp
-from gpupricer.batch import values_of
-from gpupricer.book import delimited, tables
-from gpupricer.book.reader import Book
-from gpupricer.book.reading import Reading
+from gpupricer.book.formats import delimited
+from gpupricer.book.parse.reader import Book
+from gpupricer.book.reports import prices
+from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.engines.job import Job
+from gpupricer.valuation.broadcast import values_of
 
 BOOK = (
     "id,right,spot,strike,expiry,rate,vol,note\n007,call,100,100,1,-0.01,0.2,=1+2\n@x,put,100,95,1,0.03,oops,-1 day\n"
@@ -67,7 +68,7 @@ def test_a_pandas_index_survives():
 def test_a_mixed_book_equals_its_trades_priced_alone():
     path, as_of = Path(__file__).parents[2] / "examples/book.csv", "2027-01-04"
     table = gp.price_book(path, as_of=as_of, tol=2e-3)
-    rows = Book(path, Reading(as_of), Job.of(None, False, "float64", None, 1)).whole()
+    rows = Book(path, ReadOptions(as_of), Job.of(None, False, "float64", None, 1)).whole()
     alone = [gp.price(*values_of(rows.trades.take(np.array([k]))), tol=2e-3).price for k in range(rows.trades.size)]
     assert table["price"].gather(rows.places).to_list() == alone
 
@@ -75,14 +76,14 @@ def test_a_mixed_book_equals_its_trades_priced_alone():
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError(28, "No space left on device")])
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
 def test_a_failure_midway_leaves_the_earlier_file(suffix, failure, price, monkeypatch):
-    output, priced = Path(f"out.{suffix}"), tables.priced
+    output, priced = Path(f"out.{suffix}"), prices.priced
     output.write_text("earlier")
 
     def failing(*arguments):
         yield from priced(*arguments)
         raise failure
 
-    monkeypatch.setattr(tables, "priced", failing)
+    monkeypatch.setattr(prices, "priced", failing)
     assert price(BOOK, "-o", output).code in (2, 130)
     assert (output.read_text(), sorted(os.listdir())) == ("earlier", ["book.csv", output.name])
 
@@ -110,14 +111,14 @@ def test_standard_input_goes_to_standard_output():
 
 def test_a_book_is_written_while_it_is_still_being_read(price, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 4096)
-    written, priced = [], tables.priced
+    written, priced = [], prices.priced
 
     def watched(*arguments):
         for frame in priced(*arguments):
             written.append((frame.height, sum(path.stat().st_size for path in Path().glob("*.partial"))))
             yield frame
 
-    monkeypatch.setattr(tables, "priced", watched)
+    monkeypatch.setattr(prices, "priced", watched)
     price(BOOK + "1,call,100,100,1,0,0.2,\n" * 2000, "-o", "out.csv")
     assert max(height for height, _ in written) < 200
     assert written[-1][1] > Path("out.csv").stat().st_size / 2

@@ -13,8 +13,9 @@ import polars as pl
 import pytest
 
 import gpupricer as gp
-from gpupricer import backends, cluster
+from gpupricer import backends
 from gpupricer.engines.montecarlo import sampling
+from gpupricer.valuation import cluster
 
 HEADER = "right,spot,strike,expiry,rate,vol,exercise\n"
 BOOK = (

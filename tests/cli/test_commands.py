@@ -11,7 +11,7 @@ import pytest
 import gpupricer as gp
 from gpupricer import plot
 from gpupricer.backends import cuda_build
-from gpupricer.book import studies
+from gpupricer.book.reports import compare, scenarios
 from gpupricer.cli import doctor
 from tests.samples import black_scholes
 
@@ -60,12 +60,12 @@ def test_compare_lists_the_methods_that_apply(run):
 
 
 def test_compare_flags_a_method_that_is_wrong(run, monkeypatch):
-    honest = studies.price_trades
+    honest = scenarios.price_trades
 
     def wrong(trades, method, job):
         return honest(trades.replace(vol=trades.vol + 1e-3 * (method.name == "tree")), method, job)
 
-    monkeypatch.setattr(studies, "price_trades", wrong)
+    monkeypatch.setattr(compare, "price_trades", wrong)
     done = run("compare", write(BOOK), "--paths", 10_000)
     assert (done.code, [row["disagrees"] for row in done.rows[:4]]) == (1, ["true", "true", "true", "false"])
 

@@ -9,8 +9,8 @@ from scipy import special
 
 import gpupricer as gp
 from gpupricer.backends import compiler
-from gpupricer.backends.numpy_kernels.philox import Draws
 from gpupricer.engines.montecarlo import least_squares
+from gpupricer.engines.montecarlo.numpy_forms.philox import Draws
 
 MARKET, FLAT, HESTON = gp.Market(100, 0.05, 0.01), gp.BlackScholes(0.25), gp.Heston(0.05, 1.5, 0.06, 0.5, -0.6)
 MONTHS, WEEKS = np.arange(1, 13) / 12, np.arange(1, 53) / 52

@@ -8,8 +8,8 @@ import pytest
 import gpupricer as gp
 from gpupricer import backends
 from gpupricer.backends import cuda
-from gpupricer.backends.catalogue import KERNELS
 from gpupricer.cli import doctor, kernel_checks
+from gpupricer.engines.catalogue import KERNELS
 from tests.cuda.shim import arrays
 from tests.workloads import FLAT, HESTON, KIKO, MARKET, PAYING
 

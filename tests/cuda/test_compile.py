@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from gpupricer.backends import nvrtc
-from gpupricer.backends.catalogue import CLOSED_FORM, TREE
-from gpupricer.backends.cuda_build import Build, all_builds
+from gpupricer.backends.cuda_build import Build
 from gpupricer.backends.kernel import FLOAT32
+from gpupricer.engines.analytic.kernels import CLOSED_FORM
+from gpupricer.engines.catalogue import all_builds
+from gpupricer.engines.lattice.kernels import TREE
 
 OLDEST, NEWEST = "sm_75", "sm_120" if "sm_120" in nvrtc.architectures() else "sm_90"
 PTX_TYPES = {"i": "u", "u": "u", "f": "f"}

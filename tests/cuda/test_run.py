@@ -2,8 +2,8 @@
 
 import pytest
 
-from gpupricer.backends.catalogue import KERNELS
 from gpupricer.backends.numpy_backend import NumpyBackend
+from gpupricer.engines.catalogue import KERNELS
 from tests.cuda.shim.kernels import DeviceFault
 from tests.workloads import WORKLOADS, assert_matches_numpy, run_workload
 

@@ -5,7 +5,7 @@ import enum
 import numpy as np
 import pytest
 
-from gpupricer.core.arrays import choose
+from gpupricer.base.arrays import choose
 
 ONE, ZERO_D = enum.IntEnum("Code", "ONE").ONE, np.array(1.0)
 REFUSED = {

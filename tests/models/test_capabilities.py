@@ -8,8 +8,8 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.contracts import PAYOFFS
-from gpupricer.core.dynamics import Dynamics
 from gpupricer.models import MODELS, Model
+from gpupricer.models.interface import Dynamics
 
 PACKAGE = Path(gp.__file__).parent
 

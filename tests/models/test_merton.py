@@ -160,7 +160,6 @@ def test_a_book_takes_the_model_from_its_columns(price):
 @pytest.mark.parametrize(
     ("header", "cells", "warning"),
     [
-        ("jump_rate", "0.3", "not used in the rows whose model is"),
         ("jump_rate,jump_mean,jump_vol", "high,low,n", "passed through unread"),
         ("model,jump_rate,jump_mean,jump_vol", "black_scholes,0.3,-0.1,-0.2", "not used in the rows whose model is"),
         ("model,jump_rate,jump_mean,jump_vol", "black_scholes,0.3,-0.1,0.2", "not used in the rows whose model is"),
@@ -171,3 +170,8 @@ def test_columns_that_do_not_plainly_mean_jumps_pass_through_as_they_did(header,
     assert done.numbers("price") == pytest.approx([10.450584], abs=1e-6)
     assert done.rows[0]["jump_rate"] in cells
     assert warning in " ".join(done.err.split())
+
+
+def test_a_jump_rate_alone_marks_its_row(price):
+    (row,) = price(f"{HEADER}jump_rate\ncall,100,100,1,0.05,0.2,0.3\n").rows
+    assert (row["status"], row["message"]) == ("invalid", "jump_mean is blank, but the model merton needs it")

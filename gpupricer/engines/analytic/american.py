@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.catalogue import AMERICAN
-from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, chunks, groups
 from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.analytic.kernels import AMERICAN
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 
 class Level(NamedTuple):
@@ -161,7 +161,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     values.error[:] = np.where(exercised & (earned < 0), np.inf, values.error)  # there are two boundaries
     applies = np.flatnonzero(exercised & (earned >= 0))
     for alike in groups(lost[applies] == 0):  # with nothing lost, the kernel skips a term
-        for rows in chunks(applies[alike], CHUNK * (job.threads if trades.xp is np else 128) / job.thrift):
+        for rows in chunks(applies[alike], CHUNK * (job.threads if trades.xp is np else 128) / job.memory_divisor):
             _add_premiums(trades, rows, values, job)
     return values
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import CLOSED_FORM
-from gpupricer.core.arrays import Array, holds_anywhere, is_array, to_host
-from gpupricer.core.risk_factors import RiskFactors
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array, holds_anywhere, is_array, to_host
+from gpupricer.engines.analytic.kernels import CLOSED_FORM
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta, errors_of, plain_rho
 from gpupricer.engines.job import Job, Values
+from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.methods import Analytic
+from gpupricer.trades.batch import Kind, Trades
 
 ROUNDING = 4e-15
 """The formulas' error, as a share of the amounts that they add and subtract."""

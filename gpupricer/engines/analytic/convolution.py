@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, as_column, choose
-from gpupricer.core.fields import CURVES
-from gpupricer.core.payoffs import Ratio
-from gpupricer.core.timeline import Timeline, plannable, timeline
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array, as_column, choose
+from gpupricer.base.fields import CURVES
+from gpupricer.contracts.interface import Ratio
+from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.engines.analytic.walk import FARTHEST, Walk, later, sums_after
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
+from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
+from gpupricer.trades.batch import Kind, Trades
 
 SAFETY = 10
 """The nodes aim for an error this many times less than the one that is reported."""

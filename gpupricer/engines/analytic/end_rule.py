@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
 
 
 @cache

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.core.dynamics import Formula
-from gpupricer.core.trades import Kind, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
+from gpupricer.models.interface import Formula
+from gpupricer.trades.batch import Kind, Trades
 
 
 def _of_model(kind: Kind) -> Formula | None:

@@ -6,16 +6,16 @@ import math
 
 import numpy as np
 
-from gpupricer.backends.catalogue import FOURIER
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, distinct_rows, is_array
-from gpupricer.core.dynamics import Dynamics, SquareRoot
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array, distinct_rows, is_array
 from gpupricer.engines.analytic import black_scholes
+from gpupricer.engines.analytic.kernels import FOURIER
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.greeks import plain_rho
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
+from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
+from gpupricer.models.interface import Dynamics, SquareRoot
+from gpupricer.trades.batch import Kind, Trades
 
 MOST_HALVINGS = 6
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.core.trades import Exercise, Kind, Trades
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:

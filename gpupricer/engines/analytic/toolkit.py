@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import SPECIAL
-from gpupricer.core.arrays import Array, on_device
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, on_device
 from gpupricer.engines.analytic.black_scholes import knock_out
+from gpupricer.engines.analytic.kernels import SPECIAL
 from gpupricer.engines.job import Job
+from gpupricer.trades.batch import Trades
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import assets, curves
-from gpupricer.core.arrays import Array, as_column, choose, chunks, groups
-from gpupricer.core.trades import Kind, On, Trades
+from gpupricer.base.arrays import Array, as_column, choose, chunks, groups
 from gpupricer.engines import greeks
 from gpupricer.engines.analytic.black_scholes import knock_out
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.job import Job, Values
+from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Kind, On, Trades
 
 NODES, FIRST_PANELS, MOST_PANELS = 8, 4, 1024
 REACH = 8.5
@@ -68,7 +69,7 @@ def _value(trades: Trades, panels: Array, job: Job) -> Array:
     value = trades.xp.empty(trades.size)
     for alike in groups(panels):
         count = int(panels[alike[0]])
-        for rows in chunks(alike, job.room / (400 * NODES * count)):
+        for rows in chunks(alike, job.memory_budget / (400 * NODES * count)):
             value[rows] = _integral(trades.take(rows), count, job)
     return value
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import CONVOLVE
-from gpupricer.core.arrays import Array, as_column, choose, groups, is_array, namespace
+from gpupricer.base.arrays import Array, as_column, choose, groups, is_array, namespace
 from gpupricer.engines.analytic.end_rule import end_rule
+from gpupricer.engines.analytic.kernels import CONVOLVE
 from gpupricer.engines.job import Job
 
 END_NODES, END_CELLS = CONVOLVE.constant("END_NODES"), CONVOLVE.constant("END_CELLS")

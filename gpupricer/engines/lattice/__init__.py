@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import TREE
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, chunks, groups
 from gpupricer.engines import gradients
 from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Job, Values
+from gpupricer.engines.lattice.kernels import TREE
 from gpupricer.engines.lattice.moves import fewest_steps, moves
 from gpupricer.engines.refinement import Convergence, Refined, refine, repriced
 from gpupricer.errors import refuse
 from gpupricer.methods import MAX_TREE_STEPS, TRINOMIAL_KINDS, Tree
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 FIRST_STEPS = 128
 WORK_LIMIT = 2**17
@@ -46,7 +46,7 @@ def _lateness(trades: Trades, steps: int, smooth: bool, dtype: np.dtype[Any]) ->
     return late
 
 
-def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, job: Job) -> Array:
+def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, trades_done: float, job: Job) -> Array:
     """The price, delta and gamma, for a spot of 1."""
     smooth, branches, dt = method.steps is None, 3 if method.kind in TRINOMIAL_KINDS else 2, trades.expiry / steps
     lattice = moves(trades, method, steps)
@@ -81,14 +81,14 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, worth: float, j
             alike = alike[np.argsort(trades.sign[alike] * (2 + np.arctan(strike_node)))]  # puts, and then calls
         own_reach = float(reach[alike[0]])
         width = 2 * int(own_reach * steps**0.5) + 8
-        for rows in chunks(alike, job.room / (16 * steps) if is_bermudan else alike.size):
+        for rows in chunks(alike, job.memory_budget / (16 * steps) if is_bermudan else alike.size):
             values = job.empty((rows.size, 3), job.dtype)
             job.run(
                 TREE.variant(job.dtype),
                 rows.size,
                 cost=0.1 * steps * width + 200,
                 scratch=width + 2 * branches * (steps + 8),
-                worth=worth * rows.size,
+                trades_done=trades_done * rows.size,
                 layout={"width": width, "suits_registers": True},
                 lattices=lattices[rows],
                 steps=steps,
@@ -130,10 +130,10 @@ def _price(given: Trades, kind: Kind, method: Tree, job: Job) -> Values:
     odd = method.kind == "leisen_reimer" and method.steps is None
 
     def solve(rows: Array, level: int, moved: Trades | None = None) -> Array:
-        result, worth = trades.xp.empty((3, rows.size)), 0 if moved else 1 if method.steps else 0.2
+        result, trades_done = trades.xp.empty((3, rows.size)), 0 if moved else 1 if method.steps else 0.2
         for alike in groups(first[rows]):
             steps = (int(first[rows[alike[0]]]) << level) + odd
-            result[:, alike] = _solve((moved or trades).take(rows[alike]), kind, method, steps, worth, job)
+            result[:, alike] = _solve((moved or trades).take(rows[alike]), kind, method, steps, trades_done, job)
         return result
 
     def rounding(rows: Array, level: Any, price: Array) -> Array:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array
 from gpupricer.methods import MAX_TREE_STEPS, Tree
+from gpupricer.trades.batch import Trades
 
 DEFAULT_STRETCH = math.sqrt(3 / 2)
 

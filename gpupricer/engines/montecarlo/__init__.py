@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.core import assets
-from gpupricer.core.arrays import Array, choose, groups
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, choose, groups
 from gpupricer.engines.engine import Engine
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.montecarlo import schemes, unseen
+from gpupricer.engines.montecarlo import hidden_errors, schemes
 from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
-from gpupricer.engines.montecarlo.sampling import Sampler, Tally
+from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
 from gpupricer.engines.montecarlo.sensitivities import Sensitivities
 from gpupricer.methods import MonteCarlo
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 WORK_LIMIT = 2**32
 """The most path-steps that one simulation spends to meet `tol`."""
@@ -28,69 +28,69 @@ FIRST_STAGE = 2**13
 """Samples enough for a trustworthy first look at the variance."""
 
 
-def _estimate(sampler: Sampler, trades: Trades, tally: Tally, control: Array) -> tuple[Array, Array, Any]:
+def _estimate(sampler: Sampler, trades: Trades, moments: RunningMoments, control: Array) -> tuple[Array, Array, Any]:
     """The price, the error that more paths would shrink, and the one that they would not."""
-    kind, half_width = sampler.ladders.kind, tally.half_width()
-    price = tally.mean() + control
+    kind, half_width = sampler.ladders.kind, moments.half_width()
+    price = moments.mean() + control
     price = choose(trades.is_positive(), np.maximum(price, 0), price)
-    rarity = unseen.rarity(trades, kind, price, half_width, tally.samples * sampler.replicates)
-    bias, gaps = unseen.exercise_bias(trades, kind, sampler.ladders.scheme, price), sampler.ladders.gaps
+    rarity = hidden_errors.rarity(trades, kind, price, half_width, moments.samples * sampler.replicates)
+    bias, gaps = hidden_errors.exercise_bias(trades, kind, sampler.ladders.scheme, price), sampler.ladders.gaps
     if gaps is not None:  # the bound does not know of the dates that an American's simulation lacks
         bias = gaps[sampler.ladders.simulation] * trades.spot + bias * (kind.exercise == Exercise.AMERICAN) / 2
     return price, half_width + rarity, bias
 
 
-def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> Tally:
+def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> RunningMoments:
     """Add samples in fixed stages, so that where a trade stops depends on it alone."""
-    tally, rows = sampler.new_tally(trades.size), trades.xp.arange(trades.size)
+    moments, rows = sampler.new_moments(trades.size), trades.xp.arange(trades.size)
     done, goal = 0, sampler.rounded(FIRST_STAGE)
     while rows.size:
-        sampler.add(tally, trades, rows, done, goal)
+        sampler.add(moments, trades, rows, done, goal)
         done, goal = goal, sampler.next_stage(goal)
         affordable = sampler.path_steps(goal)[rows] <= WORK_LIMIT
-        _, noise, bias = _estimate(sampler, trades, tally, control)
+        _, noise, bias = _estimate(sampler, trades, moments, control)
         is_noisy = noise > np.where(bias < 0.8 * trades.tolerance, trades.tolerance - bias, trades.tolerance)
         rows = rows[is_noisy[rows] & affordable]
-    return tally
+    return moments
 
 
-def _again(ladders: Ladders, trades: Trades, first: Tally, method: MonteCarlo, job: Job) -> Tally:
+def _again(ladders: Ladders, trades: Trades, first: RunningMoments, method: MonteCarlo, job: Job) -> RunningMoments:
     """As many samples as the `first` tally has, of another plan."""
     sampler = Sampler(ladders, method, job)
-    tally = sampler.new_tally(trades.size)
+    moments = sampler.new_moments(trades.size)
     for rows in groups(first.samples):
-        sampler.add(tally, trades, rows, 0, int(first.samples[rows[0]]), worth=0)
-    return tally
+        sampler.add(moments, trades, rows, 0, int(first.samples[rows[0]]), trades_done=0)
+    return moments
 
 
 def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Job) -> Values:
     sampler, everything = Sampler(ladders, method, job), trades.xp.arange(trades.size)
     control = ladders.control_value(trades, job)
     if method.paths is None and job.tol is not None:
-        tally = _to_tolerance(sampler, trades, control)
+        moments = _to_tolerance(sampler, trades, control)
     else:
-        tally = sampler.new_tally(trades.size)
+        moments = sampler.new_moments(trades.size)
         samples = math.ceil((method.paths or schemes.DEFAULT_PATHS) / sampler.mirrors)
-        sampler.add(tally, trades, everything, 0, sampler.rounded(samples))
-    rounding = ladders.rounding_error(trades, tally.mean(), job)
-    price, noise, bias = _estimate(sampler, trades, tally, control)
+        sampler.add(moments, trades, everything, 0, sampler.rounded(samples))
+    rounding = ladders.rounding_error(trades, moments.mean(), job)
+    price, noise, bias = _estimate(sampler, trades, moments, control)
     error = noise + bias + rounding
 
     if ladders.is_biased and method.sampler == "sobol" and method.steps is None:
         # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
-        error = error + np.abs(_again(ladders.with_steps(0.5), trades, tally, method, job).mean() - tally.mean())
+        error = error + np.abs(_again(ladders.with_steps(0.5), trades, moments, method, job).mean() - moments.mean())
     elif ladders.is_biased and method.steps is not None and job.tol is not None:
         # The user's steps are judged too. The bias falls as they grow, and shows where noise cannot explain the change.
         factor = 8 if method.steps < 32 else 2
-        finer = _again(ladders.with_steps(factor), trades, tally, method, job)
-        change, noise = np.abs(finer.mean() - tally.mean()), np.hypot(finer.half_width(), tally.half_width())
+        finer = _again(ladders.with_steps(factor), trades, moments, method, job)
+        change, noise = np.abs(finer.mean() - moments.mean()), np.hypot(finer.half_width(), moments.half_width())
         error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
     values = Values(price, error, None, rounding)
     if job.greeks or job.risk:
         values.rounding = np.where(assets.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
-        doubt = error - tally.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
-        Sensitivities(sampler, trades, tally, price, doubt).add_to(values)
+        doubt = error - moments.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
+        Sensitivities(sampler, trades, moments, price, doubt).add_to(values)
     return values
 
 

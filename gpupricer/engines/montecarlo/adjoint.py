@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.adjoint import EVENTS, Features, adjoint_of
-from gpupricer.backends.catalogue import PATHS
-from gpupricer.backends.several import of_asset, weight_of
-from gpupricer.core import assets, curves, local_risk, local_tables
-from gpupricer.core.arrays import Array, chunks, groups
-from gpupricer.core.chain_rule import Gradient, by_covariance, in_money
-from gpupricer.core.dynamics import Scheme
-from gpupricer.core.risk_factors import RiskFactors, scale
-from gpupricer.core.timeline import Timeline, timeline
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, chunks, groups
+from gpupricer.dates.timeline import Timeline, timeline
+from gpupricer.engines.chain_rule import Gradient, by_covariance, in_money
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
+from gpupricer.engines.montecarlo.kernels import PATHS
 from gpupricer.engines.montecarlo.ladders import Ladders
+from gpupricer.engines.montecarlo.multi_asset import of_asset, weight_of
 from gpupricer.engines.montecarlo.tape import BATCHES, SPANS, Given, Tape, trades_at_once
+from gpupricer.engines.montecarlo.traced_path import EVENTS, Features, adjoint_of
+from gpupricer.engines.risk_factors import RiskFactors, scale
+from gpupricer.marketdata import curves, local_tables
 from gpupricer.methods import MonteCarlo
+from gpupricer.models.interface import Scheme
 from gpupricer.tracing.smoothing import has_steps
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Trades
+from gpupricer.volatility import dupire_adjoint
 
 STEP = 1e-6
 """Of the differences by which a step's coefficients, which are simple formulas, are differentiated."""
@@ -94,7 +96,7 @@ class Slopes:
     """For each asset whose gamma the gradient holds."""
 
 
-class Run:
+class AdjointRun:
     """The adjoint of some alike trades. The spot moves as a shift of each path's start, so the terms stay fixed."""
 
     def __init__(self, whole: Trades, ladders: Ladders, rows: Array, mean: Array, method: MonteCarlo, job: Job) -> None:
@@ -239,10 +241,10 @@ class Run:
                 by_time = by_time + aged[..., 0]
         for k, rows in self.tables.items():
             (market,) = local_tables.markets_of(self.assets[k])[0]
-            by_variances = local_risk.of_lines(local_tables.table_of(market), slopes["ends"][:, :, rows])
+            by_variances = dupire_adjoint.of_lines(local_tables.table_of(market), slopes["ends"][:, :, rows])
             gradient.add_local(k, by_variances)
             if with_greeks:
-                shifts[k] = np.tensordot(by_variances, local_risk.by_shift(market), 2) * self.unit
+                shifts[k] = np.tensordot(by_variances, dupire_adjoint.by_shift(market), 2) * self.unit
         by_loadings = self._by_loadings(slopes)
         if self.kind.is_several:
             gradient.add_loadings(by_loadings.sum(axis=0))
@@ -276,7 +278,7 @@ class Run:
 
 def runs(
     trades: Trades, ladders: Ladders, rows: Array, mean: Array, samples: Array, method: MonteCarlo, job: Job
-) -> Iterator[Run]:
+) -> Iterator[AdjointRun]:
     """For these rows. All is on the host."""
     part, steps = trades.take(rows), ladders.steps[ladders.simulation[rows]]
     periods = (steps > 0).sum(axis=1)
@@ -288,4 +290,4 @@ def runs(
         path = adjoint_of(_features(trades.take(first), ladders, first))
         at_once = trades_at_once(int(periods[alike[0]]) * (path.stages.sums + 4), len(tables), job)
         for own in chunks(rows[alike], at_once):
-            yield Run(trades, ladders, own, mean[own], method, job)
+            yield AdjointRun(trades, ladders, own, mean[own], method, job)

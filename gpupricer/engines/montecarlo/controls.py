@@ -6,14 +6,14 @@ from functools import reduce
 
 import numpy as np
 
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import Scheme
-from gpupricer.core.timeline import plannable
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.dates.timeline import plannable
 from gpupricer.engines import deterministic
 from gpupricer.errors import Unsupported, refuse
+from gpupricer.marketdata import curves
 from gpupricer.methods import MonteCarlo
+from gpupricer.models.interface import Scheme
+from gpupricer.trades.batch import Kind, Trades
 
 HEAVY_VARIANCE = 1.0
 """Past this log-variance, a sample's variance says little about the final spot's."""

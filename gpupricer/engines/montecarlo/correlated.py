@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.several import Several, several
-from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import Scheme
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.engines.montecarlo.multi_asset import MultiAssetScheme, several
+from gpupricer.models.interface import Scheme
+from gpupricer.trades.batch import Kind, Trades
 
 WATCHED_STEPS = 64
 """The bridge of a basket, or of a worst-of near a change of leader, is right to first order in a step."""
@@ -33,7 +33,7 @@ def _fewest_steps(members: tuple[Scheme, ...], trades: Trades) -> Array:
     return fewest
 
 
-def scheme_of(kind: Kind, members: tuple[Scheme, ...], is_bridged: bool) -> Several:
+def scheme_of(kind: Kind, members: tuple[Scheme, ...], is_bridged: bool) -> MultiAssetScheme:
     is_biased = is_bridged or any(member.steps for member in members)
     return several(
         members,

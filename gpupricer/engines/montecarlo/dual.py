@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from gpupricer.backends.records import on_host
-from gpupricer.core.arrays import Array, namespace, to_host
-from gpupricer.core.timeline import Timeline
+from gpupricer.base.arrays import Array, namespace, to_host
+from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.job import Job
-from gpupricer.engines.montecarlo.least_squares import Stages, backwards
-from gpupricer.engines.montecarlo.samples import SPAN, Walk
+from gpupricer.engines.montecarlo.least_squares import RegressionStages, backwards
+from gpupricer.engines.montecarlo.training_paths import SPAN, TrainingPaths
 
 OUTER, INNER = 512, 512
 """Each outer path starts so many inner ones on each date. Their noise can only raise the bound."""
 
 
-def _gap(walk: Walk, rules: Array, job: Job) -> float:
+def _gap(walk: TrainingPaths, rules: Array, job: Job) -> float:
     """For one simulation: the mean of the most that hindsight gains on the rule, at the top of its 95% interval."""
     exercisable = on_host(walk.tables["periods"])["exercisable"][0]
     outer = replace(walk, seed=(walk.seed + 1) % 2**64, blocks=4 * OUTER // SPAN)
-    seen, state = Stages(outer, rules[None], job), None
+    seen, state = RegressionStages(outer, rules[None], job), None
     best, given_up = np.zeros((2, OUTER))
     for period in range(len(exercisable) - 1):
         state = outer.through(range(period, period + 1), state)
@@ -34,7 +34,7 @@ def _gap(walk: Walk, rules: Array, job: Job) -> float:
         exercises = np.isfinite(job.fetch(seen.cash)[0, :OUTER])
 
         inner = replace(walk, seed=(walk.seed + 2 + period) % 2**64, blocks=OUTER * INNER // SPAN)
-        later = Stages(inner, rules[None], job)
+        later = RegressionStages(inner, rules[None], job)
         for date, reached in backwards(
             inner, np.repeat(state[:, :, :OUTER], INNER, axis=2), period + 1, len(exercisable)
         ):
@@ -47,7 +47,7 @@ def _gap(walk: Walk, rules: Array, job: Job) -> float:
     return float(best.mean() + 1.96 * best.std(ddof=1) / OUTER**0.5)
 
 
-def gaps(walk: Walk, dates: Timeline, rules: Array, job: Job) -> Array:
+def gaps(walk: TrainingPaths, dates: Timeline, rules: Array, job: Job) -> Array:
     """For each simulation, whose spot is 1."""
     xp, counts = namespace(rules), to_host(dates.periods).tolist()
     return np.array([_gap(walk.take(xp.full(1, k), n), to_host(rules[k, :n]), job) for k, n in enumerate(counts)])

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, Variant
-from gpupricer.core import assets
-from gpupricer.core.arrays import Array, distinct_rows, is_array, to_host
-from gpupricer.core.dynamics import Scheme
-from gpupricer.core.timeline import plannable, timeline
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array, distinct_rows, is_array, to_host
+from gpupricer.dates.timeline import plannable, timeline
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import controls, dual, least_squares, schemes
 from gpupricer.methods import MonteCarlo
+from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Trace
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Kind, Trades
 
 
 @dataclass(frozen=True)
@@ -160,12 +160,12 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
     controlled = controls.applies(trades, kind, scheme, method)
     controls.refuse_hopeless(trades, kind, controlled)
     first, simulation = _share(trades, kind, controlled)
-    leaders = trades.take(first)
-    leaders = leaders.rescaled(leaders.spot)
-    steps, exercise_dates = sizes(leaders, kind, scheme, method, job)
+    representatives = trades.take(first)
+    representatives = representatives.rescaled(representatives.spot)
+    steps, exercise_dates = sizes(representatives, kind, scheme, method, job)
 
-    for numbers in plannable(leaders, 0 if exercise_dates is None else exercise_dates):
-        part, counts = leaders.take(numbers), None if exercise_dates is None else exercise_dates[numbers]
+    for numbers in plannable(representatives, 0 if exercise_dates is None else exercise_dates):
+        part, counts = representatives.take(numbers), None if exercise_dates is None else exercise_dates[numbers]
         dates = timeline(part, counts)
         period_steps = dates.share_out(steps[numbers])
         if method.steps is None:  # no step is longer than the default, and Sobol can halve them all
@@ -177,7 +177,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
             walk = least_squares.walk_of(part, kind, scheme, dates, period_steps, method.seed, job)
             rules = least_squares.fit(walk, kind, dates, job)
             gaps = trades.xp.asarray(dual.gaps(walk, dates, rules, job)) if method.upper_bound else None
-        local = trades.xp.full(leaders.size, -1)
+        local = trades.xp.full(representatives.size, -1)
         local[numbers] = trades.xp.arange(numbers.size)
         rows = np.flatnonzero(local[simulation] >= 0)
         own = local[simulation[rows]]

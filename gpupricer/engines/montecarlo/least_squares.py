@@ -10,17 +10,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpupricer.backends.catalogue import REGRESS
 from gpupricer.backends.records import on_host
-from gpupricer.core import assets, curves
-from gpupricer.core.arrays import Array, chunks, groups, namespace
-from gpupricer.core.dynamics import Scheme
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, chunks, groups, namespace
+from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.job import Job
-from gpupricer.engines.montecarlo.samples import SPAN, Walk
+from gpupricer.engines.montecarlo.kernels import REGRESS
+from gpupricer.engines.montecarlo.training_paths import SPAN, TrainingPaths
+from gpupricer.marketdata import curves
 from gpupricer.methods import MonteCarlo
+from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Regression
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 TRAINING_PATHS = 2**16
 RIDGE = 1e-7
@@ -38,7 +39,7 @@ def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
     return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / (assets.deviation(trades) + 1e-300)), 400))
 
 
-def backwards(walk: Walk, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
+def backwards(walk: TrainingPaths, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
     """The states at the ends of periods `stop − 1` down to `start`, from the one at the start."""
     if start < stop:
         middle = (start + stop) // 2
@@ -48,10 +49,10 @@ def backwards(walk: Walk, state: Array | None, start: int, stop: int) -> Iterato
         yield from backwards(walk, state, start, middle)
 
 
-class Stages:
+class RegressionStages:
     """Runs the regression's kernel on a walk's states. `cash` is what each path is paid from the last date run."""
 
-    def __init__(self, walk: Walk, rules: Array, job: Job) -> None:
+    def __init__(self, walk: TrainingPaths, rules: Array, job: Job) -> None:
         self._walk, self._rules, self._job = walk, rules, job
         program, self.periods = walk.variant.options["PAYOFF"], on_host(walk.tables["periods"])
         self._variant = REGRESS.variant(LOGARITHMIC=walk.variant.options["SCHEME"].logarithmic, PAYOFF=program)
@@ -87,10 +88,10 @@ class Stages:
         return np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1), total[:, -1, :, None]
 
 
-def _train(walk: Walk, regression: Regression, job: Job) -> Array:
+def _train(walk: TrainingPaths, regression: Regression, job: Job) -> Array:
     """The rules of simulations that have the same exercise dates."""
     (size, count), basis = walk.tables["periods"].shape, walk.variant.options["PAYOFF"].sizes.basis
-    stages = Stages(walk, rules := np.zeros((size, count, basis + regression.learned)), job)
+    stages = RegressionStages(walk, rules := np.zeros((size, count, basis + regression.learned)), job)
     for period, state in backwards(walk, None, 0, count):
         if period == count - 1:
             stages.run("EXPIRE", period, state)
@@ -106,18 +107,22 @@ def _train(walk: Walk, regression: Regression, job: Job) -> Array:
     return rules
 
 
-def walk_of(trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, seed: int, job: Job) -> Walk:
+def walk_of(
+    trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, seed: int, job: Job
+) -> TrainingPaths:
     """The training paths of trades whose spot is 1. They are in float64 whatever the job's precision."""
-    return Walk.of(kind.payoff.traced(True), trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job)
+    return TrainingPaths.of(
+        kind.payoff.traced(True), trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job
+    )
 
 
-def fit(whole: Walk, kind: Kind, dates: Timeline, job: Job) -> Array:
+def fit(whole: TrainingPaths, kind: Kind, dates: Timeline, job: Job) -> Array:
     """The rule for each period of each simulation."""
     regression, xp = kind.payoff.functions.regression, namespace(dates.ends)
     assert regression is not None
     rules = xp.zeros((*dates.ends.shape, whole.variant.options["PAYOFF"].sizes.basis + regression.learned))
     for alike in groups(dates.periods, *whole.tables["periods"]["exercisable"].T):
         count = int(dates.periods[alike[0]])
-        for rows in chunks(alike, job.room / (8 * whole.rows * TRAINING_PATHS * (count.bit_length() + 1))):
+        for rows in chunks(alike, job.memory_budget / (8 * whole.rows * TRAINING_PATHS * (count.bit_length() + 1))):
             rules[rows, :count] = xp.asarray(_train(whole.take(rows, count), regression, job))
     return rules

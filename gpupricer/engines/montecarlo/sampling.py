@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import MERGE, PATHS
-from gpupricer.core.arrays import Array, chunks, groups, namespace, to_host
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, chunks, groups, namespace, to_host
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import sobol
+from gpupricer.engines.montecarlo.kernels import MERGE, PATHS
 from gpupricer.engines.montecarlo.ladders import Ladders
 from gpupricer.methods import MonteCarlo
+from gpupricer.trades.batch import Trades
 
 BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
 ROUND_SAMPLES = ROUND_BLOCKS * BLOCK_SAMPLES
@@ -28,7 +28,7 @@ JUMP_STEPS = 8
 """A jump costs about as much as so many steps."""
 
 
-class Tally:
+class RunningMoments:
     """For each trade and replicate, the mean so far and the squared deviations from it."""
 
     def __init__(self, size: int, replicates: int, xp: Any) -> None:
@@ -70,7 +70,7 @@ class Task:
     options: dict[str, Any]
     arguments: dict[str, Any]
     cost: float
-    worth: float
+    trades_done: float
 
 
 def run_task(task: Task, job: Job) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def run_task(task: Task, job: Job) -> tuple[Array, Array]:
         spread=outcomes + BLOCK_SAMPLES * shared,
         shared_normals=shared,
         count=len(given["simulations"]),
-        worth=task.worth,
+        trades_done=task.trades_done,
         moments=moments,
         **given,
     )
@@ -117,8 +117,8 @@ class Sampler:
         self._xp = namespace(ladders.steps)
         self._steps = ladders.steps.sum(axis=1)[ladders.simulation]
 
-    def new_tally(self, size: int) -> Tally:
-        return Tally(size, self.replicates, self._xp)
+    def new_moments(self, size: int) -> RunningMoments:
+        return RunningMoments(size, self.replicates, self._xp)
 
     def rounded(self, samples: int) -> int:
         """Each replicate's share of these samples. Sobol points are even only in powers of two."""
@@ -133,18 +133,26 @@ class Sampler:
         """The work of this many samples, in steps. A path's payoff costs about four."""
         return float(samples * self.replicates * self.mirrors) * (self._steps + 4 + JUMP_STEPS * self.ladders.jumps)
 
-    def add(self, tally: Tally, trades: Trades, rows: Array, start: int, stop: int, worth: float | None = None) -> None:
+    def add(
+        self,
+        moments: RunningMoments,
+        trades: Trades,
+        rows: Array,
+        start: int,
+        stop: int,
+        trades_done: float | None = None,
+    ) -> None:
         """Add samples `start`, a multiple of the block, to `stop` of these trades."""
         job, first_block, end_block = self.job, start // BLOCK_SAMPLES, math.ceil(stop / BLOCK_SAMPLES)
-        if worth is None:
-            worth = 1 if self.job.tol is None or self.method.paths else 0.05
-        cells = self.job.room / MOMENTS.itemsize / self.replicates
+        if trades_done is None:
+            trades_done = 1 if self.job.tol is None or self.method.paths else 0.05
+        cells = self.job.memory_budget / MOMENTS.itemsize / self.replicates
         round_blocks = min(end_block - first_block, ROUND_BLOCKS)
         for alike in groups(self._steps[rows] * self._is_sobol):
             in_order = rows[alike][np.argsort(self.ladders.simulation[rows[alike]], kind="stable")]
             for part in chunks(in_order, min(cells / round_blocks, 2**16)):
                 rounds = max(int(cells / (part.size * round_blocks)), 1)
-                tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, worth))
+                tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, trades_done))
                 results = job.cluster(_run_remotely, tasks) if job.cluster else (run_task(task, job) for task in tasks)
                 done, spot = start, trades.spot[part][:, None, None]
                 for result in results:
@@ -152,7 +160,7 @@ class Sampler:
                         self._in_place(each).reshape(self.replicates, part.size, -1).swapaxes(0, 1) for each in result
                     )
                     counts = [min(stop - done - k * ROUND_SAMPLES, ROUND_SAMPLES) for k in range(means.shape[-1])]
-                    tally.add(part, counts, spot * means, spot * spot * squares)
+                    moments.add(part, counts, spot * means, spot * spot * squares)
                     done += sum(counts)
 
     def _in_place(self, values: Array) -> Array:
@@ -160,7 +168,7 @@ class Sampler:
         return to_host(values) if self._xp is np else values
 
     def _tasks(
-        self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, worth: float
+        self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, trades_done: float
     ) -> Iterator[Task]:
         ladders, dtype, replicates = self.ladders, self.job.dtype, self.replicates
         starts = np.flatnonzero(np.diff(ladders.simulation[rows], prepend=-1))
@@ -199,4 +207,4 @@ class Sampler:
         for first in blocks[::span]:
             count = min(span, blocks.stop - first)
             arguments = tables | {"first_block": first, "blocks": count}
-            yield Task(options, arguments, cost, worth * rows.size * count / len(blocks))
+            yield Task(options, arguments, cost, trades_done * rows.size * count / len(blocks))

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import Variant
-from gpupricer.core import assets, curves
-from gpupricer.core.arrays import Array, as_column
-from gpupricer.core.dynamics import Scheme
-from gpupricer.core.timeline import Timeline
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array, as_column
+from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.montecarlo import correlated
 from gpupricer.errors import Unsupported, refuse
+from gpupricer.marketdata import curves
 from gpupricer.methods import MAX_STEPS, MonteCarlo
+from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Trace
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Kind, Trades
 
 DEFAULT_PATHS = 2**18
 MOST_DEFAULT_STEPS = MOST_JUMPS = 10_000

@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, groups, to_host
-from gpupricer.core.fields import Unit
-from gpupricer.core.risk_factors import RiskFactors, room
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array, groups, to_host
+from gpupricer.base.fields import Unit
 from gpupricer.engines import gradients
 from gpupricer.engines.greeks import aged, by_bumps, equation_theta, errors_of
 from gpupricer.engines.job import Values
 from gpupricer.engines.montecarlo import adjoint, schemes
-from gpupricer.engines.montecarlo.adjoint import Run, Slopes
-from gpupricer.engines.montecarlo.sampling import Sampler, Tally
+from gpupricer.engines.montecarlo.adjoint import AdjointRun, Slopes
+from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
 from gpupricer.engines.montecarlo.tape import BATCHES
+from gpupricer.engines.risk_factors import RiskFactors, room
+from gpupricer.marketdata import curves
+from gpupricer.trades.batch import Trades
 
 LONG_LADDER = 32
 """Bumps serve all of a ladder's trades at once, and the adjoint one at a time."""
@@ -44,9 +44,11 @@ def _pooled(batches: Array) -> Array:
 class Sensitivities:
     """`doubt` is the part of the price's error that more of these paths would not show."""
 
-    def __init__(self, sampler: Sampler, trades: Trades, tally: Tally, price: Array, doubt: Array) -> None:
+    def __init__(self, sampler: Sampler, trades: Trades, moments: RunningMoments, price: Array, doubt: Array) -> None:
         self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)
-        self._samples, self._mean, self._price, self._doubt = map(to_host, (tally.samples, tally.mean(), price, doubt))
+        self._samples, self._mean, self._price, self._doubt = map(
+            to_host, (moments.samples, moments.mean(), price, doubt)
+        )
         self._ladders, self._job, kind = sampler.ladders.on_host(), sampler.job, sampler.ladders.kind
         # Over long steps, a bridge makes a barrier smooth. What jumps needs wider bumps, or few paths cross it.
         self._is_smooth = kind.payoff.is_continuous and kind.european and not (kind.barriers and kind.discrete)
@@ -57,11 +59,11 @@ class Sensitivities:
     def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
         """A price from each batch, on this share of the samples. Other rows than these are left at 0."""
         sampler = Sampler(self._sampler.ladders, self._sampler.method, self._job, in_batches=True)
-        tally, samples = sampler.new_tally(moved.size), self._samples * self._sampler.replicates / share
+        moments, samples = sampler.new_moments(moved.size), self._samples * self._sampler.replicates / share
         for own in (rows[alike] for alike in groups(samples[rows])):
             count = max(sampler.rounded(int(samples[own[0]])), 1)
-            sampler.add(tally, moved, moved.xp.asarray(own), 0, count, worth=0)
-        return tally.means() + sampler.ladders.control_value(moved, self._job)
+            sampler.add(moments, moved, moved.xp.asarray(own), 0, count, trades_done=0)
+        return moments.means() + sampler.ladders.control_value(moved, self._job)
 
     def _greeks_by_bumps(self, rows: Array) -> Array:
         """Nine prices in all, each on a share of the samples."""
@@ -71,10 +73,10 @@ class Sensitivities:
         greeks[1] += errors_of(self._host.take(rows), greeks[0], 0.0, self._bump**2 / 2)
         return greeks
 
-    def _runs(self, rows: Array) -> Iterator[Run]:
+    def _runs(self, rows: Array) -> Iterator[AdjointRun]:
         return adjoint.runs(self._host, self._ladders, rows, self._mean, self._samples, self._sampler.method, self._job)
 
-    def _slopes(self, run: Run, factors: RiskFactors) -> Slopes:
+    def _slopes(self, run: AdjointRun, factors: RiskFactors) -> Slopes:
         """With those of the control variate's own value, which a formula gives."""
         slopes = run.slopes(factors, int(self._samples[run.rows[0]]), bool(self._job.greeks))
         if not run.features.controlled:
@@ -110,7 +112,7 @@ class Sensitivities:
         for row, other in ((1, by_theta), (3, by_equation)):
             greeks[:, row] = np.where(other[1] < greeks[1, row], other, greeks[:, row])
 
-    def _gamma(self, run: Run, k: int) -> Array:
+    def _gamma(self, run: AdjointRun, k: int) -> Array:
         """From the deltas on either side, with what their distance costs."""
         trades, count = self._host.take(run.rows), len(run.features.members)
         asset, samples = trades.asset(k), int(self._samples[run.rows[0]])
@@ -131,7 +133,7 @@ class Sensitivities:
         gamma[1] += size * (np.abs(left + right) / (width * asset.spot) + (step / (width * asset.spot)) ** 2 / 2)
         return gamma
 
-    def _greeks_of(self, run: Run, factors: RiskFactors, slopes: Slopes) -> Array:
+    def _greeks_of(self, run: AdjointRun, factors: RiskFactors, slopes: Slopes) -> Array:
         def total(k: int, name: str) -> Array:
             return slopes.gradient[:, factors.rows[k, name]].sum(axis=1)
 

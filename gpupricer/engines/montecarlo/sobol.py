@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import PATHS
-from gpupricer.backends.numpy_kernels.philox import philox, reverse_bits
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
+from gpupricer.engines.montecarlo.kernels import PATHS
+from gpupricer.engines.montecarlo.numpy_forms.philox import philox, reverse_bits
 from gpupricer.errors import Unsupported, refuse
 
 SCRAMBLES = 16

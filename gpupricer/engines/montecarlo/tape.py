@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.adjoint import EVENTS, Adjoint
-from gpupricer.backends.catalogue import ADJOINT
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import sobol
+from gpupricer.engines.montecarlo.kernels import ADJOINT
+from gpupricer.engines.montecarlo.traced_path import EVENTS, Adjoint
 from gpupricer.methods import MonteCarlo
 
 BATCHES = sobol.SCRAMBLES
@@ -35,7 +35,7 @@ Given = Mapping[Any, Any]
 def trades_at_once(period_sums: int, tables: int, job: Job) -> float:
     """Each has so many sums over its periods, and so many tables. A GPU takes many copies of those to fill."""
     entries = max(PARTS[job.backend.xp is not np][1], 2**17)
-    return job.room / (8 * BATCHES * (4 * period_sums + tables * entries))
+    return job.memory_budget / (8 * BATCHES * (4 * period_sums + tables * entries))
 
 
 @dataclass(frozen=True)

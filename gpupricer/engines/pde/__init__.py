@@ -10,17 +10,17 @@ from functools import partial
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, choose, to_host
-from gpupricer.core.chain_rule import Gradient
-from gpupricer.core.trades import NO_BARRIERS, Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, choose, to_host
+from gpupricer.engines.chain_rule import Gradient
 from gpupricer.engines.engine import Engine, has_room_for_rounding
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.pde import adjoint, forward, greeks
 from gpupricer.engines.pde.plan import Plan, Sharing
 from gpupricer.engines.pieces import in_pieces
+from gpupricer.marketdata import curves
 from gpupricer.methods import PDE
+from gpupricer.trades.batch import NO_BARRIERS, Exercise, Kind, Trades
 
 
 def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) -> Values:

@@ -7,19 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.backends.catalogue import TRANSPOSED
-from gpupricer.core import dupire, local_risk, local_tables
-from gpupricer.core.arrays import Array, chunks, groups, to_host
-from gpupricer.core.chain_rule import Gradient, elasticity_slope
-from gpupricer.core.risk_factors import RiskFactors
-from gpupricer.core.timeline import Timeline, plannable, timeline
-from gpupricer.core.trades import Exercise, Trades
+from gpupricer.base.arrays import Array, chunks, groups, to_host
+from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.engines import gradients
+from gpupricer.engines.chain_rule import Gradient, elasticity_slope
 from gpupricer.engines.pde import one_factor
 from gpupricer.engines.pde.greeks import WIDE_BUMP, repricer
 from gpupricer.engines.pde.grid import Grid
+from gpupricer.engines.pde.kernels import TRANSPOSED
 from gpupricer.engines.pde.plan import Plan
 from gpupricer.engines.refinement import Refined, extrapolated
+from gpupricer.engines.risk_factors import RiskFactors
+from gpupricer.marketdata import local_tables
+from gpupricer.trades.batch import Exercise, Trades
+from gpupricer.volatility import dupire, dupire_adjoint
 
 SLOPES = ("BY_RATE", "BY_CARRY", "BY_VARIANCE", "BY_BETA", "BY_KEEPS", "BY_CASH")
 SMILES_AT_ONCE = 16
@@ -67,7 +68,7 @@ def _by_table(trades: Trades, dates: Timeline, grid: Grid, own: Array, by_nodes:
     shares = np.maximum(np.minimum(late, edges[1:]) - np.maximum(early, edges[:-1]), 0) / (late - early)
     by_rows = shares @ by_nodes.reshape(-1, *by_nodes.shape[2:]).swapaxes(0, 1)
     distance = np.log(np.maximum(to_host(grid.nodes[own]), 1e-300)) - lookup.centre[:, None]
-    return local_risk.at_nodes(by_rows, dupire.place_of(distance, table.width)[:, None])
+    return dupire_adjoint.at_nodes(by_rows, dupire.place_of(distance, table.width)[:, None])
 
 
 def _on_level(plan: Plan, rows: Array, trades: Trades, dates: Timeline, level: int, slower: int = 1) -> list[Array]:

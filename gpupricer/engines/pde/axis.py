@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import PDE
-from gpupricer.core import curves, local_tables
-from gpupricer.core.arrays import Array, is_array, namespace
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, is_array, namespace
+from gpupricer.engines.pde.kernels import PDE
+from gpupricer.marketdata import curves, local_tables
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 NODES_PER_ANGLE = 6
 MOST_BASE_STEPS = 512

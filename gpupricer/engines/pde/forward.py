@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import FORWARD
-from gpupricer.core.arrays import Array, distinct_rows, is_array
-from gpupricer.core.trades import Kind, Trades
+from gpupricer.base.arrays import Array, distinct_rows, is_array
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde import one_factor, two_factor
-from gpupricer.engines.pde.stepping import Scheme
+from gpupricer.engines.pde.kernels import FORWARD
+from gpupricer.engines.pde.stepping import TimeScheme
+from gpupricer.trades.batch import Kind, Trades
 
 
 def orders(kind: Kind, with_greeks: int) -> list[tuple[int, int]]:
@@ -34,7 +34,7 @@ def weights(
     tables: dict[str, Any],
     variances: Array,
     order: tuple[int, int],
-    scheme: Scheme,
+    scheme: TimeScheme,
     job: Job,
 ) -> tuple[Array, Array]:
     """The nodes; and the weight of each, and then of the rebate, in this derivative at each trade's spot."""

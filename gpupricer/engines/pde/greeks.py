@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.timeline import first_dates
-from gpupricer.core.trades import Exercise, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.dates.timeline import first_dates
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Values
 from gpupricer.engines.pde import two_factor
 from gpupricer.engines.pde.plan import Plan
 from gpupricer.engines.refinement import Refined, repriced
+from gpupricer.marketdata import curves
+from gpupricer.trades.batch import Exercise, Trades
 
 WIDE_BUMP, NARROW_BUMP = 0.012, 0.004
 """A wide one drowns float32's noise, and that of a boundary which moves between nodes. A narrow one crosses less."""

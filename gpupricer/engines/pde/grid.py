@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.catalogue import READ_OFF
-from gpupricer.core.arrays import Array
+from gpupricer.base.arrays import Array
 from gpupricer.engines.job import Job
+from gpupricer.engines.pde.kernels import READ_OFF
 
 
 class Grid(NamedTuple):

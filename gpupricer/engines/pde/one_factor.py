@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.records import on_host
-from gpupricer.core import curves, local_tables
-from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.job import DEFAULT_TOL, Job
-from gpupricer.engines.pde.stepping import Scheme
+from gpupricer.engines.pde.kernels import PDE
+from gpupricer.engines.pde.stepping import TimeScheme
+from gpupricer.marketdata import curves, local_tables
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 MOST_INTEREST = 10
 """The rate times the expiry, past which the undiscounted values of a sweep might overflow."""
 
 
-def solvers(trades: Trades, kind: Kind, least_rates: Array, scheme: Scheme, exercise_solver: str) -> Array:
+def solvers(trades: Trades, kind: Kind, least_rates: Array, scheme: TimeScheme, exercise_solver: str) -> Array:
     """The sweep serves what is linear, and Americans that are exercised at one end of the line alone."""
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
@@ -61,9 +61,9 @@ def smiles(trades: Trades, kind: Kind, start: Array, dtype: np.dtype[Any]) -> di
 
 def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -> Array:
     """The fewest explicit steps in which every period is stable and monotone."""
-    from gpupricer.backends.numpy_kernels.line import lay_nodes
-    from gpupricer.backends.numpy_kernels.local_variance import LocalVariance
-    from gpupricer.backends.numpy_kernels.pde import generator
+    from gpupricer.engines.pde.numpy_forms.line import lay_nodes
+    from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
+    from gpupricer.engines.pde.numpy_forms.pde import generator
 
     xp, trades, tables = trades.xp, trades.moved_to(np), {name: on_host(table) for name, table in tables.items()}
     nodes, periods = lay_nodes(tables["contracts"], tables["pieces"], size), tables["periods"]
@@ -103,7 +103,7 @@ def _jump_arguments(trades: Trades, kind: Kind, job: Job) -> dict[str, Any]:
 
 
 def run(
-    trades: Trades, kind: Kind, tables: dict[str, Any], solver: int, frames: int, worth: float, job: Job
+    trades: Trades, kind: Kind, tables: dict[str, Any], solver: int, frames: int, trades_done: float, job: Job
 ) -> tuple[Array, Array, Array]:
     """The nodes, the values with an axis of one variance, and where the solver did not converge."""
     size, dtype = int(tables["style"]["size"][0]), job.dtype
@@ -124,7 +124,7 @@ def run(
         + size
         + jump_scratch
         + local_scratch(kind, size),
-        worth=worth,
+        trades_done=trades_done,
         layout={"width": size - 2, "suits_registers": sweeps and not tables["style"]["recording"][0]},
         models=PDE.records(
             "Model",

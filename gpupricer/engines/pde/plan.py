@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.catalogue import PDE
 from gpupricer.backends.kernel import FLOAT32, FLOAT64
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array, as_column, chunks, groups
-from gpupricer.core.fields import CURVES
-from gpupricer.core.timeline import first_dates, most_periods, plannable, timeline
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array, as_column, chunks, groups
+from gpupricer.base.fields import CURVES
+from gpupricer.dates.timeline import first_dates, most_periods, plannable, timeline
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde import forward, one_factor, stepping, two_factor
 from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.grid import Grid
+from gpupricer.engines.pde.kernels import PDE
 from gpupricer.engines.refinement import Convergence, Refined, refine
 from gpupricer.errors import InvalidInput, Unsupported, refuse
+from gpupricer.marketdata import curves
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 SMOOTH = Convergence(ratio=4, memory=0.2, fewest_levels=3)
 PLANE = SMOOTH._replace(caution=0.75)
@@ -276,7 +276,9 @@ class Plan:
                 blocks = max(steps // LOCAL_STEPS[self.is_given], blocks)
             stages = stepping.stages(self.scheme, kind, steps, blocks, job.dtype)
             frames = periods * (1 + int(stages["steps"].sum())) if recording else 2 * levels + 2
-            at_once = min(max(job.room / (8 * size * frames), 8 if recording else 16), most_periods(problems) / periods)
+            at_once = min(
+                max(job.memory_budget / (8 * size * frames), 8 if recording else 16), most_periods(problems) / periods
+            )
             for rows in chunks(numbers[alike], at_once):
                 part = problems.take(rows)
                 style = PDE.records(
@@ -301,11 +303,17 @@ class Plan:
                 yield _Launch(part, rows, tables, variances, solver, job)
 
     def grids(
-        self, problems: Trades, numbers: Array, level: int, slower: int = 1, worth: float = 0, recording: bool = False
+        self,
+        problems: Trades,
+        numbers: Array,
+        level: int,
+        slower: int = 1,
+        trades_done: float = 0,
+        recording: bool = False,
     ) -> Iterator[Grid]:
         for part, rows, tables, variances, solver, job in self._launches(problems, numbers, level, slower, recording):
             frames = len(rows) * (tables["periods"].shape[1] * (1 + int(tables["stages"]["steps"].sum()))) ** recording
-            share, failed = worth * len(rows) / len(numbers), part.xp.zeros(len(rows), bool)
+            share, failed = trades_done * len(rows) / len(numbers), part.xp.zeros(len(rows), bool)
             if plane := self.kind.model.plane:
                 nodes, values = two_factor.run(plane(part), tables, variances, self.scheme, frames, share, job)
             else:
@@ -324,7 +332,7 @@ class Plan:
         found = np.flatnonzero(local[self.place[rows]] >= 0)
         return found, local[self.place[rows[found]]]
 
-    def _read(self, problems: Trades, rows: Array, level: int, slower: int, worth: float) -> Array:
+    def _read(self, problems: Trades, rows: Array, level: int, slower: int, trades_done: float) -> Array:
         result, numbers = problems.xp.zeros((9 if self.is_plane else 3, len(rows))), np.bincount(self.place[rows])
         if self.sharing is Sharing.STRIKES:
             for part, solved, tables, variances, _, job in self._launches(
@@ -337,7 +345,7 @@ class Plan:
                     result[3 * m + n, found] = forward.paid(served, own, *solution)
             return result
         v0 = self.kind.model.first_variance(self.trades) if self.is_plane else self.trades.spot
-        for grid in self.grids(problems, np.flatnonzero(numbers), level, slower, worth):
+        for grid in self.grids(problems, np.flatnonzero(numbers), level, slower, trades_done):
             found, own = self.served(rows, grid.problems)
             mine = rows[found]
             result[:, found] = grid.read(own, self.trades.spot[mine], v0[mine], self.job)
@@ -347,8 +355,8 @@ class Plan:
 
     def solve(self, rows: Array, level: int, problems: Trades | None = None) -> Array:
         """These trades' values and derivatives, with an error of second order in the level's steps."""
-        worth = 0 if problems else len(rows) * (1 if self.is_given else 0.2)
-        values = self._read(problems or self.problems, rows, level, 1, worth)
+        trades_done = 0 if problems else len(rows) * (1 if self.is_given else 0.2)
+        values = self._read(problems or self.problems, rows, level, 1, trades_done)
         if self.scheme.order == 1 and self.time_growth == 2 and not self.is_given:
             values = 2 * self._read(problems or self.problems, rows, level, 2, 0) - values
         return values

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends.catalogue import PDE
-from gpupricer.core.arrays import Array
-from gpupricer.core.trades import Exercise, Kind, Trades
+from gpupricer.base.arrays import Array
+from gpupricer.engines.pde.kernels import PDE
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import ADI_SCHEMES, LINE_SCHEMES
 from gpupricer.methods import PDE as Method
+from gpupricer.trades.batch import Exercise, Kind, Trades
 
 DAMPED_STEPS = 4
 """Rannacher's start: this many implicit steps stand in for the first."""
 
 
-class Scheme(NamedTuple):
+class TimeScheme(NamedTuple):
     implicitness: float
     order: int
     """In time."""
@@ -30,12 +30,12 @@ class Scheme(NamedTuple):
 
 
 SCHEMES = {
-    "crank_nicolson": Scheme(1 / 2, 2),
-    "implicit": Scheme(1, 1),
-    "explicit": Scheme(0, 1),
-    "hundsdorfer_verwer": Scheme(1 / 2 + math.sqrt(3) / 6, 2, (1 / 2, 1 / 2, 1)),
-    "craig_sneyd": Scheme(1 / 3, 2, (1 / 2, 1 / 6, 0)),
-    "douglas": Scheme(1 / 2, 1),
+    "crank_nicolson": TimeScheme(1 / 2, 2),
+    "implicit": TimeScheme(1, 1),
+    "explicit": TimeScheme(0, 1),
+    "hundsdorfer_verwer": TimeScheme(1 / 2 + math.sqrt(3) / 6, 2, (1 / 2, 1 / 2, 1)),
+    "craig_sneyd": TimeScheme(1 / 3, 2, (1 / 2, 1 / 6, 0)),
+    "douglas": TimeScheme(1 / 2, 1),
 }
 
 
@@ -44,7 +44,7 @@ def has_corner(kind: Kind, method: Method) -> bool:
     return bool(kind.model.plane and kind.european and kind.barriers and not kind.discrete and not method.has_size)
 
 
-def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
+def chosen(trades: Trades, kind: Kind, method: Method) -> TimeScheme:
     """Only the implicit scheme is monotone at any step, so it is the default for a band of volatilities."""
     offered = ADI_SCHEMES if kind.model.plane else LINE_SCHEMES
     message = None
@@ -61,12 +61,12 @@ def chosen(trades: Trades, kind: Kind, method: Method) -> Scheme:
     return scheme
 
 
-def needs_small_steps(scheme: Scheme, kind: Kind) -> bool:
+def needs_small_steps(scheme: TimeScheme, kind: Kind) -> bool:
     """Whether the explicit part must be monotone: for stability, or to reach the viscosity solution."""
     return scheme.implicitness == 0 or (bool(kind.model.band) and scheme.implicitness < 1)
 
 
-def stages(scheme: Scheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
+def stages(scheme: TimeScheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
     """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: steps then grow to match."""
     is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.digital
     is_graded = (is_rough or kind.model.band) and not needs_small_steps(scheme, kind)

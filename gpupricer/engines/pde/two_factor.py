@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.catalogue import ADI
 from gpupricer.backends.kernel import Kernel
-from gpupricer.core import curves
-from gpupricer.core.arrays import Array
-from gpupricer.core.dynamics import SquareRoot
-from gpupricer.core.trades import Trades
+from gpupricer.base.arrays import Array
 from gpupricer.engines.job import Job
-from gpupricer.engines.pde.stepping import Scheme
+from gpupricer.engines.pde.kernels import ADI
+from gpupricer.engines.pde.stepping import TimeScheme
+from gpupricer.marketdata import curves
+from gpupricer.models.interface import SquareRoot
+from gpupricer.trades.batch import Trades
 
 
 def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
@@ -49,14 +49,20 @@ def scratch(kernel: Kernel, size: int, levels: int) -> int:
     return shared + (lines + planes * levels) * size
 
 
-def correction(scheme: Scheme, job: Job) -> Array:
+def correction(scheme: TimeScheme, job: Job) -> Array:
     return ADI.records(
         "Correction", 1, job.dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))
     )
 
 
 def run(
-    model: SquareRoot, tables: dict[str, Any], variances: Array, scheme: Scheme, frames: int, worth: float, job: Job
+    model: SquareRoot,
+    tables: dict[str, Any],
+    variances: Array,
+    scheme: TimeScheme,
+    frames: int,
+    trades_done: float,
+    job: Job,
 ) -> tuple[Array, Array]:
     """The spot nodes and the planes of values."""
     size, levels, dtype = int(tables["style"]["size"][0]), variances.shape[1], job.dtype
@@ -68,7 +74,7 @@ def run(
         len(variances),
         cost=4 * size * levels * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
         scratch=scratch(ADI, size, levels),
-        worth=worth,
+        trades_done=trades_done,
         layout={"shared": tile * on_chip},
         on_chip=on_chip,
         variances=level_weights(model, variances, job),

@@ -1,1 +1,0 @@
-"""Each kernel in NumPy, with the same arguments and the same results."""

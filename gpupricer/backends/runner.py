@@ -1,0 +1,62 @@
+"""Launches kernels on a backend, and reports their progress."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.backends.kernel import FLOAT64, Backend, Launch, Variant
+from gpupricer.base.arrays import Array, to_host
+
+
+class Progress:
+    """Tells `report(done, total)` how many trades are done, in fractions. It never goes back or past the end."""
+
+    def __init__(self, report: Callable[[float, int], None], total: int) -> None:
+        self._report, self._total, self._done, self._limit = report, total, 0.0, 0
+
+    def begin(self, trades: int) -> None:
+        self._limit = min(self._limit + trades, self._total)
+
+    def advance(self, trades: float) -> None:
+        self._done = min(self._done + trades, self._limit)
+        self._report(self._done, self._total)
+
+
+@dataclass(slots=True)
+class Runner:
+    """A backend, with the settings of a call that its launches need."""
+
+    backend: Backend
+    threads: int
+    dtype: np.dtype[Any] = FLOAT64
+    progress: Progress | None = None
+    memory_divisor: int = 1
+    """It doubles after each out-of-memory error, which shrinks the chunks."""
+
+    @property
+    def memory_budget(self) -> int:
+        """The bytes that the buffers of one launch may take."""
+        return self.backend.memory_budget() // self.memory_divisor
+
+    def run(
+        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0, trades_done: float = 0,
+        layout: Mapping[str, Any] | None = None, **arguments: Any,
+    ) -> None:  # fmt: skip
+        """Launch a kernel on so many items. The launch adds `trades_done` to the progress, and `layout` is for a GPU."""
+        progress = self.progress
+        on_slice = (lambda share: progress.advance(trades_done * share)) if progress else None
+        self.backend.run(
+            Launch(variant, items, arguments, cost, scratch, self.threads, on_slice, spread, **layout or {})
+        )
+
+    def empty(self, shape: Any, dtype: np.dtype[Any] = FLOAT64) -> Array:
+        return self.backend.empty(shape, dtype)
+
+    def fetch(self, output: Array) -> Array:
+        """Return a kernel's output on the host, in float64."""
+        with self.backend.reporting_faults():
+            return to_host(output).astype(np.float64, copy=False)

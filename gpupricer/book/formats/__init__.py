@@ -1,0 +1,1 @@
+"""From bytes to cells, and from result tables to bytes."""

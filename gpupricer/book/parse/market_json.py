@@ -1,0 +1,176 @@
+"""The JSON files of `calibrate --save` and `surface --save`. docs/markets.md gives their format."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import warnings
+from collections import Counter
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gpupricer.base import checks
+from gpupricer.base.fields import FIELDS, PERCENT_FROM, Unit
+from gpupricer.book.parse.market_entry import MODEL_NAMES, Entry, warn_if_stale
+from gpupricer.book.schema import symbols
+from gpupricer.dates.calendar import Calendar, Moment, parse_moment
+from gpupricer.errors import InvalidInput
+from gpupricer.fitting import last_quoted
+from gpupricer.marketdata.values import CashDividend, Curve, Market, ProportionalDividend
+from gpupricer.models import MODELS, Model
+from gpupricer.volatility.surface import Surface
+
+FORMAT, VERSION = "gpupricer market", 1
+_FILE_KEYS = ("format", "version", "as_of", "day_count", "underlyings")
+_KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model")
+
+
+def _plain(value: Any) -> Any:
+    return {"times": value.times.tolist(), "values": value.values.tolist()} if isinstance(value, Curve) else value
+
+
+def written(market: Market, fitted: Surface | Model) -> dict[str, Any]:
+    """Return one underlying's fit as the JSON object that holds it."""
+    entry = {name: _plain(getattr(market, name)) for name in ("spot", "rate", "dividend_yield", "future")}
+    entry["dividends"] = [vars(dividend) for dividend in market.dividends]
+    if isinstance(fitted, Surface):
+        return entry | {"surface": {name: getattr(fitted, name).tolist() for name in ("expiries", "strikes", "vols")}}
+    name = next(model.name for model in MODELS if isinstance(fitted, model.value_class))
+    return entry | {"model": {"name": name, **vars(fitted)}}
+
+
+def check_name(path: Path) -> None:
+    if path.suffix.lower() != ".json":
+        raise InvalidInput(f"save is {str(path)!r}, but its name must end in .json")
+
+
+def dumped(underlyings: Mapping[str, Any], as_of: Moment, calendar: Calendar) -> bytes:
+    """Return the content of a file that holds these objects, by name."""
+    values = FORMAT, VERSION, str(as_of).replace(" ", "T"), calendar.day_count, underlyings
+    return json.dumps(dict(zip(_FILE_KEYS, values, strict=True)), allow_nan=False).encode() + b"\n"
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in pairs).most_common(1):
+        if count > 1:
+            raise InvalidInput(f"it has the key {name!r} twice in one object")
+    return dict(pairs)
+
+
+def _check_keys(given: Collection[str], known: Collection[str], place: str) -> None:
+    """Refuse a key that is a known one misspelt, and warn of any other."""
+    for name in (name for name in given if name not in known):
+        meant = difflib.get_close_matches(name.lower(), [each for each in known if each not in given], 1, 0.7)
+        if meant := meant or [each for each in known if each not in given and name.lower() in each.split("_")]:
+            raise InvalidInput(f"{place} has the key {name!r}: is {meant[0]!r} meant?")
+        warnings.warn(f"{place} has the key {name!r}, which is not read: the keys are {', '.join(known)}", stacklevel=2)
+
+
+def _warn_of_percentages(entry: Entry, place: str) -> None:
+    """A fit may have a wild rate up to its first expiry, so a curve is judged by its middle."""
+    values = {name: entry.get(name) for name in ("rate", "dividend_yield", "vol")} | {"vols": entry.get("surface")}
+    for name, value in values.items():
+        levels: Any = getattr(value, "values", getattr(value, "vols", value))
+        typical = 0 if value is None else np.median(np.abs(levels))
+        if typical >= PERCENT_FROM[FIELDS[name].unit if name in FIELDS else Unit.VOL] and "beta" not in entry:
+            warnings.warn(
+                f"{place} has about {typical:g} for {name}, which is read as {100 * typical:g}%: "
+                f"for {typical:g}%, write {typical / 100:g}",
+                stacklevel=2,
+            )
+
+
+def _entry(given: Mapping[str, Any], place: str) -> Entry:
+    """Return one underlying's data, which the value classes check. Its dividends count from the file's date."""
+    _check_keys(given, _KEYS, place)
+    rates = {
+        name: Curve(**value) if isinstance(value := given.get(name, 0.0), dict) else value
+        for name in ("rate", "dividend_yield")
+    }
+    dividends = [
+        (CashDividend if "amount" in each else ProportionalDividend)(**each) for each in given.get("dividends", ())
+    ]
+    market = Market(given["spot"], **rates, dividends=dividends, future=given.get("future", False))
+    rows = [(each.time, vars(each).get("amount", 0), vars(each).get("fraction", 0)) for each in dividends]
+    entry = vars(market) | {"dividends": np.array(rows, float).reshape(-1, 3)}
+    if "rate" not in given:
+        del entry["rate"]
+    if "model" in given:
+        fields, known = dict(given["model"]), {model.name: model for model in MODELS if model.search}
+        checks.one_of("the model's name", name := fields.pop("name"), tuple(known))
+        entry |= vars(known[name].value_class(**fields))
+    for name in (name for name, value in entry.items() if name != "dividends" and np.ndim(value)):
+        raise InvalidInput(f"{name} is a list, but must be a number")
+    if "surface" in given:
+        surface = Surface._fitted(**given["surface"])
+        entry |= {"surface": surface, "fitted_spot": market.spot, "last_quoted": last_quoted(surface)}
+        entry["usual_model"] = next(model.code for model in MODELS if model.is_local)
+    if not dividends and (isinstance(market.dividend_yield, Curve) or market.dividend_yield):
+        entry["has_forwards"] = True
+    _warn_of_percentages(entry, place)
+    return entry
+
+
+def is_json(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return path.suffix.lower() == ".json"
+    with path.open("rb") as file:
+        return file.read(64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+
+
+class SavedFits:
+    """A file of saved fits. On another date, curves and surfaces keep their times to run, and dividends their dates."""
+
+    has_currencies = False
+
+    def __init__(self, path: Path, calendar: Calendar) -> None:
+        self._path, self._calendar, self._has_warned = path, calendar, False
+        saved = self._parsed()
+        try:
+            _check_keys(saved, _FILE_KEYS, f"the market {path}")
+            if saved["day_count"] != calendar.day_count:
+                raise InvalidInput(f"its times are in {saved['day_count']}: give --day-count {saved['day_count']}")
+            if (as_of := parse_moment(saved["as_of"], set)) is None:
+                raise InvalidInput(f"as_of is {saved['as_of']!r}, but must be a date")
+            self.as_of, self.underlyings = as_of, dict(saved["underlyings"].items())
+            entries = [_entry(given, f"{name or 'the fit'} in {path}") for name, given in self.underlyings.items()]
+        except KeyError as error:
+            raise InvalidInput(f"it lacks {error}") from None
+        except InvalidInput:
+            raise
+        except (TypeError, AttributeError, ValueError) as error:
+            raise InvalidInput(f"it is damaged ({error})") from None
+        self.names = symbols.keys(pl.Series(list(self.underlyings), dtype=pl.String)).to_list()
+        self._entries = dict(zip(self.names, entries, strict=True))
+        for key, count in Counter(self.names).items():
+            if count > 1:
+                faults = dict.fromkeys((*_KEYS, *MODEL_NAMES), f"{path} lists it twice")
+                self._entries[key] = {"faults": faults}
+
+    def _parsed(self) -> dict[str, Any]:
+        try:
+            saved = json.loads(self._path.read_bytes(), object_pairs_hook=_without_repeats)
+        except InvalidInput:
+            raise
+        except OSError as error:
+            raise InvalidInput(f"it cannot be read: {error.strerror or error}") from None
+        except (ValueError, RecursionError) as error:
+            raise InvalidInput(f"it is not JSON, or is cut short ({error})") from None
+        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+            raise InvalidInput("it is not a file that `calibrate --save` or `surface --save` wrote")
+        if (version := saved.get("version")) != VERSION:
+            raise InvalidInput(f"its format version is {version!r}, but this release reads {VERSION}: upgrade")
+        return saved
+
+    def on(self, start: Moment) -> dict[str, Entry]:
+        self._has_warned = self._has_warned or warn_if_stale(str(self._path), self.as_of.day, start)
+        passed = float(self._calendar.years(Moment(self.as_of.day), Moment(start.day)))
+        passed += np.nan_to_num(start.time - np.nan_to_num(self.as_of.time)) / self._calendar.days_in_year
+        return {
+            key: entry | ({"dividends": entry["dividends"] - [passed, 0, 0]} if "dividends" in entry else {})
+            for key, entry in self._entries.items()
+        }

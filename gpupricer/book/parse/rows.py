@@ -1,0 +1,195 @@
+"""A chunk of a book, with its sound rows as trades."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array
+from gpupricer.base.fields import PERCENT_FROM, Unit
+from gpupricer.book.parse.cells import Cells
+from gpupricer.book.parse.given_forwards import GivenForwards
+from gpupricer.book.parse.market_sources import MarketSources
+from gpupricer.book.parse.market_terms import NO_VOL, warn_of_blanks
+from gpupricer.book.parse.other_assets import OtherAssets, trades_of, with_surfaces
+from gpupricer.book.parse.terms import ContractCells
+from gpupricer.book.schema import currencies, numbers, symbols, words
+from gpupricer.book.schema.source import HIDDEN
+from gpupricer.contracts.asian import with_fixings
+from gpupricer.contracts.forward_start import starting_later
+from gpupricer.dates.calendar import Moment
+from gpupricer.quotes import parity
+from gpupricer.quotes.market_quotes import Quotes
+from gpupricer.trades.batch import Trades
+
+IMPLIED = tuple(HIDDEN + name for name in ("implied spot", "forward", "discount"))
+"""The columns that put-call parity has filled, once the whole book is read."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    frame: pl.DataFrame
+    """The book's own columns."""
+    terms: list[pl.Series]
+    """Columns for the fields that it holds in some other way."""
+    ids: pl.Series
+    """Each row's id or else its symbol, or null."""
+    trades: Trades
+    places: Array
+    """Each trade's row in the frame."""
+    is_past: Array
+    """Rows that are sound, but whose expiry date has gone."""
+    messages: dict[int, str]
+    """For each invalid row."""
+    currency: pl.Series | None
+    """Of each row's amounts, or None if the book and its market name no currency."""
+    gaps: dict[int, str]
+    """For each sound row that has no quote."""
+    units: Array
+    """The quantity times the multiplier, and below 0 for a sale. This and the rest have a value for each trade."""
+    quotes: Quotes
+    start: Moment
+    underlying: pl.Series | None
+
+
+def _quantities(cells: Cells) -> Any:
+    """Return each row's quantity. Where that is blank, it is the long quantity less the short."""
+    quantity, has_own = cells.number("quantity", checks.FINITE, 1.0), cells.filled("quantity")
+    long, short = (cells.number(f"{way}_quantity", checks.FINITE, 0.0) for way in ("long", "short"))
+    if not (has_sides := cells.filled("long_quantity") | cells.filled("short_quantity")).any():
+        warn_of_blanks(cells, "quantity", "1")
+        return quantity
+    net = long - np.abs(short)  # a short position may show its sign too
+    cells.reject(~has_own & ~has_sides, "quantity", "and so are the long and the short quantity")
+    if (has_own & (net != 0) & (net != quantity) & ~cells.is_bad).any():
+        warnings.warn(f"{cells.fields['quantity']!r} is used where it is not long less short", stacklevel=2)
+    return np.where(has_own, quantity, net)
+
+
+def _currencies(cells: Cells, terms: ContractCells, markets: MarketSources | None) -> pl.Series | None:
+    """A pair is priced in its second currency. Otherwise a row's own cell comes before the market's."""
+    found = [currencies.of_pairs(cells.frame[name]) for name in filter(None, [cells.layout.pair_column])]
+    found += [currencies.codes(cells.column("currency"))] if "currency" in cells.fields else []
+    if markets and markets.has_currencies:
+        found.append(
+            pl.Series([entry.get("currency") for entry in terms.joined.entries], dtype=pl.String)[terms.joined.place]
+        )
+    return reduce(pl.Series.fill_null, found).alias("currency") if found else None
+
+
+def _units(cells: Cells) -> Any:
+    quantity, side = _quantities(cells), cells.word("side", words.SIDES, 1.0)
+    multiplier = cells.number("multiplier", checks.POSITIVE, 1.0)
+    for field, default in (("side", "a purchase"), ("multiplier", "1")):
+        warn_of_blanks(cells, field, default)
+    if (cells.filled("side") & (side > 0) & (quantity < 0)).any():
+        warnings.warn("a purchase of a negative quantity is taken as a sale", stacklevel=2)
+    return np.where(side < 0, -np.abs(quantity), quantity) * multiplier  # a sale may show its sign twice
+
+
+def _quotes(cells: Cells) -> tuple[Quotes, dict[int, str]]:
+    """And why each row that has no quote has none."""
+
+    def column(field: str, **options: Any) -> Array:
+        return np.full(cells.size, cells.number(field, checks.FINITE, **options))
+
+    price, bid, ask, layout = column("market_price"), column("bid"), column("ask"), cells.layout
+    vol = column("vol", percent_from=PERCENT_FROM[Unit.VOL]) if layout.quoted else price * np.nan
+    if layout.is_vendors("market_price"):
+        price[price == 0] = np.nan  # no trade
+    elif "market_price" in cells.fields and "bid" not in cells.fields and layout.quoted:
+        cells.reject(~cells.filled("market_price"), "market_price", "but is required")
+    price = np.where(np.isnan(price) & (bid > 0) & (bid <= ask), np.round((bid + ask) / 2, 12), price)
+    vol[vol < NO_VOL] = np.nan
+
+    def reason(row: int) -> str:
+        if bid[row] > ask[row] > 0:
+            return f"the bid, {bid[row]:.10g}, is above the ask, {ask[row]:.10g}"
+        if bid[row] > 0 or ask[row] > 0:
+            return f"there is no {'ask' if bid[row] > 0 else 'bid'}, and one side alone has no mid"
+        return "there is no quote"
+
+    gaps = np.flatnonzero(np.isnan(price) & np.isnan(vol) & ~cells.is_bad).tolist()
+    return Quotes(price, bid, ask, vol), {row: reason(row) for row in gaps}
+
+
+def _shown_terms(cells: Cells, terms: ContractCells, quotes: Quotes) -> list[pl.Series]:
+    """The output says what was priced: what is set or found elsewhere, and a vendor's quote in the book's words."""
+    layout, frame = cells.layout, cells.frame
+    shown = {field: frame[name] for field, name in layout.fields.items() if name.startswith(HIDDEN)}
+    is_chain = layout.quoted and not layout.is_own
+    if is_chain and not layout.is_plain("right"):
+        sign = pl.Series(np.broadcast_to(terms.get("sign"), cells.size))
+        shown["right"] = sign.replace_strict([1.0, -1.0], ["call", "put"], default=None, return_dtype=pl.String)
+    if layout.strike_unit != 1 or (is_chain and not layout.is_plain("strike")):
+        shown["strike"] = pl.Series(np.broadcast_to(terms.get("strike"), cells.size), nan_to_null=True)
+    if is_chain and "vol" not in layout.fields and layout.fields.get("market_price") != "market_price":
+        shown["market_price"] = pl.Series(quotes.price, nan_to_null=True)
+    for name, column in zip(("spot", "forward", "discount"), IMPLIED, strict=True):
+        if column in frame.columns and name not in layout.fields:
+            shown[name] = frame[column]
+    first = ("underlying", "right", "strike", "expiry")
+    return [shown[name].alias(name) for name in dict.fromkeys((*first, *shown)) if name in shown]
+
+
+def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
+    terms, layout, frame = ContractCells(cells), cells.layout, cells.frame
+    is_past = terms.basics(markets)
+    implied = [frame[name].to_numpy() for name in IMPLIED if name in frame.columns]
+    if implied:
+        terms.columns["spot"] = implied[0]
+    if not layout.quoted:
+        terms.model()
+    terms.exercise()
+    terms.payoff()
+    terms.barriers()
+    surfaces = terms.surfaces(terms.is_plain())
+    further = OtherAssets(terms, markets) if layout.may_have_several_assets and not layout.quoted else None
+    forwards = GivenForwards(cells) if {"forward", "discount"} & set(cells.fields) else None
+    units, gaps = _units(cells), dict[int, str]()
+    quotes = Quotes(*np.broadcast_to(np.nan, (4, cells.size)))
+    if layout.reads_quotes:
+        quotes, gaps = _quotes(cells)
+    if implied:
+        cells.mark(np.isnan(implied[1]) & ~is_past, lambda _: parity.NO_PAIRS)
+
+    places = np.flatnonzero(~(cells.is_bad | is_past))
+    own = slice(None) if places.size == cells.size else places
+    trades, underlying = trades_of(terms, own, places.size), None
+    if implied:
+        trades = parity.on_forwards(trades, implied[1][own], implied[2][own])
+    trades = forwards.applied(trades, own) if forwards else trades
+    if implied or not layout.reading.imply_forwards:
+        trades = with_surfaces(trades, surfaces, own, cells.size)
+    trades = further.joined(trades, own) if further else trades
+    if terms.fixes_today.any():
+        trades = trades.replace(**with_fixings(trades, 1.0 * terms.fixes_today[own]))
+    for payoff, here in trades.payoffs() if terms.looks_back_today.any() and trades.size else ():
+        if payoff.extreme and payoff.passing:
+            trades = trades.replace_where(here, **payoff.passing(trades))
+    trades = starting_later(trades)
+    if "underlying" in cells.fields:
+        underlying = symbols.underlyings(numbers.tidy(cells.column("underlying").gather(places)))
+    units, *start = (np.broadcast_to(column, cells.size)[own] for column in (units, *cells.start))
+    name = cells.fields.get("id") or cells.fields.get("symbol")
+    return Rows(
+        pl.DataFrame([frame[name] for name in layout.names]),
+        _shown_terms(cells, terms, quotes),
+        frame[name] if name else pl.repeat(None, cells.size, dtype=pl.String, eager=True),
+        trades,
+        places,
+        is_past & ~cells.is_bad,
+        cells.messages,
+        _currencies(cells, terms, markets),
+        gaps,
+        units,
+        quotes.take(own),
+        Moment(*start),
+        underlying,
+    )

@@ -1,0 +1,317 @@
+"""Reads the terms of a chunk's contracts, and marks each row whose terms do not hold together."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array
+from gpupricer.base.fields import DEFAULTS, FIXINGS
+from gpupricer.book.parse import schedules, settlement, unsupported_terms
+from gpupricer.book.parse.market_terms import MarketCells
+from gpupricer.book.schema import numbers, words
+from gpupricer.book.schema.words import DOWN, IN, OUT, UP
+from gpupricer.contracts import PAYOFFS
+from gpupricer.contracts.asian import AVERAGE_STRIKE, GEOMETRIC_STRIKE
+from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.contracts.forward_start import FORWARD_START
+from gpupricer.contracts.lookback import FLOATING_STRIKE
+from gpupricer.contracts.option import MOST_STRIKE_SHARE
+from gpupricer.trades.batch import SAME_DATE, Exercise, Lists, On
+
+if TYPE_CHECKING:
+    from gpupricer.book.parse.market_sources import MarketSources
+
+NAMED_PAYOFFS = [payoff for payoff in PAYOFFS if payoff is not FORWARD_START]
+_PAYOFF_FIELDS = tuple(
+    dict.fromkeys(field for payoff in PAYOFFS for field in payoff.fields if field.headers is not None)
+)
+
+
+def _latest(numbers: Array, lists: Lists) -> Array:
+    """The last time in each row's list, or −∞ if it has none."""
+    last = np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
+    return np.append(lists.entries[:, 0], -np.inf)[last][numbers.astype(np.int64)]
+
+
+class ContractCells(MarketCells):
+    past_calls: Any = 0
+    fixes_today: Any = np.False_
+    """Where an Asian's average is still to take today's spot."""
+    looks_back_today: Any = np.False_
+    """Where today is one of a lookback's dates."""
+
+    def _valuation(self) -> None:
+        cells = self.cells
+        if "quote_date" in cells.fields:
+            found = cells.notation("quote_date").times(cells.column("quote_date"))
+            is_missing = np.isnan(np.broadcast_to(found.moments.day, cells.size))
+            cells.reject(is_missing, "quote_date", lambda row: found.reasons.get(row, "but must be a date"))
+            cells.start = found.moments
+
+    def _expiry(self) -> Array:
+        cells, calendar = self.cells, self.cells.layout.reading.calendar
+        if not {"expiry", "days_to_expiry"} & set(cells.fields):
+            cells.reject(~self.is_autocallable, "expiry", "but is required")
+            return np.full(cells.size, np.nan)
+        if "expiry" not in cells.fields:
+            text = numbers.tidy(cells.column("days_to_expiry")).str.replace(r"(?i) ?d(ays?)?$", "")
+            days = cells.notation("days_to_expiry").numbers(text).values
+            cells.reject(~np.isfinite(days), "days_to_expiry", "but must be a count of days")
+            return days / calendar.days_in_year
+        found = cells.notation("expiry").times(cells.parsed("expiry"))
+        expiry = found._replace(moments=settlement.with_opening_times(cells, found.moments)).years_from(
+            cells.start, calendar
+        )
+        self._check_years_to_run(expiry)
+        cells.reject(
+            np.isnan(expiry) & (cells.filled("expiry") | ~self.is_autocallable),
+            "expiry",
+            lambda row: found.reasons.get(row, "but is required"),
+        )
+        cells.reject((expiry < 0) & ~found.is_dated, "expiry", "but must be 0 or more")
+        if ((found.moments.day == cells.start.day) & np.isnan(cells.start.time)).any():
+            warnings.warn(
+                "some trades expire on the valuation date, and are worth just their payoff: to count the hours left, "
+                "give a time of day, as in --as-of 2027-01-04T10:30",
+                stacklevel=2,
+            )
+        return expiry
+
+    def _check_years_to_run(self, expiry: Array) -> None:
+        """A column of years beside the expiry's date must agree with it, but for the day count."""
+        cells, name = self.cells, self.cells.layout.years_column
+        if name is not None:
+            years = cells.notation("expiry").numbers(cells.frame[name]).values
+            cells.reject(
+                np.abs(years - np.maximum(expiry, 0)) > 0.02 * expiry + 0.012,
+                "expiry",
+                lambda row: (
+                    f"which is {expiry[row]:.4g} years away, but {name} is {years[row]:g}: check --as-of, "
+                    "or choose with --column expiry=HEADER"
+                ),
+            )
+
+    def basics(self, markets: MarketSources | None) -> Array:
+        """Returns where the expiry is a date in the past."""
+        cells, layout = self.cells, self.cells.layout
+        for field in filter(layout.is_in_symbol, ("right", "strike", "expiry")):
+            cells.reject(~cells.filled(field), "symbol", "which is no option's symbol")
+        if "payoff" in cells.fields:
+            self.columns["payoff"] = cells.word("payoff", {each.name: each.code for each in NAMED_PAYOFFS}, 0.0)
+        for name in ("sign", "on", "foreign"):
+            self.read(name)
+        if "strike" in cells.fields:
+            self.columns["strike"] = cells.number(
+                "strike", checks.FINITE if "on" in cells.fields else checks.NON_NEGATIVE
+            )
+            cells.reject((self.get("strike") < 0) & (self.get("on") != On.BASKET), "strike", "but must be 0 or more")
+        if layout.strike_unit != 1:
+            self.columns["strike"] = self.columns["strike"] / layout.strike_unit
+        self._valuation()
+        self.columns["expiry"] = self._expiry()
+        for field in ("right", "strike"):
+            cells.reject(~cells.filled(field) & ~self.is_autocallable, field, "but is required")
+        self._call_dates()
+        unsupported_terms.check(cells, layout.unread, self.get("expiry"))
+        cells.reject(
+            self.may_be_several & layout.quoted,
+            "on" if "on" in cells.fields else "payoff",
+            "which has no one volatility",
+        )
+        self.market(markets.joined(cells, self.may_be_several) if markets else None)
+        return self.get("expiry") < 0
+
+    @property
+    def is_autocallable(self) -> Any:
+        return self.get("payoff") == AUTOCALLABLE.code
+
+    @property
+    def may_be_several(self) -> Any:
+        return self.is_autocallable | (self.get("on") > 0)
+
+    def _call_dates(self) -> None:
+        """An autocallable's last is its expiry. One that is in a book has not been called."""
+        cells, is_note, given = self.cells, self.is_autocallable, self.get("expiry")
+        cells.reject(is_note != cells.filled("call_times"), "call_times", "but they go with the payoff autocallable")
+        if not is_note.any():
+            return
+        self.columns["expiry"] = np.where(is_note, np.inf, given)
+        self.past_calls = self._schedule("call_times")[0]
+        for field in ("strike", "on", "exercise_times", "lower_barrier", "upper_barrier"):
+            is_idle = self.get("strike") != 0 if field == "strike" else np.True_
+            cells.reject(is_note & cells.filled(field) & is_idle, field, "but an autocallable has none: leave it blank")
+        numbers, lists = np.zeros(cells.size), self.lists.pop("call_times", None)
+        if lists is not None:
+            numbers, lists = schedules.with_call_barriers(cells, self.get("call_times") * is_note, lists)
+        self.columns.pop("call_times", None)
+        self.keep_list("call_times", numbers, lists)
+        last = lists.entries[lists.starts + lists.counts - 1, 0][numbers.astype(np.int64)] if lists else 0.0
+        cells.reject(
+            is_note & (np.abs(given - last) > 1e-7), "expiry", "but must be the last of the call_times, or blank"
+        )
+        for name, value in (("expiry", last), ("sign", 1), ("strike", 0)):
+            self.columns[name] = np.where(is_note, value, self.get(name))
+
+    def exercise(self) -> None:
+        cells, has_times = self.cells, self.cells.filled("exercise_times")
+        self.read("exercise")
+        if has_times.any():
+            self.columns["exercise"] = np.where(
+                has_times & ~cells.filled("exercise"), Exercise.BERMUDAN, self.get("exercise")
+            )
+            numbers, lists = schedules.exercise_times(cells)
+            self.keep_list("exercise_times", numbers, lists)
+            if lists is not None:
+                is_late = _latest(numbers, lists) > np.maximum(self.get("expiry"), 0) * (1 + SAME_DATE)
+                cells.reject(is_late, "exercise_times", "but none may be later than the expiry")
+        is_bermudan = self.get("exercise") == Exercise.BERMUDAN
+        cells.reject(is_bermudan & ~has_times, "exercise_times", "but a bermudan needs them")
+        cells.reject(~is_bermudan & has_times, "exercise_times", "but only a bermudan has them")
+
+    def payoff(self) -> None:
+        for field in _PAYOFF_FIELDS:
+            self.read(field.name)
+        self._fixing_times()
+        self._strike_time()
+        is_unknown = (self.past_calls > 0) & (self.get("memory") > 0) & ~self.cells.filled("missed_coupons")
+        self.cells.reject(is_unknown, "missed_coupons", "but some call_times are past: give the count, which may be 0")
+        for code, payoff in enumerate(PAYOFFS):
+            self._check_own("payoff", payoff.name, self.get("payoff") == code, payoff.fields, _PAYOFF_FIELDS)
+
+    def _time(self, name: str) -> Any:
+        """A field that holds years, a tenor or a date."""
+        cells = self.cells
+        if np.any(filled := cells.filled(name)):
+            found = cells.notation(name).times(cells.column(name))
+            years = found.years_from(cells.start, cells.layout.reading.calendar)
+            cells.reject(filled & np.isnan(years), name, lambda row: found.reasons.get(row, "but must be a time"))
+            cells.reject((years < 0) & ~found.is_dated, name, "but must be 0 or more")
+            self.columns[name] = np.where(filled, years, DEFAULTS[name])
+        return self.get(name)
+
+    def _schedule(self, name: str) -> tuple[Any, Any, Any]:
+        """Reads a list of times. Gives each row's count of those before today, of those today, and of all."""
+        if not self.cells.filled(name).any():
+            return 0, 0, np.array(0)
+        numbers, lists = schedules.times(self.cells, name)
+        self.keep_list(name, numbers, lists)
+        if lists is None:
+            return 0, 0, np.array(0)
+        is_late = _latest(numbers, lists) > self.get("expiry") + SAME_DATE
+        self.cells.reject(is_late, name, "but none may be later than the expiry")
+        own, times = numbers.astype(np.int64), lists.entries[:, 0]
+        before, today = (np.append(0, np.cumsum(is_this)) for is_this in (times < 0, times == 0))
+        ends = lists.starts + lists.counts
+        return (before[ends] - before[lists.starts])[own], (today[ends] - today[lists.starts])[own], lists.counts[own]
+
+    def _fixing_times(self) -> None:
+        """Past fixings need their average. Today's is the spot, unless `past_fixings` counts it."""
+        cells, (before, today, count) = self.cells, self._schedule("fixing_times")
+        is_asian = np.isin(self.get("payoff"), [payoff.code for payoff in PAYOFFS if FIXINGS in payoff.fields])
+        floats = np.isin(self.get("payoff"), [AVERAGE_STRIKE.code, GEOMETRIC_STRIKE.code])
+        cells.reject(floats & (self.get("strike") != 0), "strike", "but must be 0, since the average is the strike")
+        if not (is_listed := count > 0).any():
+            return
+        cells.reject(is_listed & ~is_asian, "fixing_times", "but only an Asian has them")
+        cells.reject(is_listed & cells.filled("fixings"), "fixings", "but fixing_times lists them: leave it blank")
+        is_missing = (before > 0) & ~cells.filled("past_average")
+        cells.reject(is_missing, "past_average", lambda row: f"but {before[row]} of the fixing_times are past")
+        given = np.where(cells.filled("past_fixings"), self.get("past_fixings"), before)
+        cells.reject(given < before, "past_fixings", lambda row: f"but {before[row]} of the fixing_times are past")
+        self._supplied["fixings"], self.columns["past_fixings"] = is_listed, given
+        self.fixes_today = (today > 0) & (given == before)
+
+    def _strike_time(self) -> None:
+        cells, time, is_given = self.cells, self._time("strike_time"), self.cells.filled("strike_time")
+        if (is_set := is_given & (time < 0) & (self.get("strike") > MOST_STRIKE_SHARE)).any():  # it is an amount now
+            self.columns["strike_time"], is_given = np.where(is_set, DEFAULTS["strike_time"], time), is_given & ~is_set
+        cells.reject(
+            is_given & (time < 0), "strike_time", "which is past: leave it blank, and give the strike that was set"
+        )
+        cells.reject(is_given & (time > self.get("expiry")), "strike_time", "but must be no later than the expiry")
+        cells.reject(is_given & (self.get("payoff") > 0), "strike_time", "but only a plain call or put can start later")
+        is_amount = is_given & (self.get("strike") > MOST_STRIKE_SHARE)
+        cells.reject(is_amount, "strike", "but with a strike_time it must be a share of the spot, such as 1.05")
+
+    def _barrier_dates(self, has_barrier: Any, follows: Any) -> None:
+        """If a barrier has been live before today, the book must say whether it was touched."""
+        cells, (before, today, count) = self.cells, self._schedule("monitoring_times")
+        self.looks_back_today = (today > 0) & follows
+        cells.reject((count > 0) & ~has_barrier & ~follows, "monitoring_times", "but there is no barrier or lookback")
+        cells.reject((count > 0) & (self.get("monitoring") > 0), "monitoring", "but monitoring_times lists the dates")
+        is_unknown = (before > 0) & follows & ((self.get("payoff") != FLOATING_STRIKE.code) | (self.get("strike") == 0))
+        cells.reject(
+            is_unknown, "monitoring_times", "but some are past: list the rest, with the best spot so far as the strike"
+        )
+        if count.any():
+            self.columns["monitoring"] = np.where(count > 0, count, self.get("monitoring"))
+        start, stop = self._time("barrier_from"), self._time("barrier_to")
+        for name in ("barrier_from", "barrier_to"):
+            cells.reject(cells.filled(name) & (~has_barrier | follows), name, "but it needs a barrier, and no lookback")
+        is_empty = cells.filled("barrier_from") & (start >= np.minimum(stop, self.get("expiry")))
+        cells.reject(is_empty, "barrier_from", "but must be before barrier_to and the expiry")
+        for side in ("lower", "upper"):
+            is_unknown = (
+                ((before > 0) | (start < 0) | (stop < 0)) & self._has_barrier(side) & ~cells.filled(f"{side}_touched")
+            )
+            cells.reject(is_unknown, f"{side}_touched", "but the barrier was live before today: give true or false")
+        if "barrier_from" in self.columns:
+            self.columns["barrier_from"] = np.maximum(start, 0)
+
+    def _has_barrier(self, side: str) -> Any:
+        return self.get(side) != DEFAULTS[side]
+
+    def _barriers_by_type(self) -> None:
+        """Levels whose side is given by a type such as Up-and-Out, or else is the side of the spot that they lie on."""
+        cells = self.cells
+        given = np.nan_to_num(cells.word("barrier_type", words.BARRIER_TYPES, 0)).astype(np.int64)
+        is_described = given == words.NO_BARRIER
+        for field, kind in (("barrier", given & (IN | OUT)), ("knock_out", OUT), ("knock_in", IN)):
+            if field not in cells.fields:
+                continue
+            level = cells.number(field, checks.NON_NEGATIVE, 0.0)
+            cells.reject(
+                (level > 0) & (kind == 0), "barrier_type", "but a barrier's level needs one such as Up-and-Out"
+            )
+            way = np.where(given & kind, given & (UP | DOWN), 0)
+            is_up = np.where(way > 0, way == UP, level > self.get("spot"))
+            is_described = is_described | ((level > 0) & (given & kind > 0))
+            for side, is_here in (("lower", (level > 0) & ~is_up), ("upper", (level > 0) & is_up)):
+                cells.reject(is_here & self._has_barrier(side), field, f"but the row has another {side} barrier")
+                self.columns[side] = np.where(is_here, level, self.get(side))
+                self.columns[f"{side}_in"] = np.where(is_here, kind == IN, self.get(f"{side}_in"))
+        cells.reject(~is_described, "barrier_type", "but the row has no level for it")
+
+    def barriers(self) -> None:
+        cells = self.cells
+        for side in ("lower", "upper"):
+            level, kind = f"{side}_barrier", f"{side}_kind"
+            for name in (side, f"{side}_in", f"{side}_touched"):
+                self.read(name)
+            is_described = cells.filled(kind) | (self.get(f"{side}_touched") > 0)
+            cells.reject(is_described & ~cells.filled(level), level, f"but {kind} or {side}_touched is filled")
+            if (cells.filled(level) & ~cells.filled(kind)).any():
+                warnings.warn(f"a {level} with no {kind} is taken as a knock-out", stacklevel=2)
+        self._barriers_by_type()
+        has_barrier = self._has_barrier("lower") | self._has_barrier("upper")
+        cells.reject(self.get("lower") >= self.get("upper"), "lower_barrier", "but must be below upper_barrier")
+        self.read("rebate")
+        self.read("rebate_at_hit")
+        if "monitoring" in cells.fields:
+            text = cells.column("monitoring").cast(pl.String, strict=False).str.strip_chars().str.to_lowercase()
+            self.read("monitoring", skip=(text == "continuous").fill_null(False).to_numpy())
+        cells.reject((self.get("rebate") != 0) & ~has_barrier, "rebate", "but there is no barrier")
+        follows = np.isin(self.get("payoff"), [payoff.code for payoff in PAYOFFS if payoff.extreme])
+        is_idle = (self.get("monitoring") > 0) & ~has_barrier & ~follows
+        cells.reject(is_idle, "monitoring", "but there is no barrier or lookback")
+        self._barrier_dates(has_barrier, follows)
+
+    def is_plain(self) -> Any:
+        """Where a row is a European call or put on one asset."""
+        is_plain = (self.get("exercise") == Exercise.EUROPEAN) & (self.get("payoff") == 0) & (self.get("on") == 0)
+        return is_plain & (self.get("strike_time") <= 0) & ~self._has_barrier("lower") & ~self._has_barrier("upper")

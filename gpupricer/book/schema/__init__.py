@@ -1,0 +1,1 @@
+"""What a table's headers mean, and how it writes its numbers, dates and words."""

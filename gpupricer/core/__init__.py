@@ -1,1 +1,0 @@
-"""What every layer shares: fields, the batch of trades, checks and arrays."""

@@ -1,0 +1,1 @@
+"""The NumPy form of each kernel of the formulas."""

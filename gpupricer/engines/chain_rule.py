@@ -1,0 +1,120 @@
+"""From a price's derivatives by what a kernel reads to those by the risk factors. All of it is on the host."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpupricer.base.arrays import Array, count_below
+from gpupricer.base.fields import CURVES
+from gpupricer.dates.timeline import Timeline
+from gpupricer.engines.risk_factors import RiskFactors
+from gpupricer.marketdata import curves, local_tables
+from gpupricer.trades import assets
+from gpupricer.trades.batch import SAME_DATE, Trades
+from gpupricer.volatility import dupire_adjoint
+
+
+class Gradient:
+    """Several estimates of it, which are the first axis of all that is added. The trades may be rescaled."""
+
+    def __init__(self, factors: RiskFactors, trades: Trades, estimates: int) -> None:
+        self.factors, self.trades = factors, trades
+        self.values = np.zeros((estimates, factors.size, trades.size))
+
+    def wants(self, k: int, name: str) -> bool:
+        return (k, name) in self.factors.rows
+
+    def add(self, k: int, name: str, slopes: Array) -> None:
+        """`slopes` has the axes (estimate, trade), and then one for the numbers of this key if it has several."""
+        slopes = slopes if slopes.ndim == 3 else slopes[..., None]
+        if name == "dividend_yield" and (asset := self.trades.asset(k)).uses("future"):
+            self.add(0, "rate", slopes * asset.future[:, None])
+            slopes = slopes * (1 - asset.future[:, None])
+        if self.wants(k, name):
+            own = self.values[:, self.factors.rows[k, name]]
+            own[:, : slopes.shape[2]] += slopes.swapaxes(1, 2)[:, : own.shape[1]]
+
+    def add_means(self, k: int, name: str, ends: Array, slopes: Array) -> None:
+        """By the mean rate, yield or squared volatility of each period."""
+        times = np.concatenate([0 * ends[:, :1], ends], axis=1)
+        by_integral = slopes / np.where(np.diff(times) > 0, np.diff(times), np.inf)
+        asset, seeds = self.trades.asset(k), -np.diff(by_integral, prepend=0, append=0)
+        self.add_integrals(k, name, times + asset.elapsed[:, None], seeds)
+
+    def add_integrals(self, k: int, name: str, times: Array, slopes: Array) -> None:
+        """By its integral up to each of some times."""
+        if self.wants(k, name) or name == "dividend_yield":
+            weights = curves.accrued_slopes(self.trades.asset(k), name, times)
+            self.add(k, name, (slopes.swapaxes(0, 1) @ weights).swapaxes(0, 1))
+
+    def add_dividends(self, k: int, dates: Timeline, by_keeps: Array, by_cash: Array) -> None:
+        """By the dividend of the date that ends each period."""
+        if not (self.wants(k, "dividends") and (asset := self.trades.asset(k)).uses("dividends")):
+            return
+        times, _, fractions = asset.dividend_table()
+        period = np.minimum(
+            count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), dates.periods[:, None] - 1
+        )
+        by_keeps, by_cash = (np.take_along_axis(each, period[None], axis=2) for each in (by_keeps, by_cash))
+        slopes = np.where(fractions > 0, -by_keeps, by_cash * asset.dividend_scale[:, None])
+        self.add(k, "dividends", np.where(np.isfinite(times), slopes, 0))
+
+    def add_local(self, k: int, slopes: Array) -> None:
+        """By each of the `variances` of a table of local volatility, which the trades share."""
+        asset = self.trades.asset(k)
+        (market,) = local_tables.markets_of(asset)[0]
+        by_vols, times, by_growth = dupire_adjoint.pulled_back(market, slopes, self.wants(k, "vol"))
+        self.add(k, "vol", by_vols)
+        times = np.broadcast_to(times, (asset.size, len(times)))
+        self.add_integrals(0, "rate", times, by_growth)
+        self.add_integrals(k, "dividend_yield", times, -by_growth)
+        if self.wants(k, "dividends") and asset.uses("dividends"):
+            self.add(k, "dividends", np.tensordot(slopes, dupire_adjoint.by_dividends(market), ((2, 3), (1, 2))))
+
+    def add_loadings(self, slopes: Array) -> None:
+        """By each entry of Cholesky's factor, which is the last two axes."""
+        if self.wants(0, "correlation"):
+            found = by_covariance(assets.factors(self.trades), slopes)
+            self.add(0, "correlation", 2 * found[..., *np.tril_indices(self.trades.asset_count, -1)])
+
+
+def by_covariance(factor: Array, slopes: Array) -> Array:
+    """From derivatives by Cholesky's factor to those by each entry of its matrix (Murray, 2016). A singular one has
+    none."""
+    count, is_singular = factor.shape[-1], np.diagonal(factor, axis1=1, axis2=2).min(axis=1)[:, None, None] < 1e-6
+    inverse = np.linalg.inv(np.where(is_singular, np.eye(count), factor))
+    found = inverse.swapaxes(1, 2) @ ((factor.swapaxes(1, 2) @ slopes) * (np.tri(count) - np.eye(count) / 2)) @ inverse
+    return np.where(is_singular, np.nan, (found + found.swapaxes(-1, -2)) / 2)
+
+
+def elasticity_slope(asset: Trades, name: str) -> Array:
+    """By a field of the model, in which the elasticity is linear."""
+    return asset.replace(**{name: asset.raw(name) + 1}).elasticity() - asset.elasticity()
+
+
+def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array) -> Array:
+    """From the gradient of trades whose money is measured in `unit`. Its last axes are (row, trade)."""
+    gradient = gradient * unit
+    for (k, name), rows in factors.rows.items():
+        if name == "spot":
+            gradient[..., rows, :] /= unit
+        elif name == "vol" and k < max(scaled.asset_count, 1) and (asset := scaled.asset(k)).kind.model.elasticity:
+            gradient[..., rows, :] *= unit ** (asset.elasticity() - 1)
+            for field in asset.kind.model.fields:  # the rescaled volatility moves with the elasticity
+                slope = elasticity_slope(asset, field.name)
+                if (k, field.name) in factors.rows and slope.any():
+                    vega = gradient[..., rows.start, :] * asset.vol * unit ** (1 - asset.elasticity())
+                    gradient[..., factors.rows[k, field.name].start, :] += slope * vega * np.log(unit)
+    return gradient
+
+
+def on_curves(gradient: Array, factors: RiskFactors, trades: Trades, flat: Trades) -> Array:
+    """From the gradient under the curves' means, with its errors."""
+    for name in (name for name in CURVES if (0, name) in factors.rows and trades.uses(CURVES[name])):
+        times = np.stack([trades.elapsed, trades.elapsed + trades.expiry], axis=1)
+        weights = np.diff(curves.accrued_slopes(trades, name, times), axis=1)[:, 0].T / trades.expiry
+        if name == "vol":
+            weights /= 2 * np.maximum(flat.vol, 1e-300)
+        own = gradient[:, factors.rows[0, name]]
+        own[:, : len(weights)] = own[:, :1] * np.stack([weights, np.abs(weights)])
+    return gradient

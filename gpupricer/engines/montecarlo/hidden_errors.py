@@ -1,0 +1,72 @@
+"""Errors that a sample's own variance does not show: payoffs that few paths reach, and an exercise rule's bias."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.base.arrays import Array, choose
+from gpupricer.engines import deterministic
+from gpupricer.engines.exercise import exercise_rates
+from gpupricer.marketdata import curves
+from gpupricer.models.interface import Scheme
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Exercise, Kind, On, Trades
+
+NONE_SEEN = 3.7
+"""An event that is expected so many times is missed in one sample of forty."""
+FEW_SEEN = 30
+
+
+def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array) -> Array:
+    """About what a path pays that is too far out for this many to hold one."""
+    deviation, flat = assets.deviation(trades), curves.flattened(trades)
+    if kind.payoff.in_money and (kind.is_several or not trades.script):
+        return np.maximum(np.abs(price), trades.notional() * np.minimum(deviation, 1))
+    if trades.script:
+        falls = (z * deviation / trades.expiry for z in (-10, -5, 5, 10))
+        far = (
+            deterministic.price(trades.replace(dividend_yield=trades.dividend_yield + fall), False) for fall in falls
+        )
+        return np.nan_to_num(np.stack([np.abs(each.price - price) for each in far])).max(axis=0)
+    discount = np.exp(-flat.rate * trades.expiry)
+    if kind.digital:
+        return discount * np.maximum(np.abs(trades.cash), np.abs(trades.rebate))
+    spot = (
+        sum(np.abs(each.weight) * each.spot for each in trades.assets_in_turn())
+        if kind.on <= On.BASKET
+        else trades.level()
+    )
+    asset = spot * np.exp(-flat.dividend_yield * trades.expiry)
+    top = asset * np.exp(np.minimum(deviation, 3) * np.sqrt(2 * np.log(paths)) - np.minimum(deviation, 3) ** 2 / 2)
+    grows = kind.payoff.grows(trades) if kind.payoff.grows else True
+    size = choose(grows, top, discount * np.abs(trades.strike) + kind.is_several * asset) * np.minimum(
+        deviation * (5 if kind.barriers else 1), 1
+    )
+    if kind.barriers:
+        size += np.maximum(trades.sign * (asset - discount * trades.strike), 0) + np.abs(trades.rebate)
+    return size
+
+
+def rarity(trades: Trades, kind: Kind, price: Array, half_width: Array, samples: Array) -> Array:
+    """What to add to the half-width. The price over that tells about how many samples paid anything."""
+    seen = np.where(half_width > 0, (1.96 * price / half_width) ** 2, 0)
+    is_rare = (half_width == 0) | (trades.is_positive() & (seen < np.minimum(FEW_SEEN, samples / 50)))
+    extra = trades.xp.zeros(trades.size)
+    if (rows := np.flatnonzero(is_rare)).size:
+        size = _size_of_rare_payoff(trades.take(rows), kind, price[rows], samples[rows])
+        extra[rows] = NONE_SEEN * size / samples[rows] * (1 - seen[rows] / FEW_SEEN) ** 2
+    return extra
+
+
+def exercise_bias(trades: Trades, kind: Kind, scheme: Scheme, price: Array) -> Any:
+    """About the most that least squares falls short of the PDE by, on random calls and puts."""
+    if kind.european:
+        return 0.0
+    share = (14e-4 if kind.exercise == Exercise.AMERICAN else 10e-4) * (3 if scheme.factors > len(kind.models) else 1)
+    if kind.is_several or not kind.payoff.profile:
+        return share * 4 * np.abs(price)
+    earned, lost = exercise_rates(trades)
+    may_exercise = (earned > 0) | (lost < earned) | kind.curves
+    return share * np.minimum(trades.spot * np.minimum(curves.deviation(trades), 1), 6 * price) * may_exercise

@@ -1,0 +1,91 @@
+"""The NumPy form of adi.cu."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpupricer.backends.kernel import Launch
+from gpupricer.base.arrays import Array
+from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, factored, falls
+
+
+def items_at_once(launch: Launch) -> float:
+    return 2**15 / (launch.arguments["style"]["size"][0] * launch.arguments["levels"])
+
+
+def _turned(plane: Array) -> Array:
+    return plane.swapaxes(1, 2)
+
+
+def slopes(line: Line, carry: Array) -> tuple[Array, Array]:
+    """The weights of a chord, which avoids an end that the spot drifts away from."""
+    number, (fall, rise) = np.arange(line.style.size), falls(line.nodes)
+    down = ~((carry > 0) & ((number == 1) | (number == line.terms.lower_node + 1)))
+    up = ~((carry < 0) & ((number == number[-2]) | (number == line.terms.upper_node - 1)))
+    slope = np.zeros_like(line.nodes)
+    np.divide(line.nodes, up * rise - down * fall, out=slope, where=(number > 0) & (number < number[-1]))
+    return -slope * down, slope * up
+
+
+class _Alternation:
+    def __init__(self, line: Line, variances: Array, correction: Any) -> None:
+        self.line, self.correction = line, correction
+        self.level = {name: variances[name][:, :, None] for name in variances.dtype.names or ()}
+        self.curve_down, self.curve_up, *_ = differences(line.nodes)
+        self._period = None
+
+    def _generate(self, x: Array) -> tuple[Array, Array]:
+        """The mixed term, and the others."""
+        level, (fall, rise), (below, above) = self.level, falls(x), map(_turned, falls(_turned(x)))
+        mixed_fall, mixed_rise = falls(level["mixed_down"] * below + level["mixed_up"] * above)
+        own = self._down * fall + self._up * rise + level["down"] * below + level["up"] * above
+        return self.slope_down * mixed_fall + self.slope_up * mixed_rise, own
+
+    def _solver(self, fixed: Array, weight: Array) -> Callable[[Array], Array]:
+        def along(down: Array, up: Array, turn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            down, up = ~fixed * weight * down, ~fixed * weight * up
+            return factored(turn(-down), turn(1 + down + up), turn(-up))
+
+        spots, variances = along(self._down, self._up, np.asarray), along(self.level["down"], self.level["up"], _turned)
+        return lambda x: _turned(variances(_turned(spots(x))))
+
+    def stepper(self, period: Any, step: Step) -> Callable[[int, Array, Array], Array]:
+        line, dt = self.line, step.dt
+        if period is not self._period:
+            self._period, self._multiplier = period, 0 * dt
+            self.slope_down, self.slope_up = slopes(line, period.carry)
+            self._down = self.level["variance"] * self.curve_down + period.carry * self.slope_down
+            self._up = self.level["variance"] * self.curve_up + period.carry * self.slope_up
+        solvers = [self._solver(fixed, step.implicitness * dt) for fixed in line.fixed[: 1 + line.style.knocks_in]]
+        mixed_share, own_share, kept = self.correction
+
+        def advance(layer: int, values: Array, live: Array) -> Array:
+            fixed, exercises = line.fixed[layer], line.style.american and not layer
+            mixed, own = self._generate(values)
+            first = dt * (mixed + own + (self._multiplier if exercises else 0))
+            first = np.where(fixed, line.fixed_change(values, step, layer, live), first)
+            change = solvers[layer](first)
+            if step.implicitness < 1 and mixed_share > 0:
+                mixed, own = self._generate(change)
+                more = np.where(fixed, 0, dt * (mixed_share * mixed + own_share * own))
+                change = kept * change + solvers[layer](first + more - kept * change)
+            values = values + change
+            if exercises:
+                held = values - dt * self._multiplier
+                values = np.maximum(held, line.payoff / (1 + step.shrink))
+                self._multiplier = np.where(fixed, 0, (values - held) / dt)
+            return values + step.shrink * values
+
+        return advance
+
+
+def run(first: int, last: int, *, style: Array, stages: Array, levels: int, correction: Array, **given: Array) -> None:
+    own = slice(first, last)
+    line = Line(style, given["contracts"][own], given["pieces"][own])
+    scheme = _Alternation(line, given["variances"][own], correction[0].item())
+    values = given["values"].reshape(-1, levels, line.style.size)
+    line.march(given["periods"][own], stages, levels, scheme.stepper, values if line.style.recording else values[own])
+    given["nodes"][own] = line.nodes[:, 0]

@@ -1,0 +1,1 @@
+"""Markets, their curves and forwards, and the risk factors that move them."""

@@ -1,0 +1,190 @@
+"""What a model can offer the engines. Each engine asks for what it needs, and refuses a model that lacks it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array
+from gpupricer.base.fields import FIELDS, VOL, Field, Value
+from gpupricer.models.jumps import NO_JUMPS, Jumps
+
+if TYPE_CHECKING:
+    from gpupricer.dates.timeline import Timeline
+    from gpupricer.trades.batch import Kind, Trades
+
+PerTrade: TypeAlias = "Callable[[Trades], Any]"
+
+
+class Toolkit(Protocol):
+    """What a formula may call, on whichever hardware holds its trades. The special functions have SciPy's names."""
+
+    def lognormal(self, trades: Trades, digital: bool) -> Array:
+        """The Black-Scholes price of plain Europeans."""
+
+    def ndtr(self, x: Array) -> Array: ...
+
+    def log_ndtr(self, x: Array) -> Array: ...
+
+    def chndtr(self, x: Array, k: Array, centre: Array) -> Array: ...
+
+
+class Model(Value):
+    """Base of the models' value classes, whose fields are all declared."""
+
+    def __post_init__(self) -> None:
+        for name in vars(self):
+            self._check(name)
+        if len(vars(self)) > 1:
+            self._check_together()
+
+    def _check_together(self) -> None:
+        checks.broadcast_shape(vars(self))
+        for name in (name for name in vars(self) if FIELDS[name].at_most):
+            other = FIELDS[name].at_most
+            low, high = checks.together({name: getattr(self, name), other: getattr(self, other)})
+            checks.reject(name, low > high, low, f"at most {other}, which is {{!r}}", high)
+
+
+class Formula(NamedTuple):
+    applies: Callable[[Kind], bool]
+    value: Callable[[Trades, Trades, Toolkit], Array]
+    """The price of the first trades, which are the second or a bump of them."""
+    rounding: float
+    bump: float
+    truncation: PerTrade = lambda _: 0.0
+    ages: bool = False
+    """Whether theta needs a bump, since the pricing equation does not give it."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A time step of paths, whose spot starts at 1."""
+
+    header: str
+    """In `kernels/models`. It declares `Coefficients` and `take_step`."""
+    step: Callable[..., tuple[Any, ...]] = field(compare=False)
+    """Its NumPy form: from (level, variance, coefficients, normals, draw) to the next two and the move's variance.
+    The adjoint is traced from it, with no `draw` and no table, and needs the level to be linear in the last normal."""
+    coefficients: Callable[[Trades, Timeline, Array, Array], dict[str, Any]] = field(compare=False)
+    """From a step's length and the log-growth in it, with a column for each period."""
+    _: KW_ONLY
+    skew: PerTrade | None = field(default=None, compare=False)
+    """How much the variance for a year moves with the level, on average."""
+    cost: int
+    """Roughly the nanoseconds of a step."""
+    factors: int = 1
+    logarithmic: bool = True
+    """Whether the level is the spot's logarithm, or else the spot."""
+    steps: Callable[[Trades, Any, bool, bool], Array] | None = field(default=None, compare=False)
+    """The steps that hide its bias, from (trades, precision, is watched, is watched continuously). None if exact."""
+    fewest_steps: PerTrade = field(default=lambda _: 1, compare=False)
+    """Below which it is not defined."""
+    reads_table: bool = False
+    """Whether its coefficients come with a `table` for all the trades, which `step` then takes last."""
+    fixed: tuple[str, ...] = ()
+    """The coefficients that only say where to read that."""
+    is_rough: PerTrade = field(default=lambda _: False, compare=False)
+    """Where a path's derivatives miss a part of the price's, so that bumps must stand in for the adjoint."""
+
+    @property
+    def source(self) -> str:
+        constants = f"constexpr int FACTORS = {self.factors};\nconstexpr bool LOGARITHMIC = {self.logarithmic:d};\n"
+        return f'{constants}#include "{self.header}"\n'
+
+    def __str__(self) -> str:
+        return self.header.removesuffix(".h")
+
+
+class SquareRoot(NamedTuple):
+    """dv = kappa (theta − v) dt + xi √v dW, with correlation rho to the spot."""
+
+    v0: Any
+    kappa: Any
+    theta: Any
+    xi: Any
+    rho: Any
+
+
+class Band(NamedTuple):
+    """The volatility lies anywhere from `low` to `high`. `bound` is 1 for the highest price, and −1 for the lowest."""
+
+    low: Any = 0.0
+    high: Any = 0.0
+    bound: Any = 1.0
+
+
+class Search(NamedTuple):
+    """Where a calibration looks. It has one unknown for each field."""
+
+    starts: Callable[[float, float], list[list[float]]]
+    """From the volatility at the money, at the shortest and the longest expiry."""
+    lowest: list[float]
+    highest: list[float]
+    fields: Callable[[Any, float], Any] = lambda unknowns, _: unknowns
+    """The fields in order, from the unknowns and the spot."""
+    flattened: Callable[[Trades], Trades] | None = None
+    """The same Europeans with no curves, if the curves' means do not give them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    value_class: type[Model]
+    words: str
+    """What a book's `model` column may hold, the proper word first."""
+    title: str
+    variance: PerTrade
+    """Of the log-spot's diffusion up to expiry, with flat curves. It sets the scale of grids and bumps."""
+    _: KW_ONLY
+    is_lognormal: bool = False
+    """Whether it is Black and Scholes's model, for which most formulas and all trees are made."""
+    is_local: bool = False
+    """Whether its volatility is Dupire's, from each trade's `surface`. `vol` is then the one at the money."""
+    flattens: bool = False
+    """Whether the curves' means give exactly a plain European's price."""
+    elasticity: PerTrade | None = None
+    """The power of the spot in its own diffusion, if not 1."""
+    jumps: Callable[[Trades], Jumps] | None = None
+    """They add to what every capability below describes."""
+    formula: Formula | None = None
+    transform: Callable[[Trades], SquareRoot] | None = None
+    """For Fourier integration."""
+    line: bool = False
+    """Whether the spot is the only factor, and diffuses by `vol`, `elasticity`, `band` or a surface."""
+    band: Callable[[Trades], Band] | None = None
+    plane: Callable[[Trades], SquareRoot] | None = None
+    """For finite differences in the spot and the variance."""
+    schemes: Mapping[str, Scheme] = field(default_factory=dict)
+    """For paths. The first is the default."""
+    first_variance: PerTrade = lambda _: 0.0
+    heavy_tail: Callable[[Trades, Array], Any] = lambda _, __: False
+    """Whether the final spot's variance is far larger than the log-variance given suggests."""
+    search: Search | None = None
+
+    @property
+    def name(self) -> str:
+        return self.words.split()[0]
+
+    @property
+    def code(self) -> float:
+        return float(MODELS.index(self))
+
+    @cached_property
+    def fields(self) -> tuple[Field, ...]:
+        if self.is_local:
+            return (VOL,)
+        return tuple(FIELDS[each.name] for each in dataclasses.fields(self.value_class))  # type: ignore[arg-type]
+
+    def band_of(self, trades: Trades) -> Band:
+        return self.band(trades) if self.band else Band()
+
+    def jumps_of(self, trades: Trades) -> Jumps:
+        return self.jumps(trades) if self.jumps else NO_JUMPS
+
+
+MODELS: list[Dynamics] = []
+"""Filled by `gpupricer.models`. A trade's `model` is a place in it."""

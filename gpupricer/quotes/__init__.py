@@ -1,0 +1,1 @@
+"""Quoted prices: their bounds, their implied volatilities, and the forwards that parity gives."""

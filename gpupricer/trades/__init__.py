@@ -1,0 +1,1 @@
+"""Positions, and the batch of trades that they become on a market."""

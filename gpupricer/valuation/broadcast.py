@@ -1,0 +1,316 @@
+"""Between the public value classes and `Trades`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpupricer.base import checks
+from gpupricer.base.arrays import Array, groups, holds_anywhere, namespace, to_host
+from gpupricer.base.fields import CURVES, FIELDS
+from gpupricer.contracts import Autocallable, KnockIn, KnockOut, Option, Script
+from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.contracts.forward_start import starting_later
+from gpupricer.errors import InvalidInput, Unsupported
+from gpupricer.marketdata import local_tables
+from gpupricer.marketdata.values import CashDividend, Curve, Market, ProportionalDividend
+from gpupricer.models import MODELS, Correlated, LocalVol, Model
+from gpupricer.trades import assets
+from gpupricer.trades.batch import Exercise, Lists, Trades
+from gpupricer.volatility.surface import Surface
+
+Contract: TypeAlias = Option | Script | Autocallable
+
+
+def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
+    columns = {"sign": vars(option)["_sign"], "strike": option.strike, "expiry": option.expiry}
+    if option.settle_in != "domestic":
+        columns["foreign"] = FIELDS["foreign"].words[option.settle_in]
+    if option.monitoring is not None:
+        columns["monitoring"] = option.monitoring
+    for name, times in (
+        ("monitoring_times", vars(option).get("_monitoring_times")),
+        ("fixing_times", getattr(option.payoff, "times", None)),
+    ):
+        if times is not None:
+            columns[name], lists[name] = 1.0, Lists.of([times.reshape(-1, 1)])
+    if "monitoring_times" in columns:
+        columns["monitoring"] = float(len(lists["monitoring_times"].entries))
+    if option.window is not None:
+        columns["barrier_from"], columns["barrier_to"] = option.window
+    if option.strike_time is not None:
+        columns["strike_time"] = option.strike_time
+    for side, barrier in (("lower", option.lower), ("upper", option.upper)):
+        if barrier:
+            columns |= {side: barrier.level, f"{side}_in": isinstance(barrier, KnockIn)}
+            columns |= {
+                f"{side}_touched": barrier.touched,
+                "rebate_at_hit": FIELDS["rebate_at_hit"].words[option.rebate_at],
+            }
+    columns["rebate"] = option.rebate
+    if option.payoff:
+        payoff, given = option.payoff._payoff(), vars(option.payoff)
+        columns["payoff"] = payoff.code
+        columns |= {field.name: given[field.name] for field in payoff.fields if given.get(field.name) is not None}
+    if "_style" in vars(option):
+        columns["exercise"] = vars(option)["_style"]
+    elif not isinstance(option.exercise, str):
+        columns |= {"exercise": Exercise.BERMUDAN, "exercise_times": 1}
+        lists["exercise_times"] = Lists.of([np.array(option.exercise).reshape(-1, 1)])
+    elif option.exercise == "american":
+        columns["exercise"] = Exercise.AMERICAN
+    return columns
+
+
+def _script_columns(script: Script, lists: dict[str, Lists]) -> dict[str, Any]:
+    columns = {"sign": 1.0, "strike": 0.0, "expiry": float(script.dates[-1]), "fixing_times": 1.0}
+    lists["fixing_times"] = Lists.of([script.dates.reshape(-1, 1)])
+    if script.exercise:
+        columns |= {"exercise": Exercise.BERMUDAN, "exercise_times": 1}
+        lists["exercise_times"] = lists["fixing_times"]
+    return columns | script._columns()
+
+
+def _autocallable_columns(note: Autocallable, lists: dict[str, Lists]) -> dict[str, Any]:
+    *shape, dates, _ = (schedule := vars(note)["_schedule"]).shape
+    different, numbers = np.unique(schedule.reshape(-1, 2 * dates), axis=0, return_inverse=True)
+    lists["call_times"] = Lists.of(list(different.reshape(-1, dates, 2)))
+    columns = {name: getattr(note, name) for name in ("initial", "coupon", "coupon_barrier", "protection", "memory")}
+    columns |= {"expiry": schedule[..., -1, 0], "call_times": numbers.reshape(shape) + 1}
+    return columns | {"sign": 1.0, "strike": 0.0, "payoff": AUTOCALLABLE.code}
+
+
+def _contract_columns(contract: Contract, lists: dict[str, Lists]) -> dict[str, Any]:
+    checks.instance("option", contract, Option, Script, Autocallable)
+    if isinstance(contract, Option):
+        return _option_columns(contract, lists)
+    return _script_columns(contract, lists) if isinstance(contract, Script) else _autocallable_columns(contract, lists)
+
+
+def _model_columns(model: Model) -> dict[str, Any]:
+    for code, dynamics in enumerate(MODELS):
+        if isinstance(model, dynamics.value_class):
+            columns = {"model": float(code), **vars(model)}
+            for field in () if dynamics.is_local else dynamics.fields:
+                if field.words:
+                    columns[field.name] = field.words[columns[field.name]]
+            return columns
+    names = " or ".join(dynamics.value_class.__name__ for dynamics in MODELS)
+    raise InvalidInput(f"model is {model!r}, but must be {names}")
+
+
+def read_at(trades: Trades) -> Array:
+    """The strike at which each trade reads a surface."""
+    is_local = trades.by_model(lambda model: model.is_local)
+    return trades.xp.where((trades.strike <= 0) | is_local | (trades.on > 0), trades.spot, trades.strike)
+
+
+def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> Trades:
+    """Each trade whose number is above 0 takes its volatility from that surface, counting from 1."""
+    is_local, numbers = trades.by_model(lambda model: model.is_local), numbers + trades.xp.zeros(trades.size)
+    strike, vol = read_at(trades), trades.vol.copy()
+    for rows in groups(numbers):
+        if number := int(numbers[rows[0]]):
+            vol[rows] = surfaces[number - 1].vol(strike[rows], trades.expiry[rows])
+    if not holds_anywhere(is_local):
+        return trades.replace(vol=vol)
+    columns = {"vol": vol, "surface": numbers * is_local, "surface_spot": trades.raw("spot"), "surface_vol": vol}
+    lists = {name: each.moved(trades.xp.asarray) for name, each in local_tables.lists_of(surfaces).items()}
+    return trades.with_lists(lists, **columns)
+
+
+def as_futures(trades: Trades) -> Trades:
+    """A futures price has no drift: its yield is the rate."""
+    if not trades.uses("future"):
+        return trades
+    trades = trades.replace_where(trades.future > 0, dividend_yield=trades.rate)
+    if not trades.uses("rate_curve"):
+        return trades
+    rates, yields = trades.lists["rate_curve"], trades.lists.get("yield_curve")
+    numbers = np.where(trades.future > 0, trades.rate_curve, rates.numbers_after(trades.yield_curve))
+    return trades.with_lists({"yield_curve": rates.followed_by(yields) if yields else rates}, yield_curve=numbers)
+
+
+def _dividend_lists(fields: dict[str, Any], market: Market, least: float) -> tuple[Any, Lists]:
+    """A list for each place in the dividends' own broadcast shape, and those lists' numbers."""
+    shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
+    entries = xp.zeros((*shape, len(market.dividends), 3))
+    for place, dividend in enumerate(market.dividends):
+        entries[..., place, 0] = xp.asarray(dividend.time)
+        if isinstance(dividend, CashDividend):
+            entries[..., place, 1] = xp.maximum(xp.asarray(dividend.amount), least)
+        else:
+            entries[..., place, 2] = xp.maximum(xp.asarray(dividend.fraction), least)
+    numbers = xp.arange(math.prod(shape) + 1)
+    counts = len(market.dividends) * (numbers > 0)
+    lists = Lists(xp.maximum(numbers - 1, 0) * counts, counts, entries.reshape(-1, 3))
+    return (numbers[1:].reshape(shape), lists) if shape else (1, lists.moved(to_host))
+
+
+class _Asset(NamedTuple):
+    """A contract's columns with one market's and model's, before they are broadcast."""
+
+    columns: dict[str, Any]
+    lists: dict[str, Lists]
+    fields: dict[str, Any]
+    """Those that are arrays, by the names that the user knows."""
+    surface: Surface | None
+
+    @classmethod
+    def of(
+        cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_all: bool
+    ) -> _Asset:
+        checks.instance("market", market, Market)
+        columns |= _model_columns(model)
+        columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
+        if market.future is not False:
+            columns["future"] = market.future
+        surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
+        for name, curve_name in CURVES.items():
+            if isinstance(curve := columns.get(name), Curve):
+                if not keeps_all and (curve.values == curve.values[0]).all():
+                    columns[name] = curve.values[0]
+                else:
+                    columns[name], columns[curve_name] = 0, 1
+                    lists[curve_name] = Lists.of([np.stack([curve.times, curve.values], axis=1)])
+        dividend_fields = {
+            f"dividends[{place}].{name}": value
+            for place, dividend in enumerate(market.dividends)
+            for name, value in vars(dividend).items()
+        }
+        given = (columns | dividend_fields).items()
+        fields = {"right" if name == "sign" else name: value for name, value in given if type(value) is not float}
+        if market.dividends:
+            columns["dividends"], lists["dividends"] = _dividend_lists(dividend_fields, market, 1e-15 * keeps_all)
+        return cls(columns, lists, fields, surface)
+
+    def trades(self, shape: tuple[int, ...], script: Any, xp: Any = None) -> Trades:
+        trades = Trades.of(shape, self.columns, self.lists, script)
+        trades = trades.moved_to(xp) if xp and shape else trades
+        trades = as_futures(trades) if "future" in self.columns else trades
+        return on_surfaces(trades, (self.surface,), 1) if self.surface else trades
+
+
+def _by_asset(name: str, values: Any, count: int) -> list[Any]:
+    if np.ndim(values) and values.shape[-1] != count:
+        raise InvalidInput(f"{name} has {values.shape[-1]} on its last axis, but there are {count} assets")
+    return [
+        values[..., k] if np.ndim(values) > 1 else float(values[k] if np.ndim(values) else values) for k in range(count)
+    ]
+
+
+def _several(
+    contract: Contract, markets: Any, model: Correlated, keeps_all: bool
+) -> tuple[Trades, tuple[int, ...], Any]:
+    count, lists = len(model.models), dict[str, Lists]()
+    if not isinstance(markets, list | tuple) or len(markets) != count:
+        raise InvalidInput(f"market must be a list of {count} markets, one for each of the models")
+    columns, own = _contract_columns(contract, lists), {}
+    if isinstance(contract, Option):
+        if contract.on is None:
+            raise InvalidInput("on is None, but an option on several assets needs a Basket, a WorstOf or a BestOf")
+        columns["on"] = float(contract.on._on)
+        own["weight"] = _by_asset("weights", 1 if contract.on.weights is None else contract.on.weights, count)
+    elif isinstance(contract, Autocallable):
+        own["initial"] = _by_asset("initial", contract.initial, count)
+    each = [
+        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_all)
+        for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
+    ]
+    for k, member in enumerate(model.models):
+        if each[k].surface and not isinstance(member, LocalVol):
+            raise InvalidInput(f"models[{k}] has no strike of its own to read its surface at: use LocalVol(surface)")
+    fields = {f"{name} of asset {k}": value for k, asset in enumerate(each) for name, value in asset.fields.items()}
+    shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
+    parts = [
+        asset.trades(shape, contract._payoff(count) if isinstance(contract, Script) else None, xp) for asset in each
+    ]
+    for k, (part, market) in enumerate(zip(parts, markets, strict=True)):
+        own_curve, curve = [
+            to_host(one.listed("rate_curve")) if one.uses("rate_curve") else 0 for one in (part, parts[0])
+        ]
+        if holds_anywhere(part.rate != parts[0].rate) or not np.array_equal(own_curve, curve):
+            raise InvalidInput(f"market[{k}] has the rate {market.rate!r}, but the assets must share one rate")
+    factors = Lists.of([vars(model)["_loadings"][:, None]])
+    return starting_later(assets.correlated(assets.joined(parts), float(count), 1.0, factors)), shape, xp
+
+
+def broadcast(
+    contract: Contract, market: Any, model: Any, keeps_all: bool = False, **extra: Any
+) -> tuple[Trades, tuple[int, ...], Any]:
+    """The trades, their shape, and the array module of the results. `extra` fields only widen the shape.
+
+    A flat curve becomes a constant, and a dividend of 0 no date, unless it `keeps_all` for their derivatives.
+    """
+    if isinstance(model, Correlated):
+        return _several(contract, market, model, keeps_all)
+    lists: dict[str, Lists] = {}
+    asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_all), None
+    if isinstance(contract, Option) and contract.on:
+        raise InvalidInput("on is given, but the model has one asset: use Correlated, with a list of markets")
+    if not isinstance(contract, Option) and asset.surface and not isinstance(model, LocalVol):
+        raise InvalidInput("this contract has no strike to read a surface at: use LocalVol(surface)")
+    if isinstance(contract, Script):
+        script = contract._payoff(0)
+    fields = asset.fields | extra
+    shape = checks.broadcast_shape(fields) if fields else ()
+    trades = asset.trades(shape, script)
+    return (
+        starting_later(trades) if "strike_time" in asset.columns else trades,
+        shape,
+        namespace(*fields.values()) if fields else np,
+    )
+
+
+def one_trade(option: Option, market: Market, model: Model) -> Trades:
+    checks.instance("option", option, Option)
+    trades, shape, _ = broadcast(option, market, model)
+    if trades.size != 1:
+        raise InvalidInput(f"the inputs have shape {shape}, but must describe one trade")
+    return trades.moved_to(np)
+
+
+def values_of(trade: Trades) -> tuple[Option, Market, Model]:
+    """One trade as the public value classes."""
+
+    def value(name: str) -> Any:
+        if name in CURVES and trade.uses(CURVES[name]):
+            return Curve(*trade.listed(CURVES[name])[:, 0])
+        number = float(getattr(trade, name)[0])
+        return {code: word for word, code in FIELDS[name].words.items()}.get(number, number)
+
+    def ahead(name: str) -> Any:
+        return (times := trade.listed(name)[0, 0])[times > 0]
+
+    kind = trade.kind
+    if kind.is_several or kind.payoff.in_money:
+        raise Unsupported(f"only an option on one asset can be drawn, and not {kind}")
+    terms: dict[str, Any] = {"rebate": value("rebate"), "monitoring": value("monitoring") or None}
+    for side in filter(trade.uses, ("lower", "upper")):
+        terms[side] = (KnockIn if trade.uses(f"{side}_in") else KnockOut)(value(side), trade.uses(f"{side}_touched"))
+    terms["exercise"] = (
+        trade.listed("exercise_times")[0, 0] if kind.exercise == Exercise.BERMUDAN else value("exercise")
+    )
+    own = {field.name: value(field.name) for field in kind.payoff.fields}
+    terms["payoff"] = kind.payoff.value_of(
+        own | ({"times": ahead("fixing_times")} if trade.uses("fixing_times") else {})
+    )
+    if trade.uses("monitoring_times"):
+        terms["monitoring"] = (ahead("monitoring_times") * 365 * 86_400e6).astype("timedelta64[us]")
+    if trade.uses("barrier_from") or trade.uses("barrier_to"):
+        terms["window"] = max(value("barrier_from"), 0), min(value("barrier_to"), value("expiry"))
+    if trade.uses("strike_time"):
+        terms["strike_time"] = value("strike_time")
+    terms |= {"rebate_at": value("rebate_at_hit"), "settle_in": value("foreign")}
+    option = Option(value("sign"), own.get("strike_share", value("strike")), value("expiry"), **terms)
+
+    entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
+    dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
+    given = (
+        [local_tables.surface_of(trade)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
+    )
+    is_future = trade.uses("future")
+    market = Market(value("spot"), value("rate"), 0.0 if is_future else value("dividend_yield"), dividends, is_future)
+    return option, market, kind.model.value_class(*given)

@@ -1,0 +1,1 @@
+"""Implied volatility surfaces, Dupire's local volatility, and Andreasen and Huge's interpolation."""

@@ -1,0 +1,1 @@
+"""The NumPy forms of Dupire's kernels."""
