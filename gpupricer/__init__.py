@@ -18,15 +18,15 @@ from gpupricer.contracts import (
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 from gpupricer.fitting import fit_surface
 from gpupricer.implied import implied_vol
-from gpupricer.marketdata.values import CashDividend, Curve, Market, ProportionalDividend
+from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import CEV, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
 from gpupricer.pricing import price
 from gpupricer.result import Result
 from gpupricer.risk import Risk, risk
 from gpupricer.solution import solve
+from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
-from gpupricer.volatility.surface import Surface
 
 __version__ = "0.2.0"
 __all__ = [

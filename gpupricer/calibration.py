@@ -13,16 +13,16 @@ from gpupricer.base.arrays import Array, Numbers
 from gpupricer.contracts import Option
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
-from gpupricer.implied import invert_european
-from gpupricer.marketdata import curves
 from gpupricer.marketdata.values import Market
 from gpupricer.methods import Analytic
 from gpupricer.models import MODELS, Model
 from gpupricer.models.interface import Dynamics, Search
-from gpupricer.pricing import price_trades
 from gpupricer.quotes import market_quotes
+from gpupricer.quotes.inversion import invert_european
 from gpupricer.quotes.market_quotes import Quotes
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.valuation.dispatch import price_trades
 
 TOL = 1e-10
 MOST_EVALUATIONS = 100
@@ -111,7 +111,7 @@ class _Problem:
         size = self.trades.size
         copies = self.trades.take(np.tile(np.arange(size), len(points))).renumbered()
         copies = copies.replace(model=self.model.code, **self.columns(np.repeat(points, size, axis=0).T.copy()))
-        copies = (self.search.flattened or curves.flattened)(copies)
+        copies = (self.search.flattened or flattened)(copies)
         prices = np.maximum(price_trades(copies, Analytic(), self.job).values.price, least_price * copies.spot)
         return invert_european(copies, prices, self.job).vol.reshape(len(points), -1) - self.vols
 

@@ -16,16 +16,16 @@ from gpupricer.contracts import Option
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
-from gpupricer.implied import invert_european
-from gpupricer.marketdata.forwards import forwards
+from gpupricer.marketdata.forwards import forwards_of
 from gpupricer.marketdata.values import Market
 from gpupricer.models import BlackScholes
-from gpupricer.pricing import price_trades
 from gpupricer.quotes import market_quotes
 from gpupricer.quotes.bounds import present_values
+from gpupricer.quotes.inversion import invert_european
 from gpupricer.quotes.market_quotes import Quotes
 from gpupricer.trades.batch import Trades
 from gpupricer.valuation.broadcast import broadcast
+from gpupricer.valuation.dispatch import price_trades
 from gpupricer.volatility import andreasen_huge
 from gpupricer.volatility.andreasen_huge import Smile, StrikeGrid
 from gpupricer.volatility.surface import Surface
@@ -136,7 +136,7 @@ class _Problem:
         self.trades, self.vols, self.job, self.market = trades, vols, job, market_quotes.market_of(trades)
         self.horizon = _horizon(float(trades.expiry.max()))
         self._carrier = broadcast(Option("call", 1, 2 * self.horizon), self.market, BlackScholes(0.0))[0]
-        growth, forward, displacement, _ = forwards(self._carrier, trades.expiry)
+        growth, forward, displacement, _ = forwards_of(self._carrier, trades.expiry)
         asset, cash = present_values(trades.replace(strike=1.0))
         forward = forward * (asset / cash) / (self.market.spot * np.exp(growth))
         self.moneyness = np.log((trades.strike + displacement) / (forward + displacement))
@@ -188,7 +188,7 @@ class _Problem:
         spot, (least, most) = self.market.spot, (math.sqrt(end(s.variance for s in smiles)) for end in (min, max))
         reach = np.array([max(6 * most, *(1.2 * (side * s.moneyness).max() for s in smiles)) for side in (-1, 1)])
         reach = np.minimum(reach, 12)
-        forward = forwards(self._carrier, np.linspace(0, 1.4 * self.horizon, 32)).forward
+        forward = forwards_of(self._carrier, np.linspace(0, 1.4 * self.horizon, 32)).forward
         margin = np.abs(np.log(forward / spot)).max() + 6 * most * math.sqrt(self.horizon / smiles[-1].expiry)
         low, high = np.minimum(reach + margin, 100)
         grid = StrikeGrid(least, low, high, self.job)
@@ -201,7 +201,7 @@ class _Problem:
         black = self._black(np.tile(nodes, len(times)), times.repeat(len(nodes)))
         vols = invert_european(black, values.ravel(), self.job).vol.reshape(values.shape)
         strikes = spot * np.exp(nodes[(nodes > -reach[0]) & (nodes < reach[1])])
-        _, forward, displacement, _ = (column[:, None] for column in forwards(self._carrier, times))
+        _, forward, displacement, _ = (column[:, None] for column in forwards_of(self._carrier, times))
         places = np.clip(np.log((strikes + displacement) / (forward + displacement)), nodes[0], nodes[-1])
         rows = [CubicSpline(nodes[row > 0], np.log(row[row > 0]))(own) for row, own in zip(vols, places, strict=True)]
         return Surface._fitted(times, strikes, np.exp(rows))

@@ -10,20 +10,21 @@ import numpy as np
 
 from gpupricer.backends.runner import Progress
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, chunks, namespace, to_host
+from gpupricer.base.arrays import Array, namespace, to_host
 from gpupricer.engines.job import Job
 from gpupricer.engines.risk_factors import SHARED, RiskFactors
+from gpupricer.marketdata.markets import Sticky
 from gpupricer.marketdata.values import Curve, Market
 from gpupricer.methods import METHODS, Method
 from gpupricer.models import Correlated, Model
-from gpupricer.pricing import price_trades, result_of
 from gpupricer.result import Result
 from gpupricer.trades.batch import Trades
-from gpupricer.valuation.broadcast import Contract, broadcast, read_at
-from gpupricer.volatility import dupire_adjoint
+from gpupricer.trades.surface_vols import surface_strikes
+from gpupricer.valuation.broadcast import Contract, broadcast
+from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.results import result_of
 from gpupricer.volatility.surface import Surface
-
-POINTS_AT_ONCE = 32
+from gpupricer.volatility.surface_slopes import vol_slopes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,9 +60,7 @@ class Risk(Result):
 def _through_surface(trades: Trades, surface: Surface, by_vol: Array) -> Array:
     """Each trade has read one volatility off it."""
     host = trades.moved_to(np)
-    points = chunks(np.arange(trades.size), POINTS_AT_ONCE)
-    each = [dupire_adjoint.vol_slopes(surface, read_at(host)[rows], host.expiry[rows]) for rows in points]
-    weights = np.concatenate([np.zeros((0, *surface.vols.shape)), *each])
+    weights = vol_slopes(surface, surface_strikes(host), host.expiry)
     return by_vol[..., None] * namespace(by_vol).asarray(np.stack([weights, np.abs(weights)]))
 
 
@@ -77,7 +76,7 @@ def _by_name(
             matrix[..., *np.tril_indices(len(models), -1)] = to_host(own)
             own = namespace(own).asarray(matrix + matrix.swapaxes(2, 3))
         elif isinstance(given, Surface):
-            is_local = "surface" in arguments
+            is_local = "surface" in arguments or trades.uses("table")
             own = own.reshape(2, -1, *given.vols.shape) if is_local else _through_surface(trades, given, own)
         elif not (isinstance(given, Curve) or name == "dividends"):
             own = own[..., 0]
@@ -92,6 +91,7 @@ def risk(
     *,
     tol: float | None = None,
     greeks: bool = False,
+    sticky: str | None = None,
     dtype: Any = "auto",
     backend: str | None = None,
     threads: int | None = None,
@@ -104,7 +104,7 @@ def risk(
 
     Parameters
     ----------
-    option, market, model, method, tol, greeks, dtype, backend, threads, progress
+    option, market, model, method, tol, greeks, sticky, dtype, backend, threads, progress
         As for `price`.
 
     Returns
@@ -120,7 +120,7 @@ def risk(
     37.5 [-13. -18.   0.]
     """
     checks.instance("method", method, *METHODS, type(None))
-    trades, shape, xp = broadcast(option, market, model, keeps_all=True)
+    trades, shape, xp = broadcast(option, market, model, keeps_all=True, sticky=Sticky.code(sticky))
     factors = RiskFactors.of(trades)
     job = replace(Job.of(tol, greeks, dtype, backend, threads), risk=factors)
     if progress is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array, to_host
 from gpupricer.contracts import Option
+from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.dates.timeline import timeline
 from gpupricer.engines import pde
 from gpupricer.engines.degenerate import resolve
@@ -16,12 +17,15 @@ from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.numpy_forms import read_off
 from gpupricer.engines.pde.plan import Plan
+from gpupricer.engines.pde.solver import Solver
 from gpupricer.errors import InvalidInput, Refusal, Unsupported
 from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE
 from gpupricer.models import Model
 from gpupricer.result import STATUS_NAMES, Status
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import with_runner
+from gpupricer.trades.terms import Exercise
 from gpupricer.valuation.broadcast import one_trade
 
 MOST_VALUES = 10**8
@@ -44,25 +48,32 @@ class Solution:
 
 def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
     plan = Plan(trade, kind, method, job)  # on the host, whatever the backend
-    level = 0 if plan.is_given else 1 if plan.is_plane else 3
+    level = 0 if plan.is_given else 1 if plan.has_two_factors else 3
     if level == 3 and kind.exercise == Exercise.AMERICAN:  # which starts finer
-        level = 1 + int(plan.space[0] < 4 * plan.axis.base_steps[0])
-    size = int(plan.size_of(level)[0])
+        level = 1 + int(plan.sizes.space[0] < 4 * plan.base_steps[0])
+    size = int(plan.sizes.work(level)[0])
     if size > MOST_VALUES:
         raise InvalidInput(
             f"the solution would hold {size:,} values, past the limit of {MOST_VALUES:,}: take fewer steps"
         )
-    (grid,) = plan.grids(plan.problems, np.arange(1), level, recording=True)
-    grid = grid._replace(nodes=to_host(grid.nodes), values=to_host(grid.values))
-    if grid.failed.any():
+    solver = Solver(plan)
+    (tasks,) = solver.tasks(np.arange(1), np.full(1, level), recording=True)
+    grids, stages = solver.grids(tasks), tasks.tables["all_stages"]
+    if grids.failed is not None and grids.failed.any():
         raise Unsupported("the exercise solver did not converge: take more time steps")
 
-    dates, nodes, frames = timeline(trade), grid.nodes[0], np.arange(len(grid.values))
-    done = np.append(0, np.repeat(grid.tables["stages"]["share"], grid.tables["stages"]["steps"]).cumsum())
+    dates, nodes, values = timeline(trade), to_host(grids.nodes), to_host(grids.values)
+    frames, done = (
+        np.arange(tasks.tables["styles"]["frames"][0]),
+        np.append(0, np.repeat(stages["share"], stages["steps"]).cumsum()),
+    )
     time = (dates.ends[0, ::-1, None] - dates.lengths[0, ::-1, None] * done / done[-1]).ravel()
-    first = np.zeros(len(frames), np.int64)
+    first, places = (
+        np.zeros(len(frames), np.int64),
+        np.arange(len(nodes))[:, None] + frames * (len(values) // len(frames)),
+    )
     v0 = kind.model.first_variance(trade) + 0.0 * first
-    value = read_off.at_variance(grid.variances, grid.values, first, v0, np.arange(len(nodes))[:, None], frames)[0].T
+    value = read_off.at_variance(grids.variances, values, first, v0, places, len(nodes))[0].T
     on_date, payoff = frames % len(done) == 0, payoff_at(plan.trades, nodes)
     may_exercise = (kind.exercise == Exercise.AMERICAN) | (on_date & dates.exercisable[0, ::-1].repeat(len(done)))
     exercised = read_off.is_exercised(value, payoff, nodes.dtype) & may_exercise[:, None] & (not kind.knock_ins)
@@ -105,7 +116,7 @@ def solve(
     checks.instance("method", method, PDE, type(None))
     with np.errstate(all="ignore"):
         trade, status, done, _ = resolve(one_trade(option, market, model), False)
-        kind = trade.kind
+        kind = kind_of(trade)
         if done is not None:
             is_over = status[0] in (Status.EXPIRED, Status.KNOCKED_OUT)
             reason = STATUS_NAMES[status[0]] if is_over else "without volatility"
@@ -113,6 +124,7 @@ def solve(
         if kind.is_several or not pde.ENGINE.supports(kind):
             raise Unsupported(f"the PDE cannot solve {kind}: use price()")
         try:
-            return _solve(trade, kind, method or PDE(), Job.of(None, False, "float64", backend, 1))
+            job = Job.of(None, False, "float64", backend, 1)
+            return _solve(with_runner(trade, job), kind, method or PDE(), job)
         except Refusal as refusal:
             raise refusal.error(refusal.messages[0]) from None

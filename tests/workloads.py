@@ -6,10 +6,13 @@ import numpy as np
 
 import gpupricer as gp
 from gpupricer.base.arrays import to_host
+from gpupricer.contracts.kinds import kind_of
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import least_squares
 from gpupricer.engines.pde.plan import Plan, Sharing
+from gpupricer.engines.pde.solver import Solver
+from gpupricer.trades.local_vol import with_runner
 from gpupricer.valuation.broadcast import broadcast
 
 MARKET = gp.Market(100, 0.05, 0.02)
@@ -66,8 +69,8 @@ def _ladder(model, barrier, backend):
     trades = broadcast(gp.Option("call", STRIKES, 1, rebate=2, **barrier), MARKET, model)[0]
     job = Job.of(1e-2, False, "float64", backend, 1)
     with np.errstate(all="ignore"):
-        plan = Plan(trades.moved_to(job.backend.xp), trades.kind, gp.PDE(), job, Sharing.STRIKES)
-        return 100 * to_host(plan.solve(job.backend.xp.arange(trades.size), 0)[0])
+        plan = Plan(with_runner(trades.moved_to(job.backend.xp), job), kind_of(trades), gp.PDE(), job, Sharing.STRIKES)
+        return 100 * to_host(Solver(plan).solve(rows := job.backend.xp.arange(trades.size), 0 * rows)[0])
 
 
 def _special(backend):

@@ -75,6 +75,9 @@ class CudaBackend:
     def in_registers(self, dtype: np.dtype[Any]) -> int:
         return math.prod(layouts(dtype)[-1])
 
+    def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
+        return sum(math.prod(layout) < width for layout in layouts(dtype))
+
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
         """A kernel's fault is raised by whichever call to CuPy comes next."""

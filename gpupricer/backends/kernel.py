@@ -56,9 +56,11 @@ class Kernel:
         parts = tuple((name, options[name].source) for name, ok in self.options.items() if ok is None)
         return Variant(self, dtype, values, KernelSource(self.name, parts))
 
+    @cache  # noqa: B019
     def constant(self, identifier: str) -> int:
         return KernelSource(self.name).constant(identifier)
 
+    @cache  # noqa: B019
     def record_type(self, type_name: str, dtype: np.dtype[Any] = FLOAT64) -> np.dtype[Any]:
         return KernelSource(self.name).data_type(type_name, dtype)
 
@@ -135,7 +137,7 @@ class Launch(NamedTuple):
         for name, dtype, is_array, _ in parameters:
             value = self.arguments[name]
             if is_array:
-                if not (value.dtype == dtype and value.flags.c_contiguous):
+                if not ((value.dtype is dtype or value.dtype == dtype) and value.flags.c_contiguous):
                     raise TypeError(f"{self.variant}: {name} must be a contiguous array of {dtype}")
             elif dtype.kind == "f":
                 value = float(value)
@@ -164,6 +166,9 @@ class Backend(Protocol):
     def in_registers(self, dtype: np.dtype[Any]) -> int:
         """The most nodes of a grid that it holds there."""
 
+    def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
+        """Return a number that is the same for the grids that one build holds in registers."""
+
     def describe(self) -> str: ...
 
     def reporting_faults(self) -> AbstractContextManager[None]:
@@ -184,6 +189,9 @@ class HostMemory:
     has_slow_float64, shared_bytes = False, 0
 
     def in_registers(self, dtype: np.dtype[Any]) -> int:
+        return 0
+
+    def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
         return 0
 
     def reporting_faults(self) -> AbstractContextManager[None]:

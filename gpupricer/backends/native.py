@@ -23,10 +23,8 @@ class _Entry(NamedTuple):
 
 
 def _address(array: Array) -> int:
-    try:  # several times quicker, but only for an array that can be written to
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return array.ctypes.data
+    """Return where an array's data starts, which is the first field of its object. `array.ctypes` is far slower."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 class NativeBackend(HostMemory):
@@ -57,10 +55,8 @@ class NativeBackend(HostMemory):
 
     def run(self, launch: Launch) -> None:
         function, lanes = self.entry(launch.variant)
-        values = launch.checked_arguments()
-        arrays = {id(value): value for value in values if type(value) is np.ndarray}  # one may be given many times
-        addresses = dict(zip(arrays, map(_address, arrays.values()), strict=True))
-        values = list(map(addresses.get, map(id, values), values))
+        arrays = launch.checked_arguments()
+        values = [_address(value) if isinstance(value, np.ndarray) else value for value in arrays]
         length = launch.scratch_length(lanes)
         scratch_bytes = length * lanes * launch.variant.dtype.itemsize
 

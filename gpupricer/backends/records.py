@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,3 +54,27 @@ def filled(dtype: np.dtype[Any], shape: Any, fields: Mapping[str, Any]) -> Any:
 
 def on_host(table: Any) -> Array:
     return to_host(table.words).view(table.dtype)[..., 0] if isinstance(table, DeviceRecords) else to_host(table)
+
+
+def in_precision(table: Any, dtype: np.dtype[Any]) -> Any:
+    """Convert records whose fields are all float64 to the same record in float32, if that is `dtype`."""
+    if dtype is table.dtype:
+        return table
+    if isinstance(table, DeviceRecords):
+        return DeviceRecords(table.words.view(np.float64).astype(np.float32).view(np.uint32), dtype)
+    return table.astype(dtype)
+
+
+def uploaded(table: Any, xp: Any) -> Any:
+    """Return records in the memory of this array module, for launches that share them."""
+    if xp is np or isinstance(table, DeviceRecords):
+        return table
+    return DeviceRecords(
+        xp.asarray(table.view(np.uint32).reshape(*table.shape, table.dtype.itemsize // 4)), table.dtype
+    )
+
+
+def concatenated(tables: Sequence[Any]) -> Any:
+    if isinstance(tables[0], DeviceRecords):
+        return DeviceRecords(np.concatenate([table.words for table in tables]), tables[0].dtype)
+    return np.concatenate(tables)

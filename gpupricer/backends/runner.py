@@ -43,10 +43,10 @@ class Runner:
         return self.backend.memory_budget() // self.memory_divisor
 
     def run(
-        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0, trades_done: float = 0,
-        layout: Mapping[str, Any] | None = None, **arguments: Any,
+        self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0,
+        trades_done: float = 0, layout: Mapping[str, Any] | None = None, **arguments: Any,
     ) -> None:  # fmt: skip
-        """Launch a kernel on so many items. The launch adds `trades_done` to the progress, and `layout` is for a GPU."""
+        """Launch a kernel on so many items. That adds `trades_done` to the progress, and `layout` is for a GPU."""
         progress = self.progress
         on_slice = (lambda share: progress.advance(trades_done * share)) if progress else None
         self.backend.run(

@@ -90,6 +90,10 @@ def data_type(code: str, type_name: str, real: np.dtype[Any]) -> np.dtype[Any]:
         return np.dtype(_SCALARS.get(type_name, real))
     *_, body = re.findall(rf"RECORD {type_name} \{{(.*?)\}};", _COMMENT.sub("", code), re.DOTALL)
     declarations = (line.replace(",", " ").split() for line in body.split(";")[:-1])
-    return np.dtype(
-        [(field, data_type(code, kind, real)) for kind, *names in declarations for field in names], align=True
-    )
+    return _record_type(tuple((field, data_type(code, kind, real)) for kind, *names in declarations for field in names))
+
+
+@cache
+def _record_type(fields: tuple[tuple[str, np.dtype[Any]], ...]) -> np.dtype[Any]:
+    """Kernels that share a record get the same object, which is quicker to compare."""
+    return np.dtype(list(fields), align=True)

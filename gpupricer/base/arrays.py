@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+T = TypeVar("T")
 Array: TypeAlias = NDArray[Any]
 Numbers: TypeAlias = Any
 """A scalar, a list, a NumPy or CuPy array, or a pandas or Polars column."""
+SAME_DATE = 1e-9
+"""Dates closer than this share of the time to them are one date."""
 
 
 def on_device(value: object) -> bool:
@@ -56,6 +59,8 @@ def as_column(value: Any) -> Any:
 def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
     """One representative of each distinct row of these columns, and each row's place among them."""
     xp = namespace(*columns)
+    if len(columns[-1]) < 2:
+        return xp.arange(len(columns[-1])), xp.arange(len(columns[-1]))
     starts, leading = xp.ones(len(columns[-1]), bool), xp.sort(columns[-1])
     if (leading[1:] != leading[:-1]).all():  # one column tells them apart, and sorts many times quicker
         order = xp.argsort(columns[-1])
@@ -91,6 +96,8 @@ def chunks(rows: Array, size: float) -> Iterator[Array]:
 def count_below(ascending: Array, values: Array) -> Array:
     """`searchsorted` row by row: how many entries of each row of `ascending` lie below each of its `values`."""
     length = ascending.shape[1]
+    if length <= 16 and length * values.size < 2**22:  # a few whole-table comparisons beat a search
+        return (ascending.T[:, :, None] < values).sum(axis=0)
     count = namespace(values).zeros(values.shape, np.int64)
     for bit in reversed(range(length.bit_length())):
         trial = np.minimum(count + (1 << bit), length)
@@ -101,3 +108,19 @@ def count_below(ascending: Array, values: Array) -> Array:
 def tiny(like: Any) -> float:
     """A kernel's `TINY`, in this array's precision."""
     return 1e-300 if getattr(like, "dtype", None) == np.float64 else 1e-30
+
+
+def present(codes: Any, table: Sequence[T]) -> list[tuple[T, Any]]:
+    """Return each entry of `table` that some code stands for, with its mask, or with True if it is the only one."""
+    if not is_array(codes):
+        return [(table[int(codes)], True)]
+    found = np.flatnonzero(to_host(namespace(codes).bincount(codes.astype(np.int64)))) if codes.any() else [0]
+    return [(table[int(code)], len(found) == 1 or codes == code) for code in found]
+
+
+def merged(entries: list[tuple[T, Any]], value: Callable[[T], Any]) -> Any:
+    """Return what `value` gives for each of the entries that are `present`, within that entry's mask."""
+    found = value(entries[0][0])
+    for each, here in entries[1:]:
+        found = choose(here, value(each), found)
+    return found

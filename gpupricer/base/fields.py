@@ -65,12 +65,21 @@ class Field:
 
 FIELDS: dict[str, Field] = {}
 DEFAULTS: dict[str, float] = {}
-"""Of every column of `Trades`."""
+"""The default of every column that a table may have."""
+
+
+def reserve(name: str, default: float) -> None:
+    """Take this name for a column. Two columns of one name would silently share their numbers."""
+    if name in DEFAULTS:
+        raise ValueError(f"{name!r} is declared already: use that field, or choose another name")
+    DEFAULTS[name] = default
 
 
 def declare(name: str, allowed: Range | Mapping[str, float], about: str, *rest: Any, **named: Any) -> Field:
-    field = FIELDS[name] = Field(name, allowed, about, *rest, **named)
-    DEFAULTS[name] = field.default
+    """Make a field known to the checks, the tables and the book's reader. The arguments are those of `Field`."""
+    field = Field(name, allowed, about, *rest, **named)
+    reserve(name, field.default)
+    FIELDS[name] = field
     return field
 
 

@@ -21,6 +21,7 @@ def price_book(
     *,
     tol: float | None = None,
     greeks: bool = False,
+    sticky: str = "strike",
     dtype: Any = "auto",
     backend: str | None = None,
     threads: int | None = None,
@@ -44,6 +45,8 @@ def price_book(
     book : path, or pandas or Polars frame
     method, tol, greeks, dtype, backend, threads
         As for `price`.
+    sticky : {"strike", "moneyness", "local_vol"}
+        What stays fixed on a surface when the spot moves or time passes, for every row alike.
     cluster : str or dask.distributed.Client, optional
         A scheduler's address, or "local".
     as_of : date or str, optional
@@ -88,7 +91,7 @@ def price_book(
     from gpupricer.book.reports import prices
 
     checks.instance("method", method, *METHODS, type(None))
-    job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads)
+    job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads, sticky or "strike")
     reading = ReadOptions(
         as_of, day_count, date_order, decimal, encoding, expiry_time, set, column, sheet, imply_forwards, market
     )
@@ -109,6 +112,7 @@ def scenario_book(
     rate: Any = None,
     days: Any = None,
     tol: float | None = None,
+    sticky: str = "strike",
     dtype: Any = "auto",
     backend: str | None = None,
     threads: int | None = None,
@@ -119,7 +123,7 @@ def scenario_book(
 
     Parameters
     ----------
-    book, method, tol, dtype, backend, threads, cluster, **reading
+    book, method, tol, sticky, dtype, backend, threads, cluster, **reading
         As for `price_book`.
     spot : float or sequence, optional
         Relative, so −0.1 is a fall of 10%. With no shift at all, it is a ladder of spots.
@@ -147,7 +151,10 @@ def scenario_book(
     from gpupricer.book.reports import prices, scenarios
 
     checks.instance("method", method, *METHODS, type(None))
-    cases, job = combinations(spot, vol, rate, days), Job.of(tol, False, dtype, own_backend(cluster, backend), threads)
+    cases, job = (
+        combinations(spot, vol, rate, days),
+        Job.of(tol, False, dtype, own_backend(cluster, backend), threads, sticky or "strike"),
+    )
     opened = Book(book, ReadOptions(**reading), job)
     with pricer_on(cluster, backend, threads) as pricer:
         return frames.like(book, pl.concat(scenarios.scenarios(opened, cases, method, job, prices.Summary(), pricer)))
@@ -159,6 +166,7 @@ def risk_book(
     *,
     by: str | Sequence[str] | None = None,
     tol: float | None = None,
+    sticky: str = "strike",
     dtype: Any = "auto",
     backend: str | None = None,
     threads: int | None = None,
@@ -169,7 +177,7 @@ def risk_book(
 
     Parameters
     ----------
-    book, method, tol, dtype, backend, threads, cluster, **reading
+    book, method, tol, sticky, dtype, backend, threads, cluster, **reading
         As for `price_book`.
     by : str or sequence of str, optional
         The columns that make a group; `underlying` by default, if the book has one.
@@ -195,7 +203,7 @@ def risk_book(
     checks.instance("by", by, str, list, tuple, type(None))
     for name in (by := [by] if isinstance(by, str) else by) or ():
         checks.instance("a name in by", name, str)
-    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
+    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads, sticky or "strike")
     opened = Book(book, ReadOptions(**reading), job, grouped=True)
     with pricer_on(cluster, backend, threads) as pricer:
         return frames.like(book, risks.risks(opened, by, method, job, prices.Summary(), pricer))

@@ -15,26 +15,10 @@ from gpupricer.cli import books, doctor, plots, quotes
 from gpupricer.cli.terminal import complain
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 
-app = typer.Typer(
-    help="Reprice books of options on GPUs and CPUs. "
-    "The exit code is 0 when every row is priced to tolerance, 1 when some are not, and 2 when nothing could run.",
-    add_completion=False,
-    no_args_is_help=True,
-    context_settings={"help_option_names": ["-h", "--help"]},
-    pretty_exceptions_enable=False,
+COMMANDS = (
+    *(books.price, books.risk, books.scenarios, books.compare, plots.plot),
+    *(quotes.implied_vol, quotes.calibrate, quotes.surface, doctor.doctor),
 )
-for command in (
-    books.price,
-    books.risk,
-    books.scenarios,
-    books.compare,
-    plots.plot,
-    quotes.implied_vol,
-    quotes.calibrate,
-    quotes.surface,
-    doctor.doctor,
-):
-    app.command()(command)
 
 
 def _show_version(is_wanted: bool) -> None:
@@ -43,11 +27,26 @@ def _show_version(is_wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """The flags that come before a command."""
+
+
+def application(first_word: str = "") -> typer.Typer:
+    """Return the command line. Each command takes a while to set up, so if the first word names one it is alone."""
+    app = typer.Typer(
+        help="Reprice books of options on GPUs and CPUs. "
+        "The exit code is 0 when every row is priced to tolerance, 1 when some are not, and 2 when nothing could run.",
+        add_completion=False,
+        no_args_is_help=True,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        pretty_exceptions_enable=False,
+    )
+    app.callback()(_options)
+    for command in [each for each in COMMANDS if each.__name__.replace("_", "-") == first_word] or COMMANDS:
+        app.command()(command)
+    return app
 
 
 def _exit_on_signals() -> None:
@@ -68,7 +67,7 @@ def main() -> None:
     warnings.showwarning = show_once
     _exit_on_signals()
     try:
-        app()
+        application(*sys.argv[1:2])()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(2)

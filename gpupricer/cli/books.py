@@ -58,6 +58,7 @@ def price(
     method: o.ChosenMethod = o.MethodName.auto,
     tol: o.Tol = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the five Greeks, with errors.")] = False,
+    sticky: o.StickyRule = "strike",
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
@@ -67,7 +68,7 @@ def price(
     from gpupricer.book.reports import prices
 
     chosen = o.method_of(method, paths, steps, seed, sampler)
-    run = BookRun(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads))
+    run = BookRun(book, output, reading, Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads, sticky))
     with pricer_on(cluster, backend, threads) as pricer:
         run.deliver(
             prices.priced(run.book, chosen, run.job, run.summary, pricer), terminal.results_of(run.book, "price")
@@ -83,7 +84,7 @@ def risk(
         list[str] | None, typer.Option(metavar="COLUMN", help="Group by this, in place of underlying. May be repeated.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the buckets to a .png, .svg or .pdf.")] = None,
-    method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None,
+    method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None, sticky: o.StickyRule = "strike",
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
@@ -96,7 +97,7 @@ def risk(
         plots.check_name(plot)
         from gpupricer.plot import buckets
     chosen = o.method_of(method, paths, steps, seed, sampler)
-    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads)
+    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads, sticky)
     run = BookRun(book, output, reading, job, extends=False, grouped=True)
 
     def tables(pricer: Any) -> Iterable[Any]:
@@ -115,7 +116,7 @@ def scenarios(
     book: o.BookPath,
     output: o.Output = None,
     spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
-    method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None,
+    method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None, sticky: o.StickyRule = "strike",
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
@@ -126,7 +127,7 @@ def scenarios(
 
     chosen, cases = o.method_of(method, paths, steps, seed, sampler), o.scenarios_of(spot, vol, rate, days)
     run = BookRun(
-        book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads), extends=False
+        book, output, reading, Job.of(tol, False, dtype, own_backend(cluster, backend), threads, sticky), extends=False
     )
     shifts = [name for name in cases[0]._fields if any(getattr(case, name) for case in cases)]
 

@@ -68,10 +68,10 @@ def _check(name: str) -> bool:
 
 def _compare(gpu: str, cpu: str) -> bool:
     """Whether every kernel gives the CPU's result. The times are of whole calls, with one thread on the CPU."""
-    print(f"{'kernel':<13}{'work':<32}{'dtype':<9}{'distance':>9}{gpu:>12}{cpu:>12}{'ratio':>8}")
+    print(f"{'kernel':<19}{'work':<32}{'dtype':<9}{'distance':>9}{gpu:>12}{cpu:>12}{'ratio':>8}")
     sound = True
     for check, dtype in ((each, name) for each in kernel_checks.checks() for name in each.dtypes):
-        print(f"{check.kernels:<13}{check.work:<32}{dtype:<9}", end="", flush=True)
+        print(f"{check.kernels:<19}{check.work:<32}{dtype:<9}", end="", flush=True)
         try:
             distance = np.abs(check.run(COMPARED, gpu, dtype) - check.run(COMPARED, cpu, "float64")).max()
             ours, theirs = (_rate(partial(_timed, check, name, dtype), COMPARED) for name in (gpu, cpu))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpupricer.implied import implied_vol
 from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.models import CEV, BlackScholes, Correlated, Heston, LocalVol, Merton
+from gpupricer.models.interface import Model
 from gpupricer.pricing import price
 from gpupricer.risk import risk
 from gpupricer.tridiagonal import solve_tridiagonal
@@ -48,11 +50,15 @@ def _ladders(count: int, backend: str, _: str) -> Any:
     return price(calls, _MARKET, models, tol=1e-2, backend=backend, threads=1).price / 100
 
 
+@cache
+def _local_vol() -> LocalVol:
+    return LocalVol(Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]]))
+
+
 def _on_a_smile(method: Method) -> Callable[[int, str, str], Any]:
     def run(count: int, backend: str, dtype: str) -> Any:
-        model = LocalVol(Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]]))
         calls = Option("call", 100, 1, lower=KnockOut(np.linspace(70, 90, count)))
-        return price(calls, _MARKET, model, method, backend=backend, dtype=dtype, threads=1).price / 100
+        return price(calls, _MARKET, _local_vol(), method, backend=backend, dtype=dtype, threads=1).price / 100
 
     return run
 
@@ -63,10 +69,10 @@ def _notes(count: int, backend: str, dtype: str) -> Any:
     return price(notes, *three, MonteCarlo(4096), backend=backend, dtype=dtype, threads=1).price / 100
 
 
-def _risks(method: Method) -> Callable[[int, str, str], Any]:
+def _risks(method: Method, model: Model) -> Callable[[int, str, str], Any]:
     def run(count: int, backend: str, dtype: str) -> Any:
         calls = Option("call", 100, 1, lower=KnockOut(np.linspace(70, 90, count)), monitoring=12)
-        found = risk(calls, _MARKET, BlackScholes(0.25), method, backend=backend, dtype=dtype, threads=1)
+        found = risk(calls, _MARKET, model, method, backend=backend, dtype=dtype, threads=1)
         return found.gradient["vol"] / 1000
 
     return run
@@ -94,9 +100,9 @@ def checks() -> list[Check]:
         Check("implied", "implied volatilities", _implied, double),
         Check("tridiagonal", "systems of 256", _systems),
         Check("tree", "Americans, 1,024 steps", _pricing(put, "flat", Tree("crr", 1024))),
-        Check("pde read_off", "Americans, 256 x 256", _pricing(put, "flat", grid)),
+        Check("axis pde read_off", "Americans, 256 x 256", _pricing(put, "flat", grid)),
         Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
-        Check("pde", "local volatility, 256 x 256", _on_a_smile(grid)),
+        Check("dupire pde", "local volatility, 256 x 256", _on_a_smile(grid)),
         Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
         Check("forward", "Heston ladders of 200 strikes", _ladders, double),
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),
@@ -104,6 +110,7 @@ def checks() -> list[Check]:
         Check("paths merge", "local volatility, 4,096 x 52", _on_a_smile(paths)),
         Check("paths merge", "notes on 3 assets, 4,096 x 12", _notes),
         Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),
-        Check("adjoint", "gradients, 4,096 x 52", _risks(paths), double),
-        Check("transposed", "gradients, 256 x 256", _risks(grid), double),
+        Check("adjoint", "gradients, 4,096 x 52", _risks(paths, BlackScholes(0.25)), double),
+        Check("transposed", "gradients, 256 x 256", _risks(grid, BlackScholes(0.25)), double),
+        Check("dupire_adjoint", "local volatility gradients", _risks(PDE(64, 64), _local_vol()), double),
     ]

@@ -42,6 +42,12 @@ ChosenMethod = Annotated[
 Tol = Annotated[
     float | None, typer.Option(help="The error allowed, as a share of the spot or a digital's cash: 1e-5 by default.")
 ]
+StickyRule = Annotated[
+    str,
+    typer.Option(
+        "--sticky", metavar="strike|moneyness|local_vol", help="What stays fixed on a surface when the spot moves."
+    ),
+]
 Paths = Annotated[float | None, typer.Option(metavar="N", help="Monte Carlo paths.")]
 Steps = Annotated[int | None, typer.Option(metavar="N", help="Time steps of mc or tree; space and time steps of pde.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="Monte Carlo's seed: 0 by default.")]

@@ -85,6 +85,7 @@ def plot(
     against: Annotated[str | None, typer.Option(metavar="INPUT", help="What a profile varies: spot, vol...")] = None,
     show: Annotated[str | None, typer.Option(metavar="LIST", help="What it shows: price,delta or all.")] = None,
     spot: o.SpotShifts = None, vol: o.VolShifts = None, rate: o.RateShifts = None, days: o.Days = None,
+    sticky: o.StickyRule = "strike",
     *, reading: ReadOptions,
 ) -> None:  # fmt: skip
     """Draw a trade's value, Greeks, convergence or paths, or the book's scenario ladder."""
@@ -97,7 +98,7 @@ def plot(
         raise InvalidInput("--against and --show belong to the profile")
     if any((trade_id, row) if kind == Picture.ladder else (spot, vol, rate, days)):
         raise InvalidInput("the ladder takes the whole book and the shifts, and the other pictures one trade")
-    job = Job.of(None, False, "float64", None, None)
+    job = Job.of(None, False, "float64", None, None, sticky)
     opened = Book(book, reading, job)
     if kind == Picture.ladder:
         summary = prices.Summary()

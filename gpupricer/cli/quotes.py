@@ -14,7 +14,7 @@ from gpupricer.cli import options as o
 from gpupricer.cli import plots, terminal
 from gpupricer.cli.books import BookRun
 from gpupricer.engines.job import Job
-from gpupricer.implied import OUTCOME_NAMES
+from gpupricer.quotes.inversion import OUTCOME_NAMES
 
 FittedModel = StrEnum("FittedModel", list(calibration.searchable()))  # type: ignore[misc]
 USUAL_MODEL = FittedModel("heston")

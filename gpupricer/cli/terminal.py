@@ -175,6 +175,13 @@ def _describe(book: Book) -> None:
         complain(f"Read {'; '.join(origins)}.")
 
 
+STICKY_RULES = {
+    "strike": "the implied volatility at each strike",
+    "moneyness": "the implied volatility at each strike over the spot",
+    "local_vol": "the local volatility",
+}
+
+
 def close(summary: Summary, book: Book, backend: str, started: float, with_value: bool, has_tol: bool) -> None:
     from gpupricer.book.schema.currencies import in_order
 
@@ -182,6 +189,8 @@ def close(summary: Summary, book: Book, backend: str, started: float, with_value
     if summary.simulated and not has_tol:
         rows = f"{summary.simulated:,} {'row was' if summary.simulated == 1 else 'rows were'}"
         complain(f"{rows} simulated with no --tol, and the worst half-width is {summary.worst_half_width:.2g}.")
+    if summary.sticky:
+        complain(f"The smile is sticky {summary.sticky}: {STICKY_RULES[summary.sticky]} stays fixed as the spot moves.")
     counts = ", ".join(f"{count:,} {status}" for status, count in summary.counts.most_common()) or "no rows"
     amounts = (
         f"{summary.values.get(code, 0):,.2f}"

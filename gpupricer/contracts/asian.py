@@ -15,14 +15,16 @@ from gpupricer.contracts.interface import Control, Payoff, PayoffValue, Ratio, c
 from gpupricer.contracts.vanilla import intrinsic
 from gpupricer.dates.timeline import fixings_passed, fixings_to_come, plannable, timeline
 from gpupricer.errors import InvalidInput
-from gpupricer.models.interface import Formula, Toolkit
+from gpupricer.models.interface import Formula, Toolkit, Traits
 from gpupricer.tracing import Functions
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
+PAST_FIXINGS = declare("past_fixings", checks.PAST_DATE_COUNT, "the count of fixings that are known")
+PAST_AVERAGE = declare("past_average", checks.POSITIVE, "their average", Unit.MONEY, goes_with="past_fixings")
 _FIELDS = (
     FIXINGS,
-    declare("past_fixings", checks.PAST_DATE_COUNT, "the count of fixings that are known"),
-    declare("past_average", checks.POSITIVE, "their average", Unit.MONEY, goes_with="past_fixings"),
+    PAST_FIXINGS,
+    PAST_AVERAGE,
 )
 
 
@@ -96,16 +98,16 @@ def _control(spot: Any, state: Any, terms: Any) -> Any:
 
 
 def _count(trades: Trades) -> Array:
-    return trades.past_fixings + fixings_to_come(trades)
+    return trades[PAST_FIXINGS] + fixings_to_come(trades)
 
 
 def _past_logarithms(trades: Trades, unit: Any = 1.0) -> Array:
-    return trades.past_fixings * np.log(np.where(trades.past_fixings > 0, trades.past_average / unit, 1))
+    return trades[PAST_FIXINGS] * np.log(np.where(trades[PAST_FIXINGS] > 0, trades[PAST_AVERAGE] / unit, 1))
 
 
 def _control_strike(trades: Trades) -> Array:
     """The past fixings are known, so they move into the strike."""
-    return np.maximum(trades.strike - (1 - fixings_to_come(trades) / _count(trades)) * trades.past_average, 0)
+    return np.maximum(trades.strike - (1 - fixings_to_come(trades) / _count(trades)) * trades[PAST_AVERAGE], 0)
 
 
 def _row_sums(table: Array) -> Array:
@@ -121,7 +123,7 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = F
         part = trades.take(rows)
         laws, place = part.replace(sign=1.0, strike=0.0, tolerance=0.0).distinct()  # a ladder of strikes shares one
         dates = timeline(laws)
-        count = laws.past_fixings + _row_sums(dates.fixings)
+        count = laws[PAST_FIXINGS] + _row_sums(dates.fixings)
         moved = dates.fixings[:, ::-1].cumsum(axis=1)[:, ::-1] / count[:, None]  # by each period, as a share
         growth = (dates.rate - dates.dividend_yield - dates.variance / 2) * dates.lengths
         growth += np.log(np.maximum(dates.keeps, 1e-300))
@@ -147,28 +149,28 @@ def _control_value(trades: Trades, tools: Toolkit) -> Array:
 def _ratio(trades: Trades) -> Ratio:
     """What the average still lacks of the strike, over the spot."""
     count = _count(trades)
-    lacking = trades.strike - trades.past_fixings * trades.past_average / count
+    lacking = trades.strike - trades[PAST_FIXINGS] * trades[PAST_AVERAGE] / count
     return Ratio(lacking, drop=1 / count, is_short=trades.sign > 0)
 
 
 def _floating_ratio(trades: Trades) -> Ratio:
     count = _count(trades)
-    return Ratio(trades.past_fixings * trades.past_average / count, 1 / count, trades.sign < 0, floats=True)
+    return Ratio(trades[PAST_FIXINGS] * trades[PAST_AVERAGE] / count, 1 / count, trades.sign < 0, floats=True)
 
 
-def _has_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: Array) -> Array:
-    return (fixings_to_come(trades) > 0) & (kind.model.is_lognormal and is_exact and not kind.barriers)
+def _has_control(trades: Trades, kind: Traits, is_exact: bool, has_heavy_tail: Array) -> Array:
+    return (fixings_to_come(trades) > 0) & (kind.models[0].is_lognormal and is_exact and not kind.barriers)
 
 
 def with_fixings(trades: Trades, gone: Any) -> dict[str, Any]:
     """The columns once so many more have been fixed, with the spot where it is."""
     past, is_geometric = (
-        trades.past_average,
+        trades[PAST_AVERAGE],
         (trades.payoff == GEOMETRIC.code) | (trades.payoff == GEOMETRIC_STRIKE.code),
     )
-    level, share = trades.level(), gone / np.maximum(trades.past_fixings + gone, 1)
+    level, share = trades.level(), gone / np.maximum(trades[PAST_FIXINGS] + gone, 1)
     average = np.where(is_geometric, past ** (1 - share) * abs(level) ** share, past * (1 - share) + level * share)
-    return {"past_fixings": trades.past_fixings + gone, "past_average": average}
+    return {"past_fixings": trades[PAST_FIXINGS] + gone, "past_average": average}
 
 
 def _asian(given: Any, average: str, average_strike: bool = False) -> Asian:
@@ -181,7 +183,7 @@ ARITHMETIC = Payoff(
     Functions(lambda _, state, terms: intrinsic(state.total / terms.count, state, terms), _add_spot, control=_control),
     _TERMS,
     ladder=("sign", "strike", "control_strike"),
-    state={"total": lambda trades: trades.past_fixings * trades.past_average, "logarithms": lambda _: 0.0},
+    state={"total": lambda trades: trades[PAST_FIXINGS] * trades[PAST_AVERAGE], "logarithms": lambda _: 0.0},
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "arithmetic"),
     ratio=_ratio,

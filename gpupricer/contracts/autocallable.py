@@ -19,13 +19,21 @@ from gpupricer.tracing import Functions
 from gpupricer.trades.batch import Trades
 
 _new = partial(declare, is_new=True)
+INITIAL = _new("initial", POSITIVE, "the spot that performance is measured from", default=1.0, required=True)
+COUPON = _new("coupon", FINITE, "what a date pays, as a share of the notional", Unit.RATE, required=True)
+COUPON_BARRIER = _new("coupon_barrier", NON_NEGATIVE, "the least performance that earns it", Unit.VOL, required=True)
+PROTECTION = _new(
+    "protection", NON_NEGATIVE, "the least final performance that loses no capital", Unit.VOL, required=True
+)
+MEMORY = _new("memory", YES_OR_NO, "whether a coupon also pays those missed")
+MISSED_COUPONS = _new("missed_coupons", checks.PAST_DATE_COUNT, "how many are missed so far")
 _FIELDS = (
-    _new("initial", POSITIVE, "the spot that performance is measured from", default=1.0, required=True),
-    _new("coupon", FINITE, "what a date pays, as a share of the notional", Unit.RATE, required=True),
-    _new("coupon_barrier", NON_NEGATIVE, "the least performance that earns it", Unit.VOL, required=True),
-    _new("protection", NON_NEGATIVE, "the least final performance that loses no capital", Unit.VOL, required=True),
-    _new("memory", YES_OR_NO, "whether a coupon also pays those missed"),
-    _new("missed_coupons", checks.PAST_DATE_COUNT, "how many are missed so far"),
+    INITIAL,
+    COUPON,
+    COUPON_BARRIER,
+    PROTECTION,
+    MEMORY,
+    MISSED_COUPONS,
 )
 
 
@@ -119,15 +127,15 @@ def _ties(trades: Trades, dates: Timeline | None) -> Any:
 
 
 def _on_assets(count: int) -> Payoff:
-    logs = {f"log_initial {k}": lambda trades, k=k: np.log(trades.asset(k).initial) for k in range(count)}
+    logs = {f"log_initial {k}": lambda trades, k=k: np.log(trades.asset(k)[INITIAL]) for k in range(count)}
     return replace(AUTOCALLABLE, terms={**AUTOCALLABLE.terms, **logs})
 
 
 def _lone_spot(trades: Trades) -> Array:
     each = [
-        np.where(trades.assets > k, own.spot / own.initial, np.inf) for k, own in enumerate(trades.assets_in_turn())
+        np.where(trades.assets > k, own.spot / own[INITIAL], np.inf) for k, own in enumerate(trades.assets_in_turn())
     ]
-    return trades.initial * reduce(np.minimum, each)
+    return trades[INITIAL] * reduce(np.minimum, each)
 
 
 TIE = 1e-12
@@ -137,17 +145,20 @@ AUTOCALLABLE = Payoff(
     Functions(_at_expiry, _on_date),
     columns("coupon", "coupon_barrier", "protection")
     | {
-        "remembered": lambda trades: trades.coupon * trades.memory,
-        "log_initial 0": lambda trades: np.log(trades.initial),
+        "remembered": lambda trades: trades[COUPON] * trades[MEMORY],
+        "log_initial 0": lambda trades: np.log(trades[INITIAL]),
     },
-    state={"alive": lambda _: 1.0, "owed": lambda trades: trades.coupon * (1 + trades.memory * trades.missed_coupons)},
+    state={
+        "alive": lambda _: 1.0,
+        "owed": lambda trades: trades[COUPON] * (1 + trades[MEMORY] * trades[MISSED_COUPONS]),
+    },
     by_date={"call_barrier": _call_barriers, "tie": _ties},
     in_money=True,
     fields=_FIELDS,
     is_continuous=False,
     watches=True,
     notional=lambda _: 1.0,
-    is_positive=lambda trades: trades.coupon >= 0,
+    is_positive=lambda trades: trades[COUPON] >= 0,
     grows=lambda _: False,
     for_several=_on_assets,
     lone_spot=_lone_spot,

@@ -12,10 +12,12 @@ from gpupricer.base.arrays import Array, Numbers, is_array
 from gpupricer.base.fields import Value
 from gpupricer.contracts.interface import Control, Variate
 from gpupricer.errors import InvalidInput
-from gpupricer.marketdata import curves
-from gpupricer.models.interface import Toolkit
+from gpupricer.models.interface import Toolkit, Traits
+from gpupricer.models.mixed import log_deviation, total_variance
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Kind, On, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.terms import On
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class BestOf(Several):
 
 
 def _forward(asset: Trades) -> Array:
-    flat = curves.flattened(asset)
+    flat = flattened(asset)
     return np.abs(asset.weight) * asset.spot * np.exp((flat.rate - flat.dividend_yield) * asset.expiry)
 
 
@@ -104,7 +106,7 @@ def _variance(trades: Trades) -> Array:
     )
     for k, asset in enumerate(trades.assets_in_turn()):
         row = loadings[:, k * (k + 1) // 2 : (k + 1) * (k + 2) // 2]
-        exposure[:, : k + 1] += (shares[:, k] * curves.deviation(asset))[:, None] * row
+        exposure[:, : k + 1] += (shares[:, k] * log_deviation(asset))[:, None] * row
     return (exposure**2).cumsum(axis=1)[:, -1]
 
 
@@ -112,7 +114,7 @@ def _log_scale(trades: Trades) -> Array:
     """What makes that mean's own forward the basket's."""
     shares, mean = _shares(trades), _variance(trades) / 2
     for k, asset in enumerate(trades.assets_in_turn()):
-        mean = mean + shares[:, k] * (np.log(_forward(asset)) - curves.total_variance(asset) / 2)
+        mean = mean + shares[:, k] * (np.log(_forward(asset)) - total_variance(asset) / 2)
     return np.log(sum(map(_forward, trades.assets_in_turn()))) - mean
 
 
@@ -121,14 +123,14 @@ def _geometric(spot: Any, state: Any, terms: Any) -> Any:
     return np.fmax(terms.sign * np.exp(mean + terms.log_scale) - terms.sign * terms.strike, 0)
 
 
-def _applies(trades: Trades, kind: Kind, is_exact: bool, _: Array) -> Array:
+def _applies(trades: Trades, kind: Traits, is_exact: bool, _: Array) -> Array:
     is_plain = is_exact and not (kind.barriers or kind.dividends) and all(model.is_lognormal for model in kind.models)
     is_odd = assets.greatest(trades, lambda asset: (asset.weight <= 0) | (asset.vol_curve > 0))
     return ~is_odd & (trades.strike > 0) & is_plain
 
 
 def _value(trades: Trades, tools: Toolkit) -> Array:
-    rate, forward = curves.flattened(trades).rate, sum(map(_forward, trades.assets_in_turn()))
+    rate, forward = flattened(trades).rate, sum(map(_forward, trades.assets_in_turn()))
     vol = np.sqrt(np.maximum(_variance(trades), 1e-30) / trades.expiry)
     return tools.lognormal(trades.replace(spot=forward, rate=rate, dividend_yield=rate, vol=vol), False)
 

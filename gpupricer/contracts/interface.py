@@ -6,17 +6,15 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from gpupricer.base.arrays import Array, as_column
 from gpupricer.base.fields import Field, Value
 from gpupricer.contracts.regression import several
-from gpupricer.models.interface import Formula, PerTrade, Toolkit
+from gpupricer.dates.timeline import Timeline
+from gpupricer.models.interface import Formula, PerTrade, Toolkit, Traits
 from gpupricer.tracing import Function, Functions, Inputs, Trace, size_term, trace
-
-if TYPE_CHECKING:
-    from gpupricer.dates.timeline import Timeline
-    from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
 
 class Profile(Enum):
@@ -29,7 +27,7 @@ class Profile(Enum):
 class Control(NamedTuple):
     """For the function `control`. It is subtracted whole, so the half-width stays that of independent samples."""
 
-    applies: Callable[[Trades, Kind, bool, Array], Any]
+    applies: Callable[[Trades, Traits, bool, Array], Any]
     """Is also told whether the scheme is exact, and where the spot has a heavy tail."""
     value: Callable[[Trades, Toolkit], Array]
     tames: bool = False

@@ -13,9 +13,11 @@ from gpupricer.base.arrays import Array
 from gpupricer.base.fields import Unit, declare
 from gpupricer.contracts.interface import Payoff, PayoffValue, Ratio
 from gpupricer.dates.timeline import was_monitored
-from gpupricer.models.interface import Formula, Toolkit
+from gpupricer.models.interface import Formula, Toolkit, Traits
 from gpupricer.tracing import Functions
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
+
+PAST_EXTREME = declare("past_extreme", checks.POSITIVE, "the best spot so far, if any", Unit.MONEY, headers=None)
 
 LITTLE_CARRY = 3e-5
 """The formula divides by the carry. Below this many deviations of it, its limit takes over."""
@@ -84,14 +86,14 @@ def _value(trades: Trades, _: Trades, tools: Toolkit, floating: bool) -> Array:
     return np.maximum(certain + tools.lognormal(beyond, False) + discount * spot * _reflected(beyond, tools), 0)
 
 
-def _has_formula(kind: Kind) -> bool:
+def _has_formula(kind: Traits) -> bool:
     return not (kind.discrete or kind.dividends or kind.curves)
 
 
 def _fixed_ratio(trades: Trades) -> Ratio:
     side, strike = trades.sign, trades.strike
     best = np.where(
-        (trades.past_extreme > 0) & (side * trades.past_extreme > side * strike), trades.past_extreme, strike
+        (trades[PAST_EXTREME] > 0) & (side * trades[PAST_EXTREME] > side * strike), trades[PAST_EXTREME], strike
     )
     return Ratio(best, side=side, cash=-side * strike)
 
@@ -112,12 +114,12 @@ FIXED_STRIKE = Payoff(
     {"side": "sign", "strike": "strike", "so_far": "past_extreme"},
     ladder=("strike",),
     state={"best": lambda _: -np.inf},
-    fields=(declare("past_extreme", checks.POSITIVE, "the best spot so far, if any", Unit.MONEY, headers=None),),
+    fields=(PAST_EXTREME,),
     value_of=lambda _: Lookback(),
     extreme=lambda trades: trades.sign,
     formula=Formula(_has_formula, partial(_value, floating=False), rounding=1e-10, bump=2e-3, ages=True),
     ratio=_fixed_ratio,
-    passing=lambda trades: {"past_extreme": np.where(was_monitored(trades), trades.spot, trades.past_extreme)},
+    passing=lambda trades: {"past_extreme": np.where(was_monitored(trades), trades.spot, trades[PAST_EXTREME])},
 )
 FLOATING_STRIKE = Payoff(
     "floating_lookback",

@@ -10,10 +10,10 @@ from gpupricer.base.arrays import Array, count_below
 from gpupricer.contracts.baskets import geometric_control
 from gpupricer.contracts.interface import Control, Payoff, Profile, columns
 from gpupricer.dates.timeline import Timeline, plannable, timeline
-from gpupricer.marketdata import curves
-from gpupricer.models.interface import Toolkit
+from gpupricer.models.interface import Toolkit, Traits
+from gpupricer.models.mixed import log_deviation
 from gpupricer.tracing import Functions, Regression
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
 
 def intrinsic(spot: Any, state: Any, terms: Any) -> Any:
@@ -38,10 +38,10 @@ def _carry(rate: Array, dates: Timeline) -> Array:
 
 def _moneyness_scale(trades: Trades, dates: Timeline) -> Array:
     remaining = np.sqrt(np.maximum(1 - dates.ends / dates.ends[:, -1:], 0.01))
-    return np.minimum(2 * curves.deviation(trades)[:, None] * remaining, 2)
+    return np.minimum(2 * log_deviation(trades)[:, None] * remaining, 2)
 
 
-def _needs_control(trades: Trades, kind: Kind, is_exact: bool, has_heavy_tail: Array) -> Array:
+def _needs_control(trades: Trades, kind: Traits, is_exact: bool, has_heavy_tail: Array) -> Array:
     """A call's control is the spot itself, where high spots pay and have a heavy tail."""
     pays_when_high = np.where(trades.upper < np.inf, trades.upper_in > 0, trades.lower_in == 0)
     return (trades.sign > 0) & pays_when_high & has_heavy_tail
@@ -58,7 +58,7 @@ def _asset_value(trades: Trades, tools: Toolkit) -> Array:
 VANILLA = Payoff(
     "vanilla",
     Functions(intrinsic, exercise=intrinsic, regression=Regression(_basis), control=lambda spot, *_: spot),
-    columns("sign", "strike") | {"variance_scale": lambda trades: curves.deviation(trades) ** 2 / trades.expiry},
+    columns("sign", "strike") | {"variance_scale": lambda trades: log_deviation(trades) ** 2 / trades.expiry},
     ladder=("sign", "strike"),
     by_date={
         "moneyness_scale": _moneyness_scale,

@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, choose, chunks, groups, holds_anywhere, namespace
+from gpupricer.base.arrays import (
+    SAME_DATE,
+    Array,
+    as_column,
+    choose,
+    chunks,
+    count_below,
+    groups,
+    holds_anywhere,
+    namespace,
+)
 from gpupricer.base.fields import CURVES
 from gpupricer.marketdata import curves
-from gpupricer.trades.batch import LISTS, SAME_DATE, Exercise, Trades
+from gpupricer.trades.batch import LISTS, Trades
+from gpupricer.trades.terms import Exercise
 
 _SINGLE_DATES = ("barrier_from", "barrier_to", "strike_time")
+_PLAIN_LISTS = ("exercise_times", "fixing_times", "step_times", *CURVES.values())
+_UNEVEN = {"elapsed", "assets", *_SINGLE_DATES, *LISTS}
 _OWN_LISTS = ("dividends", "yield_curve", "vol_curve", "step_times")
 
 
@@ -99,7 +113,7 @@ def _monitoring_times(trades: Trades) -> Array:
     life, is_listed = trades.expiry + trades.elapsed, (trades.monitoring_times > 0) & (trades.monitoring > 0)
     times = _equally_spaced(trades.replace(expiry=life, elapsed=0.0), trades.monitoring * ~is_listed)
     if trades.uses("monitoring_times"):
-        follows = trades.by_payoff(lambda payoff: payoff.extreme is not None)
+        follows = trades.monitors_expiry > 0
         listed = np.concatenate([trades.listed("monitoring_times")[0], choose(follows, life, np.inf)[:, None]], 1)
         times = np.concatenate([times, np.where(is_listed[:, None], listed, np.inf)], axis=1)
     return np.where(_in_window(trades, times), times, np.inf) if any(map(trades.uses, _SINGLE_DATES)) else times
@@ -148,7 +162,7 @@ def _even_timeline(trades: Trades, name: str, counts: Array) -> Timeline:
         ends - times[:, :-1],
         rate=curves.averages(trades, "rate", ends),
         dividend_yield=curves.averages(trades, "dividend_yield", ends),
-        variance=curves.averages(trades, "vol", ends),
+        variance=curves.averages(trades, trades.volatility, ends),
         keeps=ones,
         cash=zeros,
         observed=is_due if name == "monitoring" else never,
@@ -158,98 +172,125 @@ def _even_timeline(trades: Trades, name: str, counts: Array) -> Timeline:
     )
 
 
-def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
-    """`exercise_dates` gives each trade that many equally spaced dates to exercise on."""
-    counted = {name: getattr(trades, name) for name in ("monitoring", "fixings") if trades.uses(name)}
-    counted |= {} if exercise_dates is None else {"exercise": exercise_dates}
-    if (
-        len(counted) < 2
-        and not any(map(trades.uses, ("elapsed", "assets", *_SINGLE_DATES, *LISTS)))
-        and trades.expiry.all()
-    ):
-        return _even_timeline(trades, *next(iter(counted.items()), ("", trades.monitoring)))
-
-    expiry, elapsed, xp = trades.expiry[:, None], trades.elapsed[:, None], trades.xp
+def _dates_of(trades: Trades, exercise_dates: Array | None) -> dict[str, Array]:
+    """Return the times from now of each sort of date, with a row for each trade. Dividends come last."""
+    expiry, elapsed, used = trades.expiry[:, None], as_column(trades.raw("elapsed")), trades.columns.keys()
     dates = {"expiry": expiry}
     if trades.uses("monitoring"):
         dates["monitoring"] = _monitoring_times(trades) - elapsed
     if trades.uses("fixings"):
         dates["fixings"] = _equally_spaced(trades, trades.fixings)
-    for name in filter(trades.uses, _SINGLE_DATES):
-        dates[name] = getattr(trades, name)[:, None] - elapsed
-    for name in ("exercise_times", "fixing_times", "step_times", *CURVES.values()):
-        if trades.uses(name):
-            dates[name] = trades.listed(name)[0] - elapsed
-    if trades.uses("fixing_times"):  # today's fixing is in the past average already, even if today is the expiry
+    for name in filter(trades.uses, sorted(used & _SINGLE_DATES)):
+        dates[name] = trades[name][:, None] - elapsed
+    for name in filter(trades.uses, sorted(used & _PLAIN_LISTS)):
+        dates[name] = trades.listed(name)[0] - elapsed
+    if "fixing_times" in dates:  # today's fixing is in the past average already, even if today is the expiry
         dates["fixing_times"] = np.where(trades.listed("fixing_times")[0] > 0, dates["fixing_times"], np.inf)
     if trades.uses("call_times"):  # those that elapsed time has passed see the spot now, in their order
         times = trades.listed("call_times")[0]
-        soon = 4 * SAME_DATE * expiry * xp.arange(1, times.shape[1] + 1)
+        soon = 4 * SAME_DATE * expiry * trades.xp.arange(1, times.shape[1] + 1)
         dates["call_times"] = np.where(times > 0, np.maximum(times - elapsed, soon), np.inf)
     for k, asset in enumerate(trades.assets_in_turn()[1:], 1):
         for name in filter(asset.uses, _OWN_LISTS):
-            times = asset.listed(name)[0] - elapsed
-            dates[f"{k}:{name}"] = (
-                np.maximum(asset.dividend_table()[0], 2 * SAME_DATE * expiry) if name == "dividends" else times
+            is_paid = name == "dividends"
+            times = (
+                np.maximum(asset.dividends_ahead[0], 2 * SAME_DATE * expiry)
+                if is_paid
+                else asset.listed(name)[0] - elapsed
             )
+            dates[f"{name} of asset {k}"] = times
     if exercise_dates is not None:
         dates["exercise_times"] = _equally_spaced(trades, exercise_dates)
-    cash = fraction = xp.zeros((trades.size, 0))
     if trades.uses("dividends"):
-        dates["dividends"], cash, fraction = trades.dividend_table()
+        dates["dividends"] = trades.dividends_ahead[0]
+    return dates
 
-    times = np.concatenate(list(dates.values()), axis=1)
-    slack = SAME_DATE * expiry
-    ahead = (times > slack) | (times >= expiry - SAME_DATE * elapsed)
-    if "dividends" in dates:  # one that is due at once still counts
-        ahead[:, times.shape[1] - cash.shape[1] :] = True
-    counts = ahead & (times <= expiry + slack + SAME_DATE * np.abs(elapsed))
-    times = np.where(counts & (times < expiry - slack), times, expiry)
-    order = np.argsort(times, axis=1, kind="stable")
-    ordered = np.take_along_axis(times, order, axis=1)
-    starts = np.diff(ordered, prepend=ordered[:, :1]) > slack
-    ordered_period = np.cumsum(starts, axis=1)
-    periods = ordered_period[:, -1] + 1
-    shape = (trades.size, int(periods.max()))
-    rows, slots, starts[:, 0] = xp.arange(trades.size)[:, None], np.empty_like(ordered_period), True
-    slots[rows, order] = ordered_slots = ordered_period + shape[1] * rows
-    ends = np.repeat(expiry, shape[1], axis=1)
-    ends.reshape(-1)[ordered_slots[starts]] = ordered[starts]
 
-    edges = np.cumsum([0, *(table.shape[1] for table in dates.values())])
-    spans = {name: slice(start, stop) for name, start, stop in zip(dates, edges, edges[1:], strict=False)}
+class _Merged:
+    """All the dates of some trades in order, with those that fall together made one."""
 
-    def total(name: str, amounts: Array | int = 1) -> Array:
-        if name not in spans:
-            return xp.zeros(shape)
-        weights = counts[:, spans[name]] * (1.0 * amounts)
-        return np.bincount(slots[:, spans[name]].ravel(), weights.ravel(), ends.size).reshape(shape)
+    def __init__(self, trades: Trades, dates: Mapping[str, Array]) -> None:
+        xp, expiry, elapsed = trades.xp, dates["expiry"], as_column(trades.raw("elapsed"))
+        edges = itertools.pairwise([0, *itertools.accumulate(table.shape[1] for table in dates.values())])
+        self._spans = dict(zip(dates, itertools.starmap(slice, edges), strict=True))
+        times, slack = np.concatenate(list(dates.values()), axis=1), SAME_DATE * expiry
+        ahead = (times > slack) | (times >= expiry - SAME_DATE * elapsed)
+        if "dividends" in dates:  # one that is due at once still counts
+            ahead[:, self._spans["dividends"]] = True
+        self._counts = ahead & (times <= expiry + (slack + SAME_DATE * abs(elapsed)))
+        times = np.where(self._counts & (times < expiry - slack), times, expiry)
+        rows = xp.arange(trades.size)[:, None]
+        order = times.argsort(axis=1, kind="stable")
+        ordered, starts = times[rows, order], xp.ones(times.shape, bool)
+        starts[:, 1:] = ordered[:, 1:] - ordered[:, :-1] > slack
+        passed = starts.cumsum(axis=1)
+        self.periods = passed[:, -1]
+        longest = int(self.periods.max())
+        self._slots = xp.empty(times.shape, np.int64)
+        self._slots[rows, order] = slots = passed + (longest * rows - 1)
+        self.ends = expiry.repeat(longest, axis=1)
+        self.ends.reshape(-1)[slots[starts]] = ordered[starts]
+        self._zeros = xp.zeros(self.ends.shape)
 
-    is_bermudan = (trades.exercise == Exercise.BERMUDAN)[:, None]
-    lengths, is_continuous = np.diff(ends, prepend=0), (trades.monitoring == 0)[:, None]
+    def total(self, *names: str, amounts: Array | float = 1.0) -> Array:
+        """Return the sum of these amounts over the dates of these sorts that end each period."""
+        found = self._zeros
+        for span in (self._spans[name] for name in names if name in self._spans):
+            sums = np.bincount(self._slots[:, span].ravel(), (self._counts[:, span] * amounts).ravel(), found.size)
+            found = sums.reshape(found.shape) if found is self._zeros else found + sums.reshape(found.shape)
+        return found
+
+
+def timeline(trades: Trades, exercise_dates: Array | None = None) -> Timeline:
+    """Cut each trade's life into periods. `exercise_dates` gives it that many equally spaced dates to exercise on."""
+    counted = {name: trades[name] for name in ("monitoring", "fixings") if trades.uses(name)}
+    counted |= {} if exercise_dates is None else {"exercise": exercise_dates}
+    if len(counted) < 2 and not any(map(trades.uses, trades.columns.keys() & _UNEVEN)) and trades.expiry.all():
+        return _even_timeline(trades, *next(iter(counted.items()), ("", trades.monitoring)))
+
+    merged = _Merged(trades, dates := _dates_of(trades, exercise_dates))
+    ends, lengths = merged.ends, merged.ends.copy()
+    lengths[:, 1:] -= ends[:, :-1]
+    _, cash, fraction = trades.dividends_ahead if "dividends" in dates else (None, 0.0, 0.0)
+    observed, exercisable = merged.total("monitoring") > 0, merged.total("exercise_times") > 0
+    dormant = trades.xp.zeros(ends.shape, bool)
+    if "barrier_from" in dates or "barrier_to" in dates:
+        is_continuous = (trades.monitoring == 0)[:, None]
+        observed |= (merged.total("barrier_from") > 0) & is_continuous
+        dormant = ~_in_window(trades, (ends + trades.elapsed[:, None]) - lengths / 2) & is_continuous
+    if holds_anywhere(is_bermudan := trades.raw("exercise") == Exercise.BERMUDAN):
+        exercisable |= (merged.total("expiry") > 0) & as_column(is_bermudan)
     return Timeline(
-        periods,
+        merged.periods,
         ends,
         lengths,
         rate=curves.averages(trades, "rate", ends),
         dividend_yield=curves.averages(trades, "dividend_yield", ends),
-        variance=curves.averages(trades, "vol", ends),
-        keeps=np.maximum(1 - total("dividends", fraction), 0),
-        cash=total("dividends", cash),
-        observed=total("monitoring") + total("barrier_from") * is_continuous > 0,
-        fixings=total("fixings") + total("fixing_times") + total("strike_time") + total("call_times"),
-        exercisable=total("exercise_times") + total("expiry") * is_bermudan > 0,
-        dormant=~_in_window(trades, (ends + elapsed) - lengths / 2) & is_continuous,
+        variance=curves.averages(trades, trades.volatility, ends),
+        keeps=np.maximum(1 - merged.total("dividends", amounts=fraction), 0),
+        cash=merged.total("dividends", amounts=cash),
+        observed=observed,
+        fixings=merged.total("fixings", "fixing_times", "strike_time", "call_times"),
+        exercisable=exercisable,
+        dormant=dormant,
     )
+
+
+def most_dates(trades: Trades) -> Array:
+    """Return a bound on each trade's count of periods."""
+    most = (
+        1 + trades.monitoring + trades.fixings + sum(trades.list_lengths(name) for name in LISTS if trades.uses(name))
+    )
+    others = trades.assets_in_turn()[1:]
+    return most + sum(asset.list_lengths(name) for asset in others for name in _OWN_LISTS if asset.uses(name))
 
 
 def plannable(trades: Trades, extra_dates: Array | int = 0) -> Iterator[Array]:
-    """Rows in groups whose timelines are small enough, and of about one length."""
-    most = 1 + extra_dates + trades.monitoring + trades.fixings
-    most += sum(trades.list_lengths(name) for name in LISTS if trades.uses(name))
-    most += sum(
-        asset.list_lengths(name) for asset in trades.assets_in_turn()[1:] for name in _OWN_LISTS if asset.uses(name)
-    )
+    """Yield rows in groups whose timelines are small enough, and of about one length."""
+    if trades.size == 1:
+        yield trades.xp.arange(1)
+        return
+    most = most_dates(trades) + extra_dates
     for rows in groups(np.ceil(np.log2(most) / 2)):
         yield from chunks(rows, most_periods(trades) / float(most[rows].max()) / max(trades.asset_count, 1))
 
@@ -260,3 +301,18 @@ def first_dates(trades: Trades) -> Array:
     for rows in plannable(trades):
         times[rows] = timeline(trades.take(rows)).ends[:, 0]
     return times
+
+
+def asset_timeline(asset: Trades, dates: Timeline) -> Timeline:
+    """Return the timeline of all a trade's assets, with the curves and dividends of this one."""
+    keeps, cash = asset.xp.ones(dates.ends.shape), asset.xp.zeros(dates.ends.shape)
+    if asset.uses("dividends"):
+        times, amounts, fractions = asset.dividends_ahead
+        period = np.minimum(count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), cash.shape[1] - 1)
+        slots = (period + cash.shape[1] * asset.xp.arange(asset.size)[:, None]).ravel()
+        cash, taken = (
+            np.bincount(slots, table.ravel(), cash.size).reshape(cash.shape) for table in (amounts, fractions)
+        )
+        keeps = np.maximum(1 - taken, 0)
+    paid, variance = (curves.averages(asset, name, dates.ends) for name in ("dividend_yield", asset.volatility))
+    return replace(dates, dividend_yield=paid, variance=variance, keeps=keeps, cash=cash)

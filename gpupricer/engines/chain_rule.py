@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, count_below
-from gpupricer.base.fields import CURVES
+from gpupricer.base.arrays import SAME_DATE, Array, count_below
+from gpupricer.base.fields import CURVES, FIELDS
+from gpupricer.contracts.kinds import kind_of
 from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.risk_factors import RiskFactors
-from gpupricer.marketdata import curves, local_tables
+from gpupricer.marketdata import curves
+from gpupricer.marketdata.forwards import by_growth
+from gpupricer.marketdata.moves import RiskFactor
+from gpupricer.models.mixed import elasticity_of
 from gpupricer.trades import assets
-from gpupricer.trades.batch import SAME_DATE, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import Lookup, along_tables
 from gpupricer.volatility import dupire_adjoint
 
 
@@ -31,7 +36,7 @@ class Gradient:
             self.add(0, "rate", slopes * asset.future[:, None])
             slopes = slopes * (1 - asset.future[:, None])
         if self.wants(k, name):
-            own = self.values[:, self.factors.rows[k, name]]
+            own = self.values[:, self.factors.rows[RiskFactor(k, name)]]
             own[:, : slopes.shape[2]] += slopes.swapaxes(1, 2)[:, : own.shape[1]]
 
     def add_means(self, k: int, name: str, ends: Array, slopes: Array) -> None:
@@ -51,7 +56,7 @@ class Gradient:
         """By the dividend of the date that ends each period."""
         if not (self.wants(k, "dividends") and (asset := self.trades.asset(k)).uses("dividends")):
             return
-        times, _, fractions = asset.dividend_table()
+        times, _, fractions = asset.dividends_ahead
         period = np.minimum(
             count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), dates.periods[:, None] - 1
         )
@@ -60,16 +65,29 @@ class Gradient:
         self.add(k, "dividends", np.where(np.isfinite(times), slopes, 0))
 
     def add_local(self, k: int, slopes: Array) -> None:
-        """By each of the `variances` of a table of local volatility, which the trades share."""
+        """Add derivatives by the local variances of a table that the trades share, on two last axes (cell, node)."""
         asset = self.trades.asset(k)
-        (market,) = local_tables.markets_of(asset)[0]
-        by_vols, times, by_growth = dupire_adjoint.pulled_back(market, slopes, self.wants(k, "vol"))
-        self.add(k, "vol", by_vols)
-        times = np.broadcast_to(times, (asset.size, len(times)))
-        self.add_integrals(0, "rate", times, by_growth)
-        self.add_integrals(k, "dividend_yield", times, -by_growth)
+        lookup, local_vols = Lookup.of(asset), asset.local_vols
+        assert local_vols is not None
+        assert local_vols.runner is not None
+        number, leading, cells = int(lookup.number[0]), slopes.shape[:2], slopes.shape[2]
+        market, edges = local_vols.markets.take(lookup.number[:1]), lookup.tables.cells.edges[number, : cells + 1]
+        by_vols, by_cells = dupire_adjoint.pulled_back(
+            lookup.tables,
+            number,
+            np.ascontiguousarray(slopes).reshape(-1, *slopes.shape[2:]),
+            np.tile(lookup.switch_row - lookup.first_row, leading[0]),
+            market.surface_of(0) if self.wants(k, "vol") else None,
+            local_vols.runner,
+        )
+        self.add(k, "vol", by_vols.reshape(*leading, -1))
+        times, by_times = by_growth(market, (edges[:-1] + edges[1:]) / 2, by_cells[1:])
+        by_times = np.concatenate([by_times, -np.diff(by_cells[0], prepend=0, append=0)], axis=1).reshape(*leading, -1)
+        times = np.tile(np.append(times, edges), (asset.size, 1))
+        self.add_integrals(0, "rate", times, by_times)
+        self.add_integrals(k, "dividend_yield", times, -by_times)
         if self.wants(k, "dividends") and asset.uses("dividends"):
-            self.add(k, "dividends", np.tensordot(slopes, dupire_adjoint.by_dividends(market), ((2, 3), (1, 2))))
+            self.add(k, "dividends", along_tables(asset, slopes, "dividends"))
 
     def add_loadings(self, slopes: Array) -> None:
         """By each entry of Cholesky's factor, which is the last two axes."""
@@ -89,7 +107,7 @@ def by_covariance(factor: Array, slopes: Array) -> Array:
 
 def elasticity_slope(asset: Trades, name: str) -> Array:
     """By a field of the model, in which the elasticity is linear."""
-    return asset.replace(**{name: asset.raw(name) + 1}).elasticity() - asset.elasticity()
+    return elasticity_of(asset.replace(**{name: asset.raw(name) + 1})) - elasticity_of(asset)
 
 
 def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array) -> Array:
@@ -98,13 +116,19 @@ def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array)
     for (k, name), rows in factors.rows.items():
         if name == "spot":
             gradient[..., rows, :] /= unit
-        elif name == "vol" and k < max(scaled.asset_count, 1) and (asset := scaled.asset(k)).kind.model.elasticity:
-            gradient[..., rows, :] *= unit ** (asset.elasticity() - 1)
-            for field in asset.kind.model.fields:  # the rescaled volatility moves with the elasticity
-                slope = elasticity_slope(asset, field.name)
-                if (k, field.name) in factors.rows and slope.any():
-                    vega = gradient[..., rows.start, :] * asset.vol * unit ** (1 - asset.elasticity())
-                    gradient[..., factors.rows[k, field.name].start, :] += slope * vega * np.log(unit)
+        elif k < max(scaled.asset_count, 1):
+            asset = scaled.asset(k)
+            model = kind_of(asset).model
+            if name not in (powers := model.money_powers(asset)):
+                continue
+            by_rescaled = gradient[..., rows.start, :] * asset[name]
+            gradient[..., rows, :] *= unit ** -powers[name]
+            for field in model.fields if FIELDS[name] is model.volatility else ():
+                # The volatility's unit changes with the elasticity, and so its rescaled value does too.
+                if (k, field.name) in factors.rows and (slope := elasticity_slope(asset, field.name)).any():
+                    gradient[..., factors.rows[RiskFactor(k, field.name)].start, :] += (
+                        slope * by_rescaled * np.log(unit)
+                    )
     return gradient
 
 
@@ -115,6 +139,6 @@ def on_curves(gradient: Array, factors: RiskFactors, trades: Trades, flat: Trade
         weights = np.diff(curves.accrued_slopes(trades, name, times), axis=1)[:, 0].T / trades.expiry
         if name == "vol":
             weights /= 2 * np.maximum(flat.vol, 1e-300)
-        own = gradient[:, factors.rows[0, name]]
+        own = gradient[:, factors.rows[RiskFactor(0, name)]]
         own[:, : len(weights)] = own[:, :1] * np.stack([weights, np.abs(weights)])
     return gradient

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.base.arrays import Array, chunks, holds_anywhere, to_host
+from gpupricer.contracts.mixed import by_payoff, payoffs_of
 from gpupricer.dates.timeline import is_watched, most_periods
 from gpupricer.engines import deterministic
-from gpupricer.engines.exercise import delta_rows
-from gpupricer.engines.job import Values
-from gpupricer.marketdata import curves
-from gpupricer.result import Status
+from gpupricer.engines.job import Greek, Values
+from gpupricer.models.mixed import total_variance
+from gpupricer.result import GREEKS, Status
 from gpupricer.trades import assets
-from gpupricer.trades.batch import NO_BARRIERS, Exercise, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened, instantaneous
+from gpupricer.trades.terms import NO_BARRIERS, Exercise
 
 NO_VARIANCE = 1e-18
 
@@ -29,10 +31,11 @@ class Resolution(NamedTuple):
 
 
 def _without_idle_dividends(trades: Trades) -> Trades:
-    has_some = trades.xp.zeros(trades.size, bool)
-    lengths = trades.list_lengths("dividends")
+    if trades.size == 1:
+        return trades if (trades.dividends_ahead[0] < np.inf).any() else trades.replace(dividends=0.0)
+    has_some, lengths = trades.xp.zeros(trades.size, bool), trades.list_lengths("dividends")
     for rows in chunks(np.flatnonzero(lengths), most_periods(trades) / max(int(lengths.max()), 1)):
-        has_some[rows] = np.isfinite(trades.take(rows).dividend_table()[0]).any(axis=1)
+        has_some[rows] = np.isfinite(trades.take(rows).dividends_ahead[0]).any(axis=1)
     return trades.replace(dividends=trades.dividends * has_some)
 
 
@@ -48,22 +51,22 @@ def _hits(trades: Trades) -> tuple[Any, Any]:
 def _knock_in(trades: Trades, came_in: Array) -> Trades:
     """Drop the knock-in barriers. A KIKO keeps its knock-out, with the rebate."""
     for side in ("lower", "upper"):
-        gone = came_in & (getattr(trades, f"{side}_in") > 0)
+        gone = came_in & (trades[f"{side}_in"] > 0)
         trades = trades.replace_where(gone, **{name: NO_BARRIERS[name] for name in (side, f"{side}_in")})
     plain = came_in & (trades.lower == 0) & (trades.upper == np.inf)
     trades = trades.replace_where(plain, rebate=0.0)
-    return trades.replace_where(plain & trades.by_payoff(lambda payoff: not payoff.extreme), monitoring=0.0)
+    return trades.replace_where(plain & by_payoff(trades, lambda payoff: not payoff.extreme), monitoring=0.0)
 
 
 def _rebate_values(trades: Trades, with_greeks: int) -> Values:
     paid = (trades.lower_touched * (1 - trades.lower_in) + trades.upper_touched * (1 - trades.upper_in)) > 0
     waits = trades.rebate_at_hit == 0
     values = Values.zeros(trades.size, with_greeks, trades.xp)
-    discount = np.exp(-curves.flattened(trades).rate * trades.expiry)
+    discount = np.exp(-flattened(trades).rate * trades.expiry)
     values.price[:] = trades.rebate * np.where(waits, discount, ~paid) + 0.0
     if values.greeks is not None:
-        theta, rho = values.greeks[3:5]
-        theta += waits * (trades.expiry > 0) * curves.instantaneous(trades).rate * values.price
+        theta, rho = values.greeks[Greek.THETA], values.greeks[Greek.RHO]
+        theta += waits * (trades.expiry > 0) * instantaneous(trades).rate * values.price
         rho -= waits * trades.expiry * values.price
     return values
 
@@ -73,19 +76,21 @@ def _certain(trades: Trades, with_greeks: int) -> Values:
     if not trades.asset_count:
         return deterministic.price(trades, bool(with_greeks))
     level = trades.level()
-    for payoff, here in trades.payoffs():
+    for payoff, here in payoffs_of(trades):
         if payoff.lone_spot:
             level = np.where(here & (trades.assets > 0), payoff.lone_spot(trades), level)
     lift = (level <= 0) * (trades.spot - level)  # a spread may be below 0
     lone = trades.asset(0).replace(spot=level + lift, strike=trades.strike + lift)
-    for payoff, here in trades.payoffs():
+    for payoff, here in payoffs_of(trades):
         lone = lone.replace_where(here, **{name: trades.raw(name) + lift for name in payoff.levels})
     lone = lone.replace(lower=(trades.lower + lift) * (trades.lower > 0), upper=trades.upper + lift)
     values, found = Values.zeros(trades.size, with_greeks, trades.xp), deterministic.price(lone, bool(with_greeks))
     values.price[:], values.error[:] = found.price, found.error
     if values.greeks is not None and found.greeks is not None:
-        values.greeks[:5] = found.greeks
-        values.greeks[delta_rows(trades)] = found.greeks[0] * assets.exposures(trades)
+        values.greeks[: len(GREEKS)] = found.greeks
+        values.greeks[Greek.rows(Greek.DELTA, trades.asset_count)] = found.greeks[Greek.DELTA] * assets.exposures(
+            trades
+        )
     return values
 
 
@@ -103,11 +108,11 @@ def resolve(trades: Trades, with_greeks: int) -> Resolution:
             came_in = (below | above) & ~knocked_out
             status[to_host(came_in)] = Status.KNOCKED_IN
             trades = _knock_in(trades, came_in)
-    is_certain = curves.total_variance(trades) < NO_VARIANCE
+    is_certain = total_variance(trades) < NO_VARIANCE
     if trades.asset_count:  # paths serve them even with no volatility
         is_certain = np.where(trades.assets > 0, trades.expiry == 0, is_certain)
     if holds_anywhere(is_certain) and trades.uses("exercise"):  # the engines refuse what has no exercise value
-        can_leave = trades.by_payoff(lambda payoff: payoff.functions.exercise is not None)
+        can_leave = by_payoff(trades, lambda payoff: payoff.functions.exercise is not None)
         is_certain = is_certain & (can_leave | (trades.exercise == Exercise.EUROPEAN) | (trades.expiry == 0))
     done = knocked_out | is_certain
     if not holds_anywhere(done):

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from gpupricer.base.arrays import Array
+from gpupricer.contracts.kinds import Kind, by_kind, kind_of
 from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Values
 from gpupricer.engines.montecarlo.numpy_forms.payoff import Memory
-from gpupricer.marketdata import curves
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.models.mixed import log_deviation
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 
 class _Walk:
@@ -101,7 +103,7 @@ class _Walk:
 
 def _value(trades: Trades) -> Array:
     dates = timeline(trades)
-    walk = _Walk(trades, trades.kind, dates)
+    walk = _Walk(trades, kind_of(trades), dates)
     for period in range(dates.ends.shape[1]):
         walk.drift(*(table[:, period] for table in (dates.lengths, dates.rate, dates.dividend_yield, dates.dormant)))
         walk.pass_date(period)
@@ -109,7 +111,7 @@ def _value(trades: Trades) -> Array:
 
 
 def _price(trades: Trades, with_greeks: bool) -> Values:
-    values = Values(_value(trades), trades.spot * curves.deviation(trades))
+    values = Values(_value(trades), trades.spot * log_deviation(trades))
     if with_greeks:
         bumps, zero, lives = Bumps(trades, _value, 1e-2), trades.xp.zeros(trades.size), trades.expiry > 0
         theta, rho = np.where(lives, np.stack([bumps.theta(timeline(trades).ends[:, 0] * 1e-3), bumps.rho()]), 0)
@@ -123,7 +125,7 @@ def price(trades: Trades, with_greeks: bool) -> Values:
     if trades.script and trades.xp is not np:  # its functions run here as array code, and may be SciPy's
         return price(trades.moved_to(np), with_greeks).moved(trades.xp.asarray)
     values = Values.zeros(trades.size, with_greeks, trades.xp)
-    for _, alike in trades.by_kind():
+    for _, alike in by_kind(trades):
         alike = trades.xp.arange(trades.size) if alike is None else alike
         for rows in plannable(trades.take(alike)):
             values.put(alike[rows], _price(trades.take(alike[rows]), with_greeks))

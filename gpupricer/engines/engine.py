@@ -4,11 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Method
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
+
+Run: TypeAlias = Callable[[Trades], Values]
+"""Prices the trades that were planned, on their own markets or on ones that have moved a little.
+
+The plan outlives the call. Each run keeps its grids, steps and random numbers, so differences between runs are smooth.
+"""
+
+
+def with_no_plan(price: Callable[[Trades, Kind, Any, Job], Values]) -> Callable[[Trades, Kind, Any, Job], Run]:
+    """Make the `plan` of an engine that has nothing to choose beforehand, such as a formula."""
+    return lambda _, kind, method, job: lambda trades: price(trades, kind, method, job)
 
 
 @dataclass(frozen=True)
@@ -16,8 +28,8 @@ class Engine:
     method: Method
     """The method that it serves, with its default settings."""
     supports: Callable[[Kind], bool]
-    price: Callable[[Trades, Kind, Any, Job], Values]
-    """Prices trades of one kind that are alive and have some variance left."""
+    plan: Callable[[Trades, Kind, Any, Job], Run]
+    """Chooses the grids, steps or paths for trades of one kind that are alive and have some variance left."""
     prefers_host: Callable[[Trades, Job], bool] = lambda *_: False
     """Whether it plans its work from a copy of a GPU's columns."""
     tries_float32: Callable[[Job], bool] = lambda _: False

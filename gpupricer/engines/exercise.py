@@ -8,11 +8,14 @@ import numpy as np
 
 from gpupricer.base.arrays import Array
 from gpupricer.contracts.interface import Payoff
-from gpupricer.engines.job import Values
+from gpupricer.contracts.kinds import kind_of
+from gpupricer.contracts.mixed import by_payoff
+from gpupricer.engines.job import Greek, Values
 from gpupricer.engines.risk_factors import RiskFactors
-from gpupricer.result import GREEKS
+from gpupricer.marketdata.moves import RiskFactor
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Exercise, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:
@@ -23,7 +26,7 @@ def payoff_at(trades: Trades, spot: Array) -> Array:
             payoff.functions.exercise(spot, None, trades) if payoff.profile and payoff.functions.exercise else 0 * spot
         )
 
-    return trades.by_payoff(paid)
+    return by_payoff(trades, paid)
 
 
 def _exercisable_now(trades: Trades) -> Array:
@@ -49,10 +52,6 @@ def one_touches(trades: Trades) -> tuple[Array, Trades]:
     return rows, part.replace(**levels, exercise=0.0, rebate=part.cash, rebate_at_hit=1.0, cash=0.0, strike=0.0)
 
 
-def delta_rows(trades: Trades) -> list[int]:
-    return [0, *range(len(GREEKS), len(GREEKS) + 3 * (trades.asset_count - 1), 3)]
-
-
 def exercise_now(trades: Trades, values: Values, factors: RiskFactors | None = None) -> None:
     """No price is below what exercise pays today. The trades are of one kind."""
     payoff = payoff_at(trades, trades.level() + 0 * trades.spot)
@@ -60,12 +59,12 @@ def exercise_now(trades: Trades, values: Values, factors: RiskFactors | None = N
     values.price[:] = np.where(now, payoff, values.price)
     if values.greeks is None and values.gradient is None:
         return
-    slope = now * trades.sign * (payoff > 0) * trades.kind.vanilla
+    slope = now * trades.sign * (payoff > 0) * kind_of(trades).vanilla
     deltas = slope * assets.exposures(trades) if trades.asset_count else slope[None]
     if values.greeks is not None:
         values.greeks[:] = np.where(now, 0, values.greeks)
-        values.greeks[delta_rows(trades)] += deltas
+        values.greeks[Greek.rows(Greek.DELTA, trades.asset_count)] += deltas
     if factors and values.gradient is not None:
         values.gradient[0] = np.where(now, 0, values.gradient[0])
         for k in (k for k in range(len(deltas)) if (k, "spot") in factors.rows):
-            values.gradient[0, factors.rows[k, "spot"]] += deltas[k]
+            values.gradient[0, factors.rows[RiskFactor(k, "spot")]] += deltas[k]

@@ -8,10 +8,13 @@ import numpy as np
 
 from gpupricer.base.arrays import Array, chunks, to_host
 from gpupricer.base.fields import FIELDS
+from gpupricer.contracts.kinds import kind_of
+from gpupricer.contracts.mixed import notional_of
 from gpupricer.engines.chain_rule import in_money
 from gpupricer.engines.job import Values
 from gpupricer.engines.refinement import Refined
 from gpupricer.engines.risk_factors import RiskFactors, room, scale
+from gpupricer.marketdata.moves import SPOT, RiskFactor
 from gpupricer.trades.batch import Trades
 
 PAIRS_AT_ONCE = 2**15
@@ -53,7 +56,7 @@ def at_an_edge(trades: Trades, factors: RiskFactors) -> Array:
     found = np.zeros((factors.size, trades.size), bool)
     for (k, name), rows in factors.rows.items():
         if name in FIELDS and name not in ("spot", "rate", "dividend_yield") and k < max(trades.asset_count, 1):
-            found[rows] = np.minimum(*room(trades, (k, name), np.zeros(trades.size, np.int64))) <= 0
+            found[rows] = np.minimum(*room(trades, RiskFactor(k, name), np.zeros(trades.size, np.int64))) <= 0
     return found
 
 
@@ -61,7 +64,7 @@ def of_buckets(trades: Trades, factors: RiskFactors, gradient: Array, share: flo
     """One point of a surface bends the local volatility sharply, so its derivative converges slower than the price."""
     found = np.zeros(gradient.shape)
     for k, asset in enumerate(trades.assets_in_turn()):
-        if asset.uses("surface") and (rows := factors.rows.get((k, "vol"))):
+        if asset.uses("table") and (rows := factors.rows.get(RiskFactor(k, "vol"))):
             found[rows] = share * np.abs(gradient[rows]).max(axis=0) * (gradient[rows] != 0)
     return found
 
@@ -98,14 +101,14 @@ def complete(trades: Trades, factors: RiskFactors, values: Values, price: Callab
     for pairs in chunks(np.arange(rows.size), PAIRS_AT_ONCE):
         row, own = rows[pairs], places[pairs]
         part = host.take(own)
-        span, accuracy = factors.scales(part, row), np.fmin(error[own] / (part.notional() + np.abs(base[own])), 1e-4)
+        span, accuracy = factors.scales(part, row), np.fmin(error[own] / (notional_of(part) + np.abs(base[own])), 1e-4)
         sides = offsets(span * np.maximum(np.sqrt(accuracy) / 4, 1e-5), *factors.room(part, row))
         copies = factors.moved(host.take(np.tile(own, 2)), np.tile(row, 2), np.concatenate(sides))
         moved = price(copies.moved_to(xp))
         slope, bend = _parabola(sides, list(to_host(moved.price).reshape(2, -1) - base[own]))
         errors, rounding = (
             to_host(moved.error).reshape(2, -1).max(axis=0),
-            1e-14 * (part.notional() + np.abs(base[own])),
+            1e-14 * (notional_of(part) + np.abs(base[own])),
         )
         noise = np.where(errors > 10 * error[own], errors, 0) + rounding  # a copy may have needed a rougher method
         gradient[:, row, own] = (
@@ -126,10 +129,12 @@ def of_grids(
     """
     host, unit = trades.moved_to(np), to_host(unit)
     if (0, "spot") in factors.rows:
-        both[:, factors.rows[0, "spot"].start] = to_host(refined.both[1])
+        _, delta, *_ = refined.both
+        by_smile = np.nan_to_num(both[:, factors.rows[SPOT].start])
+        both[:, factors.rows[SPOT].start] = to_host(delta) + by_smile
     span = scales(host, factors)
     both, doubt = np.where(np.isfinite(span), both, 0), 2 * to_host(refined.error) / span
-    for rows in (rows for (_, name), rows in factors.rows.items() if name != "spot" and not host.kind.european):
+    for rows in (rows for (_, name), rows in factors.rows.items() if name != "spot" and not kind_of(host).european):
         doubt[rows] += np.isfinite(span[rows]) * BETWEEN_NODES * np.nansum(np.abs(both[0, rows]), axis=0)
     if (missing := np.isnan(both[0])).any():
         slopes, cost = on_frozen(problems, factors, missing, reprice, bump)

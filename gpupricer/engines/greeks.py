@@ -9,44 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array
-from gpupricer.base.fields import Unit
+from gpupricer.base.arrays import Array, holds_anywhere
 from gpupricer.dates.timeline import is_watched
 from gpupricer.engines.gradients import EXTRAPOLATED
-from gpupricer.engines.job import Values
+from gpupricer.engines.job import Greek, Values
 from gpupricer.engines.risk_factors import rate_scale, vol_level
-from gpupricer.marketdata import curves, local_tables
-from gpupricer.trades import assets
+from gpupricer.marketdata.moves import RATE, SPOT
+from gpupricer.models.mixed import elasticity_of, largest_deviation, log_deviation, models_of, shift_vol
+from gpupricer.result import GREEKS
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.bumps import aged, bumped
+from gpupricer.trades.flat_curves import flattened, instantaneous
+from gpupricer.trades.local_vol import local_vols_at, uses_tables
 
 ERROR_GROWTH = (2.0, 4.0, 3.0, 2.0, 4.0)
 """How much more an error in the price changes over one natural scale of each input than its own size."""
 
 
-def shift_vol(trades: Trades, shift: Any) -> Trades:
-    """Add to the fields that vega moves, or to the root of one that is a variance."""
-    for model, here in trades.models():
-        for field in (field for field in model.fields if field.vega):
-            old = getattr(trades, field.name)
-            new = (old**0.5 + shift) ** 2 if field.unit is Unit.VARIANCE else old + shift
-            trades = trades.replace(**{field.name: new if here is True else np.where(here, new, old)})
-    return trades
-
-
-def shift_rate(trades: Trades, shift: Any) -> Trades:
-    """A futures price keeps its lack of drift."""
-    moved = {"dividend_yield": trades.dividend_yield + shift * trades.future} if trades.uses("future") else {}
-    return trades.replace(rate=trades.rate + shift, **moved)
-
-
 def plain_rho(trades: Trades, price: Array, delta: Array) -> Array:
     """Of a price that depends on the forward and the discount factor alone."""
     return trades.expiry * ((1 - trades.raw("future")) * trades.spot * delta - price)
-
-
-def aged(trades: Trades, years: Any) -> Trades:
-    """Time passes and nothing else moves: every date comes closer."""
-    return trades.replace(expiry=trades.expiry - years, elapsed=trades.elapsed + years)
 
 
 @dataclass(frozen=True)
@@ -64,7 +46,7 @@ class Bumps:
 
     @property
     def _scale(self) -> Array:
-        return self.trades.xp.clip(assets.deviation(self.trades), 1e-4, 1)
+        return self.trades.xp.clip(largest_deviation(self.trades), 1e-4, 1)
 
     def _slope(self, moved: Callable[[Array], Trades], scale: Array) -> Array:
         if self.base is not None:
@@ -74,43 +56,40 @@ class Bumps:
         return (self.reprice(moved(step)) - self.reprice(moved(-step))) / (2 * step)
 
     def _shared(self, scale: Array) -> Array:
-        """Each different step needs a table of local volatility."""
-        return (
-            2 ** np.round(np.log2(scale))
-            if any(each.uses("surface") for each in self.trades.assets_in_turn())
-            else scale
-        )
+        """Round steps to powers of two under local volatility, where each different one needs a table of its own."""
+        return 2 ** np.round(np.log2(scale)) if uses_tables(self.trades) else scale
 
     def delta(self) -> Array:
-        trades = self.trades
-        return self._slope(lambda step: trades.replace(spot=trades.spot + step), self._scale * trades.spot)
+        return self._slope(partial(bumped, self.trades, SPOT), self._shared(self._scale) * self.trades.spot)
 
     def delta_and_gamma(self) -> tuple[Array, Array]:
         trades, xp = self.trades, self.trades.xp
         spot, is_wall = trades.spot, (trades.monitoring == 0) & is_watched(trades)
         below = xp.where(is_wall, spot - trades.lower, spot)
         above = xp.where(is_wall, trades.upper - spot, np.inf)
-        step = xp.minimum(self.size * self._scale * spot, (below + above) / 6)
+        scale = self._shared(self._scale) if holds_anywhere(trades.follows_spot()) else self._scale
+        step = xp.minimum(self.size * scale * spot, (below + above) / 6)
         # Next to a barrier, both bumps go away from it.
         left = xp.where(below <= step, 2 * step, -step)
         right = xp.where(above <= step, -2 * step, step)
         base = self.reprice(trades) if self.base is None else self.base
-        left_slope, right_slope = ((self.reprice(trades.replace(spot=spot + h)) - base) / h for h in (left, right))
+        left_slope, right_slope = ((self.reprice(bumped(trades, SPOT, h)) - base) / h for h in (left, right))
         half_gamma = (right_slope - left_slope) / (right - left)
         return right_slope - half_gamma * right, 2 * half_gamma
 
     def vega(self) -> Array:
         trades = self.trades
-        level = curves.deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - trades.elasticity())
+        level = log_deviation(trades) / trades.expiry**0.5 * trades.spot ** (1 - elasticity_of(trades))
         return self._slope(lambda step: shift_vol(trades, step), self._shared(np.maximum(level, 1e-9)))
 
     def rho(self) -> Array:
         trades = self.trades
         scale = self._scale / self.trades.xp.maximum(trades.expiry, 10 * self._scale)
-        return self._slope(lambda step: assets.each(trades, partial(shift_rate, shift=step)), self._shared(scale))
+        return self._slope(partial(bumped, trades, RATE), self._shared(scale))
 
     def theta(self, next_date: Array) -> Array:
-        return self._slope(lambda step: aged(self.trades, step), next_date)
+        follows = any(holds_anywhere(asset.follows_spot()) for asset in self.trades.assets_in_turn())
+        return self._slope(partial(aged, self.trades), self._shared(next_date) if follows else next_date)
 
 
 def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, next_date: Array) -> Array:
@@ -125,19 +104,19 @@ def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, ne
     rows, base = [], reprice(trades)
     for k, asset in enumerate(trades.assets_in_turn()):
         own = Bumps(asset.replace(lower=0.0, upper=np.inf), partial(with_moved, k), size)
-        rows += [*replace(own, base=base).delta_and_gamma(), own.vega()]
-    return np.stack([*rows[:3], whole.theta(next_date), whole.rho(), *rows[3:]])
+        rows.append([*replace(own, base=base).delta_and_gamma(), own.vega()])
+    return np.stack(Greek.in_order(rows, whole.theta(next_date), whole.rho()))
 
 
 def equation_theta(trades: Trades, price: Array, delta: Any, gamma: Any) -> Array:
     """Theta from the one-factor pricing equation, which holds wherever the option is held."""
-    now, xp = curves.instantaneous(trades), trades.xp
-    vol, ((model, _),) = now.vol, trades.models()
+    now, xp = instantaneous(trades), trades.xp
+    vol, ((model, _),) = now[now.volatility], models_of(trades)
     if model.band:
         low, high, bound = model.band(now)
         vol = vol + xp.where(bound * gamma > 0, high, low)
     if model.is_local:
-        vol = local_tables.local_vols(trades, trades.spot[:, None], xp.zeros((trades.size, 1)))[:, 0]
+        vol = local_vols_at(trades, trades.spot[:, None], xp.zeros((trades.size, 1)))[:, 0]
     spread = vol * (now.spot ** model.elasticity(now) if model.elasticity else now.spot)
     return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
 
@@ -152,12 +131,15 @@ def restore_curves(trades: Trades, flat: Trades, values: Values) -> None:
         return equation_theta(trades, *given) - equation_theta(flat, *given)
 
     theta += change(values.price, delta, gamma)
-    errors[3] += sum(np.abs(change(*each)) for each in ((values.error, 0, 0), (0, errors[0], 0), (0, 0, errors[1])))
+    errors[Greek.THETA] += sum(
+        np.abs(change(*each))
+        for each in ((values.error, 0, 0), (0, errors[Greek.DELTA], 0), (0, 0, errors[Greek.GAMMA]))
+    )
     if trades.uses("vol_curve"):
         step = 1e-4 * np.where(flat.vol > 0, flat.vol, 1)
-        up, down = (curves.flattened(shift_vol(trades, shift)).vol for shift in (step, -step))
+        up, down = (flattened(shift_vol(trades, shift)).vol for shift in (step, -step))
         vega *= np.where(trades.vol_curve > 0, (up - down) / (2 * step), 1)
-        errors[2] += 1e-7 * np.abs(vega)
+        errors[Greek.VEGA] += 1e-7 * np.abs(vega)
 
 
 def errors_of(trades: Trades, greeks: Array, error: Any, share: Any) -> Array:
@@ -165,12 +147,12 @@ def errors_of(trades: Trades, greeks: Array, error: Any, share: Any) -> Array:
 
     Each Greek times its input's natural scale is a sum of money, and those sums are of one size.
     """
-    scales = []
-    for asset in trades.assets_in_turn()[: (len(greeks) - 2) // 3]:
-        move = asset.spot * np.clip(curves.deviation(asset), 1e-4, 1)
-        scales += [move, move * move, vol_level(asset)]
-    units = np.stack([*scales[:3], np.maximum(trades.expiry, 1e-9), rate_scale(trades), *scales[3:]])
-    growth = trades.xp.asarray([*ERROR_GROWTH, *ERROR_GROWTH[:3] * (len(scales) // 3 - 1)])[:, None]
+    each = trades.assets_in_turn() if len(greeks) > len(GREEKS) else [trades.asset(0)]
+    moves = [asset.spot * np.clip(log_deviation(asset), 1e-4, 1) for asset in each]
+    scales = [(move, move * move, vol_level(asset)) for move, asset in zip(moves, each, strict=True)]
+    units = np.stack(Greek.in_order(scales, np.maximum(trades.expiry, 1e-9), rate_scale(trades)))
+    by_asset = [[ERROR_GROWTH[greek] for greek in Greek.BY_ASSET]] * len(scales)
+    growth = trades.xp.asarray(Greek.in_order(by_asset, ERROR_GROWTH[Greek.THETA], ERROR_GROWTH[Greek.RHO]))[:, None]
     return (growth * error + share * np.abs(greeks * units).max(axis=0)) / units
 
 

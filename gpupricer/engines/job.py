@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,35 @@ from gpupricer.backends.threads import thread_count
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array, namespace
 from gpupricer.engines.risk_factors import RiskFactors
+from gpupricer.marketdata.markets import Sticky
 from gpupricer.result import GREEKS
+
+
+class Greek:
+    """The rows of `Values.greeks`. Each asset after the first adds rows for its delta, gamma and vega."""
+
+    DELTA, GAMMA, VEGA, THETA, RHO = range(5)
+    BY_ASSET = (DELTA, GAMMA, VEGA)
+
+    @classmethod
+    def row(cls, greek: int, asset: int) -> int:
+        """Return the row of an asset's delta, gamma or vega."""
+        return greek + (len(GREEKS) + len(cls.BY_ASSET) * (asset - 1) if asset else 0)
+
+    @classmethod
+    def rows(cls, greek: int, assets: int) -> list[int]:
+        """Return that row for each of so many assets."""
+        return [cls.row(greek, asset) for asset in range(max(assets, 1))]
+
+    @classmethod
+    def count(cls, assets: int) -> int:
+        return len(GREEKS) + len(cls.BY_ASSET) * (max(assets, 1) - 1)
+
+    @classmethod
+    def in_order(cls, by_asset: Sequence[Sequence[Any]], theta: Any, rho: Any) -> list[Any]:
+        """Arrange each asset's delta, gamma and vega, and the two Greeks that the assets share, as rows."""
+        return [*by_asset[0], theta, rho, *(each for own in by_asset[1:] for each in own)]
+
 
 DEFAULT_TOL = 1e-5
 TOL_RANGE = checks.Range("between 1e-14 and 1", 1e-14, 1)
@@ -35,9 +63,13 @@ class Job(Runner):
     """Runs a function on tasks elsewhere, and yields the results in order."""
     risk: RiskFactors | None = None
     """What a gradient is wanted by."""
+    sticky: int = Sticky.AS_MODELLED
+    """How the smile moves in a book's Greeks and scenarios."""
 
     @classmethod
-    def of(cls, tol: Any, greeks: Any, dtype: Any, backend: str | None, threads: int | None) -> Job:
+    def of(
+        cls, tol: Any, greeks: Any, dtype: Any, backend: str | None, threads: int | None, sticky: str | None = None
+    ) -> Job:
         """A job from the public arguments, checked."""
         if tol is not None:
             tol = checks.checked("tol", tol, TOL_RANGE)
@@ -48,7 +80,15 @@ class Job(Runner):
         checks.one_of("greeks", greeks, (False, True))
         threads = thread_count(threads)
         real = FLOAT32 if dtype == "float32" else FLOAT64
-        return cls(backends.get(backend), threads, real, tol=tol, greeks=bool(greeks), is_auto=dtype == "auto")
+        return cls(
+            backends.get(backend),
+            threads,
+            real,
+            tol=tol,
+            greeks=bool(greeks),
+            is_auto=dtype == "auto",
+            sticky=Sticky.code(sticky),
+        )
 
     def for_prices(self) -> Job:
         """The same, for more prices than the user asked for."""
@@ -75,7 +115,7 @@ class Values:
     def zeros(cls, size: int, greeks: int, xp: Any = np, rounds: bool = False) -> Values:
         values = cls(xp.zeros(size), xp.zeros(size), rounding=xp.zeros(size) if rounds else None)
         if greeks:
-            values.greeks, values.greek_errors = xp.zeros((2, len(GREEKS) + 3 * (greeks - 1), size))
+            values.greeks, values.greek_errors = xp.zeros((2, Greek.count(greeks), size))
         return values
 
     def put(self, rows: Any, values: Values) -> None:

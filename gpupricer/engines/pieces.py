@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,9 +16,13 @@ from gpupricer.backends.kernel import Backend, Launch
 from gpupricer.backends.runner import Progress
 from gpupricer.backends.threads import in_order
 from gpupricer.base.arrays import Array
+from gpupricer.dates.timeline import most_dates
+from gpupricer.engines.engine import Run
 from gpupricer.engines.job import Job, Values
 from gpupricer.trades.batch import Trades
 
+MOST_DATES = 2**22
+"""Of all the trades in one plan."""
 LEAST, MOST = 2048, 8192
 """A piece has trades enough to repay the planning that it repeats, and few enough to share out evenly."""
 
@@ -40,9 +45,30 @@ class _InTurns:
             self.turn.acquire()
 
 
-def in_pieces(price: Callable[[Trades, Job], Values], trades: Trades, job: Job) -> Values:
+def in_parts(trades: Trades, parts: Iterable[tuple[Array, Callable[[Trades], Run]]], job: Job) -> Run:
+    """Plan each of these sets of rows in its own way, and return a run of them all."""
+    planned = [(rows, own := trades.take(rows), plan(own)) for rows, plan in parts]
+
+    def run(moved: Trades) -> Values:
+        values = Values.zeros(moved.size, job.greeks, moved.xp, rounds=True)
+        for rows, own, run_part in planned:
+            values.put(rows, run_part(own if moved is trades else moved.take(rows)))
+        return values
+
+    return run
+
+
+def in_pieces(plan: Callable[[Trades, Job], Run], trades: Trades, job: Job) -> Run:
+    """Plan a small batch whole. A large one is planned a piece at a time as it runs, which also bounds its memory."""
+    if trades.size > 1 and float(most_dates(trades).sum()) > MOST_DATES:
+        halves = trades.xp.arange(trades.size // 2), trades.xp.arange(trades.size // 2, trades.size)
+        return in_parts(trades, [(rows, lambda _: lambda own: in_pieces(plan, own, job)(own)) for rows in halves], job)
     if job.threads == 1 or job.backend.name != "native" or trades.size < LEAST * job.threads:
-        return price(trades, job)
+        return plan(trades, job)
+    return partial(_on_threads, lambda piece, own: plan(piece, own)(piece), job)
+
+
+def _on_threads(price: Callable[[Trades, Job], Values], job: Job, trades: Trades) -> Values:
     abandoned, values, backend = (
         threading.Event(),
         Values.zeros(trades.size, job.greeks, rounds=True),

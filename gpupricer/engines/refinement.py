@@ -55,7 +55,7 @@ def extrapolated(coarse: Array, fine: Array, ratio: float) -> Array:
 def refine(
     solve: Callable[[Array, int], Array],
     tolerance: Array,
-    last_level: Array,
+    last_level: Callable[[], Array],
     rounding: Callable[[Array, int, Array], Array],
     convergence: Convergence,
     doubt: Callable[[Array, int, Array], Array] | None = None,
@@ -73,15 +73,21 @@ def refine(
         level += 1
         fine = solve(rows, level)
         best = extrapolated(coarse, fine, ratio)
-        change, noise = np.abs(best[0] - previous), rounding(rows, level, best[0])
+        change = np.abs(best[0] - previous)
+        if level + 1 < fewest_levels:
+            coarse, previous, earlier_change = fine, best[0], change
+            continue
+        noise = rounding(rows, level, best[0])
         estimate = np.maximum(
             trust * change, memory * earlier_change if level > 2 else caution * np.abs(best[0] - fine[0])
         )
         if doubt:
             estimate = np.maximum(estimate, doubt(rows, level, fine))
-        done = ~(estimate + noise > tolerance[rows]) | (estimate < noise) | (level >= last_level[rows])
-        done &= level + 1 >= fewest_levels
-        done, going = np.flatnonzero(done), np.flatnonzero(~done)
+        done = ~(estimate + noise > tolerance[rows])
+        if rows.size == len(tolerance) and done.all():
+            return Refined(best, estimate + noise, xp.full(rows.size, level), fine)
+        done |= (estimate < noise) | (level >= last_level()[rows])
+        done, going = done.nonzero()[0], (~done).nonzero()[0]
         stopped = rows[done]
         result.values[:, stopped], result.finest[:, stopped] = best[:, done], fine[:, done]
         result.error[stopped] = (estimate + noise)[done]

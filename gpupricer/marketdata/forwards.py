@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import SAME_DATE, Array, count_below
 from gpupricer.marketdata import curves
-from gpupricer.trades.batch import SAME_DATE, Trades
+from gpupricer.marketdata.markets import Markets
 
 
 class Forwards(NamedTuple):
@@ -22,41 +22,53 @@ class Forwards(NamedTuple):
     """What that leaves out: the cash dividends, each times θ (1 − θ), where θ is its share of the way."""
 
 
-def _growth(trade: Trades, times: Array) -> Array:
-    return curves.accrued(trade, "rate", times[None])[0] - curves.accrued(trade, "dividend_yield", times[None])[0]
+def dividends_of(markets: Markets) -> Array:
+    """Return the dividends' times, cash and fractions. Each has a row for each market."""
+    return markets.listed("dividends") if markets.uses("dividends") else np.zeros((3, markets.size, 0))
 
 
-def dividends_of(trade: Trades) -> Array:
-    """Rows of the times, cash and fractions of one trade's dividends, by time."""
-    table = np.array(trade.dividend_table())[:, 0] if trade.uses("dividends") else np.zeros((3, 0))
-    return table[:, np.argsort(table[0])[: np.isfinite(table[0]).sum()]]
+def growth_over(markets: Markets, times: Array) -> Array:
+    """Return the integral of the rate less the yield over so many years from now."""
+    times = markets.elapsed[:, None] + np.concatenate([markets.xp.zeros((markets.size, 1)), times], axis=1)
+    total = curves.accrued(markets, "rate", times) - curves.accrued(markets, "dividend_yield", times)
+    return total[:, 1:] - total[:, :1]
 
 
-def forwards(trade: Trades, times: Array) -> Forwards:
-    """Of one trade's market, with the dividends up to its expiry."""
-    growth, (dates, cash, fraction) = _growth(trade, times), dividends_of(trade)
-    kept = np.maximum(np.cumprod(np.append(1, 1 - fraction)), 1e-9)
-    today = cash * np.exp(-_growth(trade, dates)) / kept[1:]
-    sums = np.cumsum(np.pad(today * dates ** np.c_[:3], ((0, 0), (1, 0))), axis=1)
-    count = np.searchsorted(dates, times * (1 + SAME_DATE), side="right")
-    scale = np.exp(growth) * kept[count]
-    paid, late, later = sums[:, count] / np.maximum(times, 1e-30) ** np.c_[:3]
-    left = np.maximum(trade.spot - paid, 1e-3 * trade.spot)
-    return Forwards(growth, scale * left, scale * late, scale * (late - later))
+def _due(markets: Markets) -> tuple[Array, Array, Array]:
+    """Return the dividends' times from now in order, today's value of each one's cash, and the share of the asset
+    that is left after none, one, two of them and so on. One that has passed comes last, and pays nothing."""
+    dates, cash, fraction = dividends_of(markets)
+    is_due = (dates > 0) & (dates > markets.elapsed[:, None]) & (dates < np.inf)
+    dates = np.where(is_due, dates - markets.elapsed[:, None], 1e6)
+    order = np.argsort(dates, axis=1, kind="stable")
+    dates, cash, fraction = (np.take_along_axis(each, order, 1) for each in (dates, cash * is_due, fraction * is_due))
+    kept = np.maximum(np.cumprod(np.concatenate([np.ones((markets.size, 1)), 1 - fraction], axis=1), axis=1), 1e-9)
+    return dates, cash * np.exp(-growth_over(markets, dates * (cash > 0))) / kept[:, 1:], kept
 
 
-def by_growth(trade: Trades, times: Array, seeds: list[Array]) -> tuple[Array, Array]:
-    """The transpose of `forwards`, from derivatives by its last three. Gives these times and the dividends', and the
-    derivatives by the growth up to each."""
-    growth, (dates, cash, fraction) = _growth(trade, times), dividends_of(trade)
-    kept = np.maximum(np.cumprod(np.append(1, 1 - fraction)), 1e-9)
-    count, share = np.searchsorted(dates, times * (1 + SAME_DATE), side="right"), dates / times[:, None]
-    present_values = np.exp(growth[:, None] - _growth(trade, dates)) * cash * kept[count, None] / kept[1:]
-    present_values *= np.arange(len(dates)) < count[:, None]
-    by_dates = (
-        seeds[0] @ present_values
-        - seeds[1] @ (present_values * share)
-        - seeds[2] @ (present_values * share * (1 - share))
-    )
-    by_times = sum(seed * value for seed, value in zip(seeds, forwards(trade, times)[1:], strict=True))
-    return np.append(times, dates), np.concatenate([by_times, by_dates], axis=-1)
+def forwards(markets: Markets, times: Array) -> Forwards:
+    """Return each market's forwards at these times from now, which have a row for each. All is on the host."""
+    growth, (dates, today, kept), rows = growth_over(markets, times), _due(markets), np.arange(markets.size)[:, None]
+    powers, count = np.arange(3)[:, None, None], count_below(dates, times * (1 + 2 * SAME_DATE))
+    sums = np.concatenate([np.zeros((3, markets.size, 1)), np.cumsum(today * dates**powers, axis=2)], axis=2)
+    scale, spot = np.exp(growth) * kept[rows, count], markets.spot[:, None]
+    paid, late, later = sums[:, rows, count] / np.maximum(times, 1e-30) ** powers
+    return Forwards(growth, scale * np.maximum(spot - paid, 1e-3 * spot), scale * late, scale * (late - later))
+
+
+def forwards_of(market: Markets, times: Array) -> Forwards:
+    """Return one market's forwards."""
+    return Forwards._make(row[0] for row in forwards(market, times[None]))
+
+
+def by_growth(market: Markets, times: Array, seeds: Array) -> tuple[Array, Array]:
+    """Apply the transpose of `forwards_of` to derivatives by its last three results.
+
+    Return these times followed by those of the dividends, and the derivative by the growth up to each.
+    """
+    found, (dates, today, kept) = forwards_of(market, times), (row[0] for row in _due(market))
+    count, share = np.searchsorted(dates, times * (1 + 2 * SAME_DATE)), dates / times[:, None]
+    carried = (np.exp(found.growth) * kept[count])[:, None] * today * (np.arange(len(dates)) < count[:, None])
+    by_dates = seeds[0] @ carried - seeds[1] @ (carried * share) - seeds[2] @ (carried * share * (1 - share))
+    by_times = sum(seed * value for seed, value in zip(seeds, found[1:], strict=True))
+    return np.append(times, dates * (today > 0)), np.concatenate([by_times, by_dates], axis=-1)

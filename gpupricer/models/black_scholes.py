@@ -58,6 +58,6 @@ BLACK_SCHOLES = Dynamics(
     lambda trades: trades.raw("vol") * trades.raw("vol") * trades.raw("expiry"),
     is_lognormal=True,
     flattens=True,
-    line=True,
+    one_factor=True,
     schemes={"exact": EXACT, "euler": EULER},
 )

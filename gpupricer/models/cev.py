@@ -16,9 +16,11 @@ from gpupricer.base.fields import declare
 from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.marketdata import curves
 from gpupricer.models.interface import Dynamics, Formula, Model, Scheme, Search, Toolkit
+from gpupricer.models.mixed import log_deviation
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
 
-declare("beta", FINITE, "the power of the spot in its diffusion", default=1.0, required=True, headers="cev_beta")
+BETA = declare("beta", FINITE, "the power of the spot in its diffusion", default=1.0, required=True, headers="cev_beta")
 NEARLY_LOGNORMAL = 2e-3
 """Below this (1 − beta) × deviation, the distribution's series is too long, and an expansion takes over."""
 
@@ -45,13 +47,13 @@ class CEV(Model):
 
 
 def _variance(trades: Trades) -> Any:
-    vol = trades.vol * trades.spot ** (trades.beta - 1)
+    vol = trades.vol * trades.spot ** (trades[BETA] - 1)
     return vol * vol * trades.expiry
 
 
 def _skew(trades: Trades) -> tuple[Array, Array]:
     """The forward, and its log-deviation at its own level. Growth only changes the clock."""
-    growth, power = trades.rate - trades.dividend_yield, 1 - trades.beta
+    growth, power = trades.rate - trades.dividend_yield, 1 - trades[BETA]
     forward = trades.spot * np.exp(growth * trades.expiry)
     return forward, trades.vol * np.sqrt(curves.decayed_time(-2 * growth * power, trades.expiry)) / forward**power
 
@@ -59,10 +61,10 @@ def _skew(trades: Trades) -> tuple[Array, Array]:
 def _flattened(trades: Trades) -> Trades:
     """The same Europeans with no curves. The forward's variance runs on the clock ∫ exp(2 (1 − beta) G(t)) dt, where
     G is the growth from t to expiry, so the curves' means need the volatility that keeps that clock."""
-    flat = curves.flattened(trades)
+    flat = flattened(trades)
     if flat is trades:
         return trades
-    power, clock = 2 * (1 - trades.beta), np.empty(trades.size)
+    power, clock = 2 * (1 - trades[BETA]), np.empty(trades.size)
     for rows in plannable(trades):
         dates = timeline(trades.take(rows))
         speed = power[rows, None] * (dates.rate - dates.dividend_yield)
@@ -74,7 +76,7 @@ def _flattened(trades: Trades) -> Trades:
 
 def _exact(trades: Trades, digital: bool, tools: Toolkit) -> Array:
     """From the noncentral chi-square distribution (Schroder, 1989)."""
-    (forward, deviation), power = _skew(trades), 1 - trades.beta
+    (forward, deviation), power = _skew(trades), 1 - trades[BETA]
     at_forward = 1 / (power * deviation) ** 2
     # Past 40 deviations nothing changes, but the series grows.
     at_strike = np.minimum(
@@ -90,7 +92,7 @@ def _exact(trades: Trades, digital: bool, tools: Toolkit) -> Array:
 
 def _expanded(trades: Trades, digital: bool, tools: Toolkit) -> Array:
     """Black and Scholes's formula at Hagan and Woodward's (1999) volatility."""
-    (forward, deviation), power = _skew(trades), 1 - trades.beta
+    (forward, deviation), power = _skew(trades), 1 - trades[BETA]
     distance = np.clip(power * np.log(np.maximum(trades.strike / forward, 1e-300)), -1, 1)
     implied = deviation / curves.decayed_time(-distance, 1.0) * (1 + (power * deviation) ** 2 / 24)
     value = tools.lognormal(trades.replace(vol=implied / np.sqrt(trades.expiry)), digital)
@@ -103,11 +105,12 @@ def _expanded(trades: Trades, digital: bool, tools: Toolkit) -> Array:
 
 
 def _is_nearly_lognormal(trades: Trades) -> Array:
-    return np.abs(1 - trades.beta) * _skew(trades)[1] < NEARLY_LOGNORMAL
+    return np.abs(1 - trades[BETA]) * _skew(trades)[1] < NEARLY_LOGNORMAL
 
 
 def _value(trades: Trades, unmoved: Trades, tools: Toolkit) -> Array:
-    is_near, digital, value = _is_nearly_lognormal(unmoved), trades.kind.digital, trades.xp.empty(trades.size)
+    """The trades are plain, so any payoff but the first is a digital."""
+    is_near, digital, value = _is_nearly_lognormal(unmoved), trades.uses("payoff"), trades.xp.empty(trades.size)
     near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)
     value[near], value[far] = _expanded(trades.take(near), digital, tools), _exact(trades.take(far), digital, tools)
     return value
@@ -116,14 +119,14 @@ def _value(trades: Trades, unmoved: Trades, tools: Toolkit) -> Array:
 def _truncation(trades: Trades) -> Array:
     deviation = _skew(trades)[1]
     skew, size = (
-        np.abs(1 - trades.beta) * deviation,
-        np.abs(trades.cash) if trades.kind.digital else trades.spot * deviation,
+        np.abs(1 - trades[BETA]) * deviation,
+        np.abs(trades.cash) if trades.uses("payoff") else trades.spot * deviation,
     )
     return np.where(_is_nearly_lognormal(trades), size * (skew + deviation**2) * skew**2 / 20, 0)
 
 
 def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
-    beta, deviation = trades.beta[:, None], np.sqrt(dates.variance * dt)
+    beta, deviation = trades[BETA][:, None], np.sqrt(dates.variance * dt)
     cap = np.where(beta < 0, deviation ** (1 / (1 - np.minimum(beta, 0))), 1e15)  # there a deviation equals the spot
     return {"growth": np.expm1(carry), "deviation": deviation, "beta": beta, "cap": cap}
 
@@ -140,14 +143,14 @@ def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any
 
 
 def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
-    skew = np.maximum(np.abs(trades.beta), 0.25) * curves.deviation(trades)
+    skew = np.maximum(np.abs(trades[BETA]), 0.25) * log_deviation(trades)
     carry = np.abs(trades.rate - trades.dividend_yield) * trades.expiry
     return precision * (16 + 400 * skew + 400 * carry) * (1 + is_watched)
 
 
 def _may_reach_zero(trades: Trades) -> Array:
     """It lies about 1 / ((1 − beta) × deviation) deviations away."""
-    return (1 - trades.beta) * curves.deviation(trades) > 0.22
+    return (1 - trades[BETA]) * log_deviation(trades) > 0.22
 
 
 EULER = Scheme("euler.h", _step, _coefficients, cost=5, logarithmic=False, steps=_steps, is_rough=_may_reach_zero)
@@ -156,11 +159,11 @@ CONSTANT_ELASTICITY = Dynamics(
     "cev",
     "CEV",
     _variance,
-    elasticity=lambda trades: trades.beta,
+    elasticity=lambda trades: trades[BETA],
     formula=Formula(lambda kind: kind.plain and not kind.curves, _value, 1e-12, 2e-3, _truncation),
-    line=True,
+    one_factor=True,
     schemes={"euler": EULER},
-    heavy_tail=lambda trades, variance: (1 + 20 * np.maximum(trades.beta - 1, 0) ** 2) * variance > 1,
+    heavy_tail=lambda trades, variance: (1 + 20 * np.maximum(trades[BETA] - 1, 0) ** 2) * variance > 1,
     search=Search(  # the first unknown is the volatility at the spot, which moves little with beta
         lambda short, _: [[short, beta] for beta in (0.5, -1.0, 1.5)],
         [1e-3, -10],

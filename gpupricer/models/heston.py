@@ -16,11 +16,11 @@ from gpupricer.models.interface import Dynamics, Model, Scheme, Search, SquareRo
 from gpupricer.tracing import where_needed
 from gpupricer.trades.batch import Trades
 
-declare("v0", NON_NEGATIVE, "today's variance", Unit.VARIANCE, required=True, headers="heston_v0", vega=True)
-declare("kappa", NON_NEGATIVE, "its speed of mean reversion", Unit.RATIO, required=True, headers="heston_kappa")
-declare("theta", NON_NEGATIVE, "its long-run level", Unit.VARIANCE, required=True, headers="heston_theta")
-declare("xi", NON_NEGATIVE, "its volatility", Unit.RATIO, required=True, headers="heston_xi")
-declare("rho", CORRELATION, "its correlation with the spot", Unit.RATIO, required=True, headers="heston_rho")
+V0 = declare("v0", NON_NEGATIVE, "today's variance", Unit.VARIANCE, required=True, headers="heston_v0", vega=True)
+KAPPA = declare("kappa", NON_NEGATIVE, "its speed of mean reversion", Unit.RATIO, required=True, headers="heston_kappa")
+THETA = declare("theta", NON_NEGATIVE, "its long-run level", Unit.VARIANCE, required=True, headers="heston_theta")
+XI = declare("xi", NON_NEGATIVE, "its volatility", Unit.RATIO, required=True, headers="heston_xi")
+RHO = declare("rho", CORRELATION, "its correlation with the spot", Unit.RATIO, required=True, headers="heston_rho")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +59,15 @@ def _variance(trades: Trades) -> Any:
 
 def _second_moment_explodes(trades: Trades, _: Array) -> Array:
     """Soon after the expiry, or before it (Andersen and Piterbarg, 2007)."""
-    pull = 2 * trades.rho * trades.xi - trades.kappa
-    root = np.sqrt(pull**2 - 2 * trades.xi**2 + 0j) + 1e-12
+    pull = 2 * trades[RHO] * trades[XI] - trades[KAPPA]
+    root = np.sqrt(pull**2 - 2 * trades[XI] ** 2 + 0j) + 1e-12
     time = np.where((pull < 0) & (root.imag == 0), np.inf, np.abs(np.log((pull + root) / (pull - root)) / root))
     return np.where(root.imag != 0, 2 * np.arctan2(root.imag, pull) / root.imag, time) < 2 * trades.expiry
 
 
 def _columns(trades: Trades) -> tuple[Array, ...]:
     """Without randomness in the variance, rho has no effect, and 0 makes each step exact."""
-    return tuple(each[:, None] for each in (trades.kappa, trades.theta, trades.xi, trades.rho * (trades.xi > 0)))
+    return tuple(each[:, None] for each in (trades[KAPPA], trades[THETA], trades[XI], trades[RHO] * (trades[XI] > 0)))
 
 
 def _euler_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
@@ -128,23 +128,23 @@ def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) ->
 
 def _fewest_qe_steps(trades: Trades) -> Array:
     """With rho > 0, a long step has no exponential moment, and so no martingale correction."""
-    return np.ceil(2.25 * np.maximum(trades.rho, 0) * trades.xi * trades.expiry)
+    return np.ceil(2.25 * np.maximum(trades[RHO], 0) * trades[XI] * trades.expiry)
 
 
 def _skew(trades: Trades) -> Array:
     """Of a tame variance it is left out, since the default steps hide it."""
-    is_wild = (trades.xi**2 > 2 * trades.kappa * trades.theta) | (_roughness(trades) > 2.2)
-    return trades.rho * trades.xi * is_wild
+    is_wild = (trades[XI] ** 2 > 2 * trades[KAPPA] * trades[THETA]) | (_roughness(trades) > 2.2)
+    return trades[RHO] * trades[XI] * is_wild
 
 
 def _roughness(trades: Trades) -> Array:
     """The variance wanders by its own size in (its mean) / xi² years."""
-    return trades.xi * trades.expiry / np.maximum(_variance(trades), 1e-300) ** 0.5
+    return trades[XI] * trades.expiry / np.maximum(_variance(trades), 1e-300) ** 0.5
 
 
 def _qe_steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
     roughness = _roughness(trades)
-    pace = 4 * trades.kappa * trades.expiry * np.minimum(roughness, 1) + 12 * roughness
+    pace = 4 * trades[KAPPA] * trades.expiry * np.minimum(roughness, 1) + 12 * roughness
     steps = (
         precision * (32 + pace + 80 * roughness) if is_bridged else np.sqrt(precision) * (8 + pace) * (1 + is_watched)
     )
@@ -153,7 +153,7 @@ def _qe_steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool
 
 def _euler_steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
     roughness = _roughness(trades)
-    steps = precision * (32 + 40 * trades.kappa * trades.expiry + 60 * roughness * (1 + roughness))
+    steps = precision * (32 + 40 * trades[KAPPA] * trades.expiry + 60 * roughness * (1 + roughness))
     return np.maximum(steps, _qe_steps(trades, precision, is_watched, is_bridged))
 
 
@@ -170,7 +170,7 @@ HESTON = Dynamics(
     _variance,
     flattens=True,
     transform=lambda trades: SquareRoot(*map(trades.raw, SquareRoot._fields)),
-    plane=lambda trades: SquareRoot(trades.v0, trades.kappa, trades.theta, trades.xi, trades.rho),
+    two_factor=lambda trades: SquareRoot(trades[V0], trades[KAPPA], trades[THETA], trades[XI], trades[RHO]),
     schemes={
         "qe": Scheme(
             "heston_qe.h",
@@ -186,7 +186,7 @@ HESTON = Dynamics(
             "heston_euler.h", _euler_step, _euler_coefficients, cost=5, factors=2, steps=_euler_steps, skew=_skew
         ),
     },
-    first_variance=lambda trades: trades.v0,
+    first_variance=lambda trades: trades[V0],
     heavy_tail=_second_moment_explodes,
     search=SEARCH,
 )

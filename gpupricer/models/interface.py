@@ -6,18 +6,17 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array
-from gpupricer.base.fields import FIELDS, VOL, Field, Value
+from gpupricer.base.fields import FIELDS, VOL, Field, Unit, Value
+from gpupricer.dates.timeline import Timeline
+from gpupricer.marketdata.markets import MARKET_COLUMNS, VOLATILITIES, Markets
 from gpupricer.models.jumps import NO_JUMPS, Jumps
+from gpupricer.trades.batch import Trades
 
-if TYPE_CHECKING:
-    from gpupricer.dates.timeline import Timeline
-    from gpupricer.trades.batch import Kind, Trades
-
-PerTrade: TypeAlias = "Callable[[Trades], Any]"
+PerTrade: TypeAlias = Callable[[Trades], Any]
 
 
 class Toolkit(Protocol):
@@ -50,8 +49,25 @@ class Model(Value):
             checks.reject(name, low > high, low, f"at most {other}, which is {{!r}}", high)
 
 
+class Traits(Protocol):
+    """What a formula or a control variate may ask about a kind of trade. `Kind` describes each."""
+
+    @property
+    def models(self) -> tuple[Dynamics, ...]: ...
+    @property
+    def barriers(self) -> int: ...
+    @property
+    def discrete(self) -> bool: ...
+    @property
+    def dividends(self) -> bool: ...
+    @property
+    def curves(self) -> bool: ...
+    @property
+    def plain(self) -> bool: ...
+
+
 class Formula(NamedTuple):
-    applies: Callable[[Kind], bool]
+    applies: Callable[[Traits], bool]
     value: Callable[[Trades, Trades, Toolkit], Array]
     """The price of the first trades, which are the second or a bump of them."""
     rounding: float
@@ -146,17 +162,17 @@ class Dynamics:
     """Whether its volatility is Dupire's, from each trade's `surface`. `vol` is then the one at the money."""
     flattens: bool = False
     """Whether the curves' means give exactly a plain European's price."""
-    elasticity: PerTrade | None = None
+    elasticity: Callable[[Markets], Any] | None = None
     """The power of the spot in its own diffusion, if not 1."""
     jumps: Callable[[Trades], Jumps] | None = None
     """They add to what every capability below describes."""
     formula: Formula | None = None
     transform: Callable[[Trades], SquareRoot] | None = None
     """For Fourier integration."""
-    line: bool = False
+    one_factor: bool = False
     """Whether the spot is the only factor, and diffuses by `vol`, `elasticity`, `band` or a surface."""
     band: Callable[[Trades], Band] | None = None
-    plane: Callable[[Trades], SquareRoot] | None = None
+    two_factor: Callable[[Trades], SquareRoot] | None = None
     """For finite differences in the spot and the variance."""
     schemes: Mapping[str, Scheme] = field(default_factory=dict)
     """For paths. The first is the default."""
@@ -164,6 +180,29 @@ class Dynamics:
     heavy_tail: Callable[[Trades, Array], Any] = lambda _, __: False
     """Whether the final spot's variance is far larger than the log-variance given suggests."""
     search: Search | None = None
+
+    def __post_init__(self) -> None:
+        """Make the model's fields a part of every market, and refuse a model that the engines would misread."""
+        MARKET_COLUMNS.update(each.name for each in self.fields)
+        if self.volatility and self.volatility.name not in VOLATILITIES:
+            VOLATILITIES.append(self.volatility.name)
+        if (self.one_factor or self.elasticity) and not (self.volatility or self.band):
+            raise ValueError(f"{self.name} needs just one field that is declared with Unit.VOL and vega=True")
+        if self.is_lognormal and self.volatility is not VOL:
+            raise ValueError(f"{self.name} is lognormal, so its volatility must be the field vol")
+
+    @cached_property
+    def volatility(self) -> Field | None:
+        """The field that multiplies the spot's Brownian motion, if one does. A timeline's `variance` is its square."""
+        found = [each for each in self.fields if each.vega and each.unit is Unit.VOL]
+        return found[0] if len(found) == 1 else None
+
+    def money_powers(self, markets: Markets) -> dict[str, Any]:
+        """Return the power of money in the unit of each field that has one. That says how the model rescales."""
+        powers: dict[str, Any] = {each.name: 1.0 for each in self.fields if each.unit is Unit.MONEY}
+        if self.elasticity and self.volatility:
+            powers[self.volatility.name] = 1 - self.elasticity(markets)
+        return powers
 
     @property
     def name(self) -> str:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import Array, to_host
 from gpupricer.dates.timeline import Timeline
-from gpupricer.marketdata import local_tables
 from gpupricer.models.interface import Dynamics, Model, Scheme
 from gpupricer.tracing import height
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import Lookup, shape_at_expiry
 from gpupricer.volatility import dupire
 from gpupricer.volatility.surface import Surface
 
@@ -43,13 +43,15 @@ class LocalVol(Model):
 
 
 def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
-    lookup, xp = local_tables.Lookup.of(trades), trades.xp
-    rows, centre = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None], xp), lookup.centre[:, None]
-    low, high = (xp.asarray(ends)[rows] for ends in lookup.joined("reaches").T)
-    scale = dupire.SPANS / (high - low)
+    lookup, xp = Lookup.of(trades), trades.xp
+    rows, centre = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None]), lookup.centre[:, None]
+    low, high = (xp.asarray(ends)[rows] for ends in lookup.tables.reaches.T)
+    scale, is_read = dupire.SPANS / (high - low), np.bincount(rows.ravel()) > 0
+    table_rows = np.flatnonzero(to_host(is_read))
     return {
-        "table": lookup.joined("lines"),
-        "row": rows,
+        "table": lookup.tables.lines(table_rows),
+        "table_rows": table_rows,
+        "row": (np.cumsum(is_read) - 1)[rows],
         "scale": scale,
         "offset": -scale * (centre + low),
         "carry": carry,
@@ -65,7 +67,7 @@ def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any
 
 
 def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:
-    return precision * (8 + 110 * local_tables.shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
+    return precision * (8 + 110 * shape_at_expiry(trades)[2]) * (1 + is_watched / 2)
 
 
 LOCAL_EULER = Scheme(
@@ -77,6 +79,6 @@ LOCAL_VOL = Dynamics(
     "local volatility",
     lambda trades: trades.raw("vol") * trades.raw("vol") * trades.raw("expiry"),
     is_local=True,
-    line=True,
+    one_factor=True,
     schemes={"euler": LOCAL_EULER},
 )

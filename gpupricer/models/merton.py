@@ -64,7 +64,7 @@ MERTON = Dynamics(
     flattens=True,
     jumps=jumps_of,
     transform=lambda trades: SquareRoot(trades.raw("vol") ** 2, 0.0, 0.0, 0.0, 0.0),
-    line=True,
+    one_factor=True,
     schemes={"exact": EXACT},
     search=SEARCH,
 )

@@ -9,9 +9,11 @@ from gpupricer.base.checks import NON_NEGATIVE
 from gpupricer.base.fields import Unit, declare
 from gpupricer.models.interface import Band, Dynamics, Model
 
-declare("vol_min", NON_NEGATIVE, "the least volatility", Unit.VOL, required=True, vega=True, at_most="vol_max")
-declare("vol_max", NON_NEGATIVE, "the greatest", Unit.VOL, required=True, vega=True)
-declare("bound", {"upper": 1, "lower": -1}, "which end of the prices", default=1.0)
+VOL_MIN = declare(
+    "vol_min", NON_NEGATIVE, "the least volatility", Unit.VOL, required=True, vega=True, at_most="vol_max"
+)
+VOL_MAX = declare("vol_max", NON_NEGATIVE, "the greatest", Unit.VOL, required=True, vega=True)
+BOUND = declare("bound", {"upper": 1, "lower": -1}, "which end of the prices", default=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,6 @@ UNCERTAIN_VOL = Dynamics(
     "uncertain_vol uncertain_volatility uvm",
     "uncertain volatility",
     lambda trades: trades.raw("vol_max") ** 2 * trades.raw("expiry"),
-    line=True,
-    band=lambda trades: Band(trades.vol_min, trades.vol_max, trades.bound),
+    one_factor=True,
+    band=lambda trades: Band(trades[VOL_MIN], trades[VOL_MAX], trades[BOUND]),
 )

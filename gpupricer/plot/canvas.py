@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array
-from gpupricer.marketdata import curves
-from gpupricer.trades.batch import Exercise, Trades
+from gpupricer.contracts.kinds import kind_of
+from gpupricer.models.mixed import log_deviation
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 try:
     from matplotlib import colormaps
@@ -36,7 +38,7 @@ def shades(count: int) -> Array:
 
 
 def describe(trade: Trades) -> str:
-    kind = trade.kind
+    kind = kind_of(trade)
     payoff = "" if kind.vanilla else kind.payoff.name.replace("_", " ") + " "
     right = "call" if trade.sign[0] > 0 else "put"
     return f"{Exercise.NAMES[kind.exercise]} {payoff}{right}, strike {trade.strike[0]:g}, under {kind.model.title}"
@@ -44,7 +46,7 @@ def describe(trade: Trades) -> str:
 
 def spot_range(trade: Trades) -> tuple[float, float]:
     """The spots worth showing: those around today's and the strike, and a little past a barrier among them."""
-    reach = np.exp(np.clip(2 * curves.deviation(trade)[0], 0.01, 0.9))
+    reach = np.exp(np.clip(2 * log_deviation(trade)[0], 0.01, 0.9))
     spot, lower, upper = trade.spot[0], trade.lower[0], trade.upper[0]
     strike = np.clip(trade.strike[0], spot / reach**2, spot * reach**2)
     low, high = min(spot / reach, strike / reach**0.5), max(spot * reach, strike * reach**0.5)
@@ -58,13 +60,13 @@ def spot_range(trade: Trades) -> tuple[float, float]:
 
 def mark_barriers(trade: Trades, draw_line: Any) -> None:
     for side in filter(trade.uses, ("lower", "upper")):
-        level, is_in = getattr(trade, side)[0], trade.uses(f"{side}_in")
+        level, is_in = trade[side][0], trade.uses(f"{side}_in")
         style = {"color": KNOCK_IN if is_in else KNOCK_OUT, "linestyle": "--" if trade.uses("monitoring") else "-"}
         draw_line(level, linewidth=1.8, label=f"knock-{'in' if is_in else 'out'} at {level:g}", **style)
 
 
 def mark_dividends(trade: Trades, axes: Any, colour: str) -> None:
-    times = trade.dividend_table()[0][0] if trade.uses("dividends") else np.zeros(0)
+    times = trade.dividends_ahead[0][0] if trade.uses("dividends") else np.zeros(0)
     for number, time in enumerate(times[times < np.inf]):
         axes.axvline(time, color=colour, linestyle=":", linewidth=1.3, label=None if number else "dividend")
 

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer import backends
+from gpupricer.backends.runner import Runner
 from gpupricer.base.arrays import Array, groups
 from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
 from gpupricer.fitting import SurfaceFit
-from gpupricer.marketdata import local_tables
 from gpupricer.models import LocalVol
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
+from gpupricer.trades.local_vol import local_vols_at, with_runner
 from gpupricer.valuation.broadcast import one_trade
 from gpupricer.valuation.exposures import TENORS, groups_of
 from gpupricer.valuation.scenarios import Scenario
@@ -150,8 +152,10 @@ def _local_volatility(figure: Figure, axes: Any, fit: SurfaceFit) -> None:
     reach = 3 * fit.surface.vol(spot, times) * np.sqrt(times)
     spots = spot * np.exp(np.minimum(reach, 1)[:, None] * np.linspace(-1, 0.7, 120))
     times = times[:, None] + 0 * spots
-    trade = one_trade(Option("call", spot, last), fit.market, LocalVol(fit.surface))
-    vols = 100 * local_tables.local_vols(trade, spots.reshape(1, -1), times.reshape(1, -1)).reshape(spots.shape)
+    trade = with_runner(
+        one_trade(Option("call", spot, last), fit.market, LocalVol(fit.surface)), Runner(backends.get(), 1)
+    )
+    vols = 100 * local_vols_at(trade, spots.reshape(1, -1), times.reshape(1, -1)).reshape(spots.shape)
     figure.colorbar(axes.pcolormesh(spots, times, vols, shading="gouraud", vmax=np.quantile(vols, 0.97)), extend="max")
     axes.set(xlabel="spot", ylabel="years")
     axes.set_title("local volatility, %", fontsize="medium")

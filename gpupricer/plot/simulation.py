@@ -9,6 +9,7 @@ import numpy as np
 
 from gpupricer.base import checks
 from gpupricer.contracts import Option
+from gpupricer.contracts.kinds import kind_of
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo.training_paths import sample_paths
 from gpupricer.errors import InvalidInput, Unsupported
@@ -44,18 +45,20 @@ def convergence(option: Option, market: Market, model: Model, *, title: str | No
     >>> figure = plot.convergence(*trade)
     """
     trade = one_trade(option, market, model)
-    is_plane = trade.kind.model.plane is not None
+    has_two_factors = kind_of(trade).model.two_factor is not None
     best = price(option, market, model)
     if best.method != "mc":
-        best = price(option, market, model, tol=1e-6 if is_plane else 1e-8)
+        best = price(option, market, model, tol=1e-6 if has_two_factors else 1e-8)
     ladders: dict[str, Callable[[int], Method]] = {
-        "PDE": lambda n: PDE(n, n, n // 2 if is_plane else None),
-        "PDE, first order in time": lambda n: PDE(n, n, *((n // 2, "douglas") if is_plane else (None, "implicit"))),
+        "PDE": lambda n: PDE(n, n, n // 2 if has_two_factors else None),
+        "PDE, first order in time": lambda n: PDE(
+            n, n, *((n // 2, "douglas") if has_two_factors else (None, "implicit"))
+        ),
         "Cox-Ross-Rubinstein tree": lambda n: Tree("crr", n),
         "Leisen-Reimer tree": lambda n: Tree("leisen_reimer", n + 1),
     }
     figure, (left, right) = canvas.new_figure(title or canvas.describe(trade), 1, 2, sharey=True)
-    steps, counts = [16 << k for k in range(5 if is_plane else 7)], [2 * 4**k for k in range(6, 10)]
+    steps, counts = [16 << k for k in range(5 if has_two_factors else 7)], [2 * 4**k for k in range(6, 10)]
     for label, method in ladders.items():
         with contextlib.suppress(Unsupported, InvalidInput):
             misses = [abs(price(option, market, model, method(n)).price - best.price) for n in steps]
@@ -96,7 +99,7 @@ def paths(
     >>> figure = plot.paths(*trade, count=10)
     """
     trade, count = one_trade(option, market, model), checks.whole("count", count, 1, 1000)
-    if not trade.kind.model.schemes or not trade.expiry[0]:
+    if not kind_of(trade).model.schemes or not trade.expiry[0]:
         raise Unsupported("an expired trade, or one under a model such as uncertain volatility, has no paths to draw")
     with np.errstate(all="ignore"):
         dates, spots = sample_paths(

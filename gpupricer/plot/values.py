@@ -12,7 +12,6 @@ from gpupricer.base import checks
 from gpupricer.base.arrays import Array, Numbers
 from gpupricer.contracts import Option
 from gpupricer.errors import InvalidInput
-from gpupricer.marketdata import curves
 from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method
 from gpupricer.models import Model
@@ -21,6 +20,7 @@ from gpupricer.plot.canvas import Figure
 from gpupricer.pricing import price
 from gpupricer.result import GREEKS
 from gpupricer.solution import solve
+from gpupricer.trades.flat_curves import flattened
 from gpupricer.valuation.broadcast import one_trade
 
 POINTS = 121
@@ -234,7 +234,7 @@ def profile(
     for name in show:
         checks.one_of("show", name, ("price", *GREEKS))
     if values is None:
-        values = np.linspace(*_usual_range(against, inputs, canvas.spot_range(curves.flattened(trade))), POINTS)
+        values = np.linspace(*_usual_range(against, inputs, canvas.spot_range(flattened(trade))), POINTS)
     moved_option, moved_market, moved_model = _varied((option, market, model), against, np.asarray(values, float))
     result = price(moved_option, moved_market, moved_model, method, greeks=list(show) != ["price"])
     rows = 1 + (len(show) > 3)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from gpupricer.base.arrays import Array
-from gpupricer.marketdata import curves
-from gpupricer.trades.batch import Exercise, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.terms import Exercise
 
 HIGH_RATE = 0.2
 """A rate or yield from this size on may be a percentage without its sign."""
@@ -14,7 +15,7 @@ HIGH_RATE = 0.2
 
 def present_values(trades: Trades) -> tuple[Array, Array]:
     """Of the asset and of the strike, both due at expiry. Discrete dividends are left out."""
-    flat = curves.flattened(trades)
+    flat = flattened(trades)
     return flat.spot * np.exp(-flat.dividend_yield * flat.expiry), flat.strike * np.exp(-flat.rate * flat.expiry)
 
 
@@ -28,7 +29,7 @@ def _admits(trades: Trades, quotes: Array) -> Array:
 
 def likely_causes(trades: Trades, quotes: Array, bounds: Array) -> Array:
     """For quotes that are past these `bounds`, both in the trades' own currency: the first mistake that would fit."""
-    flat, is_foreign = curves.flattened(trades), trades.foreign > 0
+    flat, is_foreign = flattened(trades), trades.foreign > 0
     paid, is_far = quotes * np.where(is_foreign, trades.spot, 1), np.abs(np.log(quotes / bounds)) > np.log(3)
     rates = {name: getattr(flat, name) for name in ("rate", "dividend_yield")}
     in_percent = {name: np.where(np.abs(rate) >= HIGH_RATE, rate / 100, rate) for name, rate in rates.items()}

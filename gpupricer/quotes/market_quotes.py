@@ -13,13 +13,13 @@ from gpupricer.base.fields import CURVES
 from gpupricer.contracts import Option
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput, Unsupported
-from gpupricer.implied import NOT_MONOTONE, Inverse, Outcome, invert, invert_european, quoted_trades
-from gpupricer.marketdata import curves
 from gpupricer.marketdata.values import Curve, Market
-from gpupricer.pricing import price_trades
 from gpupricer.quotes.bounds import present_values
+from gpupricer.quotes.inversion import NOT_MONOTONE, Inverse, Outcome, invert, invert_european, quoted_trades
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
 from gpupricer.valuation.broadcast import values_of
+from gpupricer.valuation.dispatch import price_trades
 
 SHORTEST_EXPIRY = 14.5 / 365
 """Shorter smiles are made by jumps and events, which no diffusion follows."""
@@ -110,12 +110,12 @@ def market_of(trades: Trades) -> Market:
     """One for all the quotes. Rates that differ among them become curves through each expiry's."""
     if np.ptp(trades.dividends):
         raise InvalidInput("the quotes have different dividends, but a fit has one market: fit each underlying apart")
-    first, flat, expiries = values_of(trades.take(np.arange(1)))[1], curves.flattened(trades), smiles(trades)
+    first, flat, expiries = values_of(trades.take(np.arange(1)))[1], flattened(trades), smiles(trades)
     spot = float(np.median(trades.spot[expiries[0]]))
     carried = {"rate": flat.rate, "dividend_yield": flat.dividend_yield - np.log(trades.spot / spot) / trades.expiry}
 
     def shared(name: str) -> Any:
-        if np.ptp(getattr(trades, name)) + np.ptp(getattr(trades, CURVES[name])) + np.ptp(trades.spot) == 0:
+        if np.ptp(trades[name]) + np.ptp(trades[CURVES[name]]) + np.ptp(trades.spot) == 0:
             return getattr(first, "rate" if first.future else name)
         return Curve(*([np.median(column[rows]) for rows in expiries] for column in (trades.expiry, carried[name])))
 

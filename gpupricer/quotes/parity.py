@@ -10,11 +10,11 @@ import numpy as np
 from gpupricer.base.arrays import Array, groups
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
-from gpupricer.implied import invert
-from gpupricer.marketdata import curves
-from gpupricer.pricing import price_trades
+from gpupricer.quotes.inversion import invert
 from gpupricer.quotes.market_quotes import Quotes, is_vanilla
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.valuation.dispatch import price_trades
 
 NO_PAIRS = "no expiry of this underlying has a call and a put quoted at one strike, so parity gives no forward"
 NEAR_THE_SPOT, FEWEST_STRIKES, MOST_STRIKES = 0.1, 5, 400
@@ -98,7 +98,7 @@ def _solve(trades: Trades, expiries: list[Array], pairs: list[_Pairs], has_rate:
     first = np.array([rows[0] for rows in expiries])
     years, is_american = np.maximum(trades.expiry[first], 1e-12), trades.exercise[first] > 0
     forward, discount = np.array([_line(each, time) for each, time in zip(pairs, years, strict=True)]).T
-    is_open, rate = np.isnan(discount) | is_american, curves.flattened(trades).rate[first]
+    is_open, rate = np.isnan(discount) | is_american, flattened(trades).rate[first]
     if (is_known := ~is_open & (years > 0.02)).any() and not has_rate:
         rate = np.interp(years, years[is_known], (-np.log(discount) / years)[is_known])
     elif (is_open & (years > 0.02)).any() and not has_rate and any(each.rows.size for each in pairs):

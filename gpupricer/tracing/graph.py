@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.base.arrays import tiny
+from gpupricer.base.arrays import choose, tiny
 
 
 def _ndtr(x: Any) -> Any:
@@ -106,6 +106,7 @@ class Routine(NamedTuple):
                 values.append(read(*value) if operation == "read" else real(value))
                 continue
             function = OPERATIONS[operation][0] if operation in OPERATIONS else operation
+            function = choose if operation == "where" else function
             function = function if logarithmic else _WHERE_LEVEL_IS_SPOT.get(operation, function)
             table = [read("table", None)] if operation in LOOK_UPS else []
             values.append(function(*table, *(values[k] for k in operands)))

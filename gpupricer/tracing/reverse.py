@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array
-from gpupricer.tracing.graph import FLAGS, OPERATIONS, Routine, shared_start
+from gpupricer.tracing.graph import FLAGS, OPERATIONS, Routine, mills_ratio, shared_start
 from gpupricer.tracing.values import Traced, Tracer
 
 Pull = tuple[Any, Callable[[Traced], Traced]] | None
@@ -170,6 +170,11 @@ def where_needed(
         for result, other in zip(function(*(each.take(places) for each in given)), others, strict=True):
             other.put(places, result)
     return others
+
+
+def mills(z: Any) -> Any:
+    """Return the normal distribution's tail over its density, for an array or a traced value."""
+    return z.tracer.apply("mills", z) if isinstance(z, Traced) else mills_ratio(z)
 
 
 def height(table: Array, start: Any, place: Any) -> Any:

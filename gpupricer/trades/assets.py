@@ -1,30 +1,21 @@
-"""Trades on several assets. The first asset's columns have their plain names, and asset k's are `k:name`."""
+"""Trades on several assets: their correlations, and what is done to each asset in turn."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, count_below, to_host
-from gpupricer.base.fields import Unit, declare
-from gpupricer.dates.timeline import Timeline
+from gpupricer.base.arrays import Array, to_host
+from gpupricer.base.lists import Lists
 from gpupricer.errors import InvalidInput
-from gpupricer.marketdata import curves
-from gpupricer.trades.batch import SAME_DATE, Lists, On, Trades, own_columns
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import On
 
 MOST_ASSETS = 50
 NEARLY_SINGULAR = 1e-9
-_ON = {
-    "basket spread sum": On.BASKET,
-    "worst_of worst min wo wof w/o minimum worst_performer": On.WORST,
-    "best_of best max bo bof b/o maximum best_performer": On.BEST,
-}
-declare("on", _ON, "of several assets, what the payoff and the barriers apply to", is_new=True)
-declare("weight", checks.FINITE, "the asset's weight in that", Unit.NUMBER, 1.0, is_new=True)
 
 
 def loadings(correlation: Any, count: int) -> Array:
@@ -62,28 +53,23 @@ def correlations(trades: Trades) -> Array:
     return found @ found.swapaxes(1, 2)
 
 
-def joined(parts: Sequence[Trades]) -> Trades:
-    """The first's trades, with the others' markets and models as their further assets."""
-    columns, lists = dict[str, Any](), dict(parts[0].lists)
+def correlated(parts: Sequence[Trades], counts: Any, numbers: Any, factors: Lists) -> Trades:
+    """Return the first part's trades on so many assets, with the markets of the other parts as their other assets."""
+    trades = parts[0].with_lists(
+        {"correlation": factors.moved(parts[0].xp.asarray)}, assets=counts, correlation=numbers
+    )
     for k, part in enumerate(parts[1:], 1):
-        own = {name: part.columns[name] for name in own_columns() if name in part.columns}
-        for name in (name for name in part.lists if name in own_columns()):
-            if name in lists and name in own:
-                own[name] = lists[name].numbers_after(own[name])
-            lists[name] = lists[name].followed_by(part.lists[name]) if name in lists else part.lists[name]
-        columns |= {f"{k}:{name}": column for name, column in own.items()}
-    return parts[0].with_lists(lists, **columns)
-
-
-def correlated(trades: Trades, counts: Any, numbers: Any, factors: Lists) -> Trades:
-    return trades.with_lists({"correlation": factors.moved(trades.xp.asarray)}, assets=counts, correlation=numbers)
+        trades = trades.with_asset(k, part)
+    return trades
 
 
 def each(trades: Trades, change: Callable[[Trades], Trades]) -> Trades:
-    """With this done to every asset. What they share, such as the rate, changes once."""
-    changed = change(trades)
-    for k in range(1, trades.asset_count):
-        changed = changed.with_asset(k, change(trades.asset(k)))
+    """Apply a change to every asset. What they share, such as the rate, changes once."""
+    if not trades.asset_count:
+        return change(trades)
+    changed = trades
+    for k, asset in enumerate(trades.assets_in_turn()):
+        changed = changed.with_asset(k, change(asset))
     return changed
 
 
@@ -94,11 +80,6 @@ def greatest(trades: Trades, value: Callable[[Trades], Any]) -> Any:
     return found
 
 
-def deviation(trades: Trades) -> Array:
-    """Of the asset that moves most."""
-    return greatest(trades, curves.deviation)
-
-
 def exposures(trades: Trades) -> Array:
     """The slope of the level in each asset's spot, with a row for each."""
     level, found, is_taken = trades.level(), [], trades.xp.zeros(trades.size, bool)
@@ -107,18 +88,3 @@ def exposures(trades: Trades) -> Array:
         found.append(asset.weight * ((trades.on <= On.BASKET) | leads))
         is_taken = is_taken | leads
     return np.stack(found)
-
-
-def on_dates(asset: Trades, dates: Timeline) -> Timeline:
-    """The timeline of all the assets, with this one's curves and dividends."""
-    keeps, cash = asset.xp.ones(dates.ends.shape), asset.xp.zeros(dates.ends.shape)
-    if asset.uses("dividends"):
-        times, amounts, fractions = asset.dividend_table()
-        period = np.minimum(count_below(dates.ends, times - SAME_DATE * asset.expiry[:, None]), cash.shape[1] - 1)
-        slots = (period + cash.shape[1] * asset.xp.arange(asset.size)[:, None]).ravel()
-        cash, taken = (
-            np.bincount(slots, table.ravel(), cash.size).reshape(cash.shape) for table in (amounts, fractions)
-        )
-        keeps = np.maximum(1 - taken, 0)
-    paid, variance = (curves.averages(asset, name, dates.ends) for name in ("dividend_yield", "vol"))
-    return replace(dates, dividend_yield=paid, variance=variance, keeps=keeps, cash=cash)

@@ -8,17 +8,23 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, groups, holds_anywhere, namespace, to_host
+from gpupricer.base.arrays import holds_anywhere, namespace, to_host
 from gpupricer.base.fields import CURVES, FIELDS
+from gpupricer.base.lists import Lists
 from gpupricer.contracts import Autocallable, KnockIn, KnockOut, Option, Script
 from gpupricer.contracts.autocallable import AUTOCALLABLE
 from gpupricer.contracts.forward_start import starting_later
+from gpupricer.contracts.kinds import kind_of
 from gpupricer.errors import InvalidInput, Unsupported
-from gpupricer.marketdata import local_tables
+from gpupricer.marketdata.markets import Sticky
+from gpupricer.marketdata.moves import as_futures
 from gpupricer.marketdata.values import CashDividend, Curve, Market, ProportionalDividend
 from gpupricer.models import MODELS, Correlated, LocalVol, Model
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Exercise, Lists, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
+from gpupricer.valuation.positions import held_once, trades_on
+from gpupricer.volatility.dupire import surface_lists
 from gpupricer.volatility.surface import Surface
 
 Contract: TypeAlias = Option | Script | Autocallable
@@ -38,6 +44,7 @@ def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
             columns[name], lists[name] = 1.0, Lists.of([times.reshape(-1, 1)])
     if "monitoring_times" in columns:
         columns["monitoring"] = float(len(lists["monitoring_times"].entries))
+        columns["monitors_expiry"] = float(bool(option.payoff and option.payoff._payoff().extreme))
     if option.window is not None:
         columns["barrier_from"], columns["barrier_to"] = option.window
     if option.strike_time is not None:
@@ -101,41 +108,18 @@ def _model_columns(model: Model) -> dict[str, Any]:
     raise InvalidInput(f"model is {model!r}, but must be {names}")
 
 
-def read_at(trades: Trades) -> Array:
-    """The strike at which each trade reads a surface."""
-    is_local = trades.by_model(lambda model: model.is_local)
-    return trades.xp.where((trades.strike <= 0) | is_local | (trades.on > 0), trades.spot, trades.strike)
-
-
-def on_surfaces(trades: Trades, surfaces: tuple[Surface, ...], numbers: Any) -> Trades:
-    """Each trade whose number is above 0 takes its volatility from that surface, counting from 1."""
-    is_local, numbers = trades.by_model(lambda model: model.is_local), numbers + trades.xp.zeros(trades.size)
-    strike, vol = read_at(trades), trades.vol.copy()
-    for rows in groups(numbers):
-        if number := int(numbers[rows[0]]):
-            vol[rows] = surfaces[number - 1].vol(strike[rows], trades.expiry[rows])
-    if not holds_anywhere(is_local):
-        return trades.replace(vol=vol)
-    columns = {"vol": vol, "surface": numbers * is_local, "surface_spot": trades.raw("spot"), "surface_vol": vol}
-    lists = {name: each.moved(trades.xp.asarray) for name, each in local_tables.lists_of(surfaces).items()}
-    return trades.with_lists(lists, **columns)
-
-
-def as_futures(trades: Trades) -> Trades:
-    """A futures price has no drift: its yield is the rate."""
-    if not trades.uses("future"):
-        return trades
-    trades = trades.replace_where(trades.future > 0, dividend_yield=trades.rate)
-    if not trades.uses("rate_curve"):
-        return trades
-    rates, yields = trades.lists["rate_curve"], trades.lists.get("yield_curve")
-    numbers = np.where(trades.future > 0, trades.rate_curve, rates.numbers_after(trades.yield_curve))
-    return trades.with_lists({"yield_curve": rates.followed_by(yields) if yields else rates}, yield_curve=numbers)
-
-
 def _dividend_lists(fields: dict[str, Any], market: Market, least: float) -> tuple[Any, Lists]:
     """A list for each place in the dividends' own broadcast shape, and those lists' numbers."""
     shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
+    if not shape and xp is np:
+        rows = [
+            (
+                each.time,
+                *(max(vars(each).get(name, 0), least * (name in vars(each))) for name in ("amount", "fraction")),
+            )
+            for each in market.dividends
+        ]
+        return 1, Lists(np.zeros(2, np.int64), np.array([0, len(rows)]), np.array(rows, float))
     entries = xp.zeros((*shape, len(market.dividends), 3))
     for place, dividend in enumerate(market.dividends):
         entries[..., place, 0] = xp.asarray(dividend.time)
@@ -168,6 +152,8 @@ class _Asset(NamedTuple):
         if market.future is not False:
             columns["future"] = market.future
         surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
+        if surface:
+            columns["surface"], lists["surface"] = 1.0, surface_lists((surface,))
         for name, curve_name in CURVES.items():
             if isinstance(curve := columns.get(name), Curve):
                 if not keeps_all and (curve.values == curve.values[0]).all():
@@ -189,8 +175,7 @@ class _Asset(NamedTuple):
     def trades(self, shape: tuple[int, ...], script: Any, xp: Any = None) -> Trades:
         trades = Trades.of(shape, self.columns, self.lists, script)
         trades = trades.moved_to(xp) if xp and shape else trades
-        trades = as_futures(trades) if "future" in self.columns else trades
-        return on_surfaces(trades, (self.surface,), 1) if self.surface else trades
+        return as_futures(trades) if "future" in self.columns else trades
 
 
 def _by_asset(name: str, values: Any, count: int) -> list[Any]:
@@ -201,8 +186,13 @@ def _by_asset(name: str, values: Any, count: int) -> list[Any]:
     ]
 
 
+def _on_markets(rows: Trades, sticky: int) -> Trades:
+    positions, markets = held_once(rows)
+    return trades_on(positions, markets.with_sticky(sticky))
+
+
 def _several(
-    contract: Contract, markets: Any, model: Correlated, keeps_all: bool
+    contract: Contract, markets: Any, model: Correlated, keeps_all: bool, sticky: int
 ) -> tuple[Trades, tuple[int, ...], Any]:
     count, lists = len(model.models), dict[str, Lists]()
     if not isinstance(markets, list | tuple) or len(markets) != count:
@@ -234,18 +224,19 @@ def _several(
         if holds_anywhere(part.rate != parts[0].rate) or not np.array_equal(own_curve, curve):
             raise InvalidInput(f"market[{k}] has the rate {market.rate!r}, but the assets must share one rate")
     factors = Lists.of([vars(model)["_loadings"][:, None]])
-    return starting_later(assets.correlated(assets.joined(parts), float(count), 1.0, factors)), shape, xp
+    trades = starting_later(assets.correlated(parts, float(count), 1.0, factors))
+    return _on_markets(trades, sticky) if any(asset.surface for asset in each) else trades, shape, xp
 
 
 def broadcast(
-    contract: Contract, market: Any, model: Any, keeps_all: bool = False, **extra: Any
+    contract: Contract, market: Any, model: Any, keeps_all: bool = False, sticky: int = Sticky.AS_MODELLED, **extra: Any
 ) -> tuple[Trades, tuple[int, ...], Any]:
     """The trades, their shape, and the array module of the results. `extra` fields only widen the shape.
 
     A flat curve becomes a constant, and a dividend of 0 no date, unless it `keeps_all` for their derivatives.
     """
     if isinstance(model, Correlated):
-        return _several(contract, market, model, keeps_all)
+        return _several(contract, market, model, keeps_all, sticky)
     lists: dict[str, Lists] = {}
     asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_all), None
     if isinstance(contract, Option) and contract.on:
@@ -257,8 +248,9 @@ def broadcast(
     fields = asset.fields | extra
     shape = checks.broadcast_shape(fields) if fields else ()
     trades = asset.trades(shape, script)
+    trades = starting_later(trades) if "strike_time" in asset.columns else trades
     return (
-        starting_later(trades) if "strike_time" in asset.columns else trades,
+        _on_markets(trades, sticky) if asset.surface else trades,
         shape,
         namespace(*fields.values()) if fields else np,
     )
@@ -278,13 +270,13 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
     def value(name: str) -> Any:
         if name in CURVES and trade.uses(CURVES[name]):
             return Curve(*trade.listed(CURVES[name])[:, 0])
-        number = float(getattr(trade, name)[0])
+        number = float(trade[name][0])
         return {code: word for word, code in FIELDS[name].words.items()}.get(number, number)
 
     def ahead(name: str) -> Any:
         return (times := trade.listed(name)[0, 0])[times > 0]
 
-    kind = trade.kind
+    kind = kind_of(trade)
     if kind.is_several or kind.payoff.in_money:
         raise Unsupported(f"only an option on one asset can be drawn, and not {kind}")
     terms: dict[str, Any] = {"rebate": value("rebate"), "monitoring": value("monitoring") or None}
@@ -308,9 +300,7 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
 
     entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
     dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
-    given = (
-        [local_tables.surface_of(trade)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
-    )
+    given = [trade.surface_of(0)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
     is_future = trade.uses("future")
     market = Market(value("spot"), value("rate"), 0.0 if is_future else value("dividend_yield"), dividends, is_future)
     return option, market, kind.model.value_class(*given)

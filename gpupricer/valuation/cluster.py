@@ -18,13 +18,15 @@ from gpupricer import backends
 from gpupricer.backends.threads import thread_count
 from gpupricer.base import checks
 from gpupricer.base.arrays import chunks
+from gpupricer.contracts.mixed import payoffs_of
 from gpupricer.engines.job import Job
 from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.errors import BackendError
-from gpupricer.marketdata import local_tables
 from gpupricer.methods import Method
-from gpupricer.pricing import Priced, Pricer, price_trades
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import table_batches, uses_tables, warn_of_repairs, with_runner
+from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.results import Priced, Pricer
 
 CONNECT_SECONDS = 4
 WORKER_SECONDS = 30
@@ -108,13 +110,13 @@ class Cluster:
     def price_trades(self, trades: Trades, method: Method | None, job: Job) -> Priced:
         """Splits by rows or, where a few trades are simulated for their prices alone, by paths."""
         tasks = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
-        simulates = method.name == "mc" if method else not all(payoff.profile for payoff, _ in trades.payoffs())
+        simulates = method.name == "mc" if method else not all(payoff.profile for payoff, _ in payoffs_of(trades))
         if simulates and trades.size < tasks and not job.greeks:
             return price_trades(
                 trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job))
             )
-        if trades.uses("surface"):  # a worker's warnings stay with it
-            local_tables.warn_of_repairs(trades.take(np.flatnonzero((trades.surface > 0) & (trades.expiry > 0))))
+        for rows in table_batches(trades) if uses_tables(trades) else ():  # a worker's warnings stay with it
+            warn_of_repairs(with_runner(trades.take(rows[trades.expiry[rows] > 0]), job))
         priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1))
         pieces = list(chunks(np.arange(trades.size), math.ceil(trades.size / tasks)))
         work = ((trades.take(rows).renumbered(), method, job.risk) for rows in pieces)

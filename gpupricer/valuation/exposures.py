@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, chunks
+from gpupricer.base.arrays import Array, chunks, groups
 from gpupricer.base.fields import CURVES
-from gpupricer.engines.job import Job, Values
+from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.methods import Method
-from gpupricer.pricing import Priced, Pricer
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.surface_vols import surface_strikes
+from gpupricer.valuation.results import Priced, Pricer
+from gpupricer.volatility.surface_slopes import expiry_shares
 
 TENORS = {"1m": 1 / 12, "3m": 0.25, "6m": 0.5, "1y": 1, "2y": 2, "3y": 3, "5y": 5, "10y": 10, "longer": np.inf}
 SLACK = 0.02
@@ -31,10 +33,8 @@ def _times(asset: Trades, name: str, count: int) -> Array:
     if asset.uses(CURVES[name]):
         own = asset.listed(CURVES[name])[0].T
         times[: len(own)] = own[:count]
-    for number, surface in (
-        enumerate(asset.lists["surface"].owners, 1) if name == "vol" and asset.uses("surface") else ()
-    ):
-        if (here := asset.surface == number).any():
+    for number, surface in enumerate(asset.lists["surface"].owners, 1) if name == "vol" and asset.uses("table") else ():
+        if (here := (asset.surface == number) & (asset.table > 0)).any():
             times[: surface.vols.size, here] = surface.expiries.repeat(surface.strikes.size)[:, None]
     return times
 
@@ -44,9 +44,19 @@ def _bucketed(times: Array, amounts: Array) -> Array:
     return np.bincount(places.ravel(), amounts.ravel(), len(TENORS) * times.shape[1]).reshape(len(TENORS), -1)
 
 
+def _read_off_surfaces(asset: Trades, vega: Array) -> Array:
+    """Bucket the vega of the trades that read one volatility off a surface, by the expiries that it comes from."""
+    found, numbers = np.zeros((len(TENORS), asset.size)), asset.surface * (asset.table == 0)
+    for rows in (rows for rows in groups(numbers) if numbers[rows[0]]):
+        surface = asset.surface_of(rows[0])
+        shares = expiry_shares(surface, surface_strikes(asset)[rows], asset.expiry[rows])
+        found[:, rows] = _bucketed(surface.expiries[:, None] + 0 * shares, shares * np.nan_to_num(vega[rows]))
+    return found
+
+
 def _has_points(trades: Trades) -> Array:
-    names = ("rate_curve", "vol_curve", "surface")
-    return np.any([getattr(asset, name) for asset in trades.assets_in_turn() for name in names], axis=0)
+    names = ("rate_curve", "vol_curve", "table")
+    return np.any([asset[name] for asset in trades.assets_in_turn() for name in names], axis=0)
 
 
 def _priced(
@@ -70,6 +80,8 @@ def _priced(
         for (k, name), points in factors.rows.items():
             times = _times(part.asset(k), name, points.stop - points.start)
             buckets[k, name][:, own] = _bucketed(times, np.where(times < np.inf, gradient[0, points], 0))  # type: ignore[index]
+    for k, asset in enumerate(trades.assets_in_turn()):
+        buckets[k, "vol"] += _read_off_surfaces(asset, priced.values.greeks[Greek.row(Greek.VEGA, k)])  # type: ignore[index]
     return priced, buckets
 
 
@@ -77,9 +89,12 @@ def _part(trades: Trades, units: Array, values: Values, buckets: Array, k: int |
     """A row for each of `SUMS`: of the trade as a whole, or of one of its assets."""
     both = np.stack([values.greeks, values.greek_errors], axis=1)  # type: ignore[list-item]
     if k is None:
-        greek, totals = "rho", {"value": np.stack([values.price, values.error]), "theta": both[3], "rho": both[4]}
+        greek, totals = (
+            "rho",
+            {"value": np.stack([values.price, values.error]), "theta": both[Greek.THETA], "rho": both[Greek.RHO]},
+        )
     else:
-        (delta, gamma, vega), spot = both[2 + 3 * k : 5 + 3 * k] if k else both[:3], trades.asset(k).spot
+        (delta, gamma, vega), spot = (both[Greek.row(greek, k)] for greek in Greek.BY_ASSET), trades.asset(k).spot
         greek, totals = (
             "vega",
             {"cash_delta": delta * spot, "gamma": gamma, "cash_gamma": gamma * spot**2 / 100, "vega": vega},

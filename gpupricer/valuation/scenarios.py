@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, chunks
+from gpupricer.base.arrays import SAME_DATE, Array, chunks
 from gpupricer.base.fields import Unit
+from gpupricer.contracts.mixed import payoffs_of
 from gpupricer.dates.timeline import first_monitoring, most_periods, was_monitored
 from gpupricer.engines.exercise import payoff_at
-from gpupricer.engines.greeks import aged, shift_rate, shift_vol
 from gpupricer.errors import InvalidInput
+from gpupricer.marketdata import moves
+from gpupricer.marketdata.markets import Markets
 from gpupricer.models.interface import Dynamics
-from gpupricer.trades import assets
-from gpupricer.trades.batch import NO_BARRIERS, SAME_DATE, Exercise, Trades
+from gpupricer.models.mixed import by_model, models_of, shift_vol
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.bumps import aged
+from gpupricer.trades.terms import NO_BARRIERS, Exercise
+from gpupricer.valuation.positions import Positions, trades_on
 
 MAX_SCENARIOS = 10_000
 SPOT_LADDER = (-0.2, -0.1, -0.05, 0, 0.05, 0.1, 0.2)
@@ -64,23 +70,21 @@ def combinations(spot: Any, vol: Any, rate: Any, days: Any, prefix: str = "") ->
     return [Scenario(*shifts) for shifts in itertools.product(*axes)]
 
 
-def _with_vol_shifted(trades: Trades, shift: Any) -> Trades:
-    """No volatility goes below 0."""
+def _with_vol_shifted(markets: Markets, shift: Any) -> Markets:
+    """Shift the volatilities, but none below 0. On a surface, that floor is applied where each trade reads it."""
 
     def highest(model: Dynamics) -> Array:
         moved = (field for field in model.fields if field.vega)
-        return np.max([getattr(trades, f.name) ** (0.5 if f.unit is Unit.VARIANCE else 1) for f in moved], axis=0)
+        return np.max([markets[f] ** (0.5 if f.unit is Unit.VARIANCE else 1) for f in moved], axis=0)
 
-    lowest = trades.by_model(highest)
-    if trades.uses("vol_curve"):
-        times, vols = trades.lists["vol_curve"].padded(np.arange(len(trades.lists["vol_curve"].counts)))
+    lowest = np.where(markets.surface > 0, np.inf, by_model(markets, highest))
+    if markets.uses("vol_curve"):
+        times, vols = markets.lists["vol_curve"].padded(np.arange(len(markets.lists["vol_curve"].counts)))
         least = np.where(times < np.inf, vols, np.inf).min(axis=1)
-        lowest = np.where(trades.vol_curve > 0, least[trades.vol_curve.astype(np.int64)], lowest)
-    moved = shift_vol(trades, np.maximum(shift, -lowest))
-    names = {field.name for model, _ in trades.models() for field in model.fields if field.vega and not field.curve}
-    return moved.replace(
-        **{name: np.where(shift == 0, trades.raw(name), np.maximum(moved.raw(name), 0)) for name in names}
-    )
+        lowest = np.where(markets.vol_curve > 0, least[markets.vol_curve.astype(np.int64)], lowest)
+    moved = shift_vol(markets, np.maximum(shift, -lowest))
+    names = {field.name for model, _ in models_of(markets) for field in model.fields if field.vega and not field.curve}
+    return moved.replace(**{name: np.maximum(moved[name], 0) for name in names})
 
 
 def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
@@ -104,7 +108,7 @@ def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
         ("lower", seen & (spot <= trades.lower) & (trades.lower > 0)),
         ("upper", seen & (spot >= trades.upper)),
     ):
-        knocks_in = getattr(trades, f"{side}_in") > 0
+        knocks_in = trades[f"{side}_in"] > 0
         trades = trades.replace_where(is_hit & knocks_in, **{f"{side}_touched": 1.0})
         dies |= is_hit & ~knocks_in & ~was_out
     # A knock-out on the way is a hit now, so that its rebate counts. A holder who can exercise first takes the better.
@@ -117,7 +121,7 @@ def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
 def _later(trades: Trades, years: Any) -> Trades:
     """The spot stays where it is: each date on the way takes it, and a trade that expires on the way pays on it."""
     trades, in_from = aged(trades, np.minimum(years, trades.expiry)), np.zeros(trades.size)
-    for payoff, here in trades.payoffs():
+    for payoff, here in payoffs_of(trades):
         if payoff.passing:
             trades = trades.replace_where(here, **payoff.passing(trades))
     if trades.uses("monitoring"):
@@ -128,11 +132,12 @@ def _later(trades: Trades, years: Any) -> Trades:
     return trades
 
 
-def _moved(trades: Trades, scenario: Scenario) -> Trades:
-    trades = shift_rate(trades.replace(spot=trades.spot * (1 + scenario.spot_shift)), scenario.rate_shift)
-    return _with_vol_shifted(trades, scenario.vol_shift) if np.any(scenario.vol_shift) else trades
-
-
-def shifted(trades: Trades, scenario: Scenario, days_in_year: float) -> Trades:
-    trades = assets.each(trades, lambda asset: _moved(asset, scenario))
-    return _later(trades, scenario.days / days_in_year) if np.any(scenario.days) else trades
+def shifted(positions: Positions, markets: Markets, scenarios: Sequence[Scenario], days_in_year: float) -> Trades:
+    """Return each position in each scenario, as `trades_on` orders them. Each market moves once for all its trades."""
+    shifts = Scenario(*np.tile(np.array(scenarios, float).T, markets.size))
+    markets = markets.repeated(len(scenarios))
+    markets = moves.moved(markets, "spot", markets.spot * shifts.spot_shift)
+    markets = moves.moved(markets, "rate", shifts.rate_shift)
+    markets = _with_vol_shifted(markets, shifts.vol_shift) if shifts.vol_shift.any() else markets
+    trades, days = trades_on(positions, markets, len(scenarios)), np.array([each.days for each in scenarios])
+    return _later(trades, np.tile(days / days_in_year, positions.terms.size)) if days.any() else trades

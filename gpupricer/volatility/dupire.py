@@ -1,34 +1,36 @@
-"""Dupire's local variance, as a table for one surface in one market.
+"""Dupire's local variance, as a table for each market.
 
 A row holds for a cell of time. Its nodes are even in d / (width + |d|), where d is the logarithm of the spot over the
-one that the surface was given with, so they crowd there and reach to 0 and to infinity.
+table's centre, so they crowd there and reach to 0 and to infinity.
+
+A dividend moves the spot along the smile. So that the local variance does not spike on that date, the smile moves over
+gradually beforehand. A trade that expires before the dividend must not see that. A table with dividends therefore has
+two planes: a trade reads the first up to its last dividend, and the second from there on.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.base.arrays import Array
-from gpupricer.marketdata.forwards import dividends_of, forwards
-from gpupricer.trades.batch import SAME_DATE, Trades
-from gpupricer.volatility.surface import Surface, density_ratio
+from gpupricer.backends.runner import Runner
+from gpupricer.base.arrays import SAME_DATE, Array, count_below, groups, namespace, to_host
+from gpupricer.base.lists import Lists
+from gpupricer.volatility.kernels import DUPIRE
+from gpupricer.volatility.surface import Surface
 
-NODES = SPANS = 512
+NODES = SPANS = DUPIRE.constant("TABLE_NODES")
+BLOCKS = NODES // DUPIRE.constant("BLOCK_NODES")
 FIRST_CELLS, CELL_RATIO, LAST_EDGE = 8, 1.2, 128
 """So many cells lead up to the first expiry. Each later one ends at most that many times later than it starts."""
-LEAST_DENSITY, LEAST_VARIANCE = 0.005, 1e-4
-"""Where a surface has an arbitrage, these shares of the lognormal model's stand in."""
-RELEVANT = 3
-"""The deviations from the forward within which a repair counts."""
-LEAD_IN = 0.6
-"""The share of the time to a dividend that passes before the smile starts to allow for it."""
-FAR = 5
-"""The deviations at which the size of a tail is taken."""
+LEAD_IN = 0.6001
+"""The share of the time to a dividend that passes before the smile starts to allow for it. A round share would often
+fall on an edge, and a small bump could then tip it either way."""
+FAR = DUPIRE.constant("FAR")
 
 
 def cell_ends(surface: Surface) -> Array:
@@ -38,187 +40,14 @@ def cell_ends(surface: Surface) -> Array:
     return np.concatenate([ends[0] * (np.arange(1, FIRST_CELLS + 1) / FIRST_CELLS) ** 2, *later])
 
 
-@lru_cache(maxsize=16)
-def _nodes(surface: Surface, spot: float) -> tuple[float, Array, Array]:
-    """The width, the nodes' logarithms, and the smiles there."""
-    time = min(surface.expiries[-1], 1)
-    width, evenly = surface.vol(spot, time) * math.sqrt(time), np.linspace(-1, 1, NODES)
-    x = math.log(spot) + np.clip(width * evenly / np.maximum(1 - np.abs(evenly), 1 / NODES), -50, 50)
-    return width, x, surface.smiles(x)
-
-
-def _at_times(surface: Surface, smiles: Array, times: Array, shift: float) -> Array:
-    """The total variance and its derivatives, with `shift` added to every volatility."""
-    early, late, early_share, late_share = surface.weights(times)
-    found = early_share[:, None] * smiles[:, early] + late_share[:, None] * smiles[:, late]
-    if not shift:
-        return found
-    deviation = np.sqrt(np.maximum(found[0], 1e-300))
-    slope, moved = found[1] / (2 * deviation), np.maximum(deviation + shift * np.sqrt(times)[:, None], deviation / 100)
-    return np.stack([moved**2, 2 * moved * slope, 2 * slope**2 + (found[2] - 2 * slope**2) * moved / deviation])
-
-
 def after_dividend(x: Array, keeps: float, cash: float) -> tuple[Array, Array]:
-    """Where a dividend takes these logarithms, and its slope in them."""
+    """Return where a dividend takes these log-spots, and the slope of that."""
     stretch = 1 / np.maximum(1 - cash / (keeps * np.exp(x)), 0.5)
     return x + np.log(keeps / stretch), stretch
 
 
-def _before_dividend(surface: Surface, x: Array, time: float, keeps: float, cash: float, shift: float) -> Array:
-    """Just before a dividend, a strike has the volatility of the one that the dividend takes it to."""
-    landed, stretch = after_dividend(x, keeps, cash)
-    smiles = surface.smiles(landed)
-    variance, slope, curvature = _at_times(surface, smiles, np.array([time]), shift)[:, 0]
-    return np.stack([variance, slope * stretch, stretch * (curvature * stretch + slope * (1 - stretch))])
-
-
-def _displaced(strikes: Array, forward: Array, displacement: Array, midway: Array) -> tuple[Array, Array, Array]:
-    """The moneyness that Black's formula needs with cash dividends; its slope in the strike's logarithm; and that
-    slope's own, as a share of it. A dividend counts against the spot that the likeliest path has on its date."""
-    share, weight = np.maximum(strikes / (strikes + displacement), 0.2), midway / (forward + displacement)
-    moneyness = np.log((strikes + displacement) / (forward + displacement))
-    root = np.exp(-moneyness / 2)
-    stretch = 1 + 2 * weight * root * (root - 1)
-    bend = 1 - share + share * weight * root * (1 - 2 * root) / stretch
-    return moneyness - 2 * weight * (1 - root) ** 2, share * stretch, bend
-
-
-def _shape(local: Array, moneyness: Array, variance: Array, shares: Array) -> Array:
-    """`shares` has each cell's length over its time."""
-    z = moneyness / np.sqrt(variance)
-    below, above = ((side * moneyness * (z * z < FAR**2)).max(axis=1) / FAR for side in (-1, 1))
-    weights = local * np.exp(-z * z / 2) * np.gradient(z, axis=1).clip(0) + 1e-300
-    lean, bend = ((weights * power).sum(axis=1) / weights.sum(axis=1) for power in (z, z * z - 1))
-    shape = np.stack([below, above, np.cumsum(np.minimum(np.abs(bend) + lean * lean / 4, 2) * shares)], axis=1)
-    return np.vstack([shape, shape[-1]])
-
-
-@dataclass(frozen=True)
-class Table:
-    width: float
-    edges: Array
-    """Of the cells, from 0."""
-    variances: Array
-    """With a row for each cell."""
-    repairs: Array
-    """For each cell, about the most that an implied volatility was moved by, and at which strike."""
-    shape: Array
-    """For each edge but the last, up to the next: the deviations far below and far above the forward, and how much the
-    smile has bent and leant, which is what a time step misses."""
-    drifts: Array
-    """The logarithm of the forward over the spot, at each edge."""
-
-    @cached_property
-    def accrued(self) -> Array:
-        """The variance up to each edge."""
-        return np.cumsum(np.vstack([np.zeros(NODES), self.variances * np.diff(self.edges)[:, None]]), axis=0)
-
-    @cached_property
-    def vols(self) -> Array:
-        """With the last row twice, so that they too have one for each edge."""
-        return np.sqrt(np.vstack([self.variances, self.variances[-1]]))
-
-    @cached_property
-    def reaches(self) -> Array:
-        """How far below and above the centre each row's `lines` go."""
-        return np.maximum(FAR * self.shape[:, :2] + self.drifts[:, None] * [-1, 1], 2 * self.width) * [-1, 1]
-
-    @property
-    def span_ends(self) -> Array:
-        """The places among each row's nodes where its `lines` meet."""
-        low, high = self.reaches.T[:, :, None]
-        return place_of(low + (high - low) * np.linspace(0, 1, SPANS + 1), self.width)
-
-    @cached_property
-    def lines(self) -> Array:
-        """For paths: each row of `vols` on even spans, as an intercept and a slope by the span's number."""
-        vols = read(self.vols, np.arange(len(self.vols))[:, None], self.span_ends)
-        return np.stack([vols[:, :-1] - np.diff(vols) * np.arange(SPANS), np.diff(vols)], axis=2)
-
-
-class Cells(NamedTuple):
-    """What Dupire's formula takes at the middle of each cell."""
-
-    width: float
-    x: Array
-    edges: Array
-    numbers: tuple[Array, ...]
-    fixed: tuple[Array, Array]
-    """The arguments of `gained_and_density`: those that move with the market, and the rest."""
-    has_cash: bool
-    lead_ins: list[tuple[int, int, Array, float, float]]
-    """For each dividend: the edges between which the smile moves over, its share at each, and the dividend."""
-    drifts: Array
-
-    @property
-    def implied(self) -> Array:
-        """The variance that each cell would gain with no change in the implied volatility."""
-        return self.numbers[0] * self.fixed[1]
-
-
-def cells(surface: Surface, trade: Trades, shift: float, horizon: float) -> Cells:
-    width, x, smiles = _nodes(surface, float(trade.spot[0]))
-    ends, (dates, cash, fraction) = trade.listed("surface")[0, 0], dividends_of(trade)
-    ends = ends[: np.searchsorted(ends, horizon) + 1]
-    is_apart = (np.abs(ends[:, None] - dates) > SAME_DATE * dates).all(axis=1)
-    edges = np.append(0, np.union1d(ends[is_apart], dates))
-    at_edges, lead_ins = _at_times(surface, smiles, edges, shift), []
-    start, end, before = at_edges[:, :-1].copy(), at_edges[:, 1:].copy(), 0.0
-    for date in np.unique(dates).tolist():  # the smile moves over to that gradually, or the variance would spike
-        keeps, paid = max(1 - fraction[dates == date].sum(), 1e-9), cash[dates == date].sum()
-        last, first = np.searchsorted(edges, [date, max(before, LEAD_IN * date)], side="right") - 1
-        change = (_before_dividend(surface, x, date, keeps, paid, shift) - at_edges[:, last])[:, None]
-        share, before = (edges[first : last + 1, None] - edges[first]) / (date - edges[first]), date
-        start[:, first:last] += share[:-1] * change
-        end[:, first:last] += share[1:] * change
-        lead_ins.append((first, last, share, keeps, paid))
-    middles, ahead = (edges[:-1] + edges[1:]) / 2, forwards(trade, edges)
-    by_row = (column[:, None] for column in (np.diff(ahead.growth), *forwards(trade, middles)[1:]))
-    numbers, fixed = (*(start + end) / 2, end[0] - start[0], *by_row), (x, (np.diff(edges) / middles)[:, None])
-    return Cells(width, x, edges, numbers, fixed, bool(cash.any()), lead_ins, np.log(ahead.forward / trade.spot))
-
-
-def gained_and_density(
-    variance: Any, slope: Any, curvature: Any, rise: Any, growth: Any, forward: Any, displacement: Any, midway: Any,
-    x: Any, share: Any, *, has_cash: bool,
-) -> tuple[Any, Any]:  # fmt: skip
-    """Dupire's formula in the total variance (Gatheral, 2006), whose numerator and denominator these are. With cash
-    dividends it is that of displaced Black prices, and still gives a flat surface back exactly."""
-    gained, moneyness = rise + growth * slope, x - np.log(forward)
-    if has_cash:
-        moneyness, stretch, bend = _displaced(np.exp(x), forward, displacement, midway)
-        gained = variance * share + (gained - variance * share) / stretch**2
-        slope, curvature = slope / stretch, (curvature - bend * slope) / stretch**2
-    return gained, density_ratio(moneyness, variance, slope, curvature)
-
-
-def repaired(gained: Array, implied: Array) -> tuple[Array, Array]:
-    """The variance that is wanted by each cell's end, and what is reached: any that a cell would have to give back is
-    taken out of the cells after it."""
-    wanted = np.cumsum(gained - LEAST_VARIANCE * implied, axis=0)
-    return wanted, np.maximum.accumulate(np.maximum(wanted, 0))
-
-
-def table(surface: Surface, trade: Trades, shift: float, horizon: float) -> Table:
-    own = cells(surface, trade, shift, horizon)
-    (x, shares), edges, variance = own.fixed, own.edges, own.numbers[0]
-    lengths, middles, strikes = np.diff(edges)[:, None], (edges[:-1] + edges[1:]) / 2, np.exp(x)
-    gained, density = gained_and_density(*(*own.numbers, x, shares), has_cash=own.has_cash)
-    (wanted, reached), moneyness = repaired(gained, own.implied), x - np.log(own.numbers[5])
-    gained = np.diff(reached, axis=0, prepend=0) + LEAST_VARIANCE * own.implied
-    is_relevant = (moneyness**2 < RELEVANT**2 * variance) & (strikes > 2 * dividends_of(trade)[1].sum())
-    lacking = np.maximum(-density, 0) * is_relevant * np.gradient(x)
-    spans = ((lacking > 0) * np.gradient(x)).sum(axis=1, keepdims=True)
-    moved = (reached - wanted) * is_relevant + (lacking > 0) * lacking.sum(axis=1, keepdims=True) * spans / 4
-    moved /= 2 * np.sqrt(variance * middles[:, None])
-    repairs = np.stack([moved.max(axis=1), strikes[moved.argmax(axis=1)]], axis=1)
-    local = gained / (lengths * np.maximum(density, LEAST_DENSITY))
-    shape = _shape(local[:, ::4], moneyness[:, ::4], variance[:, ::4], shares[:, 0])
-    return Table(own.width, edges, local, repairs, shape, own.drifts)
-
-
 def place_of(distance: Array, width: Any) -> Array:
-    """Among a row's nodes, of a spot whose logarithm is this far from the centre."""
+    """Return the place among a row's nodes of a spot whose logarithm is this far from the centre."""
     return np.minimum((NODES - 1) / 2 * (1 + distance / (width + np.abs(distance))), NODES - 2)
 
 
@@ -226,3 +55,221 @@ def read(table: Array, row: Any, place: Array) -> Array:
     node = place.astype(np.int64)
     flat, start = table.reshape(-1), row * NODES + node
     return flat[start] + (place - node).astype(table.dtype) * (flat[start + 1] - flat[start])
+
+
+@lru_cache(maxsize=16)
+def surface_lists(surfaces: tuple[Surface, ...]) -> Lists:
+    """Number these surfaces from 1, each with the ends of its cells."""
+    return Lists.of([cell_ends(surface)[:, None] for surface in surfaces], surfaces)
+
+
+def nodes_of(centre: float, width: float) -> Array:
+    """Return the log-spot of each node."""
+    evenly = np.linspace(-1, 1, NODES)
+    return centre + np.clip(width * evenly / np.maximum(1 - np.abs(evenly), 1 / NODES), -50, 50)
+
+
+class Cells(NamedTuple):
+    """The cells of time of some tables, with a row for each table. A shorter row is padded with unused cells."""
+
+    counts: Array
+    edges: Array
+    """From 0, on the clock of the surface."""
+    ahead: Array
+    """The time from now to each edge, or 0 for one that has passed."""
+    is_paid: Array
+    keeps: Array
+    cash: Array
+    """A dividend at a cell's end takes the spot to keeps × spot − cash."""
+
+    @classmethod
+    def of(cls, ends: Array, dividends: Array, horizon: float, age: Array) -> Cells:
+        """Cut time at the surfaces' `ends` and at the dividends, up to the first end past the horizon."""
+        last = np.where(ends >= horizon, ends, np.inf).min(axis=1, keepdims=True)
+        dates, cash, fraction = dividends
+        dates = np.where((dates > 0) & (dates <= last * (1 + SAME_DATE)) & (cash + fraction > 0), dates, np.inf)
+        times = np.concatenate([np.where(ends <= last, ends, np.inf), dates], axis=1)
+        order = np.argsort(times, axis=1, kind="stable")
+        times = np.take_along_axis(times, order, axis=1)
+        is_new = np.isfinite(times)
+        is_new[:, 1:] &= times[:, 1:] > times[:, :-1] * (1 + SAME_DATE)
+        counts, cell = is_new.sum(axis=1), np.cumsum(is_new, axis=1) - 1
+        shape = len(ends), int(counts.max())
+        slots = cell + shape[1] * np.arange(shape[0])[:, None]
+        closing = times[is_new].max() + np.broadcast_to(np.arange(1.0, shape[1] + 1), shape).ravel()
+        closing[slots[is_new]] = times[is_new]
+
+        def by_cell(amounts: Array) -> Array:
+            padded = np.concatenate([np.zeros(ends.shape), np.where(np.isfinite(dates), amounts, 0)], axis=1)
+            return np.bincount(slots.ravel(), np.take_along_axis(padded, order, 1).ravel(), closing.size).reshape(shape)
+
+        edges = np.concatenate([np.zeros((shape[0], 1)), closing.reshape(shape)], axis=1)
+        ahead = np.maximum(edges - age[:, None], 0)
+        ahead[:, 0] = 0
+        is_paid = (by_cell(np.ones(dates.shape)) > 0) & (ahead[:, 1:] > 0)
+        return cls(
+            counts, edges, ahead, is_paid, np.maximum(1 - by_cell(fraction) * is_paid, 1e-9), by_cell(cash) * is_paid
+        )
+
+    @property
+    def last_paid(self) -> Array:
+        """For each edge, the latest one up to it on which a dividend is paid, or 0."""
+        numbers = np.arange(1, self.is_paid.shape[1] + 1) * self.is_paid
+        return np.maximum.accumulate(np.concatenate([0 * numbers[:, :1], numbers], axis=1), axis=1)
+
+    def lead_ins(self) -> dict[str, Array]:
+        """Return the kernel's fields that move the smile towards each dividend."""
+        count, rows = self.is_paid.shape[1], np.arange(len(self.edges))[:, None]
+        following = np.minimum.accumulate(np.where(self.is_paid, np.arange(count), count)[:, ::-1], axis=1)[:, ::-1]
+        date = self.ahead[rows, np.minimum(following + 1, count)]
+        first = np.maximum(count_below(self.ahead, LEAD_IN * date) - 1, self.last_paid[:, :-1])
+        start, leads = self.ahead[rows, first], (following < count) & (np.arange(count) >= first)
+        span = np.where(leads, date - start, np.inf)
+        shares = {"lead_start": (self.ahead[:, :-1] - start) / span, "lead_end": (self.ahead[:, 1:] - start) / span}
+        return {"dividend": np.where(leads, following, -1), **shares}
+
+
+def _spline_arguments(surfaces: Sequence[Surface]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the kernel's arrays that hold the surfaces, and the fields that say where each table's own are."""
+    different = {surface: number for number, surface in enumerate(dict.fromkeys(surfaces))}
+    own, arrays, fields = [different[surface] for surface in surfaces], {}, {}
+    for name, parts in zip(
+        ("knot", "cubic", "wing"), zip(*(each.spline for each in different), strict=True), strict=True
+    ):
+        arrays[f"{name}s"] = np.concatenate([part.ravel() for part in parts])
+        fields[f"first_{name}"] = np.cumsum([0, *(part.size for part in parts)])[own]
+    fields["expiries"], fields["spans"] = np.array([surface.spline[1].shape[:2] for surface in surfaces]).T
+    return arrays, fields
+
+
+def kernel_arguments(
+    surfaces: Sequence[Surface], spots: Array, scales: Array, shifts: Array, cells: Cells, forwards: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Describe some tables to the kernel.
+
+    Each surface was given with one of the `spots`. Since then its strikes have been multiplied by one of the `scales`,
+    and one of the `shifts` has been added to its volatilities. `forwards` has the fields of a `Cell` for those.
+    """
+    arrays, fields = _spline_arguments(surfaces)
+    ends, (start, stop) = cells.edges[:, 1:], (cells.ahead[:, :-1], cells.ahead[:, 1:])
+    weights = np.array([surface.weights(own) for surface, own in zip(surfaces, ends, strict=True)]).swapaxes(0, 1)
+    widths = [surface.deviation_at(spot) for surface, spot in zip(surfaces, spots.tolist(), strict=True)]
+    fields |= {
+        "centre": np.log(spots * scales),
+        "width": np.array(widths),
+        "log_scale": np.log(scales),
+        "shift": shifts,
+    }
+    records = DUPIRE.records(
+        "Cell",
+        ends.shape,
+        early=weights[0],
+        late=weights[1],
+        early_share=weights[2] * (stop / ends),  # as time passes, each date keeps its implied volatility
+        late_share=weights[3] * (stop / ends),
+        root=np.sqrt(stop),
+        length=np.diff(cells.edges),
+        ahead=(stop - start) * (np.arange(ends.shape[1]) < cells.counts[:, None]),
+        middle=(start + stop) / 2,
+        is_paid=cells.is_paid,
+        keeps=cells.keeps,
+        cash=cells.cash,
+        paid=np.cumsum(cells.cash, axis=1) - cells.cash,
+        **cells.lead_ins(),
+        **forwards,
+    )
+    return {"tables": DUPIRE.records("Table", len(surfaces), **fields), "cells": records, **arrays}
+
+
+class Tables:
+    """The tables of some markets, end to end. A row is numbered by its table, then its plane, and then its edge."""
+
+    def __init__(self, arguments: Mapping[str, Any], cells: Cells, log_forwards: Array, runner: Runner) -> None:
+        """Build the tables. `log_forwards` has the logarithm of the forward at each edge."""
+        self.arguments, self.cells, self.planes = arguments, cells, 1 + bool(cells.is_paid.any())
+        self.centres, self.widths = arguments["tables"]["centre"], arguments["tables"]["width"]
+        self._drifts, (count, self.edge_count) = log_forwards - self.centres[:, None], cells.edges.shape
+        rows, expiries = count * self.planes * self.edge_count, int(arguments["tables"]["expiries"].max())
+        self.accrued = runner.empty((rows, NODES))
+        """The local variance up to each row's edge, in the backend's memory."""
+        facts = runner.backend.xp.zeros((rows, BLOCKS, DUPIRE.constant("FACTS")))
+        runner.run(
+            DUPIRE.variant(),
+            count * BLOCKS,
+            cost=8 * NODES / BLOCKS * (self.planes * self.edge_count + expiries),
+            scratch=3 * expiries,
+            cell_count=self.edge_count - 1,
+            planes=self.planes,
+            accrued=self.accrued,
+            facts=facts,
+            **arguments,
+        )
+        self._summarise(facts)
+        self._converted: dict[Any, tuple[Array, Array]] = {}
+        self._lines: dict[int, Array] = {}
+
+    def _summarise(self, facts: Array) -> None:
+        """Join what the blocks of nodes report."""
+        sums, fault = DUPIRE.constant("BELOW"), DUPIRE.constant("FAULT")
+        worst = np.take_along_axis(facts[..., -1], facts[..., fault].argmax(axis=1)[:, None], axis=1)
+        joined = np.concatenate([facts[..., :sums].sum(axis=1), facts[..., sums:fault].max(axis=1), worst], axis=1)
+        weight, lean, bend, lacking, span, below, above, repaid, strike = to_host(joined).T
+        self.repairs = np.stack([repaid + lacking * span / 4, strike], axis=1)
+        """For each row, about the most that a repair has moved an implied volatility by, and at which strike."""
+        cells, weight = self.arguments["cells"], np.maximum(weight, 1e-300)
+        shares = np.pad(cells["ahead"] / np.maximum(cells["middle"], 1e-300), ((0, 0), (0, 1)))
+        curved = np.minimum(np.abs(bend) / weight + (lean / weight) ** 2 / 4, 2).reshape(len(cells), self.planes, -1)
+        curved = np.cumsum(curved * shares[:, None], axis=2)
+        lead = np.pad(curved[:, 0] - curved[:, -1], ((0, 0), (1, 0)))
+        curved[:, -1] += np.take_along_axis(lead, self.cells.last_paid, axis=1)
+        self.shape = np.stack([below / FAR, above / FAR, curved.ravel()], axis=1)
+        """For each row: the deviations far below and far above the forward, and how much the smile has bent and leant
+        so far, which is what a time step misses."""
+
+    @cached_property
+    def edges(self) -> Array:
+        """The time of each row."""
+        return self.cells.edges.repeat(self.planes, axis=0).ravel()
+
+    def for_grids(self, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+        """Return `edges` and `accrued` in this precision, in the backend's memory."""
+        if dtype not in self._converted:
+            edges = namespace(self.accrued).asarray(self.edges.astype(dtype))
+            self._converted[dtype] = edges, self.accrued.astype(dtype, copy=False)
+        return self._converted[dtype]
+
+    def variances(self, number: int) -> Array:
+        """Return one table's local variances on the host, with the axes (plane, cell, node)."""
+        rows, count = self.planes * self.edge_count, self.cells.counts[number]
+        accrued = to_host(self.accrued[number * rows : (number + 1) * rows]).reshape(self.planes, -1, NODES)
+        follows_dividend = np.append(False, self.cells.is_paid[number, : count - 1])[:, None]
+        gained = accrued[:, 1 : count + 1] - np.where(follows_dividend, accrued[0, :count], accrued[:, :count])
+        return np.maximum(gained, 0) / np.diff(self.cells.edges[number, : count + 1])[:, None]
+
+    @cached_property
+    def reaches(self) -> Array:
+        """How far below and above the centre each row's `lines` go."""
+        drifts = self._drifts.repeat(self.planes, axis=0).reshape(-1, 1)
+        least = 2 * self.widths.repeat(self.planes * self.edge_count)[:, None]
+        return np.maximum(FAR * self.shape[:, :2] + drifts * [-1, 1], least) * [-1, 1]
+
+    def span_ends(self, rows: Array) -> Array:
+        """Return the places among the nodes at which the `lines` of these rows meet."""
+        (low, high), widths = self.reaches[rows].T[:, :, None], self.widths[rows // (self.planes * self.edge_count)]
+        return place_of(low + (high - low) * np.linspace(0, 1, SPANS + 1), widths[:, None])
+
+    def vols(self, rows: Array) -> Array:
+        """Return the local volatility at the nodes of these rows, on the host."""
+        number, (plane, cell) = rows // (self.planes * self.edge_count), divmod(rows, self.edge_count)
+        found = np.empty((len(rows), NODES))
+        for own in groups(number):
+            found[own] = self.variances(int(number[own[0]]))[plane[own] % self.planes, cell[own]]
+        return np.sqrt(found)
+
+    def lines(self, rows: Array) -> Array:
+        """Return these rows as paths read them: the volatility on even spans, as an intercept and a slope for each."""
+        if (new := np.array([row for row in rows.tolist() if row not in self._lines], np.int64)).size:
+            vols = read(self.vols(new), np.arange(new.size)[:, None], self.span_ends(new))
+            lines = np.stack([vols[:, :-1] - np.diff(vols) * np.arange(SPANS), np.diff(vols)], axis=2)
+            self._lines.update(zip(new.tolist(), lines, strict=True))
+        return np.stack([self._lines[row] for row in rows.tolist()])

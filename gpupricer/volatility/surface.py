@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -143,6 +143,18 @@ class Surface(Value):
             level, slope = np.diff(self._inside(np.full(1, end), np.arange(len(self.expiries)))[:2], prepend=0)
             wings.append(np.stack([level, side * slope]))
         return wings
+
+    @cached_property
+    def spline(self) -> tuple[Array, Array, Array]:
+        """The surface as kernels read it: its log-strikes, its cubics by expiry and span, and its wings by expiry."""
+        knots = np.log(self.strikes).repeat(1 + (self.strikes.size == 1))
+        return knots, np.ascontiguousarray(self._cubics.T), np.concatenate(self._wings).T.copy()
+
+    @lru_cache(maxsize=1024)  # noqa: B019 (a bumped market asks for the same one again)
+    def deviation_at(self, strike: float) -> float:
+        """Return the log-deviation at this strike after a year, or at the last expiry if that is sooner."""
+        time = min(float(self.expiries[-1]), 1.0)
+        return self.vol(strike, time) * time**0.5
 
     def _total_variance(self, x: Array, rows: Array) -> Array:
         """And its two derivatives by the strike's logarithm `x`, at these of the expiries. Both have one length."""

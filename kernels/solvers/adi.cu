@@ -65,13 +65,17 @@ struct Stepper {
 };
 
 // Gives each trade's spot nodes and today's plane of values.
-KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
-                const Stage* stages, const Level* variances, int levels, const Correction* correction, int on_chip,
+KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
+                const Period* periods, const Stage* all_stages, const Level* variances, int levels, const Correction* correction, int on_chip,
                 real* nodes, real* values) {
-  const int size = style->size, depth = (levels + TILES - 1) / TILES;
+  const int depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
+    const Problems<Tiles> problem(item, styles, tasks);
+    const Style* style = &problem.style;
+    const Stage* stages = all_stages + style->first_stage;
+    const int size = style->size;
     Arena arena{item.scratch};
-    Line line(item, *style, contracts, pieces, arena);
+    Line line(problem, contracts, pieces, arena);
     auto plane = [&] { return Plane{arena.take(size * depth), size}; };
     Alternation scheme(size, depth, arena);
     const Buffer work = arena.take(size);
@@ -91,19 +95,19 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
       scheme.mixed_down[j] = read(&Level::mixed_down), scheme.mixed_up[j] = read(&Level::mixed_up);
       scheme.leaving[j] = scheme.down[j] + scheme.up[j];
     }
-    int64 frame = item.index;
+    int64 frame = 0;
     auto record = [&] {
-      item.write_tiles(values + frame++ * levels * size, levels * size, layer(style->knocks_in).values.start,
+      item.write_tiles(values + problem.first().first_value + frame++ * levels * size, levels * size, layer(style->knocks_in).values.start,
                        depth * size);
     };
 
     ROLLED for (int j = 0; j < depth; ++j) line.expire(live.line(j), pending.line(j));
     ROLLED for (int p = style->periods - 1; p >= 0; --p) {
-      auto read = [&](real Period::*field) { return reals(periods[item.index * style->periods + p].*field); };
+      auto read = [&](real Period::*field) { return reals(periods[problem.first().first_period + p].*field); };
       const Date date(*style, p == style->periods - 1, read);
       ROLLED for (int j = 0; j < depth; ++j) date.undo(line, live.line(j), pending.line(j), work);
       if (style->american) FOR_SHARE(k, 0, size * depth) stepper.multiplier.start[k] = 0;
-      if (style->recording) record();
+      if (style->frames) record();
       scheme.set_spots(item, line, read(&Period::carry));
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
@@ -113,11 +117,11 @@ KERNEL void adi(WORK, const Style* style, const Contract* contracts, const Piece
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
           line.discount_rebate(step);
           ROLLED for (int k = 0; k <= style->knocks_in; ++k) stepper.advance(layer(k), step, k);
-          if (style->recording) record();
+          if (style->frames) record();
         }
       }
     }
     item.write_tiles(nodes + item.index * size, size, line.nodes, size);
-    if (!style->recording) record();
+    if (!style->frames) record();
   }
 }

@@ -66,14 +66,18 @@ struct Transpose {
 };
 
 // Gives each item's spot nodes, the weight of each at expiry, and in the last place that of the rebate.
-KERNEL void forward(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
-                    const Stage* stages, const Level* variances, const real* variance_nodes, int levels,
+KERNEL void forward(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
+                    const Period* periods, const Stage* all_stages, const Level* variances, const real* variance_nodes, int levels,
                     const Correction* correction, const Reading* readings, const Smile* smiles, const real* edges,
                     const real* accrued, real* nodes, real* weights) {
-  const int size = style->size, depth = (levels + TILES - 1) / TILES;
+  const int depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
+    const Problems<Tiles> problem(item, styles, tasks);
+    const Style* style = &problem.style;
+    const Stage* stages = all_stages + style->first_stage;
+    const int size = style->size;
     Arena arena{item.scratch};
-    Line line(item, *style, contracts, pieces, arena);
+    Line line(problem, contracts, pieces, arena);
     auto plane = [&] { return Plane{arena.take(size * depth), size}; };
     const Plane mass = plane(), second = plane(), first = plane();
     const Layer layer = {mass, plane(), int(item.first(line.first_fixed(false))),
@@ -81,7 +85,7 @@ KERNEL void forward(WORK, const Style* style, const Contract* contracts, const P
     const Buffer paid = arena.take(size);  // the weight that has passed to the rebate at each node
     Transpose transpose = {Alternation(size, depth, arena), layer, arena.take(depth), arena.take(size)};
     Alternation& scheme = transpose.scheme;
-    LocalVariance local(item, line, smiles, edges, accrued, arena);
+    LocalVariance local(problem, line, smiles, edges, accrued, arena);
     const Reading& reading = readings[item.index];
 
     real* own_nodes = nodes + item.index * size;
@@ -115,7 +119,7 @@ KERNEL void forward(WORK, const Style* style, const Contract* contracts, const P
     group_sync();
 
     ROLLED for (int p = 0; p < style->periods; ++p) {
-      const Period& period = periods[item.index * style->periods + p];
+      const Period& period = periods[problem.first().first_period + p];
       scheme.set_spots(item, line, levels > 1 ? period.carry : 0);
       auto diffuse = [&](int i, const reals& down, const reals& up) LAMBDA {
         scheme.curve_down[i] = item.first(down), scheme.curve_up[i] = item.first(up);

@@ -19,6 +19,11 @@ RECORD Contract {
   real lower_node, upper_node;  // of continuous barriers; off the line where there are none
 };
 
+// `spread` is what the top of a band of volatilities adds to the variance. `bound` is 1 for the upper price.
+RECORD Model {
+  real beta, spread, bound;
+};
+
 // A span of constant rates, and what happens on the date that ends it.
 RECORD Period {
   real length, rate, carry, variance;
@@ -32,13 +37,40 @@ RECORD Stage {
   real share, implicitness;
 };
 
-// What all trades of a launch have in common.
+// A shape of solve. Problems are laid out on their coarsest grid, whose every cell this one cuts into `scale`.
 RECORD Style {
-  int size, periods, stages;
+  int size, scale, periods, first_stage, stages, solver;
   int digital, american, knocks_in, continuous;
   int any_strike;  // the nodes take no account of it
   int local;       // the volatility is looked up
-  int recording;   // the count of trades, if their values after each date and step are kept
+  int frames;      // if above 0, the values are kept after each date and step, which makes so many rows
+};
+
+// One problem on one grid. Tasks of one style follow one another, and so do their nodes and their values.
+RECORD Task {
+  int problem, style;
+  int64 first_period, first_node, first_value;
+};
+
+// Reads the records of the problems that an item's tasks are for. A CPU's lanes take only tasks of one style.
+template <class Shape>
+struct Problems {
+  const Shape& item;
+  const Task* tasks;
+  const Style& style;
+
+  INLINE Problems(Shape& item, const Style* styles, const Task* tasks)
+      : item(item), tasks(tasks), style(styles[tasks[item.index].style]) {
+    item.narrow([&](int64 k) { return tasks[k].style == tasks[item.index].style; });
+  }
+  INLINE const Task& first() const { return tasks[item.index]; }
+  template <class Source>
+  INLINE reals gather(Source source) const { return item.gather([&](int64 k) { return source(int64(tasks[k].problem)); }); }
+  template <class Record>
+  INLINE reals read(const Record* records, real Record::*field) const { return gather([&](int64 k) { return records[k].*field; }); }
+  INLINE reals read(const Period* periods, int p, real Period::*field) const {
+    return item.gather([&](int64 k) { return periods[tasks[k].first_period + p].*field; });
+  }
 };
 
 // One time step's length, and its factors less 1.
@@ -56,13 +88,14 @@ struct Line {
   reals owed;  // what a knock-out pays, valued at the time reached
 
   template <class Shape>
-  DEVICE Line(const Shape& item, const Style& style, const Contract* contracts, const Piece* pieces, Arena& arena)
-      : style(style), nodes(arena.take(style.size)), payoff(arena.take(style.size)), last(style.size - 1) {
+  DEVICE Line(const Problems<Shape>& item, const Contract* contracts, const Piece* pieces, Arena& arena)
+      : style(item.style), nodes(arena.take(style.size)), payoff(arena.take(style.size)), last(style.size - 1) {
     auto read = [&](real Contract::*field) { return item.read(contracts, field); };
     sign = read(&Contract::sign), strike = read(&Contract::strike), cash = read(&Contract::cash);
-    lower = read(&Contract::lower), lower_node = read(&Contract::lower_node), lower_in = read(&Contract::lower_in) > 0;
-    upper = read(&Contract::upper), upper_node = read(&Contract::upper_node), upper_in = read(&Contract::upper_in) > 0;
+    lower = read(&Contract::lower), lower_in = read(&Contract::lower_in) > 0;
+    upper = read(&Contract::upper), upper_in = read(&Contract::upper_in) > 0;
     owed = read(&Contract::rebate), at_hit = read(&Contract::rebate_at_hit) > 0;
+    set_barriers(item, contracts, all_lanes(false));
     lay_nodes(item, pieces, read(&Contract::shift), read(&Contract::top));
   }
 
@@ -72,11 +105,12 @@ struct Line {
       return item.gather([&](int64 k) { return pieces[k * PIECES + p].*field; });
     };
     const Buffer angles = payoff;
+    const real scale = real(style.scale), inverse = 1 / scale;
     ROLLED for (int p = 0; p < PIECES; ++p) {
       const reals node = read(p, &Piece::node), angle = read(p, &Piece::angle), slope = read(p, &Piece::slope);
       const reals bend = read(p, &Piece::bend), twist = read(p, &Piece::twist);
-      if (some(node < (p + 1 < PIECES ? read(p + 1, &Piece::node) : real(last)))) FOR_SHARE(i, 0, style.size) {
-        const reals n = real(i) - node;
+      if (some(node < (p + 1 < PIECES ? read(p + 1, &Piece::node) : real(last) * inverse))) FOR_SHARE(i, 0, style.size) {
+        const reals n = real(i) * inverse - node;
         angles[i] = select(n >= 0, angle + n * (slope + n * (bend + n * twist)), angles[i]);
       }
     }
@@ -92,7 +126,7 @@ struct Line {
     }
     FOR_SHARE(i, 0, style.size) nodes[i] = exp(nodes[i]) - shift;
     ROLLED for (int p = 0; p < PIECES; ++p) {
-      const reals node = read(p, &Piece::node), level = read(p, &Piece::level);
+      const reals node = scale * read(p, &Piece::node), level = read(p, &Piece::level);
       FOR_SHARE(i, 0, style.size) nodes[i] = i == last ? top : select(real(i) == node, level, nodes[i]);
     }
     FOR_SHARE(i, 0, style.size) {
@@ -105,8 +139,8 @@ struct Line {
   // Continuous barriers that are dormant lie off the line.
   template <class Shape>
   INLINE void set_barriers(const Shape& item, const Contract* contracts, const mask& dormant) {
-    lower_node = select(dormant, -1, item.read(contracts, &Contract::lower_node));
-    upper_node = select(dormant, real(style.size), item.read(contracts, &Contract::upper_node));
+    lower_node = select(dormant, -1, max(real(style.scale) * item.read(contracts, &Contract::lower_node), -1));
+    upper_node = min(select(dormant, LARGE, real(style.scale) * item.read(contracts, &Contract::upper_node)), real(style.size));
   }
 
   INLINE int before(int i) const { return i > 0 ? i - 1 : 0; }

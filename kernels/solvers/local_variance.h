@@ -1,4 +1,4 @@
-// Local volatility on a line, from the table that gpupricer/core/dupire.py builds and describes. A stage takes each
+// Local volatility on a line, from the table that gpupricer/volatility/dupire.py describes. A stage takes each
 // node's mean variance over its own span of time, so that a surface's expiries need be no dates of the grid.
 #pragma once
 #include "line.h"
@@ -8,6 +8,7 @@ constexpr int LOCAL_BUFFERS = 6;
 
 RECORD Smile {
   real first_row, last_row;  // of the table's cells
+  real switch_row, plane_rows;  // past this row's edge, the second plane holds, which is so many rows on
   real centre, width;
   real time;  // on the table's clock, where the solve starts
 };
@@ -16,7 +17,8 @@ struct LocalVariance {
   const real *edges, *table;  // the time that starts each row, and the variance up to it
   Buffer places, accrued;
   Buffer curve_down, curve_up, slope_down, slope_up;
-  reals first_row, last_row, row, time;
+  reals first_row, last_row, switch_row, plane_rows, row, time;
+  reals start_entry, end_entry;  // of the table, at the two edges of that row
 
   template <class Shape>
   DEVICE LocalVariance(const Shape& item, const Line& line, const Smile* smiles, const real* edges, const real* table,
@@ -28,6 +30,7 @@ struct LocalVariance {
     slope_down = arena.take(size), slope_up = arena.take(size);
     if (!size) return;
     row = first_row = item.read(smiles, &Smile::first_row), last_row = item.read(smiles, &Smile::last_row);
+    switch_row = item.read(smiles, &Smile::switch_row), plane_rows = item.read(smiles, &Smile::plane_rows);
     time = item.read(smiles, &Smile::time);
     const reals centre = item.read(smiles, &Smile::centre), width = item.read(smiles, &Smile::width);
     const reals share = find_row();
@@ -45,15 +48,17 @@ struct LocalVariance {
     for (reals start, end;;) {
       look_up<1>(edges, row, start, end);
       const mask earlier = (time < start) & (row > first_row), later = (time > end) & (row < last_row);
+      start_entry = select(row > switch_row, row + plane_rows, row) * real(TABLE_NODES);
+      end_entry = select(row >= switch_row, row + plane_rows + 1, row + 1) * real(TABLE_NODES);
       if (!some(earlier | later)) return (time - start) / (end - start);
       row += select(earlier, -1, select(later, 1, 0));
     }
   }
 
   INLINE reals read(int i, const reals& share) const {
-    const reals node = nearest_integer(places[i] - real(0.5)), entry = row * real(TABLE_NODES) + node;
+    const reals node = nearest_integer(places[i] - real(0.5));
     reals left, right, later_left, later_right;
-    look_up<1>(table, entry, left, right), look_up<1>(table + TABLE_NODES, entry, later_left, later_right);
+    look_up<1>(table, start_entry + node, left, right), look_up<1>(table, end_entry + node, later_left, later_right);
     left += share * (later_left - left), right += share * (later_right - right);
     return left + (places[i] - node) * (right - left);
   }

@@ -11,11 +11,6 @@ constexpr int PDE_BUFFERS = 15;
 constexpr int PSOR_SWEEPS = 8;
 constexpr int PSOR_ROUNDS = 1000;
 
-// `spread` is what the top of a band of volatilities adds to the variance. `bound` is 1 for the upper price.
-RECORD Model {
-  real beta, spread, bound;
-};
-
 struct Generator {
   Buffer down, up;
 
@@ -126,15 +121,19 @@ struct Iteration {
   }
 };
 
-// Gives each trade's nodes and today's values on them. A group that cannot hold the line in registers iterates.
-KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
-                const Stage* stages, const Model* models, const Jumps* jump_terms, const real* series, int terms,
-                const Smile* smiles, const real* edges, const real* accrued, int solver, int banded, real* nodes,
-                real* values, real* failed) {
-  const int size = style->size;
-  FOR_EACH(Item, item) {
-    Arena arena{item.scratch};
-    Line line(item, *style, contracts, pieces, arena);
+// Gives each task's nodes and today's values on them. A group that cannot hold the grid in registers iterates.
+KERNEL void pde(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
+                const Period* periods, const Stage* all_stages, const Model* models, const Jumps* jump_terms,
+                const real* series, int terms, const Smile* smiles, const real* edges, const real* accrued, int banded,
+                real* nodes, real* values, real* failed) {
+  FOR_EACH(Item, work) {
+    const Problems<Item> item(work, styles, tasks);
+    const Style* style = &item.style;
+    const Stage* stages = all_stages + style->first_stage;
+    const int size = style->size, solver = style->solver;
+    real *own_nodes = nodes + item.first().first_node, *own_values = values + item.first().first_value;
+    Arena arena{work.scratch};
+    Line line(item, contracts, pieces, arena);
     // An odd length keeps the buffers out of each other's way in the cache.
     auto buffer = [&] { return arena.take((size + RUN) | 1); };
     const Buffer live = buffer(), pending = buffer();
@@ -145,18 +144,15 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
     const JumpIntegral integral(item, line, jump_terms, arena);
     int64 frame = 0;
     auto record = [&]() LAMBDA {
-      if (style->recording)
-        item.write_row(values + frame * style->recording * size, either(style->knocks_in, pending, live), size);
-      else if (frame < size) item.foresee_write(nodes, size, frame), item.foresee_write(values, size, frame);
+      if (style->frames) work.write_rows(own_values + frame * size, int64(style->frames) * size, either(style->knocks_in, pending, live), size);
+      else if (frame < size) work.foresee_write(own_nodes, frame), work.foresee_write(own_values, frame);
       ++frame;
     };
 
     mask unconverged = all_lanes(false);
     line.expire(live, pending);
     ROLLED for (int p = style->periods - 1; p >= 0; --p) {
-      auto read = [&](real Period::*field) {
-        return item.gather([&](int64 k) { return periods[k * style->periods + p].*field; });
-      };
+      auto read = [&](real Period::*field) { return item.read(periods, p, field); };
       line.set_barriers(item, contracts, read(&Period::dormant) > 0);
       Date(*style, p == style->periods - 1, read).undo(line, live, pending, iteration.known);
       record();
@@ -211,8 +207,8 @@ KERNEL void pde(WORK, const Style* style, const Contract* contracts, const Piece
       }
 #endif
     }
-    item.write_row(nodes, line.nodes, size);
-    if (!style->recording) item.write_row(values, either(style->knocks_in, pending, live), size);
-    if (group_rank() == 0) item.write(failed, select(unconverged, 1, 0));
+    work.write_rows(own_nodes, size, line.nodes, size);
+    if (!style->frames) work.write_rows(own_values, size, either(style->knocks_in, pending, live), size);
+    if (group_rank() == 0) work.write(failed, select(unconverged, 1, 0));
   }
 }

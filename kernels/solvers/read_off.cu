@@ -3,20 +3,22 @@
 #include "line.h"
 #include "stencil.h"
 
-// Trade k is at `spots[k]` and `v0[k]` on grid `rows[k]`. `results[3 m + n][k]` gets its m-th derivative by the
-// variance, on a plane, and its n-th by the spot.
-KERNEL void read_off(WORK, const Style* style, const Contract* contracts, const real* all_nodes,
-                     const real* all_variances, const real* all_values, int levels, const int64* rows,
-                     const real* spots, const real* v0, int64 trades, real* results) {
+// Trade k is at `spots[k]` and `v0[k]` on the grid of task `rows[k]`. `results[3 m + n][k]` gets its m-th derivative by
+// the variance, on a two-factor grid, and its n-th by the spot.
+KERNEL void read_off(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Period* periods,
+                     const real* all_nodes, const real* all_variances, const real* all_values, int levels,
+                     const int64* rows, const real* spots, const real* v0, int64 trades, real* results) {
   constexpr int HALF = SPOT_STENCIL / 2;
-  const int size = style->size;
   FOR_EACH(Item, item) item.each([&](int64 k) LAMBDA {
-    const Contract& contract = contracts[rows[k]];
-    const real *nodes = all_nodes + rows[k] * size, *variances = all_variances + rows[k] * (levels > 1 ? levels : 0);
+    const Task& task = tasks[rows[k]];
+    const Style* style = styles + task.style;
+    const Contract& contract = contracts[task.problem];
+    const int size = style->size;
+    const real *nodes = all_nodes + task.first_node, *variances = all_variances + rows[k] * (levels > 1 ? levels : 0);
     const real spot = spots[k];
     const int left = cell_of(nodes, size, spot);
     const int line = variance_stencil(variances, levels, v0[k]);
-    const real* values = all_values + (rows[k] * levels + line) * size;
+    const real* values = all_values + task.first_value + line * size;
     auto at_node = [&](int i) LAMBDA {
       if (levels == 1) return Derivatives{values[i], 0, 0};
       return derivatives<VARIANCE_STENCIL>(variances + line, [&](int j) { return values[j * size + i]; }, v0[k]);
@@ -26,7 +28,9 @@ KERNEL void read_off(WORK, const Style* style, const Contract* contracts, const 
       return amount > 0 ? (style->digital ? contract.cash : amount) : real(0);
     };
 
-    int lowest = int(contract.lower_node), final = int(contract.upper_node);
+    const bool is_dormant = periods[task.first_period].dormant > 0;  // a stencil may cross a barrier that is not live yet
+    int lowest = is_dormant ? -1 : style->scale * int(contract.lower_node);
+    int final = is_dormant ? size : style->scale * int(contract.upper_node);
     const bool exercises = style->american && !style->knocks_in;
     bool stops_below = false, stops_above = false;
     ROLLED for (int n = 1 - HALF; exercises && n <= HALF; ++n) {

@@ -120,7 +120,7 @@ struct Sweep {
       } while (run > 1);
       begin = run, watched = doubted > exercisable ? doubted - RUN : exercisable;
 
-      if (line.style.recording || n == steps - 1) {
+      if (line.style.frames || n == steps - 1) {
         exercise(stale, last, last, growth);
         ROLLED for (int i = 0; i <= last; ++i)
           live[node(i)] = line.style.american ? max(values[i] * discount, floor[i]) : values[i] * discount;

@@ -153,34 +153,51 @@ struct Transposed {
   }
 };
 
-// Trade k is at `spots[k]` on grid `rows[k]` of the `style->recording` that were solved; the other tables are its own.
-// It gets `slopes[period][slope][k]`. Under local volatility, `by_nodes[period][stage][k]` has the derivative by each
-// node's mean variance.
-KERNEL void transposed(WORK, const Style* style, const Contract* contracts, const Piece* pieces, const Period* periods,
-                       const Stage* stages, const real* betas, const Smile* smiles, const real* edges,
-                       const real* accrued, const real* frames, int64 frame_count, const int64* rows,
-                       const real* spots, int64 trades, real* slopes, real* by_nodes) {
-  const int size = style->size;
-  FOR_EACH(Item, item) {
-    Arena arena{item.scratch};
-    Line line(item, *style, contracts, pieces, arena);
+// Adds derivatives by the nodes' mean variances over a span of time to those by the cells of a table that it overlaps.
+// `given` has those derivatives, the nodes' places in the table, and the two ends of the span.
+DEVICE void spread_over_table(const real* given, int size, const Smile& smile, const real* edges, real* by_table) {
+  const real from = given[2 * size], to = given[2 * size + 1];
+  const int first = int(smile.first_row), final = int(smile.last_row);
+  ROLLED for (int row = first; row <= final && (row == first || edges[row] < to); ++row) {
+    const real start = row > first && edges[row] > from ? edges[row] : from;
+    const real share = ((row < final && edges[row + 1] < to ? edges[row + 1] : to) - start) / (to - from);
+    real* own = by_table + (row - first) * TABLE_NODES;
+    if (share > 0) ROLLED for (int i = 0; i < size; ++i) {
+      const int node = int(given[size + i]);
+      const real slope = share * given[i], later = (given[size + i] - real(node)) * slope;
+      own[node] += slope - later, own[node + 1] += later;
+    }
+  }
+}
+
+// Trade k is at `spots[k]` on the grid of `tasks[k]`, which has been solved with all its frames. It gets
+// `slopes[period][slope][k]`. Under local volatility it also adds to `by_table[k][cell][node]`, and works in `notes[k]`.
+KERNEL void transposed(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
+                       const Period* periods, const Stage* all_stages, const Model* models, const Smile* smiles,
+                       const real* edges, const real* accrued, const real* frames, const real* spots, int64 trades,
+                       int cells, int note_length, real* notes, real* slopes, real* by_table) {
+  FOR_EACH(Item, work) {
+    const Problems<Item> item(work, styles, tasks);
+    const Style* style = &item.style;
+    const Stage* stages = all_stages + style->first_stage;
+    const int size = style->size, frame_count = style->frames;
+    Arena arena{work.scratch};
+    Line line(item, contracts, pieces, arena);
     auto buffer = [&] { return arena.take((size + GROUP) | 1); };
     Transposed solver = {line,     buffer(), buffer(), buffer(), buffer(),
                          buffer(), buffer(), buffer(), {buffer(), buffer(), buffer(), buffer()}, 0};
     const Buffer spare = buffer(), parts = buffer();
     LocalVariance local(item, line, smiles, edges, accrued, arena);
-    const reals beta = item.read(betas), rebate = line.owed;
+    const reals beta = item.read(models, &Model::beta), rebate = line.owed;
     int64 frame = frame_count;
     auto next_values = [&]() LAMBDA {
       const Buffer passed = solver.earlier;
       solver.earlier.start = solver.later.start, solver.later.start = passed.start;
       if (--frame < 0) return line.expire(solver.later, solver.later);
-      item.read_row(solver.later, [&](int64 k) { return frames + (frame * style->recording + rows[k]) * size; }, size);
+      work.read_row(solver.later, [&](int64 k) { return frames + tasks[k].first_value + frame * size; }, size);
       group_sync();
     };
-    auto field = [&](int p, real Period::*member) {
-      return item.gather([&](int64 k) { return periods[k * style->periods + p].*member; });
-    };
+    auto field = [&](int p, real Period::*member) { return item.read(periods, p, member); };
     reals interest = 0;  // from the time reached to expiry
     ROLLED for (int p = 0; p < style->periods; ++p) interest += field(p, &Period::rate) * field(p, &Period::length);
 
@@ -202,7 +219,7 @@ KERNEL void transposed(WORK, const Style* style, const Contract* contracts, cons
         reals discounted = 0, growing = 0;
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
           next_values();
-          if (frame == frame_count - 2) solver.start(item.read(spots));
+          if (frame == frame_count - 2) solver.start(work.read(spots));
           discounted += solver.advance(step, growing);
         }
         found[BY_RATE] -= step.dt * discounted, found[BY_CARRY] += step.dt * growing;
@@ -222,7 +239,17 @@ KERNEL void transposed(WORK, const Style* style, const Contract* contracts, cons
           }
         }
         group_sync();
-        if (style->local) item.write_row(by_nodes + (int64(p) * style->stages + s) * trades * size, spare, size);
+        if (!style->local) continue;
+        real* own_notes = notes + work.index * note_length;
+        if (group_rank() == 0) parts[0] = local.time - step.dt * real(stages[s].steps), parts[1] = local.time;
+        group_sync();
+        work.write_rows(own_notes, note_length, spare, size), work.write_rows(own_notes + 2 * size, note_length, parts, 2);
+        if (p == 0 && s == style->stages - 1) work.write_rows(own_notes + size, note_length, local.places, size);
+        group_sync();
+        if (group_rank() == 0) work.each([&](int64 k) LAMBDA {
+          spread_over_table(notes + k * note_length, size, smiles[tasks[k].problem], edges, by_table + k * cells * TABLE_NODES);
+        });
+        group_sync();
       }
       interest -= rate * length, line.owed = select(line.at_hit, rebate, rebate * exp(-interest));
       next_values();
@@ -232,7 +259,7 @@ KERNEL void transposed(WORK, const Style* style, const Contract* contracts, cons
         group_sync();
         reals total = 0;
         ROLLED for (int rank = 0; rank < GROUP; ++rank) total += parts[rank];
-        if (group_rank() == 0) item.write(slopes + (int64(p) * SLOPES + k) * trades, total);
+        if (group_rank() == 0) work.write(slopes + (int64(p) * SLOPES + k) * trades, total);
         group_sync();
       }
     }

@@ -142,7 +142,7 @@ def test_a_damaged_library_is_built_again(tmp_path):
     )
     environment = os.environ | {"GPUPRICER_CACHE_DIR": str(tmp_path), "GPUPRICER_BACKEND": "native"}
     first = subprocess.check_output([sys.executable, "-c", program], env=environment)
-    (library,) = tmp_path.rglob("*.so")
+    (library,) = tmp_path.rglob("closed_form*.so")
     whole = library.read_bytes()
     library.write_bytes(whole[: len(whole) // 3])
     assert subprocess.check_output([sys.executable, "-c", program], env=environment) == first

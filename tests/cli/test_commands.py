@@ -13,6 +13,7 @@ from gpupricer import plot
 from gpupricer.backends import cuda_build
 from gpupricer.book.reports import compare, scenarios
 from gpupricer.cli import doctor
+from gpupricer.engines.catalogue import all_builds
 from tests.samples import black_scholes
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -171,7 +172,7 @@ def test_doctor_prices_known_trades_and_fails_on_a_wrong_one(run, monkeypatch):
 
 
 def test_doctor_compiles_with_no_device_and_fails_on_a_failure(run, monkeypatch):
-    first = next(cuda_build.all_builds())
+    first = next(all_builds())
     monkeypatch.setattr(doctor, "all_builds", lambda: [first])
     done = run("doctor", "--compile", "sm_89")
     assert (done.code, str(first) in done.out, "registers" in done.out) == (0, True, True)

@@ -129,15 +129,15 @@ def test_chunks_are_sized_from_the_free_memory(cupy):
 def test_long_work_comes_in_slices(cupy, monkeypatch):
     monkeypatch.setattr(cuda, "SLICE_NANOSECONDS_PER_PROCESSOR", 1)
     np.testing.assert_allclose(_formulas("cuda"), _formulas("numpy"), rtol=0, atol=1e-11)
-    assert len(cupy.functions[0].launches) == 79
+    assert len(cupy.functions[1].launches) == 79
 
 
 def test_work_runs_on_the_current_device(cupy, monkeypatch):
     option, system = gp.Option("put", cupy.asarray(STRIKES), 1), cupy.asarray(np.ones((4, 1)))
-    backends.get("cuda")
+    gp.price(gp.Option("put", 100, 1), MARKET, FLAT, backend="cuda")
     monkeypatch.setattr(arrays.current_device, "id", 1)
     assert gp.price(option, MARKET, FLAT, backend="cuda").price.device.id == 1
-    assert [function.name for function in cupy.functions] == ["closed_form"] * 2
+    assert [function.name for function in cupy.functions] == ["probe", "closed_form", "closed_form"]
     assert gp.solve_tridiagonal(*system, backend="cuda").device.id == 1
 
 
@@ -166,7 +166,7 @@ def test_a_workstation_card_takes_shorter_launches_in_float64(cupy, monkeypatch)
     monkeypatch.setattr(cuda, "SLICE_NANOSECONDS_PER_PROCESSOR", 2e5)
     cupy.slowness = 64
     _formulas("cuda")
-    assert len(cupy.functions[0].launches) == 7
+    assert len(cupy.functions[1].launches) == 7
 
 
 def test_a_plane_takes_the_chips_memory_where_it_fits_and_is_the_same_either_way(cupy):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
-from gpupricer.engines.pde import plan
+from gpupricer.engines.pde.solver import Solver
 from tests.samples import assert_within, greeks_of
 
 STRIKES, MARKET = np.linspace(70, 130, 121), gp.Market(100, gp.Curve([0.5, 1], [0.03, 0.04]), 0.01)
@@ -24,7 +24,7 @@ def test_a_ladder_equals_its_strikes_one_by_one(model, terms, tol, monkeypatch):
         return gp.price(gp.Option("call", strikes, 1, **terms), MARKET, model, gp.PDE(), tol=tol, greeks=True)
 
     alone = [priced(strike) for strike in STRIKES[::50]]
-    monkeypatch.delattr(plan.Plan, "grids")  # which solves backwards
+    monkeypatch.delattr(Solver, "grids")  # which solves backwards
     ladder = priced(STRIKES)
     np.testing.assert_allclose(ladder.price[::50], [each.price for each in alone], atol=1e-8)
     np.testing.assert_allclose(greeks_of(ladder)[:, ::50].T, [greeks_of(each) for each in alone], atol=1e-5)

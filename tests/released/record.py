@@ -46,7 +46,7 @@ def _attributes(kind):
 def interface():
     named = {name: getattr(gp, name) for name in gp.__all__} | {f"plot.{n}": getattr(plot, n) for n in plot.__all__}
     results = {type(value).__name__: type(value) for value in values().values()}
-    commands = typer.main.get_command(cli.app).commands
+    commands = typer.main.get_command(cli.application()).commands
     return {
         "parameters": {name: _parameters(value) for name, value in named.items()},
         "attributes": {name: _attributes(kind) for name, kind in (named | results).items() if inspect.isclass(kind)},
@@ -91,7 +91,7 @@ def values():
 
 def _run(*arguments):
     with contextlib.suppress(SystemExit):
-        cli.app(list(map(str, arguments)))
+        cli.application()(list(map(str, arguments)))
 
 
 def record():

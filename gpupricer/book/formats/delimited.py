@@ -140,8 +140,9 @@ def source(path: Path, reading: ReadOptions) -> CellSource:
     def rows(delimiter: str) -> Iterator[list[str]]:
         return (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in top)
 
-    headers = {mark: find_header(rows(mark), reading) for mark in DELIMITERS}
-    delimiter = max(DELIMITERS, key=lambda mark: headers[mark][1])
+    marks = [mark for mark in DELIMITERS if mark == DELIMITERS[0] or any(mark in line for line in top)]
+    headers = {mark: find_header(rows(mark), reading) for mark in marks}
+    delimiter = max(marks, key=lambda mark: headers[mark][1])
     place, score = headers[delimiter]
     require_header(score, reading)
     reader = csv.reader(top[place:], delimiter=delimiter, skipinitialspace=True)

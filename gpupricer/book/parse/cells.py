@@ -83,7 +83,10 @@ class Cells:
     def filled(self, field: str) -> Any:
         """A mask, or False for a column that the book lacks."""
         if field in self.fields and field not in self._filled:
-            self._filled[field] = numbers.tidy(self.column(field)).is_not_null().to_numpy()
+            column, parsed = self.column(field), self.parsed(field)
+            self._filled[field] = (
+                (numbers.tidy(column) if parsed.dtype == column.dtype else parsed).is_not_null().to_numpy()
+            )
         return self._filled.get(field, np.False_)
 
     def mark(self, where: Any, message: Callable[[int], str]) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpupricer.base import checks
 from gpupricer.book.parse.cells import Cells
-from gpupricer.marketdata import curves
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
 
 ROUNDING = 2e-4
 """A forward within this share of the one that a row's yield gives is the same forward."""
@@ -33,7 +33,7 @@ class GivenForwards:
             rate = -np.log(discount) / years
             trades = trades.replace_where(here, rate=rate, rate_curve=0.0)
             trades = trades.replace_where(here & (trades.future > 0), dividend_yield=rate, yield_curve=0.0)
-        flat = curves.flattened(trades)
+        flat = flattened(trades)
         paid = flat.rate - np.log(forward / trades.spot) / years
         differs = np.abs(paid - flat.dividend_yield) * years > ROUNDING
         # A vendor's forward is that of its quotes. A trade's own yield and dividends say more than a forward does.

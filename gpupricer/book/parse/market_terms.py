@@ -12,12 +12,13 @@ import numpy as np
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array
 from gpupricer.base.fields import DEFAULTS, FIELDS, PERCENT_FROM, VOL, Field, Unit
+from gpupricer.base.lists import Lists
 from gpupricer.book.parse import schedules
 from gpupricer.book.parse.cells import Cells
 from gpupricer.book.parse.market_entry import MODEL_NAMES
 from gpupricer.book.parse.row_markets import NOTHING, RowMarkets
 from gpupricer.models import MODELS
-from gpupricer.trades.batch import Lists
+from gpupricer.volatility.dupire import surface_lists
 from gpupricer.volatility.surface import Surface
 
 NO_VOL = 1e-4
@@ -239,13 +240,18 @@ class MarketCells:
     def read_model(self, codes: Any) -> None:
         """The fields of rows with these models. NaN may be any."""
         is_elastic = np.isin(codes, [model.code for model in MODELS if model.elasticity])  # vol is then no share
-        is_elastic = is_elastic | (np.isnan(codes) & self.cells.filled("cev_beta"))
+        is_elastic = is_elastic | (np.isnan(codes) & self._has_elasticity())
         for field in MODEL_TERMS:
             is_wanted = np.isin(codes, [model.code for model in MODELS if field in model.fields]) | np.isnan(codes)
             percent_from = np.where(is_elastic, np.inf, PERCENT_FROM[Unit.VOL]) if field is VOL else None
             self.read(field.name, percent_from, ~is_wanted & field.is_new)
             is_wanted = is_wanted & ~(self._takes_surface(codes) & (field is VOL))
             self._fill(field.name, field.column, field.curve, is_wanted)
+
+    def _has_elasticity(self) -> Any:
+        """Return where a row fills a column that only a model with an elasticity has."""
+        usual = {field for model in MODELS if not model.elasticity for field in model.fields}
+        return sum(1 * self.cells.filled(field.column) for field in MODEL_TERMS if field not in usual) > 0
 
     def _takes_surface(self, codes: Any) -> Any:
         is_lognormal = np.isin(codes, [model.code for model in MODELS if model.is_lognormal])
@@ -281,10 +287,10 @@ class MarketCells:
                 cells.reject((self.get("vol_curve") > 0) & (codes == code), "vol", f"but {model.name} takes no curve")
             self._check_own("model", model.name, codes == code, model.fields, MODEL_TERMS)
 
-    def surfaces(self, is_plain: Any) -> tuple[Any, list[Surface]]:
-        """Each row's number among them, or 0. Left to the surface, a plain European takes its implied volatility."""
+    def surfaces(self, is_plain: Any, is_wanted: Any = np.True_) -> None:
+        """Give each row its surface, if it takes one. Left to the surface, a plain European is under Black-Scholes."""
         numbers, surfaces = self.joined.numbered("surface", Surface)
-        if not surfaces or "model" not in self.columns:
-            return 0, []
-        self.columns["model"] = np.where(self._is_by_surface & is_plain, 0, self.get("model"))
-        return numbers * self._takes_surface(self.get("model")), surfaces
+        if surfaces and "model" in self.columns:
+            self.columns["model"] = np.where(self._is_by_surface & is_plain, 0, self.get("model"))
+            numbers = numbers * (self._takes_surface(self.get("model")) & is_wanted)
+            self.keep_list("surface", numbers, surface_lists(tuple(surfaces)))

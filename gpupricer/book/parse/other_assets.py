@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,19 +15,15 @@ from gpupricer.book.parse.market_terms import MarketCells
 from gpupricer.book.parse.terms import ContractCells
 from gpupricer.book.schema import numbers, words
 from gpupricer.contracts.asian import GEOMETRIC, GEOMETRIC_STRIKE
+from gpupricer.marketdata.moves import as_futures
 from gpupricer.trades import assets
-from gpupricer.trades.batch import On, Trades
-from gpupricer.valuation.broadcast import as_futures, on_surfaces
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import On
 
 
 def trades_of(terms: MarketCells, rows: Any, size: int) -> Trades:
     columns = {name: column[rows] if is_array(column) else column for name, column in terms.columns.items()}
     return as_futures(Trades.of((size,), columns, terms.lists))
-
-
-def with_surfaces(trades: Trades, found: tuple[Any, Sequence[Any]], rows: Any, size: int) -> Trades:
-    places, surfaces = found
-    return on_surfaces(trades, tuple(surfaces), np.broadcast_to(places, size)[rows]) if surfaces else trades
 
 
 class OtherAssets:
@@ -96,15 +91,12 @@ class OtherAssets:
     def joined(self, first: Trades, rows: Any) -> Trades:
         if self._factors is None:
             return first
-        parts, size = [first], self._first.cells.size
+        parts = [first]
         for k, terms in enumerate(self._terms, 2):
-            shared = ("expiry", "rate", "rate_curve")
-            terms.columns |= {name: self._first.get(name) for name in shared} | {"strike": 0.0}
+            terms.columns |= {name: self._first.get(name) for name in ("rate", "rate_curve")}
             terms.columns["spot"] = np.where(self._counts >= k, terms.get("spot"), 1.0)
             terms.lists |= {name: lists for name, lists in self._first.lists.items() if name == "rate_curve"}
-            places, surfaces = terms.surfaces(np.False_)
-            parts.append(
-                with_surfaces(trades_of(terms, rows, first.size), (places * (self._counts >= k), surfaces), rows, size)
-            )
+            terms.surfaces(np.False_, self._counts >= k)
+            parts.append(trades_of(terms, rows, first.size))
         counts = 1.0 * (self._counts * self._is_several)
-        return assets.correlated(assets.joined(parts), counts[rows], self._numbers[rows], self._factors)
+        return assets.correlated(parts, counts[rows], self._numbers[rows], self._factors)

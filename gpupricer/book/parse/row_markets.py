@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array
+from gpupricer.base.lists import Lists
 from gpupricer.book.parse.market_entry import Entry
 from gpupricer.marketdata.values import Curve
-from gpupricer.trades.batch import Lists
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,19 @@ from gpupricer.book.parse.cells import Cells
 from gpupricer.book.parse.given_forwards import GivenForwards
 from gpupricer.book.parse.market_sources import MarketSources
 from gpupricer.book.parse.market_terms import NO_VOL, warn_of_blanks
-from gpupricer.book.parse.other_assets import OtherAssets, trades_of, with_surfaces
+from gpupricer.book.parse.other_assets import OtherAssets, trades_of
 from gpupricer.book.parse.terms import ContractCells
 from gpupricer.book.schema import currencies, numbers, symbols, words
 from gpupricer.book.schema.source import HIDDEN
 from gpupricer.contracts.asian import with_fixings
 from gpupricer.contracts.forward_start import starting_later
+from gpupricer.contracts.mixed import payoffs_of
 from gpupricer.dates.calendar import Moment
+from gpupricer.marketdata.markets import Markets
 from gpupricer.quotes import parity
 from gpupricer.quotes.market_quotes import Quotes
 from gpupricer.trades.batch import Trades
+from gpupricer.valuation.positions import Positions, held_once, trades_on
 
 IMPLIED = tuple(HIDDEN + name for name in ("implied spot", "forward", "discount"))
 """The columns that put-call parity has filled, once the whole book is read."""
@@ -40,7 +43,8 @@ class Rows:
     """Columns for the fields that it holds in some other way."""
     ids: pl.Series
     """Each row's id or else its symbol, or null."""
-    trades: Trades
+    positions: Positions
+    markets: Markets
     places: Array
     """Each trade's row in the frame."""
     is_past: Array
@@ -56,6 +60,17 @@ class Rows:
     quotes: Quotes
     start: Moment
     underlying: pl.Series | None
+
+    @cached_property
+    def trades(self) -> Trades:
+        """The positions on today's markets."""
+        return trades_on(self.positions, self.markets)
+
+    def trades_under(self, sticky: int) -> Trades:
+        """Return the same, for Greeks that follow this rule for how the smile moves."""
+        return (
+            trades_on(self.positions, self.markets.with_sticky(sticky)) if self.markets.uses("surface") else self.trades
+        )
 
 
 def _quantities(cells: Cells) -> Any:
@@ -149,7 +164,7 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
     terms.exercise()
     terms.payoff()
     terms.barriers()
-    surfaces = terms.surfaces(terms.is_plain())
+    terms.surfaces(terms.is_plain(), np.bool_(bool(implied) or not layout.reading.imply_forwards))
     further = OtherAssets(terms, markets) if layout.may_have_several_assets and not layout.quoted else None
     forwards = GivenForwards(cells) if {"forward", "discount"} & set(cells.fields) else None
     units, gaps = _units(cells), dict[int, str]()
@@ -165,12 +180,10 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
     if implied:
         trades = parity.on_forwards(trades, implied[1][own], implied[2][own])
     trades = forwards.applied(trades, own) if forwards else trades
-    if implied or not layout.reading.imply_forwards:
-        trades = with_surfaces(trades, surfaces, own, cells.size)
     trades = further.joined(trades, own) if further else trades
     if terms.fixes_today.any():
         trades = trades.replace(**with_fixings(trades, 1.0 * terms.fixes_today[own]))
-    for payoff, here in trades.payoffs() if terms.looks_back_today.any() and trades.size else ():
+    for payoff, here in payoffs_of(trades) if terms.looks_back_today.any() and trades.size else ():
         if payoff.extreme and payoff.passing:
             trades = trades.replace_where(here, **payoff.passing(trades))
     trades = starting_later(trades)
@@ -182,7 +195,7 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
         pl.DataFrame([frame[name] for name in layout.names]),
         _shown_terms(cells, terms, quotes),
         frame[name] if name else pl.repeat(None, cells.size, dtype=pl.String, eager=True),
-        trades,
+        *held_once(trades),
         places,
         is_past & ~cells.is_bad,
         cells.messages,

@@ -11,6 +11,7 @@ import polars as pl
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array, distinct_rows, groups
 from gpupricer.base.fields import PERCENT_FROM, Unit
+from gpupricer.base.lists import Lists
 from gpupricer.book.parse.cells import Cells
 from gpupricer.book.schema import numbers
 from gpupricer.book.schema.notation import EITHER_MARK
@@ -18,7 +19,6 @@ from gpupricer.dates.calendar import Moment
 from gpupricer.errors import InvalidInput
 from gpupricer.marketdata.values import Curve, check_vol_curve
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Lists
 
 
 class Entries(NamedTuple):

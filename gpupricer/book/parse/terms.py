@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import SAME_DATE, Array
 from gpupricer.base.fields import DEFAULTS, FIXINGS
+from gpupricer.base.lists import Lists
 from gpupricer.book.parse import schedules, settlement, unsupported_terms
+from gpupricer.book.parse.market_sources import MarketSources
 from gpupricer.book.parse.market_terms import MarketCells
 from gpupricer.book.schema import numbers, words
 from gpupricer.book.schema.words import DOWN, IN, OUT, UP
@@ -21,10 +23,7 @@ from gpupricer.contracts.autocallable import AUTOCALLABLE
 from gpupricer.contracts.forward_start import FORWARD_START
 from gpupricer.contracts.lookback import FLOATING_STRIKE
 from gpupricer.contracts.option import MOST_STRIKE_SHARE
-from gpupricer.trades.batch import SAME_DATE, Exercise, Lists, On
-
-if TYPE_CHECKING:
-    from gpupricer.book.parse.market_sources import MarketSources
+from gpupricer.trades.terms import Exercise, On
 
 NAMED_PAYOFFS = [payoff for payoff in PAYOFFS if payoff is not FORWARD_START]
 _PAYOFF_FIELDS = tuple(
@@ -249,6 +248,7 @@ class ContractCells(MarketCells):
             is_unknown, "monitoring_times", "but some are past: list the rest, with the best spot so far as the strike"
         )
         if count.any():
+            self.columns["monitors_expiry"] = follows
             self.columns["monitoring"] = np.where(count > 0, count, self.get("monitoring"))
         start, stop = self._time("barrier_from"), self._time("barrier_to")
         for name in ("barrier_from", "barrier_to"):

@@ -16,22 +16,23 @@ from gpupricer.book.reports.prices import joined, message_column
 from gpupricer.contracts import Option
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
-from gpupricer.marketdata import curves
 from gpupricer.marketdata.values import Market
-from gpupricer.pricing import price_trades
 from gpupricer.quotes import market_quotes
-from gpupricer.trades.batch import Exercise, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.terms import Exercise
 from gpupricer.valuation.broadcast import values_of
+from gpupricer.valuation.dispatch import price_trades
 
 
 def _market(trades: Trades) -> Market:
     """A `Market` has one curve of each kind and one list of dividends, where a book has them by the row."""
-    first, flat = values_of(trades.take(np.arange(1)))[1], curves.flattened(trades)
+    first, flat = values_of(trades.take(np.arange(1)))[1], flattened(trades)
     if np.ptp(trades.dividends):
         raise InvalidInput("the quotes have different dividends, but a chain has one list: read each underlying apart")
 
     def rates(name: str) -> Any:
-        curve = getattr(trades, CURVES[name])
+        curve = trades[CURVES[name]]
         return getattr(first if curve.min() == curve.max() > 0 else flat, name)
 
     if trades.future.all() and (flat.rate == flat.dividend_yield).all():

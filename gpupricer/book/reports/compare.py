@@ -14,10 +14,12 @@ from gpupricer.book.parse.reader import Book
 from gpupricer.book.parse.rows import Rows
 from gpupricer.book.reports.prices import Summary, result_columns, spread
 from gpupricer.book.reports.scenarios import MOST_ROWS_AT_ONCE, labelled
+from gpupricer.contracts.kinds import by_kind
 from gpupricer.engines.job import Job
 from gpupricer.methods import Method, MonteCarlo
-from gpupricer.pricing import Priced, price_trades
 from gpupricer.result import METHOD_NAMES, Status
+from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.results import Priced
 
 HALF_WIDTHS = 2
 """A simulation disagrees only beyond this many half-widths, which chance passes once in ten thousand."""
@@ -28,7 +30,7 @@ def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
     """Each kind of trade is timed apart, after a small run that builds its kernel."""
     trades = rows.trades
     priced, seconds = Priced.empty(trades.size, False), np.zeros(trades.size)
-    for _, places in trades.by_kind():
+    for _, places in by_kind(trades):
         places = np.arange(trades.size) if places is None else places
         brief = replace(method, paths=512) if isinstance(method, MonteCarlo) else method
         price_trades(trades.take(places[:1]).renumbered(), brief, replace(job, tol=1e-2, progress=None))

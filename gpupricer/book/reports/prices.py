@@ -15,11 +15,13 @@ from gpupricer.base.arrays import Array
 from gpupricer.book.parse.reader import Book
 from gpupricer.book.parse.rows import Rows
 from gpupricer.book.schema.added_columns import WRITTEN, make_room
-from gpupricer.engines.job import Job
+from gpupricer.engines.job import Greek, Job
+from gpupricer.marketdata.markets import Sticky
 from gpupricer.methods import Method
-from gpupricer.pricing import Priced, Pricer, price_trades
 from gpupricer.result import GREEKS, METHOD_NAMES, STATUS_NAMES, Status
 from gpupricer.trades.batch import Trades
+from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.results import Priced, Pricer
 
 _INEXACT = "the error is above the tolerance, and the method has reached its work limit"
 
@@ -37,11 +39,18 @@ class Summary:
     """Of the simulated rows, in their own currency."""
     unfitted: list[str] = field(default_factory=list)
     """The underlyings whose quotes gave no fit."""
+    sticky: str | None = None
+    """How the smile moved, if that mattered to any row."""
     sound: tuple[str, ...] = ("ok", "knocked_out", "knocked_in", "expired")
 
     @property
     def is_sound(self) -> bool:
         return all(status in self.sound for status in self.counts)
+
+    def sticky_of(self, rows: Rows, job: Job) -> int:
+        """Return the job's rule for how the smile moves, and note it if these rows have a surface."""
+        self.sticky = Sticky.NAMES[job.sticky] if rows.markets.uses("surface") else self.sticky
+        return job.sticky
 
     def add_values(self, rows: Rows, values: Array) -> None:
         """Add each trade's value to its currency's, unless it has none."""
@@ -112,8 +121,8 @@ def result_columns(rows: Rows, priced: Priced, summary: Summary, assets: int = 1
 
     columns = [numbers("price", priced.values.price), numbers("error", priced.values.error)]
     columns += [named("method", method, (*METHOD_NAMES, None)), named("status", status, STATUS_NAMES)]
-    names = [*GREEKS, *(f"{name}_{k}" for k in range(2, assets + 1) for name in GREEKS[:3])]
-    blanks = [np.full(rows.trades.size, np.nan)] * len(names)
+    names = [*GREEKS, *(f"{GREEKS[greek]}_{k}" for k in range(2, assets + 1) for greek in Greek.BY_ASSET)]
+    blanks = [np.full(len(rows.places), np.nan)] * len(names)
     columns.append(message_column(messages, len(status)))
     for suffix, found in (("", priced.values.greeks), ("_error", priced.values.greek_errors)):
         columns += () if found is None else map(numbers, (name + suffix for name in names), [*found, *blanks])
@@ -133,6 +142,7 @@ def priced(
     book: Book, method: Method | None, job: Job, summary: Summary, pricer: Pricer = price_trades
 ) -> Iterator[pl.DataFrame]:
     for rows in book.rows():
-        result = pricer(rows.trades, method, summary.watched(job, book, rows.trades.size))
-        summary.add_values(rows, position_values(rows.units, rows.trades, result.values.price))
+        trades = rows.trades_under(summary.sticky_of(rows, job)) if job.greeks else rows.trades
+        result = pricer(trades, method, summary.watched(job, book, trades.size))
+        summary.add_values(rows, position_values(rows.units, trades, result.values.price))
         yield joined(rows, result_columns(rows, result, summary, book.most_assets if job.greeks else 1))

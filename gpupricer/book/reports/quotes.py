@@ -19,10 +19,10 @@ from gpupricer.book.reports.prices import Summary, joined, message_column, named
 from gpupricer.dates.calendar import Moment
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
-from gpupricer.implied import NOT_MONOTONE, OUTCOME_NAMES, Inverse, Outcome
 from gpupricer.marketdata.values import Market
 from gpupricer.models.interface import Dynamics
 from gpupricer.quotes import market_quotes
+from gpupricer.quotes.inversion import NOT_MONOTONE, OUTCOME_NAMES, Inverse, Outcome
 from gpupricer.quotes.market_quotes import Quotes
 from gpupricer.trades.batch import Trades
 

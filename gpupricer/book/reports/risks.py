@@ -21,9 +21,9 @@ from gpupricer.book.schema.added_columns import make_room
 from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import Method
-from gpupricer.pricing import Pricer
 from gpupricer.result import Status
 from gpupricer.valuation.exposures import BUCKETS, SUMS, exposures, groups_of
+from gpupricer.valuation.results import Pricer
 
 ROWS_AT_ONCE = 2**16
 MOST_NAMED, MOST_WARNED = 1000, 10
@@ -113,7 +113,7 @@ class _Totals:
 
     def add(self, rows: Rows, parts: Sequence[Array], is_priced: Array, reasons: pl.Series) -> None:
         """`parts` has the sums of each trade as a whole, and then those of each of its assets."""
-        (labels, places), counts = self._labels(rows), np.maximum(rows.trades.assets, 1).astype(np.int64)
+        (labels, places), counts = self._labels(rows), np.maximum(rows.positions.terms.assets, 1).astype(np.int64)
         for label, count in zip(labels, np.bincount(places, minlength=len(labels)).tolist(), strict=True):
             for group in self._groups_of(label):
                 group.trades += count
@@ -164,8 +164,8 @@ def risks(
     chunks = book.rows(ROWS_AT_ONCE)
     totals = _Totals(book, by, first := next(chunks))  # a mistake in `by` shows before any work is done
     for rows in itertools.chain([first], chunks):
-        watched = summary.watched(replace(job, greeks=True), book, rows.trades.size)
-        priced, parts = exposures(rows.trades, rows.units, method, watched, pricer)
+        watched = summary.watched(replace(job, greeks=True), book, len(rows.places))
+        priced, parts = exposures(rows.trades_under(summary.sticky_of(rows, job)), rows.units, method, watched, pricer)
         is_priced: Any = np.isfinite([part[: SUMS.index("value_error")] for part in parts]).all(axis=(0, 1))
         priced.status[~is_priced & (priced.status < Status.INVALID)] = Status.UNSUPPORTED
         priced.values.greeks = priced.values.greek_errors = None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,11 @@ from gpupricer.book.parse.rows import Rows
 from gpupricer.book.reports.prices import Summary, by_currency, position_values, result_columns, spread
 from gpupricer.book.schema import currencies
 from gpupricer.engines.job import Job
-from gpupricer.engines.montecarlo.ladders import pinned
-from gpupricer.methods import Method, MonteCarlo
-from gpupricer.pricing import Pricer, may_be_simulated, price_trades
-from gpupricer.valuation.scenarios import Scenario, shifted
+from gpupricer.methods import Method
+from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.plans import Plan
+from gpupricer.valuation.results import Pricer
+from gpupricer.valuation.scenarios import Scenario
 
 MOST_ROWS_AT_ONCE = 2**17
 
@@ -59,19 +59,15 @@ def scenarios(
     totals, shifts, count = dict[str | None, Array](), np.array(cases, float).T, len(cases)
     unshifted = np.flatnonzero(~shifts.any(axis=0))
     for rows, labels in labelled(book.rows(max(MOST_ROWS_AT_ONCE // count, 1))):
-        trades, simulation = rows.trades, method or MonteCarlo()
-        copies = np.arange(trades.size).repeat(count)
-        with np.errstate(all="ignore"):
-            if isinstance(simulation, MonteCarlo):
-                trades = pinned(trades, simulation, job, partial(may_be_simulated, method=method))
-            scenario = Scenario(*np.tile(shifts, trades.size))
-            moved = shifted(trades.take(copies).renumbered(), scenario, book.calendar.days_in_year)
-        result = pricer(moved, method, summary.watched(job, book, moved.size))
-        values = position_values(rows.units[copies], moved, result.values.price).reshape(-1, count)
+        markets = rows.markets.with_sticky(summary.sticky_of(rows, job))
+        plan, size = Plan.of(rows.positions, markets, method, job, pricer), len(rows.places)
+        moved, result = plan.run(cases, book.calendar.days_in_year, summary.watched(job, book, size * count))
+        values = position_values(rows.units.repeat(count), moved, result.values.price).reshape(-1, count)
         if unshifted.size:
             base = values[:, unshifted[0]]
         else:
-            base = position_values(rows.units, trades, pricer(trades, method, job).values.price)
+            today, priced = plan.run([Scenario()], book.calendar.days_in_year, job)
+            base = position_values(rows.units, today, priced.values.price)
         summary.add_values(rows, base)
         changes = values - base[:, None] + 0.0
         for code, own in by_currency(rows):

@@ -45,7 +45,10 @@ class Sample:
 
     @cached_property
     def symbols(self) -> pl.DataFrame:
-        return symbols.parse(self.texts).drop_nulls("right")
+        could_be = self.texts.filter(
+            (self.texts.str.len_bytes() >= symbols.SHORTEST) & self.texts.str.contains("[0-9]")
+        )
+        return symbols.parse(could_be).drop_nulls("right")
 
     @cached_property
     def days(self) -> set[float]:

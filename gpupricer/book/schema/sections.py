@@ -55,6 +55,8 @@ class Sections:
         if self._may_have_headings:
             is_odd |= sum(column.is_not_null().cast(pl.Int32) for column in cells) <= 2
         places, kept = is_odd.arg_true().to_numpy(), np.ones(frame.height, bool)
+        if not (places.size or any(state.values()) or len(state) > 1):
+            return frame
         texts = pl.DataFrame({str(k): numbers.tidy(column.gather(places)) for k, column in enumerate(cells)})
         is_empty = texts.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
         kept[places[is_empty]] = False

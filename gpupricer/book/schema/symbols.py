@@ -24,6 +24,7 @@ FORMS = (
     rf"{_ROOT} {_MDY} {_STRIKE} {_RIGHT}",  # AAPL 01/15/2027 150.00 C
     rf"{_ROOT}(?: [A-Z]{{2}})? {_MDY} {_RIGHT} ?{_STRIKE}(?: INDEX| EQUITY)?",  # SPX US 01/15/27 C4500 Index
 )
+SHORTEST = len("A270115C1")
 SAME_UNDERLYING = {"SPXW": "SPX", "SPXPM": "SPX", "SPXQ": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
 """Roots that differ in when their options settle, and not in what they are on."""
 _PARTS = ("root", "year", "month", "day", "right", "strike", "thousandths", "letter", "coin")

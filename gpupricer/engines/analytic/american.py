@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.base.arrays import Array, chunks, groups
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.kernels import AMERICAN
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 
 class Level(NamedTuple):
@@ -171,4 +173,4 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=1e-4)
+ENGINE = Engine(Analytic(), _supports, with_no_plan(_price), falls_back=True, greek_share=1e-4)

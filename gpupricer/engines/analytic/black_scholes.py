@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array, holds_anywhere, is_array, to_host
+from gpupricer.contracts.kinds import Kind
+from gpupricer.contracts.mixed import notional_of
 from gpupricer.engines.analytic.kernels import CLOSED_FORM
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.greeks import Bumps, equation_theta, errors_of, plain_rho
-from gpupricer.engines.job import Job, Values
+from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.engines.risk_factors import RiskFactors
+from gpupricer.marketdata.moves import RiskFactor
 from gpupricer.methods import Analytic
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
 ROUNDING = 4e-15
 """The formulas' error, as a share of the amounts that they add and subtract."""
@@ -88,8 +91,12 @@ def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array
 
 
 def rounding_error(trades: Trades, value: Array, share: float) -> Any:
-    moneyness = trades.raw("strike") / trades.raw("spot")
-    return share * (abs(value) + trades.notional() * (1 + moneyness))
+    """Return a share of the amounts that a formula adds and subtracts. It works in place, to spare a large batch."""
+    notional, error = notional_of(trades), abs(value)
+    error += notional
+    error += trades.raw("strike") * (notional / trades.raw("spot"))
+    error *= share
+    return error
 
 
 def _plain_gradient(trades: Trades, values: Values, digital: bool, factors: RiskFactors, job: Job) -> Array:
@@ -98,11 +105,12 @@ def _plain_gradient(trades: Trades, values: Values, digital: bool, factors: Risk
         np.stack([greeks, errors_of(trades, greeks, values.error, 1e-13)]),
         trades.xp.zeros((2, factors.size, trades.size)),
     )
-    by_yield = both[:, 0] * (trades.expiry * trades.spot * (1 - trades.future))
+    by_yield = both[:, Greek.DELTA] * (trades.expiry * trades.spot * (1 - trades.future))
     by_yield[0] *= -1
-    for name, own in (("spot", both[:, 0]), ("vol", both[:, 2]), ("rate", both[:, 4]), ("dividend_yield", by_yield)):
+    by_name = {"spot": both[:, Greek.DELTA], "vol": both[:, Greek.VEGA], "rate": both[:, Greek.RHO]}
+    for name, own in (*by_name.items(), ("dividend_yield", by_yield)):
         if (0, name) in factors.rows:
-            gradient[:, factors.rows[0, name].start] = own
+            gradient[:, factors.rows[RiskFactor(0, name)].start] = own
     return gradient
 
 
@@ -125,5 +133,7 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.european and not awkward
 
 
-ENGINE = Engine(Analytic(), lambda kind: _supports(kind) and not kind.barriers, _price, greek_share=1e-13)
-BARRIERS = Engine(Analytic(), lambda kind: _supports(kind) and kind.barriers > 0, _price, greek_share=1e-5)
+ENGINE = Engine(Analytic(), lambda kind: _supports(kind) and not kind.barriers, with_no_plan(_price), greek_share=1e-13)
+BARRIERS = Engine(
+    Analytic(), lambda kind: _supports(kind) and kind.barriers > 0, with_no_plan(_price), greek_share=1e-5
+)

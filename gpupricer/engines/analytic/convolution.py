@@ -10,14 +10,17 @@ import numpy as np
 from gpupricer.base.arrays import Array, as_column, choose
 from gpupricer.base.fields import CURVES
 from gpupricer.contracts.interface import Ratio
+from gpupricer.contracts.kinds import Kind, kind_of
+from gpupricer.contracts.mixed import is_never_negative, notional_of
 from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.engines.analytic.walk import FARTHEST, Walk, later, sums_after
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.models.mixed import log_deviation
+from gpupricer.trades.batch import Trades
 
 SAFETY = 10
 """The nodes aim for an error this many times less than the one that is reported."""
@@ -31,7 +34,7 @@ def _dates(trades: Trades) -> Timeline:
 
 
 def _amounts(trades: Trades) -> Array:
-    return trades.notional() + np.abs(trades.rebate) + (not trades.kind.digital) * trades.strike / 2
+    return notional_of(trades) + np.abs(trades.rebate) + (not kind_of(trades).digital) * trades.strike / 2
 
 
 def _accuracy(trades: Trades) -> Array:
@@ -130,7 +133,7 @@ def _of_average_strike(trades: Trades, ratio: Ratio, dates: Timeline, tables: li
     price = value(trades.spot)
     if not (job.greeks and (ratio.level > 0).any()):
         return np.stack([price, price, price])
-    step = 0.05 * np.minimum(curves.deviation(trades), 1)
+    step = 0.05 * np.minimum(log_deviation(trades), 1)
     below, above = (value(trades.spot * np.exp(way * step)) / np.exp(way * step) for way in (-1, 1))
     slope, curve = (above - below) / (2 * step), (above - 2 * price + below) / step**2
     return np.stack([price, price + slope, price + 2 * slope + curve])
@@ -172,7 +175,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         bumps = Bumps(trades, lambda moved: _values(moved, kind, replace(job, progress=None))[0], 5e-3)
         greeks = np.stack([delta, gamma, bumps.vega(), equation_theta(trades, price, delta, gamma), bumps.rho()])
     error = (SAFETY * _accuracy(trades) + 1e-12) * _amounts(trades)
-    price = choose(trades.is_positive(), np.maximum(price, 0), price)
+    price = choose(is_never_negative(trades), np.maximum(price, 0), price)
     return Values(price, np.where(np.isfinite(price), error, np.inf), greeks)
 
 
@@ -184,4 +187,4 @@ def _supports(kind: Kind) -> bool:
     return bool(kind.payoff.profile and kind.barriers and kind.discrete)
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=1e-4)
+ENGINE = Engine(Analytic(), _supports, with_no_plan(_price), falls_back=True, greek_share=1e-4)

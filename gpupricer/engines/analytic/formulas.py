@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.toolkit import KernelToolkit
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
 from gpupricer.models.interface import Formula
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
 
 def _of_model(kind: Kind) -> Formula | None:
@@ -40,7 +41,9 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 OF_PAYOFFS = Engine(
     Analytic(),
     lambda kind: bool(_of_payoff(kind)),
-    _price,
+    with_no_plan(_price),
     greek_share=1e-4,
 )
-OF_MODELS = Engine(Analytic(), lambda kind: bool(_of_model(kind)), _price, falls_back=True, greek_share=1e-4)
+OF_MODELS = Engine(
+    Analytic(), lambda kind: bool(_of_model(kind)), with_no_plan(_price), falls_back=True, greek_share=1e-4
+)

@@ -7,15 +7,17 @@ import math
 import numpy as np
 
 from gpupricer.base.arrays import Array, distinct_rows, is_array
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.kernels import FOURIER
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.greeks import plain_rho
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
 from gpupricer.models.interface import Dynamics, SquareRoot
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.models.mixed import total_variance
+from gpupricer.trades.batch import Trades
 
 MOST_HALVINGS = 6
 
@@ -85,7 +87,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     assert model.transform is not None
     variance = model.transform(trades)
     spot, rate, carry = trades.raw("spot"), trades.raw("rate"), trades.raw("rate") - trades.raw("dividend_yield")
-    control = curves.total_variance(trades)
+    control = total_variance(trades)
     lognormal = trades.replace(vol=np.sqrt(control / expiry))
     (base,) = black_scholes.knock_out(lognormal, 0, digital, job)
 
@@ -126,7 +128,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 ENGINE = Engine(
     Analytic(),
     lambda kind: bool(kind.model.transform) and kind.plain and not kind.curves,
-    _price,
+    with_no_plan(_price),
     falls_back=True,
     greek_share=1e-7,
 )

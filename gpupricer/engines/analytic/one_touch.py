@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
@@ -19,7 +21,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     rows, touches = one_touches(trades)
     if rows.size:
         barrier = kind._replace(exercise=Exercise.EUROPEAN, barriers=1)
-        values.put(rows, black_scholes.BARRIERS.price(touches, barrier, method, job))
+        values.put(rows, black_scholes.BARRIERS.plan(touches, barrier, method, job)(touches))
     return values
 
 
@@ -28,4 +30,6 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=black_scholes.BARRIERS.greek_share)
+ENGINE = Engine(
+    Analytic(), _supports, with_no_plan(_price), falls_back=True, greek_share=black_scholes.BARRIERS.greek_share
+)

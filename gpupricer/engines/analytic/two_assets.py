@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array, as_column, choose, chunks, groups
+from gpupricer.contracts.kinds import Kind, kind_of
+from gpupricer.contracts.mixed import is_never_negative, notional_of
 from gpupricer.engines import greeks
 from gpupricer.engines.analytic.black_scholes import knock_out
-from gpupricer.engines.engine import Engine
+from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.job import Job, Values
-from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
+from gpupricer.models.mixed import largest_deviation, log_deviation
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Kind, On, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.terms import On
 
 NODES, FIRST_PANELS, MOST_PANELS = 8, 4, 1024
 REACH = 8.5
@@ -25,7 +29,7 @@ REACH = 8.5
 
 def _given_first(trades: Trades, first: Array, forward: Array, deviation: Array, job: Job) -> Array:
     """The mean payoff, where `first` is the first asset's weighted spot and `forward` the second's mean."""
-    kind, sign, strike = trades.kind, as_column(trades.sign), as_column(trades.strike)
+    kind, sign, strike = kind_of(trades), as_column(trades.sign), as_column(trades.strike)
 
     def black(sign: Any, strike: Any) -> Array:
         """On the second asset, whatever the signs of its weight and of the strike."""
@@ -47,9 +51,9 @@ def _given_first(trades: Trades, first: Array, forward: Array, deviation: Array,
 
 def _integral(trades: Trades, panels: int, job: Job) -> Array:
     """By Gauss and Legendre's rule, on either side of where the first asset passes the strike."""
-    xp, flats = trades.xp, [curves.flattened(asset) for asset in trades.assets_in_turn()]
+    xp, flats = trades.xp, [flattened(asset) for asset in trades.assets_in_turn()]
     forwards = [(a.weight * a.spot * np.exp((a.rate - a.dividend_yield) * a.expiry))[:, None] for a in flats]
-    first, second = (np.maximum(curves.deviation(asset), 1e-9)[:, None] for asset in flats)
+    first, second = (np.maximum(log_deviation(asset), 1e-9)[:, None] for asset in flats)
     rho, rest = (assets.loadings_of(trades)[:, k, None] for k in (1, 2))
     low, high = -REACH + np.minimum(rho * second, 0), REACH + np.maximum(first, rho * second)
     kink = np.log(as_column(trades.strike) / forwards[0]) / first + first / 2
@@ -62,7 +66,7 @@ def _integral(trades: Trades, panels: int, job: Job) -> Array:
     spots = forwards[0] * np.exp(first * (z - first / 2)), forwards[1] * np.exp(rho * second * (z - rho * second / 2))
     values = _given_first(trades, spots[0], spots[1], np.maximum(np.abs(rest) * second, 1e-12), job)
     mean = (values * weights * np.exp(-z * z / 2)).cumsum(axis=1)[:, -1] / (2 * np.pi) ** 0.5
-    return mean * np.exp(-flats[0].rate * trades.expiry) * (trades.cash if trades.kind.digital else 1)
+    return mean * np.exp(-flats[0].rate * trades.expiry) * (trades.cash if kind_of(trades).digital else 1)
 
 
 def _value(trades: Trades, panels: Array, job: Job) -> Array:
@@ -76,9 +80,9 @@ def _value(trades: Trades, panels: Array, job: Job) -> Array:
 
 def _unseen(trades: Trades, panels: Array) -> Array:
     """If the assets move as one, the integrand has kinks or steps, and one may hide before a panel's first node."""
-    gap, deviation = 0.02 * REACH / panels, assets.deviation(trades)
+    gap, deviation = 0.02 * REACH / panels, largest_deviation(trades)
     size = assets.greatest(trades, lambda asset: np.abs(asset.weight) * asset.spot)
-    most = np.abs(trades.cash) if trades.kind.digital else size * deviation * gap
+    most = np.abs(trades.cash) if kind_of(trades).digital else size * deviation * gap
     return (np.abs(assets.loadings_of(trades)[:, 2]) < gap) * 0.4 * gap * most
 
 
@@ -95,8 +99,8 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
         error[rows], earlier[rows] = np.maximum(change, earlier[rows] / 4), change * is_sharp[rows]
         error[rows] += _unseen(trades.take(rows), panels[rows])
         rows = rows[(error[rows] > trades.tolerance[rows] / 10) & (panels[rows] < MOST_PANELS)]
-    error += 1e-12 * (np.abs(price) + trades.notional())
-    values = Values(choose(trades.is_positive(), np.maximum(price, 0), price), error)
+    error += 1e-12 * (np.abs(price) + notional_of(trades))
+    values = Values(choose(is_never_negative(trades), np.maximum(price, 0), price), error)
     if job.greeks:
         values.greeks = greeks.by_bumps(trades, partial(_value, panels=2 * panels, job=job), 1e-2, trades.expiry)
     return values
@@ -107,4 +111,4 @@ def _supports(kind: Kind) -> bool:
     return bool(is_plain and len(kind.models) == 2 and all(model.is_lognormal for model in kind.models))
 
 
-ENGINE = Engine(Analytic(), _supports, _price, falls_back=True, greek_share=1e-4, takes_several=True)
+ENGINE = Engine(Analytic(), _supports, with_no_plan(_price), falls_back=True, greek_share=1e-4, takes_several=True)

@@ -9,8 +9,10 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.base.arrays import Array, chunks, groups
+from gpupricer.contracts.kinds import Kind
+from gpupricer.contracts.mixed import rescaled
 from gpupricer.engines import gradients
-from gpupricer.engines.engine import Engine, has_room_for_rounding
+from gpupricer.engines.engine import Engine, has_room_for_rounding, with_no_plan
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Job, Values
@@ -19,7 +21,8 @@ from gpupricer.engines.lattice.moves import fewest_steps, moves
 from gpupricer.engines.refinement import Convergence, Refined, refine, repriced
 from gpupricer.errors import refuse
 from gpupricer.methods import MAX_TREE_STEPS, TRINOMIAL_KINDS, Tree
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 FIRST_STEPS = 128
 WORK_LIMIT = 2**17
@@ -124,7 +127,7 @@ def _first_steps(trades: Trades, method: Tree) -> Array:
 
 
 def _price(given: Trades, kind: Kind, method: Tree, job: Job) -> Values:
-    spot, trades, everything = given.spot, given.rescaled(given.spot), given.xp.arange(given.size)
+    spot, trades, everything = given.spot, rescaled(given, given.spot), given.xp.arange(given.size)
     first = _first_steps(trades, method)
     is_american = kind.exercise == Exercise.AMERICAN
     odd = method.kind == "leisen_reimer" and method.steps is None
@@ -153,7 +156,7 @@ def _price(given: Trades, kind: Kind, method: Tree, job: Job) -> Values:
     if method.steps:
         refined = Refined.given(solve(everything, 0))
     else:
-        refined = refine(solve, trades.tolerance, np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
+        refined = refine(solve, trades.tolerance, lambda: np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
     price, delta, gamma = refined.both
     values = Values(np.maximum(price[0], 0) * spot, refined.error * spot)
     values.rounding = rounding(everything, refined.level, price[0]) * spot
@@ -176,7 +179,7 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and simple
 
 
-ENGINE = Engine(Tree(), _supports, _price, tries_float32=has_room_for_rounding)
+ENGINE = Engine(Tree(), _supports, with_no_plan(_price), tries_float32=has_room_for_rounding)
 
 
 def _price_drifting(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
@@ -192,7 +195,7 @@ def _price_drifting(trades: Trades, kind: Kind, method: Tree, job: Job) -> Value
 DRIFTING = Engine(
     Tree("jarrow_rudd"),
     lambda kind: _supports(kind) and not kind.european,
-    _price_drifting,
+    with_no_plan(_price_drifting),
     falls_back=True,
     stands_in=True,
 )

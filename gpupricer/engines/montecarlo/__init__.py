@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array, choose, groups
-from gpupricer.engines.engine import Engine
+from gpupricer.contracts.kinds import Kind, kind_of
+from gpupricer.contracts.mixed import is_never_negative
+from gpupricer.engines.engine import Engine, Run
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.montecarlo import hidden_errors, schemes
 from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
 from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
 from gpupricer.engines.montecarlo.sensitivities import Sensitivities
 from gpupricer.methods import MonteCarlo
+from gpupricer.models.mixed import largest_deviation
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import uses_tables
+from gpupricer.trades.terms import Exercise
 
 WORK_LIMIT = 2**32
 """The most path-steps that one simulation spends to meet `tol`."""
@@ -32,7 +37,7 @@ def _estimate(sampler: Sampler, trades: Trades, moments: RunningMoments, control
     """The price, the error that more paths would shrink, and the one that they would not."""
     kind, half_width = sampler.ladders.kind, moments.half_width()
     price = moments.mean() + control
-    price = choose(trades.is_positive(), np.maximum(price, 0), price)
+    price = choose(is_never_negative(trades), np.maximum(price, 0), price)
     rarity = hidden_errors.rarity(trades, kind, price, half_width, moments.samples * sampler.replicates)
     bias, gaps = hidden_errors.exercise_bias(trades, kind, sampler.ladders.scheme, price), sampler.ladders.gaps
     if gaps is not None:  # the bound does not know of the dates that an American's simulation lacks
@@ -88,19 +93,34 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
 
     values = Values(price, error, None, rounding)
     if job.greeks or job.risk:
-        values.rounding = np.where(assets.deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
+        values.rounding = np.where(largest_deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
         doubt = error - moments.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
         Sensitivities(sampler, trades, moments, price, doubt).add_to(values)
     return values
 
 
-def _price(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Values:
-    values = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
-    if any(model.is_local for model in kind.models):
-        trades = assets.each(trades, lambda asset: asset.replace(step_times=asset.raw("surface")))
-    for rows, ladders in ladders_of(trades, kind, method, job):
-        values.put(rows, _price_ladders(trades.take(rows), ladders, method, job))
-    return values
+def _with_table_steps(trades: Trades) -> Trades:
+    """End a step wherever a table of local volatility starts a new row."""
+    if not uses_tables(trades):
+        return trades
+
+    def stepped(asset: Trades) -> Trades:
+        lists = {"step_times": asset.lists["surface"]} if asset.uses("table") else {}
+        return asset.with_lists(lists, step_times=asset.surface * (asset.table > 0) if lists else 0.0)
+
+    return assets.each(trades, stepped)
+
+
+def _plan(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Run:
+    planned = list(ladders_of(_with_table_steps(trades), kind, method, job))
+
+    def run(moved: Trades) -> Values:
+        values, moved = Values.zeros(moved.size, job.greeks, moved.xp, rounds=True), _with_table_steps(moved)
+        for rows, ladders in planned:
+            values.put(rows, _price_ladders(moved.take(rows), ladders, method, job))
+        return values
+
+    return run
 
 
 def _supports(kind: Kind) -> bool:
@@ -111,8 +131,8 @@ def _supports(kind: Kind) -> bool:
 
 
 def _prefers_host(trades: Trades, job: Job) -> bool:
-    needs_host = trades.script is not None and trades.script.traced(not trades.kind.european).needs_host
+    needs_host = trades.script is not None and trades.script.traced(not kind_of(trades).european).needs_host
     return needs_host or (trades.size <= FEW_TRADES and not job.has_device_inputs)
 
 
-ENGINE = Engine(MonteCarlo(), _supports, _price, _prefers_host, tries_float32=lambda _: True, takes_several=True)
+ENGINE = Engine(MonteCarlo(), _supports, _plan, _prefers_host, tries_float32=lambda _: True, takes_several=True)

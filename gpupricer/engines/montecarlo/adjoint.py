@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, chunks, groups
-from gpupricer.dates.timeline import Timeline, timeline
+from gpupricer.base.arrays import Array, chunks, groups, holds_anywhere
+from gpupricer.base.fields import FIELDS
+from gpupricer.contracts.mixed import rescaled
+from gpupricer.dates.timeline import Timeline, asset_timeline, timeline
 from gpupricer.engines.chain_rule import Gradient, by_covariance, in_money
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
@@ -19,12 +21,16 @@ from gpupricer.engines.montecarlo.multi_asset import of_asset, weight_of
 from gpupricer.engines.montecarlo.tape import BATCHES, SPANS, Given, Tape, trades_at_once
 from gpupricer.engines.montecarlo.traced_path import EVENTS, Features, adjoint_of
 from gpupricer.engines.risk_factors import RiskFactors, scale
-from gpupricer.marketdata import curves, local_tables
+from gpupricer.marketdata import curves
+from gpupricer.marketdata.moves import TIME, RiskFactor, with_tables_moved
 from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
+from gpupricer.models.mixed import elasticity_of, largest_deviation
 from gpupricer.tracing.smoothing import has_steps
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.local_vol import Lookup, along_tables
 from gpupricer.volatility import dupire_adjoint
 
 STEP = 1e-6
@@ -50,7 +56,7 @@ def serves(trades: Trades, ladders: Ladders) -> Array:
     for member, asset in zip(_members(ladders), trades.assets_in_turn(), strict=True):
         found &= ~(member.is_rough(asset) | np.zeros(trades.size, bool))
         if bridging == "TOUCH" and asset.uses("dividends"):
-            times = asset.dividend_table()[0]
+            times = asset.dividends_ahead[0]
             found &= ~(np.isfinite(times) & (times >= asset.expiry[:, None] * (1 - 1e-9))).any(axis=1)
     return found
 
@@ -58,7 +64,7 @@ def serves(trades: Trades, ladders: Ladders) -> Array:
 def _images(trades: Trades, ladders: Ladders, rows: Array) -> Array:
     if ladders.kind.barriers < 2 or ladders.kind.discrete:
         return np.zeros(trades.size, np.int64)
-    variance = assets.deviation(trades) ** 2 / ladders.steps.max(axis=1)[ladders.simulation[rows]]
+    variance = largest_deviation(trades) ** 2 / ladders.steps.max(axis=1)[ladders.simulation[rows]]
     is_wide = 20 * variance < np.log(trades.upper / trades.lower) ** 2
     return np.where(is_wide, *IMAGES)
 
@@ -94,6 +100,31 @@ class Slopes:
     """For each asset under local volatility, its vega."""
     gammas: dict[int, Array]
     """For each asset whose gamma the gradient holds."""
+    fixed_delta: Array
+    ageing: Array
+    """The first asset's delta with the local volatility held fixed, and what its change adds to theta."""
+
+
+def _joined_tables(numbers: Sequence[Given]) -> tuple[Array, dict[int, tuple[slice, Array]], dict[Hashable, Any]]:
+    """Join the assets' tables of local volatility end to end, and return that.
+
+    Return also, for each asset that has one, where it lies there and which rows of Dupire's table it holds; and the
+    numbers by which the kernel reads it.
+    """
+    tables, places, given = [np.zeros((0, SPANS, 2))], {}, dict[Hashable, Any]()
+    for k, own in ((k, own) for k, own in enumerate(numbers) if "table" in own):
+        first = sum(map(len, tables))
+        places[k] = slice(first, first + len(own["table"])), own["table_rows"]
+        given |= {(k, "row"): own["row"] + first, (k, "scale"): own["scale"], (k, "offset"): own["offset"]}
+        tables.append(own["table"])
+    return tables[-1] if len(tables) < 3 else np.concatenate(tables), places, given
+
+
+def _by_variances(asset: Trades, place: tuple[slice, Array], by_ends: Array) -> Array:
+    """Return the derivatives by the local variances of trades that share a table, as (batch, trade, cell, node)."""
+    lookup, (span, rows) = Lookup.of(asset), place
+    is_own = rows // (lookup.tables.planes * lookup.tables.edge_count) == lookup.number[0]
+    return dupire_adjoint.of_lines(lookup.tables, rows[is_own], by_ends[:, :, span][:, :, is_own])
 
 
 class AdjointRun:
@@ -101,30 +132,26 @@ class AdjointRun:
 
     def __init__(self, whole: Trades, ladders: Ladders, rows: Array, mean: Array, method: MonteCarlo, job: Job) -> None:
         self.rows, self.unit, self.kind = rows, whole.spot[rows], ladders.kind
-        self.trades = trades = whole.take(rows).rescaled(self.unit)
+        self.trades = trades = rescaled(whole.take(rows), self.unit)
         numbers, self.features = ladders.simulation[rows], _features(trades, ladders, rows)
         self.dates = timeline(trades, None if ladders.exercise_dates is None else ladders.exercise_dates[numbers])
         self.steps = ladders.steps[numbers, : self.dates.ends.shape[1]]
-        self.assets = [asset.rescaled(asset.spot) for asset in trades.assets_in_turn()]
+        self.assets = [rescaled(asset, asset.spot) for asset in trades.assets_in_turn()]
         self.own_dates = (
-            [assets.on_dates(asset, self.dates) for asset in self.assets] if self.kind.is_several else [self.dates]
+            [asset_timeline(asset, self.dates) for asset in self.assets] if self.kind.is_several else [self.dates]
         )
         self.given: dict[Hashable, Any] = self._shared(whole, ladders) | {"mean": (mean / self.unit)[:, None]}
-        self.tables: dict[int, slice] = {}
-        tables = [np.zeros((0, SPANS, 2))]
+        self._own_numbers = [self._own(k) for k in range(len(self.assets))]
         for k, asset in enumerate(trades.assets_in_turn()):
-            found: dict[str, Any] = {**self._own(k), "shift": 0.0, "weight": weight_of(asset, self.kind.on)[:, None]}
-            if "table" in found:
-                first = sum(map(len, tables))
-                found["row"], self.tables[k] = found["row"] + first, slice(first, first + len(found["table"]))
-                tables.append(found["table"])
+            found = {**self._own_numbers[k], "shift": 0.0, "weight": weight_of(asset, self.kind.on)[:, None]}
             found["usual_variance"] = self._usual_variance(k, found["complement"])
             self.given |= {(k, name): value for name, value in found.items()}
+        table, self.tables, readings = _joined_tables(self._own_numbers)
+        self.given |= readings
         periods = {flag: self.given[flag].astype(np.int64) for flag in ("steps", *EVENTS.values())}
         periods["steps_after"] = self.given["steps_after"]
-        table = tables[-1] if len(tables) < 3 else np.concatenate(tables)
         self.tape = Tape(adjoint_of(self.features), periods, self.loadings, table, trades.origin, method, job)
-        self.given |= self.tape.ramps(self.given, np.minimum(assets.deviation(trades), 1), self._steerable())
+        self.given |= self.tape.ramps(self.given, np.minimum(largest_deviation(trades), 1), self._steerable())
 
     def _shared(self, whole: Trades, ladders: Ladders) -> dict[Hashable, Any]:
         """What the price's kernel is given."""
@@ -163,7 +190,7 @@ class AdjointRun:
         """Of the part of a step that its variance does not drive."""
         asset = self.assets[k]
         return (
-            (self.kind.models[k].variance(curves.flattened(asset)) / asset.expiry)[:, None]
+            (self.kind.models[k].variance(flattened(asset)) / asset.expiry)[:, None]
             * complement**2
             * self._dt(self.dates)
         )
@@ -192,10 +219,19 @@ class AdjointRun:
         zeros = np.zeros((BATCHES, *self.steps.shape))
         return np.stack([slopes.get((k, "shift"), zeros)[..., 0] / asset.spot for k, asset in each], axis=1)
 
-    def shifted_deltas(self, k: int, shift: Array, samples: int) -> Array:
-        """An asset's, once its logarithm has moved so far."""
-        slopes = self.tape.slopes(self.given | {(k, "shift"): shift[:, None]}, samples)
-        return self.deltas(slopes)[:, k] / np.exp(shift)
+    def shifted_deltas(self, k: int, shift: Array, samples: int, with_smile: bool) -> Array:
+        """Return an asset's deltas once its logarithm has moved so far. Its local volatility may move with it."""
+        given, asset = self.given | {(k, "shift"): shift[:, None]}, self.assets[k]
+        if not (with_smile and k in self.tables and holds_anywhere(asset.follows_spot())):
+            return self.deltas(self.tape.slopes(given, samples))[:, k] / np.exp(shift)
+        asset = with_tables_moved(asset, "spot", np.expm1(shift))
+        table, places, rows = _joined_tables([*self._own_numbers[:k], self._own(k, asset), *self._own_numbers[k + 1 :]])
+        slopes = replace(self.tape, table=table).slopes(given | rows, samples)
+        deltas = self.deltas(slopes)[:, k]
+        for own in groups(asset.table):
+            by_variances = _by_variances(part := asset.take(own), places[k], slopes["ends"][:, own])
+            deltas[:, own] += along_tables(part, by_variances, "spot")[..., 0] / self.trades.asset(k).spot[own]
+        return deltas / np.exp(shift)
 
     def _add_asset(self, gradient: Gradient, k: int, slopes: Given) -> None:
         dates, model, asset = self.own_dates[k], self.kind.models[k], self.assets[k]
@@ -203,20 +239,20 @@ class AdjointRun:
         gradient.add_means(0, "rate", dates.ends, by_carry)
         gradient.add_means(k, "dividend_yield", dates.ends, -by_carry)
         for name in (field.name for field in model.fields if gradient.wants(k, field.name) and not model.is_local):
-            if name == "vol":
+            if FIELDS[name] is model.volatility:
                 step = STEP * dates.variance
                 by_variance = self._along(k, slopes, step, lambda step: self._own(k, variance=dates.variance + step))
                 # That is of the asset rescaled to its own spot.
-                size = self.trades.asset(k).spot[:, None] ** (2 * np.reshape(asset.elasticity() - 1, (-1, 1)))
+                size = self.trades.asset(k).spot[:, None] ** (2 * np.reshape(elasticity_of(asset) - 1, (-1, 1)))
                 gradient.add_means(k, name, dates.ends, by_variance * size)
                 continue
 
             def moved(step: Array, name: str = name) -> dict[str, Any]:
                 own = self.trades.asset(k).replace(**{name: asset.raw(name) + step[:, 0]})
-                own = own.rescaled(own.spot)
-                return self._own(k, own, variance=curves.averages(own, "vol", dates.ends))
+                own = rescaled(own, own.spot)
+                return self._own(k, own, variance=curves.averages(own, own.volatility, dates.ends))
 
-            step = STEP * scale(self.trades, (k, name), np.zeros(asset.size, int))[:, None]
+            step = STEP * scale(self.trades, RiskFactor(k, name), np.zeros(asset.size, int))[:, None]
             gradient.add(k, name, self._along(k, slopes, step, moved).sum(axis=2))
         if (k, "cash") in slopes:
             # A date's own dividend is not steered.
@@ -230,7 +266,7 @@ class AdjointRun:
         outstanding = (slopes.get("discount", zeros) * self.given["discount"])[..., ::-1].cumsum(axis=2)[..., ::-1]
         by_interest = slopes.get("step_rate", zeros) / self.steps - outstanding
         gradient.add_means(0, "rate", dates.ends, by_interest * dates.lengths)
-        by_time, shifts = by_interest[..., 0] * dates.rate[:, 0], {}
+        by_time, ageing, shifts = by_interest[..., 0] * dates.rate[:, 0], 0 * zeros[..., 0], {}
         for k, delta in enumerate(self.deltas(slopes).swapaxes(0, 1)):
             gradient.add(k, "spot", delta)
             self._add_asset(gradient, k, slopes)
@@ -239,17 +275,20 @@ class AdjointRun:
                     k, slopes, STEP * dates.lengths, lambda step, k=k: self._own(k, lengths=dates.lengths + step)
                 )
                 by_time = by_time + aged[..., 0]
-        for k, rows in self.tables.items():
-            (market,) = local_tables.markets_of(self.assets[k])[0]
-            by_variances = dupire_adjoint.of_lines(local_tables.table_of(market), slopes["ends"][:, :, rows])
+        for k in self.tables:
+            asset, by_variances = self.trades.asset(k), _by_variances(self.assets[k], self.tables[k], slopes["ends"])
             gradient.add_local(k, by_variances)
             if with_greeks:
-                shifts[k] = np.tensordot(by_variances, dupire_adjoint.by_shift(market), 2) * self.unit
+                shifts[k] = along_tables(asset, by_variances, "vol")[..., 0] * self.unit
+            if holds_anywhere(asset.follows_spot()):
+                gradient.add(k, "spot", along_tables(asset, by_variances, "spot") / asset.spot[:, None])
+                ageing = ageing + along_tables(asset, by_variances, TIME)[..., 0] * self.unit
         by_loadings = self._by_loadings(slopes)
         if self.kind.is_several:
             gradient.add_loadings(by_loadings.sum(axis=0))
         gammas = self._gammas(slopes, by_loadings[0]) if with_greeks else {}
-        return Slopes(in_money(gradient.values, factors, self.trades, self.unit), -by_time * self.unit, shifts, gammas)
+        found = in_money(gradient.values, factors, self.trades, self.unit)
+        return Slopes(found, ageing - by_time * self.unit, shifts, gammas, self.deltas(slopes)[:, 0], ageing)
 
     def _by_loadings(self, slopes: Given) -> Array:
         """In the first period and in the others, with the axes (which, batch, trade, row, column)."""
@@ -284,7 +323,7 @@ def runs(
     periods = (steps > 0).sum(axis=1)
     keys = [periods, steps.sum(axis=1) * (method.sampler == "sobol"), samples[rows]]
     keys += [part.lower > 0, part.lower_in, schemes.pays_at_hit(part, ladders.kind), ladders.controlled[rows]]
-    tables = [local_tables.market_numbers(asset) for asset in part.assets_in_turn() if asset.uses("surface")]
+    tables = [Lookup.of(asset).switch_row for asset in part.assets_in_turn() if asset.uses("table")]
     for alike in groups(*keys, *tables, _images(part, ladders, rows)):
         first = rows[alike[:1]]
         path = adjoint_of(_features(trades.take(first), ladders, first))

@@ -7,13 +7,15 @@ from functools import reduce
 import numpy as np
 
 from gpupricer.base.arrays import Array
+from gpupricer.contracts.kinds import Kind
 from gpupricer.dates.timeline import plannable
 from gpupricer.engines import deterministic
 from gpupricer.errors import Unsupported, refuse
-from gpupricer.marketdata import curves
 from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.models.mixed import elasticity_of
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
 
 HEAVY_VARIANCE = 1.0
 """Past this log-variance, a sample's variance says little about the final spot's."""
@@ -23,16 +25,14 @@ MOST_DEVIATION = 3
 def _has_cash_dividend(trades: Trades) -> Array:
     found = trades.xp.zeros(trades.size, bool)
     for rows in plannable(trades) if trades.uses("dividends") else ():
-        found[rows] = trades.take(rows).dividend_table()[1].any(axis=1)
+        found[rows] = trades.take(rows).dividends_ahead[1].any(axis=1)
     return found
 
 
 def _tail_variance(trades: Trades, kind: Kind) -> Array:
     """The log-variance of a lognormal spot with the same second moment, as far as the jumps go."""
     pairs = zip(kind.models, trades.assets_in_turn(), strict=True)
-    each = (
-        model.variance(curves.flattened(one)) + model.jumps_of(one).cumulant(2) * one.expiry for model, one in pairs
-    )
+    each = (model.variance(flattened(one)) + model.jumps_of(one).cumulant(2) * one.expiry for model, one in pairs)
     return reduce(np.maximum, each)
 
 
@@ -58,11 +58,13 @@ def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
     """Where a price lies in paths too rare to be drawn, a sample would give a wrong one with a small error."""
     is_tamed = (trades.upper < np.inf) & (trades.upper_in == 0)
     is_tamed |= controlled & bool(kind.payoff.control and kind.payoff.control.tames)
-    deviation = _tail_variance(trades, kind) ** 0.5 * np.clip(trades.elasticity(), 0, 1)  # a skew calms the high spots
+    deviation = _tail_variance(trades, kind) ** 0.5 * np.clip(
+        elasticity_of(trades), 0, 1
+    )  # a skew calms the high spots
     if (is_wild := ~is_tamed & (deviation > MOST_DEVIATION)).any():
         fix = (
             ": use 'pde'"
-            if kind.payoff.profile and not kind.is_several and (kind.model.line or kind.model.plane)
+            if kind.payoff.profile and not kind.is_several and (kind.model.one_factor or kind.model.two_factor)
             else ""
         )
         refuse(

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array
+from gpupricer.contracts.kinds import Kind
+from gpupricer.contracts.mixed import rescaled
 from gpupricer.engines.montecarlo.multi_asset import MultiAssetScheme, several
 from gpupricer.models.interface import Scheme
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
 WATCHED_STEPS = 64
 """The bridge of a basket, or of a worst-of near a change of leader, is right to first order in a step."""
@@ -21,7 +23,8 @@ def _steps(members: tuple[Scheme, ...], trades: Trades, precision: Any, is_watch
     for member, asset in zip(members, trades.assets_in_turn(), strict=True):
         if member.steps:  # a variance's shock is not quite normal, which weakens a long step's correlation
             steps = np.maximum(
-                steps, member.steps(asset.rescaled(asset.spot), precision, is_watched or member.factors > 1, is_bridged)
+                steps,
+                member.steps(rescaled(asset, asset.spot), precision, is_watched or member.factors > 1, is_bridged),
             )
     return steps
 

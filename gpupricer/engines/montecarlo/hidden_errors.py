@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array, choose
+from gpupricer.contracts.kinds import Kind
+from gpupricer.contracts.mixed import is_never_negative, notional_of
 from gpupricer.engines import deterministic
 from gpupricer.engines.exercise import exercise_rates
-from gpupricer.marketdata import curves
 from gpupricer.models.interface import Scheme
-from gpupricer.trades import assets
-from gpupricer.trades.batch import Exercise, Kind, On, Trades
+from gpupricer.models.mixed import largest_deviation, log_deviation
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.terms import Exercise, On
 
 NONE_SEEN = 3.7
 """An event that is expected so many times is missed in one sample of forty."""
@@ -21,9 +24,9 @@ FEW_SEEN = 30
 
 def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array) -> Array:
     """About what a path pays that is too far out for this many to hold one."""
-    deviation, flat = assets.deviation(trades), curves.flattened(trades)
+    deviation, flat = largest_deviation(trades), flattened(trades)
     if kind.payoff.in_money and (kind.is_several or not trades.script):
-        return np.maximum(np.abs(price), trades.notional() * np.minimum(deviation, 1))
+        return np.maximum(np.abs(price), notional_of(trades) * np.minimum(deviation, 1))
     if trades.script:
         falls = (z * deviation / trades.expiry for z in (-10, -5, 5, 10))
         far = (
@@ -52,7 +55,7 @@ def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array)
 def rarity(trades: Trades, kind: Kind, price: Array, half_width: Array, samples: Array) -> Array:
     """What to add to the half-width. The price over that tells about how many samples paid anything."""
     seen = np.where(half_width > 0, (1.96 * price / half_width) ** 2, 0)
-    is_rare = (half_width == 0) | (trades.is_positive() & (seen < np.minimum(FEW_SEEN, samples / 50)))
+    is_rare = (half_width == 0) | (is_never_negative(trades) & (seen < np.minimum(FEW_SEEN, samples / 50)))
     extra = trades.xp.zeros(trades.size)
     if (rows := np.flatnonzero(is_rare)).size:
         size = _size_of_rare_payoff(trades.take(rows), kind, price[rows], samples[rows])
@@ -69,4 +72,4 @@ def exercise_bias(trades: Trades, kind: Kind, scheme: Scheme, price: Array) -> A
         return share * 4 * np.abs(price)
     earned, lost = exercise_rates(trades)
     may_exercise = (earned > 0) | (lost < earned) | kind.curves
-    return share * np.minimum(trades.spot * np.minimum(curves.deviation(trades), 1), 6 * price) * may_exercise
+    return share * np.minimum(trades.spot * np.minimum(log_deviation(trades), 1), 6 * price) * may_exercise

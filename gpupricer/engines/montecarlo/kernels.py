@@ -14,7 +14,7 @@ from gpupricer.engines.montecarlo.traced_path.features import Features
 from gpupricer.models.heston import HESTON
 from gpupricer.models.interface import MODELS
 from gpupricer.models.local_vol import LOCAL_EULER
-from gpupricer.trades.batch import On
+from gpupricer.trades.terms import On
 
 _SCHEMES = tuple(dict.fromkeys(scheme for model in MODELS for scheme in model.schemes.values()))
 _THREE = several((_SCHEMES[0],) * 3, (False,) * 3, On.EACH)

@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, Variant
-from gpupricer.base.arrays import Array, distinct_rows, is_array, to_host
+from gpupricer.base.arrays import Array, distinct_rows, to_host
+from gpupricer.contracts.kinds import Kind, by_kind
+from gpupricer.contracts.mixed import notional_of, rescaled
 from gpupricer.dates.timeline import plannable, timeline
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import controls, dual, least_squares, schemes
 from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
+from gpupricer.models.mixed import largest_deviation
 from gpupricer.tracing import Trace
-from gpupricer.trades import assets
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import with_runner
 
 
 @dataclass(frozen=True)
@@ -75,11 +78,11 @@ class Ladders:
         """Single precision's bias, which no number of paths removes."""
         if job.dtype != FLOAT32:
             return trades.xp.zeros(trades.size)
-        return 1e-7 * (trades.notional() + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
+        return 1e-7 * (notional_of(trades) + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
 
     def trade_tables(self, trades: Trades, dtype: np.dtype[Any]) -> dict[str, Array]:
         """The kernel's tables with a row for each trade. Payments on the way go through the rebate's weight."""
-        trades, sizes = trades.rescaled(trades.spot), self.traced.program.sizes
+        trades, sizes = rescaled(trades, trades.spot), self.traced.program.sizes
         ladders = self.kind.payoff.table(self.traced, "ladder", trades, None, self.scheme.logarithmic)
         rebates = trades.xp.ones(trades.size) if sizes.pays_on_dates or sizes.basis else trades.rebate
         return {"ladders": ladders.astype(dtype), "rebates": rebates.astype(dtype)}
@@ -88,7 +91,7 @@ class Ladders:
         """The kernel's tables for the simulation of each of these rows."""
         kind, numbers = self.kind, self.simulation[rows]
         trades = trades.take(rows)
-        trades = trades.rescaled(trades.spot)
+        trades = rescaled(trades, trades.spot)
         dates = timeline(trades, None if self.exercise_dates is None else self.exercise_dates[numbers])
         longest = dates.ends.shape[1]
         tables = schemes.tables(variant, self.traced, trades, kind, dates, self.steps[numbers, :longest])
@@ -121,9 +124,8 @@ def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]
     own = (
         kind.payoff.terms[name] for name in kind.payoff.traced(not kind.european).ladder if name in kind.payoff.terms
     )
-    ignored = {"origin", "tolerance", "foreign", "rebate", "rebate_at_hit", *own}
-    columns = trades.rescaled(trades.spot).columns
-    varying = [column for name, column in columns.items() if name not in ignored and is_array(column)]
+    ignored: set[Any] = {"tolerance", "foreign", "rebate", "rebate_at_hit", *own}
+    varying = rescaled(trades, trades.spot).varying(ignored)
     return distinct_rows([controlled, schemes.pays_at_hit(trades, kind), *varying])
 
 
@@ -135,23 +137,25 @@ def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: J
     if method.steps is not None:
         return trades.xp.full(trades.size, method.steps), dates
     # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
-    paths = method.paths or ((assets.deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
+    paths = method.paths or ((largest_deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
     steps = schemes.default_steps(trades, kind, scheme, np.clip(paths, 2**14, 2**26))
     return np.where(trades.pinned_steps > 0, trades.pinned_steps, steps).astype(np.int64), dates
 
 
-def pinned(trades: Trades, method: MonteCarlo, job: Job, is_simulated: Callable[[Kind], bool]) -> Trades:
-    """Fix the sizes that these trades would get, so that shifted copies draw the same random numbers."""
+def pinned_sizes(
+    trades: Trades, method: MonteCarlo, job: Job, is_simulated: Callable[[Kind], bool]
+) -> dict[str, Array]:
+    """Return the columns that fix the sizes of these simulations, so that moved copies draw the same random numbers."""
     steps, dates = np.zeros((2, trades.size))
-    for kind, rows in trades.by_kind():
+    for kind, rows in by_kind(trades):
         if not is_simulated(kind):
             continue
         rows = np.arange(trades.size) if rows is None else rows
-        rows = rows[assets.deviation(trades.take(rows)) > 0]
+        rows = rows[largest_deviation(trades.take(rows)) > 0]
         if rows.size and (scheme := schemes.offered(kind, method.scheme)):
-            steps[rows], counts = sizes(trades.take(rows), kind, scheme, method, job)
+            steps[rows], counts = sizes(with_runner(trades.take(rows), job), kind, scheme, method, job)
             dates[rows] = 0 if counts is None else counts
-    return trades.replace(pinned_steps=steps, pinned_dates=dates)
+    return {"pinned_steps": steps, "pinned_dates": dates}
 
 
 def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iterator[tuple[Array, Ladders]]:
@@ -161,7 +165,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
     controls.refuse_hopeless(trades, kind, controlled)
     first, simulation = _share(trades, kind, controlled)
     representatives = trades.take(first)
-    representatives = representatives.rescaled(representatives.spot)
+    representatives = rescaled(representatives, representatives.spot)
     steps, exercise_dates = sizes(representatives, kind, scheme, method, job)
 
     for numbers in plannable(representatives, 0 if exercise_dates is None else exercise_dates):

@@ -12,16 +12,19 @@ import numpy as np
 
 from gpupricer.backends.records import on_host
 from gpupricer.base.arrays import Array, chunks, groups, namespace
+from gpupricer.contracts.kinds import Kind
 from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo.kernels import REGRESS
 from gpupricer.engines.montecarlo.training_paths import SPAN, TrainingPaths
-from gpupricer.marketdata import curves
 from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
+from gpupricer.models.mixed import largest_deviation
 from gpupricer.tracing import Regression
 from gpupricer.trades import assets
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.terms import Exercise
 
 TRAINING_PATHS = 2**16
 RIDGE = 1e-7
@@ -34,9 +37,9 @@ def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
         return None
     if method.steps is not None:
         return trades.xp.full(trades.size, min(method.steps, 1000))
-    paid = assets.greatest(trades, lambda asset: np.abs(curves.flattened(asset).dividend_yield))
-    carry = np.maximum(np.abs(curves.flattened(trades).rate), paid) * trades.expiry
-    return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / (assets.deviation(trades) + 1e-300)), 400))
+    paid = assets.greatest(trades, lambda asset: np.abs(flattened(asset).dividend_yield))
+    carry = np.maximum(np.abs(flattened(trades).rate), paid) * trades.expiry
+    return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / (largest_deviation(trades) + 1e-300)), 400))
 
 
 def backwards(walk: TrainingPaths, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:

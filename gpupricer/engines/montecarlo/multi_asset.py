@@ -12,10 +12,13 @@ import numpy as np
 from gpupricer.backends.kernel import FLOAT64
 from gpupricer.backends.source import KernelSource
 from gpupricer.base.arrays import Array, as_column
-from gpupricer.dates.timeline import Timeline
+from gpupricer.contracts.kinds import kind_of
+from gpupricer.contracts.mixed import rescaled
+from gpupricer.dates.timeline import Timeline, asset_timeline
 from gpupricer.models.interface import Dynamics, Scheme
 from gpupricer.trades import assets
-from gpupricer.trades.batch import On, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import On
 
 CONSTANTS = ("weight", "first_variance", "jump_mean", "jump_vol")
 SLOTS = ("keeps", "cash", "step_jumps", "spot_rho", "complement")
@@ -121,13 +124,13 @@ def weight_of(asset: Trades, on: int) -> Array:
 
 
 def _coefficients(members: tuple[Scheme, ...], trades: Trades, dates: Timeline, dt: Array, _: Array) -> dict[str, Any]:
-    kind, xp, count = trades.kind, trades.xp, len(members)
+    kind, xp, count = kind_of(trades), trades.xp, len(members)
     layout = several(members, (), 0)
     own, slots = xp.zeros((trades.size, count, len(CONSTANTS))), xp.zeros((*dt.shape, count, layout.slot))
     tables, pays = list[Array](), xp.zeros(dt.shape, bool)
     for k, (member, model, asset) in enumerate(zip(members, kind.models, trades.assets_in_turn(), strict=True)):
-        own[:, k, 0], asset = weight_of(asset, kind.on), asset.rescaled(asset.spot)
-        found = of_asset(member, model, asset, own_dates := assets.on_dates(asset, dates), dt)
+        own[:, k, 0], asset = weight_of(asset, kind.on), rescaled(asset, asset.spot)
+        found = of_asset(member, model, asset, own_dates := asset_timeline(asset, dates), dt)
         if "table" in found:
             found["row"] = found["row"] + sum(map(len, tables))
             tables.append(found["table"])

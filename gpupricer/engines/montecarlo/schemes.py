@@ -8,15 +8,16 @@ import numpy as np
 
 from gpupricer.backends.kernel import Variant
 from gpupricer.base.arrays import Array, as_column
+from gpupricer.contracts.kinds import Kind
 from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.montecarlo import correlated
 from gpupricer.errors import Unsupported, refuse
-from gpupricer.marketdata import curves
 from gpupricer.methods import MAX_STEPS, MonteCarlo
 from gpupricer.models.interface import Scheme
+from gpupricer.models.mixed import largest_deviation
 from gpupricer.tracing import Trace
-from gpupricer.trades import assets
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
 
 DEFAULT_PATHS = 2**18
 MOST_DEFAULT_STEPS = MOST_JUMPS = 10_000
@@ -73,10 +74,10 @@ def default_steps(trades: Trades, kind: Kind, scheme: Scheme, paths: Any) -> Arr
     steps = scheme.steps(trades, precision, is_watched, is_bridged) if scheme.steps else trades.xp.ones(trades.size)
     if is_bridged:
         # The time of a touch is right to second order in a step, once a step is unlikely to span the corridor.
-        rate, at_hit = np.abs(curves.flattened(trades).rate) * trades.expiry, pays_at_hit(trades, kind)
+        rate, at_hit = np.abs(flattened(trades).rate) * trades.expiry, pays_at_hit(trades, kind)
         corridor = np.log(trades.upper / trades.lower) if kind.barriers == 2 else np.inf
         steps = np.maximum(steps, at_hit * np.sqrt(precision) * 40 * rate)
-        steps = np.maximum(steps, (at_hit | follows) * (4 * assets.deviation(trades) / corridor) ** 2)
+        steps = np.maximum(steps, (at_hit | follows) * (4 * largest_deviation(trades) / corridor) ** 2)
         if follows and kind.barriers:
             steps = np.maximum(steps, 64 * np.sqrt(precision))
     return np.ceil(np.clip(steps, 1, min(MOST_DEFAULT_STEPS, MAX_STEPS))).astype(np.int64)
@@ -94,6 +95,7 @@ def tables(
     carry = (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt
     coefficients = scheme.coefficients(trades, dates, dt, carry)
     has_dividend, table = coefficients.pop("has_dividend", dates.has_dividend), coefficients.pop("table", np.zeros(1))
+    coefficients.pop("table_rows", None)
     observed = dates.observed | (has_dividend & ~dates.dormant & (bridging(kind) != "NOTHING"))
     periods = variant.records(
         "Period",

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, groups, to_host
+from gpupricer.base.arrays import Array, groups, holds_anywhere, to_host
 from gpupricer.base.fields import Unit
 from gpupricer.engines import gradients
-from gpupricer.engines.greeks import aged, by_bumps, equation_theta, errors_of
-from gpupricer.engines.job import Values
+from gpupricer.engines.greeks import Bumps, by_bumps, equation_theta, errors_of
+from gpupricer.engines.job import Greek, Values
 from gpupricer.engines.montecarlo import adjoint, schemes
 from gpupricer.engines.montecarlo.adjoint import AdjointRun, Slopes
 from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
 from gpupricer.engines.montecarlo.tape import BATCHES
 from gpupricer.engines.risk_factors import RiskFactors, room
-from gpupricer.marketdata import curves
+from gpupricer.marketdata.moves import TIME, RiskFactor, with_tables_moved
+from gpupricer.models.mixed import log_deviation
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.bumps import aged
+from gpupricer.trades.local_vol import small_age
 
 LONG_LADDER = 32
 """Bumps serve all of a ladder's trades at once, and the adjoint one at a time."""
@@ -39,6 +43,11 @@ def _pooled(batches: Array) -> Array:
     """The mean and its error."""
     half_width = QUANTILE * batches.std(axis=0, ddof=1) / BATCHES**0.5
     return np.stack([batches.mean(axis=0), half_width])
+
+
+def _less_noisy(estimate: Array, other: Array) -> Array:
+    """Choose between two estimates, which each have a row of values and one of errors."""
+    return np.where(other[1] < estimate[1], other, estimate)
 
 
 class Sensitivities:
@@ -68,8 +77,14 @@ class Sensitivities:
     def _greeks_by_bumps(self, rows: Array) -> Array:
         """Nine prices in all, each on a share of the samples."""
         share, dates = 4 if self._sampler.replicates > 1 else 3, self._sampler.ladders.next_date
-        found = to_host(by_bumps(self._trades, lambda moved: self._reprice(moved, rows, share), self._bump, dates))
-        greeks = _pooled(found[..., rows].swapaxes(0, 1))
+        reprice = partial(self._reprice, rows=rows, share=share)
+        greeks = _pooled(to_host(by_bumps(self._trades, reprice, self._bump, dates))[..., rows].swapaxes(0, 1))
+        if self._has_equation and self._smile_moves:
+            base, age = reprice(self._trades), small_age(self._trades)
+            fixed = Bumps(self._trades.replace(sticky=0.0), reprice, self._bump, base).delta_and_gamma()
+            ageing = (reprice(with_tables_moved(self._trades, TIME, age)) - base) / age
+            theta = self._theta_on_moving_smile(rows, *(_pooled(to_host(each)[:, rows]) for each in (*fixed, ageing)))
+            greeks[:, Greek.THETA] = _less_noisy(greeks[:, Greek.THETA], theta)
         greeks[1] += errors_of(self._host.take(rows), greeks[0], 0.0, self._bump**2 / 2)
         return greeks
 
@@ -96,38 +111,54 @@ class Sensitivities:
     def _has_equation(self) -> bool:
         """Whether theta and gamma give each other."""
         kind = self._ladders.kind
-        is_lone = kind.model.line and not (kind.is_several or kind.model.jumps)
+        is_lone = kind.model.one_factor and not (kind.is_several or kind.model.jumps)
         return is_lone and kind.european and schemes.bridging(kind) != "EXTREME"
 
-    def _use_equation(self, greeks: Array) -> None:
-        """The less noisy of the two stands for both."""
-        (delta, gamma, _, theta, _), errors = greeks
-        base, with_delta, with_gamma = (
-            equation_theta(self._host, self._price, *each) for each in ((0, 0), (1, 0), (0, 1))
-        )
-        by_delta, by_gamma = with_delta - base, with_gamma - base
-        base, doubt = base + by_delta * delta, np.abs(by_delta) * errors[0]
-        by_theta = np.stack([(theta - base) / by_gamma, (errors[3] + doubt) / np.abs(by_gamma)])
-        by_equation = np.stack([base + by_gamma * gamma, doubt + np.abs(by_gamma) * errors[1]])
-        for row, other in ((1, by_theta), (3, by_equation)):
-            greeks[:, row] = np.where(other[1] < greeks[1, row], other, greeks[:, row])
+    @property
+    def _smile_moves(self) -> bool:
+        return self._ladders.kind.model.is_local and holds_anywhere(self._host.follows_spot())
 
-    def _gamma(self, run: AdjointRun, k: int) -> Array:
+    def _equation(self, rows: Array, delta: Array) -> tuple[Array, Array]:
+        """Return theta at a gamma of 0 with its error, and its slope in gamma. `delta` comes with its error too."""
+        trades, price = self._host.take(rows), self._price[rows]
+        base, with_delta, with_gamma = (equation_theta(trades, price, *each) for each in ((0, 0), (1, 0), (0, 1)))
+        return np.stack(
+            [base + (with_delta - base) * delta[0], np.abs(with_delta - base) * delta[1]]
+        ), with_gamma - base
+
+    def _use_equation(self, greeks: Array) -> None:
+        """Let the less noisy of theta and gamma stand for both."""
+        base, slope = self._equation(np.arange(self._host.size), greeks[:, Greek.DELTA])
+        (gamma, gamma_error), (theta, theta_error) = greeks[:, Greek.GAMMA], greeks[:, Greek.THETA]
+        by_theta = np.stack([(theta - base[0]) / slope, (theta_error + base[1]) / np.abs(slope)])
+        by_gamma = base + np.stack([slope * gamma, np.abs(slope) * gamma_error])
+        for row, other in ((Greek.GAMMA, by_theta), (Greek.THETA, by_gamma)):
+            greeks[:, row] = _less_noisy(greeks[:, row], other)
+
+    def _theta_on_moving_smile(self, rows: Array, delta: Array, gamma: Array, ageing: Array) -> Array:
+        """Return theta by the equation, from the delta and gamma that hold the local volatility fixed, and from what
+        the table's own ageing adds. Each comes with its error."""
+        base, slope = self._equation(rows, delta)
+        return base + np.stack([slope * gamma[0], np.abs(slope) * gamma[1]]) + ageing
+
+    def _gamma(self, run: AdjointRun, k: int, with_smile: bool = True) -> Array:
         """From the deltas on either side, with what their distance costs."""
         trades, count = self._host.take(run.rows), len(run.features.members)
         asset, samples = trades.asset(k), int(self._samples[run.rows[0]])
         samples = max(samples >> count.bit_length(), min(samples, 256))
-        deviation = np.clip(curves.deviation(asset), 1e-4, 1)
+        deviation = np.clip(log_deviation(asset), 1e-4, 1)
         soon = deviation * np.sqrt(run.next_seen[:, 0] / trades.expiry) if run.features.is_stepped else deviation
         width = np.sqrt(soon * deviation)
         if run.features.barrier_steps and not (run.features.payoff_steps or count > 1):
             distance = np.minimum(np.log(asset.spot / trades.lower), np.log(trades.upper / asset.spot))
             width = np.clip(distance, soon, deviation)
-        below, above = room(trades, (k, "spot"), np.zeros(trades.size, np.int64))
+        below, above = room(trades, RiskFactor(k, "spot"), np.zeros(trades.size, np.int64))
         step = GAMMA_STEP * width * asset.spot
+        if asset.uses("table") and holds_anywhere(asset.follows_spot()):  # each different step needs a table
+            step = asset.spot * 2 ** np.rint(np.log2(step / asset.spot))
         step = np.minimum(step, np.maximum(np.minimum(below, above) * 0.9, step / 8))
         left, right = gradients.offsets(step, below, above)
-        low, high = (run.shifted_deltas(k, np.log1p(each / asset.spot), samples) for each in (left, right))
+        low, high = (run.shifted_deltas(k, np.log1p(each / asset.spot), samples, with_smile) for each in (left, right))
         gamma = _pooled((high - low) / (right - left))
         size = np.abs(gamma[0]) + np.abs(high + low).mean(axis=0) / (2 * deviation * asset.spot)
         gamma[1] += size * (np.abs(left + right) / (width * asset.spot) + (step / (width * asset.spot)) ** 2 / 2)
@@ -135,7 +166,7 @@ class Sensitivities:
 
     def _greeks_of(self, run: AdjointRun, factors: RiskFactors, slopes: Slopes) -> Array:
         def total(k: int, name: str) -> Array:
-            return slopes.gradient[:, factors.rows[k, name]].sum(axis=1)
+            return slopes.gradient[:, factors.rows[RiskFactor(k, name)]].sum(axis=1)
 
         rows = []
         for k, (model, asset) in enumerate(
@@ -151,8 +182,12 @@ class Sensitivities:
                 gamma = np.outer([0, np.finfo(float).max], np.ones(asset.size))
             else:
                 gamma = self._gamma(run, k)
-            rows += [_pooled(total(k, "spot")), gamma, _pooled(vega)]  # type: ignore[arg-type]
-        return np.stack([*rows[:3], _pooled(slopes.theta), _pooled(total(0, "rate")), *rows[3:]], axis=1)
+            rows.append([_pooled(total(k, "spot")), gamma, _pooled(vega)])  # type: ignore[arg-type]
+        theta = _pooled(slopes.theta)
+        if self._has_equation and self._smile_moves:
+            fixed = _pooled(slopes.fixed_delta), self._gamma(run, 0, with_smile=False), _pooled(slopes.ageing)
+            theta = _less_noisy(theta, self._theta_on_moving_smile(run.rows, *fixed))
+        return np.stack(Greek.in_order(rows, theta, _pooled(total(0, "rate"))), axis=1)
 
     def _suits_adjoint(self) -> Array:
         """For the Greeks. Where a lone asset's payoff is smooth, bumps come near it. They keep a control variate."""
@@ -165,7 +200,7 @@ class Sensitivities:
         host, job, xp = self._host, self._job, self._trades.xp
         is_served = adjoint.serves(host, self._ladders) & (self._samples >= FEWEST_SAMPLES)
         for_greeks = is_served & self._suits_adjoint() & bool(job.greeks)
-        greeks = np.full((2, 5 + 3 * (len(self._ladders.kind.models) - 1), host.size), np.nan)
+        greeks = np.full((2, Greek.count(len(self._ladders.kind.models)), host.size), np.nan)
         gradient = np.full((2, job.risk.size if job.risk else 0, host.size), np.nan)
         names = {
             "spot",
@@ -183,7 +218,7 @@ class Sensitivities:
         if job.greeks:
             if (rows := np.flatnonzero(~np.isfinite(greeks).all(axis=(0, 1)))).size:
                 greeks[..., rows] = self._greeks_by_bumps(rows)
-            if self._has_equation:
+            if self._has_equation and not self._smile_moves:
                 self._use_equation(greeks)
             greeks[1] += errors_of(host, greeks[0], self._doubt, 0.0) + self._rule_share * np.abs(greeks[0])
             values.greeks, values.greek_errors = xp.asarray(greeks)

@@ -9,6 +9,8 @@ import numpy as np
 
 from gpupricer.backends.kernel import Variant
 from gpupricer.base.arrays import Array, namespace
+from gpupricer.contracts.kinds import Kind, kind_of
+from gpupricer.contracts.mixed import rescaled
 from gpupricer.dates.timeline import Timeline, timeline
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
@@ -16,7 +18,7 @@ from gpupricer.engines.montecarlo.kernels import WALK
 from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Trace
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.trades.batch import Trades
 
 SPAN = WALK.constant("TRAINING_SPAN")
 
@@ -75,7 +77,7 @@ class TrainingPaths:
 
 def sample_paths(trade: Trades, count: int, steps: int, seed: int, job: Job) -> tuple[Timeline, Array]:
     """The trade's dates with `steps` even ones among them, and the spots today and on each: (date, path)."""
-    scaled, kind = trade.rescaled(trade.spot), trade.kind
+    scaled, kind = rescaled(trade, trade.spot), kind_of(trade)
     scheme, dates = schemes.chosen(trade, kind, MonteCarlo()), timeline(scaled, np.array([steps]))
     one_each = dates.present.astype(np.int64)
     walk = TrainingPaths.of(kind.payoff.traced(), scaled, kind, scheme, dates, one_each, seed, -(-count // SPAN), job)

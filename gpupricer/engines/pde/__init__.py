@@ -10,33 +10,39 @@ from functools import partial
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.base.arrays import Array, choose, to_host
+from gpupricer.base.arrays import Array, choose, holds_anywhere, to_host
+from gpupricer.contracts.kinds import Kind, kind_of
+from gpupricer.contracts.mixed import is_never_negative, rescaled
 from gpupricer.engines.chain_rule import Gradient
-from gpupricer.engines.engine import Engine, has_room_for_rounding
+from gpupricer.engines.engine import Engine, Run, has_room_for_rounding
 from gpupricer.engines.exercise import one_touches
-from gpupricer.engines.job import Job, Values
+from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.engines.pde import adjoint, forward, greeks
 from gpupricer.engines.pde.plan import Plan, Sharing
-from gpupricer.engines.pieces import in_pieces
-from gpupricer.marketdata import curves
+from gpupricer.engines.pde.solver import Solver
+from gpupricer.engines.pieces import in_parts, in_pieces
 from gpupricer.methods import PDE
-from gpupricer.trades.batch import NO_BARRIERS, Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened, instantaneous
+from gpupricer.trades.terms import NO_BARRIERS, Exercise
 
 
-def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) -> Values:
-    plan, everything = Plan(trades, kind, method, job, sharing), trades.xp.arange(trades.size)
-    refined = plan.refined()
+def _run(plan: Plan, planned: Trades, trades: Trades) -> Values:
+    """Refine the trades on the plan's grids. They are the `planned` ones, or those on markets that have moved."""
+    plan = plan if trades is planned else plan.moved(rescaled(trades, plan.unit))
+    solver, method, job = Solver(plan), plan.method, plan.job
+    refined = solver.refined()
     price = refined.values[0] * plan.unit
-    price = choose(trades.is_positive(), np.maximum(price, 0), price)
+    price = choose(is_never_negative(trades), np.maximum(price, 0), price)
     values = Values(price, refined.error)
     if job.greeks:
         values.greeks, values.greek_errors = greeks.of(trades, plan, refined)
     if job.risk:
         values.gradient = adjoint.gradient(plan, refined, job.risk)
-    if plan.unconverged.any():
-        solver, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", int(plan.unconverged.sum())
+    if holds_anywhere(solver.unconverged):
+        name, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", int(solver.unconverged.sum())
         warnings.warn(
-            f"{solver} did not converge for {count} trades, which are marked inexact: take more time steps",
+            f"{name} did not converge for {count} trades, which are marked inexact: take more time steps",
             stacklevel=2,
         )
     error, rounding = refined.error, None
@@ -44,42 +50,63 @@ def _solve(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing) 
         shifted = 2e-7 * np.abs(refined.values[1] * plan.trades.spot) * plan.is_single[plan.place]
         error, rounding = (
             error + shifted,
-            (plan.noise(everything, refined.level, refined.values[0]) + shifted) * plan.unit,
+            (solver.noise(trades.xp.arange(trades.size), refined.level, refined.values[0]) + shifted) * plan.unit,
         )
-    return replace(values, error=np.where(plan.unconverged, np.inf, error * plan.unit), rounding=rounding)
-
-
-def _either(
-    trades: Trades, rows: Array, these: Callable[[], Values], rest: Callable[[Trades], Values], job: Job
-) -> Values:
-    if not rows.size:
-        return rest(trades)
-    values, is_left = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True), trades.xp.ones(trades.size, bool)
-    values.put(rows, these())
-    is_left[rows] = False
-    if (left := np.flatnonzero(is_left)).size:
-        values.put(left, rest(trades.take(left)))
+    values.error, values.rounding = np.where(solver.unconverged, np.inf, error * plan.unit), rounding
     return values
 
 
-def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
-    """A knock-in is the option without it, less the option that dies there. Each of those shares its solves."""
+def _on_grids(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing = Sharing.SPOTS) -> Run:
+    def plan(piece: Trades, own: Job) -> Run:
+        return partial(_run, Plan(piece, kind, method, own, sharing), piece)
+
+    return in_pieces(plan, trades, job)
+
+
+def _either(
+    trades: Trades, rows: Array, these: Callable[[Trades], Run], rest: Callable[[Trades], Run], job: Job
+) -> Run:
+    """Plan these rows in one way, and the rest in another."""
+    if not rows.size:
+        return rest(trades)
+    is_left = trades.xp.ones(trades.size, bool)
+    is_left[rows] = False
+    parts = [(own, plan) for own, plan in ((rows, these), (np.flatnonzero(is_left), rest)) if own.size]
+    return in_parts(trades, parts, job)
+
+
+def _parity_parts(trades: Trades, kind: Kind) -> tuple[Trades, Trades]:
+    """Return the options without their knock-in barriers, and the ones that die there instead."""
     kept, pays_rebate = trades.replace(tolerance=trades.tolerance / 2), kind.barriers == kind.knock_ins
     dying = kept.replace(lower_in=0.0, upper_in=0.0, rebate=trades.rebate * pays_rebate, rebate_at_hit=0.0)
     for side in ("lower", "upper"):
-        kept = kept.replace_where(
-            trades.raw(f"{side}_in") > 0, **{name: NO_BARRIERS[name] for name in (side, f"{side}_in")}
-        )
-    kept = kept.replace(rebate=0.0, monitoring=0.0) if pays_rebate else kept
-    whole, lost = (_price(part, part.kind, method, job, True) for part in (kept, dying))
-    rebate = dying.rebate * np.exp(-curves.flattened(trades).rate * trades.expiry)
+        gone = {name: NO_BARRIERS[name] for name in (side, f"{side}_in")}
+        kept = kept.replace_where(trades.raw(f"{side}_in") > 0, **gone)
+    return kept.replace(rebate=0.0, monitoring=0.0) if pays_rebate else kept, dying
+
+
+def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Run:
+    """Plan a knock-in as the first of its `_parity_parts` less the second. Each of those shares its solves."""
+    planned = _parity_parts(trades, kind)
+    runs = [_plan(part, kind_of(part), method, job, True) for part in planned]
+
+    def run(moved: Trades) -> Values:
+        parts = planned if moved is trades else _parity_parts(moved, kind)
+        return _difference(moved, parts[1], runs[0](parts[0]), runs[1](parts[1]), job)
+
+    return run
+
+
+def _difference(trades: Trades, dying: Trades, whole: Values, lost: Values, job: Job) -> Values:
+    rebate = dying.rebate * np.exp(-flattened(trades).rate * trades.expiry)
     price = whole.price - lost.price + rebate
-    values = Values(choose(trades.is_positive(), np.maximum(price, 0), price), whole.error + lost.error)
+    values = Values(choose(is_never_negative(trades), np.maximum(price, 0), price), whole.error + lost.error)
     if whole.rounding is not None and lost.rounding is not None:
         values.rounding = whole.rounding + lost.rounding
     if whole.greeks is not None and lost.greeks is not None:
         values.greeks, values.greek_errors = whole.greeks - lost.greeks, whole.greek_errors + lost.greek_errors  # type: ignore[operator]
-        values.greeks[3:] += np.stack([curves.instantaneous(trades).rate, -trades.expiry]) * rebate
+        values.greeks[Greek.THETA] += instantaneous(trades).rate * rebate
+        values.greeks[Greek.RHO] -= trades.expiry * rebate
     if job.risk and whole.gradient is not None and lost.gradient is not None:
         owed, host = Gradient(job.risk, trades.moved_to(np), 1), trades.moved_to(np)
         owed.add_means(0, "rate", host.expiry[:, None], (-host.expiry * to_host(rebate))[None, :, None])
@@ -88,38 +115,38 @@ def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
     return values
 
 
-def _price(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = False) -> Values:
-    def solved(part: Trades, sharing: Sharing = Sharing.SPOTS) -> Values:
-        return in_pieces(lambda piece, own: _solve(piece, kind, method, own, sharing), part, job)
-
+def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = False) -> Run:
+    on_grids = partial(_on_grids, kind=kind, method=method, job=job)
     is_linear = kind.european and not kind.model.band
     by_parity = is_linear and kind.knock_ins and not kind.model.jumps
     if method.has_size and by_parity and job.risk:  # its parts have the transposed solve
-        values = _price(trades, kind, method, replace(job, risk=None))
-        return replace(values, gradient=_by_parity(trades, kind, method, replace(job, greeks=False)).gradient)
+        whole = _plan(trades, kind, method, replace(job, risk=None))
+        parts = _by_parity(trades, kind, method, replace(job, greeks=False))
+        return lambda moved: replace(whole(moved), gradient=parts(moved).gradient)
     if method.has_size:
-        return solved(trades)
+        return on_grids(trades)
     if kind.exercise == Exercise.AMERICAN and kind.digital and not kind.barriers:
         # A barrier at the strike needs no iteration, and is of second order where splitting is of first.
-        rows, touches = one_touches(trades)
-        return _either(trades, rows, lambda: _price(touches, touches.kind, method, job), solved, job)
+        def as_touches(part: Trades) -> Run:
+            touches = one_touches(part)[1]
+            run = _plan(touches, kind_of(touches), method, job)
+            return lambda moved: run(touches if moved is part else one_touches(moved)[1])
+
+        return _either(trades, one_touches(trades)[0], as_touches, on_grids, job)
     if by_parity:
         return _by_parity(trades, kind, method, job)
-    if (
-        is_linear
-        and (kind.barriers or is_part or kind.model.is_local)
-        and not (kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit")
-    ):
+    is_awkward = kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit"
+    if is_linear and (kind.barriers or is_part or kind.model.is_local) and not is_awkward:
         rows = np.flatnonzero(forward.in_ladders(trades, kind, job) & (not job.risk))
-        ladders = partial(_solve, trades.take(rows), kind, method, job, Sharing.STRIKES)
-        return _either(trades, rows, ladders, partial(solved, sharing=Sharing.SPOTS_OF_ANY_STRIKE), job)
-    return solved(trades)
+        ladders, rest = (partial(on_grids, sharing=way) for way in (Sharing.STRIKES, Sharing.SPOTS_OF_ANY_STRIKE))
+        return _either(trades, rows, ladders, rest, job)
+    return on_grids(trades)
 
 
 ENGINE = Engine(
     PDE(),
-    lambda kind: bool((kind.model.line or (kind.model.plane and not kind.window)) and kind.payoff.profile),
-    _price,
+    lambda kind: bool((kind.model.one_factor or (kind.model.two_factor and not kind.window)) and kind.payoff.profile),
+    _plan,
     tries_float32=has_room_for_rounding,
     knows_exercise=True,
 )

@@ -2,129 +2,113 @@
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, chunks, groups, to_host
-from gpupricer.dates.timeline import Timeline, plannable, timeline
+from gpupricer.backends.kernel import FLOAT64
+from gpupricer.base.arrays import Array, chunks, groups, holds_anywhere, to_host
+from gpupricer.dates.timeline import plannable, timeline
 from gpupricer.engines import gradients
 from gpupricer.engines.chain_rule import Gradient, elasticity_slope
 from gpupricer.engines.pde import one_factor
-from gpupricer.engines.pde.greeks import WIDE_BUMP, repricer
-from gpupricer.engines.pde.grid import Grid
+from gpupricer.engines.pde.greeks import WIDE_BUMP, of_moving_smile, repricer
 from gpupricer.engines.pde.kernels import TRANSPOSED
 from gpupricer.engines.pde.plan import Plan
+from gpupricer.engines.pde.solver import Solver
+from gpupricer.engines.pde.tasks import BY_VARIANCE, Grids
 from gpupricer.engines.refinement import Refined, extrapolated
 from gpupricer.engines.risk_factors import RiskFactors
-from gpupricer.marketdata import local_tables
-from gpupricer.trades.batch import Exercise, Trades
-from gpupricer.volatility import dupire, dupire_adjoint
+from gpupricer.marketdata.moves import SPOT, RiskFactor
+from gpupricer.trades.local_vol import Lookup
+from gpupricer.trades.terms import Exercise
+from gpupricer.volatility.dupire import NODES
 
 SLOPES = ("BY_RATE", "BY_CARRY", "BY_VARIANCE", "BY_BETA", "BY_KEEPS", "BY_CASH")
-SMILES_AT_ONCE = 16
+TABLE_ENTRIES = 2**22
+"""Of the derivatives by local variances that are held at once."""
 
 
-def _transposed(plan: Plan, grid: Grid, own: Array, spots: Array) -> tuple[Array, Array]:
-    """The kernel's two outputs, for trades at these spots on these of a launch's grids."""
-    tables, job, part = grid.tables, plan.job, plan.problems.take(grid.problems[own])
-    size, periods, stages = grid.nodes.shape[1], tables["periods"].shape[1], len(tables["stages"])
-    slopes = job.empty((periods, len(SLOPES), part.size))
-    by_nodes = job.empty((periods, stages, part.size, size * plan.kind.model.is_local))
-    frames = len(grid.values) // len(grid.problems)
+def _transposed(
+    solver: Solver, grids: Grids, own: Array, spots: Array, periods: int, cells: int
+) -> tuple[Array, Array]:
+    """Run the kernel for trades at these spots on these of a launch's tasks.
+
+    Return the derivatives with the axes (slope, trade, period), and those by the cells and nodes of each one's table.
+    """
+    job, kind, size, xp = solver.job, solver.kind, grids.tasks.widest, solver.job.backend.xp
+    slopes, by_table = xp.zeros((periods, len(SLOPES), len(own))), xp.zeros((len(own), cells, NODES))
+    note_length, tables = (2 * size + 2) * bool(cells), grids.tasks.tables
     job.run(
         TRANSPOSED.variant(),
-        part.size,
-        cost=3 * size * frames,
+        len(own),
+        cost=3 * grids.tasks.node_steps,
         scratch=TRANSPOSED.constant("TRANSPOSED_BUFFERS") * (size + 33)
         + 2 * size
-        + one_factor.local_scratch(plan.kind, size),
+        + one_factor.local_scratch(kind, size),
         layout={"width": size},
-        style=tables["style"],
-        stages=tables["stages"],
-        betas=part.elasticity() + 0 * part.spot,
-        frames=grid.values,
-        frame_count=frames,
-        rows=own,
+        **tables | {"tasks": tables["tasks"][own]},
+        models=solver.tables_in(FLOAT64)[1]["models"],
+        frames=grids.values,
         spots=spots,
-        trades=part.size,
+        trades=len(own),
+        cells=cells,
+        note_length=note_length,
+        notes=job.empty((len(own), note_length)),
         slopes=slopes,
-        by_nodes=by_nodes,
-        **{name: tables[name][own] for name in ("contracts", "pieces", "periods")},
-        **one_factor.smiles(part, plan.kind, 0 * part.expiry, np.dtype(float)),
+        by_table=by_table,
+        **one_factor.smiles(solver.problems, kind, 0.0, FLOAT64),
     )
-    return job.fetch(slopes).transpose(1, 2, 0), job.fetch(by_nodes)
+    return job.fetch(slopes).transpose(1, 2, 0), job.fetch(by_table)
 
 
-def _by_table(trades: Trades, dates: Timeline, grid: Grid, own: Array, by_nodes: Array) -> Array:
-    """A stage has taken each node's mean variance over the rows of the table that it spans."""
-    lookup, stages = local_tables.Lookup.of(trades), grid.tables["stages"]
-    (table,), periods = lookup.tables, len(by_nodes)
-    done = np.append(0, np.cumsum(stages["steps"] * stages["share"]))
-    times = (dates.ends[:, :periods, None] - dates.lengths[:, :periods, None] * done) + trades.elapsed[:, None, None]
-    edges = np.append(table.edges[:-1], np.inf)[:, None]
-    late, early = (each.reshape(trades.size, 1, -1) for each in (times[..., :-1], times[..., 1:]))
-    shares = np.maximum(np.minimum(late, edges[1:]) - np.maximum(early, edges[:-1]), 0) / (late - early)
-    by_rows = shares @ by_nodes.reshape(-1, *by_nodes.shape[2:]).swapaxes(0, 1)
-    distance = np.log(np.maximum(to_host(grid.nodes[own]), 1e-300)) - lookup.centre[:, None]
-    return dupire_adjoint.at_nodes(by_rows, dupire.place_of(distance, table.width)[:, None])
-
-
-def _on_level(plan: Plan, rows: Array, trades: Trades, dates: Timeline, level: int, slower: int = 1) -> list[Array]:
-    """By what each period holds, with the axes (slope, trade, period); and by the table of local variance."""
-    found = [np.zeros((len(SLOPES), *dates.ends.shape))]
-    if plan.kind.model.is_local:
-        found.append(np.zeros((trades.size, *local_tables.Lookup.of(trades).tables[0].variances.shape)))
-    numbers = np.flatnonzero(np.bincount(plan.place[rows]))
-    for grid in plan.grids(plan.problems, numbers, level, slower, recording=True):
-        served, own = plan.served(rows, grid.problems)
-        slopes, by_nodes = _transposed(plan, grid, own, plan.trades.spot[rows[served]])
-        served = to_host(served)
-        found[0][:, served, : slopes.shape[2]] = slopes
-        if plan.kind.model.is_local:
-            part = trades.take(served)
-            by_table = _by_table(part, dates if len(served) == trades.size else timeline(part), grid, own, by_nodes)
-            found[1][served, : by_table.shape[1]] = by_table
-        del grid
+def _on_levels(solver: Solver, rows: Array, levels: Array, periods: int, cells: int, slower: int = 1) -> list[Array]:
+    """Return what `_transposed` does, for these trades, each on its level."""
+    found, plan = [np.empty((len(SLOPES), len(rows), periods)), np.empty((len(rows), cells, NODES))], solver.plan
+    for tasks, served, own in solver.readings(rows, levels, slower, recording=True):
+        slopes = _transposed(solver, solver.grids(tasks), own, solver.trades.spot[rows[served]], periods, cells)
+        found[0][:, to_host(served)], found[1][to_host(served)] = slopes
     if plan.scheme.order == 1 and not plan.is_given and slower == 1:
-        return [
-            2 * finer - each for each, finer in zip(found, _on_level(plan, rows, trades, dates, level, 2), strict=True)
-        ]
+        finer = _on_levels(solver, rows, levels, periods, cells, 2)
+        return [2 * fine - coarse for coarse, fine in zip(found, finer, strict=True)]
     return found
 
 
-def _of_rows(plan: Plan, factors: RiskFactors, rows: Array, level: int) -> Array:
-    """On the level before this one, and on it."""
-    trades = plan.trades.take(rows).moved_to(np)
-    dates, levels = timeline(trades), range(max(level - 1, 0), level + 1)
-    by_period, *by_table = map(
-        np.stack, zip(*(_on_level(plan, rows, trades, dates, each) for each in levels), strict=True)
+def _of_rows(solver: Solver, factors: RiskFactors, rows: Array, levels: Array) -> Array:
+    """Return these trades' gradients on the level before their own, and on it. They share any table."""
+    trades, model, count = solver.trades.take(rows).moved_to(np), solver.kind.model, 2 - solver.plan.is_given
+    dates, cells = timeline(trades), 0
+    if model.is_local:
+        lookup = Lookup.of(trades)
+        cells = int(lookup.last_row[0] - lookup.first_row[0]) + 1
+    pairs = np.concatenate([rows] * count), np.concatenate([levels - 1, levels][-count:])
+    by_period, by_table = _on_levels(solver, *pairs, dates.ends.shape[1], cells)
+    by_rate, by_carry, by_variance, by_beta, by_keeps, by_cash = by_period.reshape(
+        len(SLOPES), count, *dates.ends.shape
     )
-    by_rate, by_carry, by_variance, by_beta, by_keeps, by_cash = by_period.swapaxes(0, 1)
-    gradient = Gradient(factors, trades, len(levels))
+    gradient = Gradient(factors, trades, count)
     gradient.add_means(0, "rate", dates.ends, by_rate + by_carry)
     gradient.add_means(0, "dividend_yield", dates.ends, -by_carry)
     # A dividend on a monitoring date moves a jump through a cell, which only a wide bump resolves.
     gradient.add_dividends(0, dates, *(np.where(dates.observed, np.nan, each) for each in (by_keeps, by_cash)))
-    if by_table:
-        gradient.add_local(0, by_table[0])
+    if model.is_local:
+        gradient.add_local(0, by_table.reshape(count, trades.size, cells, NODES))
     else:
-        gradient.add_means(0, "vol", dates.ends, by_variance)
-    for field in plan.kind.model.fields if plan.kind.model.elasticity else ():
+        gradient.add_means(0, trades.volatility, dates.ends, by_variance)
+    for field in model.fields if model.elasticity else ():
         gradient.add(0, field.name, by_beta.sum(axis=2) * elasticity_slope(trades, field.name))
     return gradient.values
 
 
 def _by_transposes(plan: Plan, refined: Refined, factors: RiskFactors) -> Array:
-    """It and its coarser fellow."""
-    plan, xp = copy(plan), plan.trades.xp
-    plan.is_single, plan.job = plan.is_single & False, replace(plan.job, progress=None)
-    found, is_local = np.empty((2, factors.size, plan.trades.size)), plan.kind.model.is_local
-    for alike in groups(refined.level, *[local_tables.market_numbers(plan.trades)] if is_local else ()):
-        for part in plannable(plan.trades.take(alike)):
-            for rows in chunks(alike[part], SMILES_AT_ONCE if is_local else len(part)):
-                found[..., to_host(rows)] = _of_rows(plan, factors, xp.asarray(rows), int(refined.level[rows[0]]))
+    """Return the gradient, extrapolated and on the finest level."""
+    solver, trades, found = Solver(plan), plan.trades, np.empty((2, factors.size, plan.trades.size))
+    solver.job = replace(plan.job, progress=None)
+    at_once = TABLE_ENTRIES / (NODES * Lookup.of(trades).tables.edge_count) if plan.kind.model.is_local else trades.size
+    for alike in groups(trades.table):
+        for part in plannable(trades.take(alike)):
+            for rows in chunks(alike[part], at_once):
+                found[..., to_host(rows)] = _of_rows(solver, factors, rows, refined.level[rows])
     return np.stack([extrapolated(found[0], found[1], plan.convergence.ratio), found[1]])
 
 
@@ -132,11 +116,17 @@ def gradient(plan: Plan, refined: Refined, factors: RiskFactors) -> Array:
     """And its errors, in money."""
     kind, trades = plan.kind, plan.trades
     both = np.full((2, factors.size, trades.size), np.nan)
-    if kind.model.line and plan.scheme.implicitness and not (kind.model.band or kind.model.jumps or kind.knock_ins):
+    if (
+        kind.model.one_factor
+        and plan.scheme.implicitness
+        and not (kind.model.band or kind.model.jumps or kind.knock_ins)
+    ):
         both = _by_transposes(plan, refined, factors)
-    for field in kind.model.fields if plan.is_plane else ():
+    if kind.model.is_local and (spot := factors.rows.get(SPOT)) and holds_anywhere(trades.follows_spot()):
+        both[:, spot.start] = to_host(of_moving_smile(plan, refined, trades.xp.arange(trades.size))[0])
+    for field in kind.model.fields if plan.has_two_factors else ():
         if field.vega and (0, field.name) in factors.rows:
-            both[:, factors.rows[0, field.name].start] = to_host(refined.both[3])
-    bump = WIDE_BUMP * (2 if kind.exercise == Exercise.AMERICAN and not (plan.is_given or plan.is_plane) else 1)
+            both[:, factors.rows[RiskFactor(0, field.name)].start] = to_host(refined.both[BY_VARIANCE])
+    bump = WIDE_BUMP * (2 if kind.exercise == Exercise.AMERICAN and not (plan.is_given or plan.has_two_factors) else 1)
     reprice = repricer(plan, refined, trades.xp.arange(trades.size))
-    return gradients.of_grids(trades, plan.problems.take(plan.place), factors, both, refined, reprice, bump, plan.unit)
+    return gradients.of_grids(trades, plan.as_solved(), factors, both, refined, reprice, bump, plan.unit)

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from gpupricer.backends.kernel import FLOAT64
 from gpupricer.base.arrays import Array, distinct_rows, is_array
+from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde import one_factor, two_factor
 from gpupricer.engines.pde.kernels import FORWARD
 from gpupricer.engines.pde.stepping import TimeScheme
-from gpupricer.trades.batch import Kind, Trades
+from gpupricer.engines.pde.tasks import Tasks
+from gpupricer.models.mixed import elasticity_of
+from gpupricer.trades.batch import Trades
 
 
 def orders(kind: Kind, with_greeks: int) -> list[tuple[int, int]]:
     """Of the derivatives that are read, by the variance and by the spot."""
-    return [(m, n) for m in range(3 if kind.model.plane else 1) for n in range(3 - m) if with_greeks or not m + n]
+    return [(m, n) for m in range(3 if kind.model.two_factor else 1) for n in range(3 - m) if with_greeks or not m + n]
 
 
 def in_ladders(trades: Trades, kind: Kind, job: Job) -> Array:
     """Where enough trades differ in their strike alone. Lanes and warps solve a few lines at the cost of one."""
-    fewest = (3 if kind.model.plane else 24) * len(orders(kind, job.greeks)) * (1 if job.backend.xp is np else 64)
+    fewest = (3 if kind.model.two_factor else 24) * len(orders(kind, job.greeks)) * (1 if job.backend.xp is np else 64)
     if trades.size < fewest or not is_array(trades.raw("strike")):
         return trades.xp.zeros(trades.size, bool)
     place = trades.replace(strike=0.0, tolerance=0.0).distinct_rows()[1]
@@ -31,34 +36,35 @@ def in_ladders(trades: Trades, kind: Kind, job: Job) -> Array:
 def weights(
     trades: Trades,
     kind: Kind,
-    tables: dict[str, Any],
+    batch: Tasks,
+    local: Mapping[str, Any],
     variances: Array,
     order: tuple[int, int],
     scheme: TimeScheme,
     job: Job,
 ) -> tuple[Array, Array]:
     """The nodes; and the weight of each, and then of the rebate, in this derivative at each trade's spot."""
-    size, levels = int(tables["style"]["size"][0]), variances.shape[1]
+    size, levels = batch.widest, variances.shape[1]
     nodes, found = job.empty((trades.size, size)), job.empty((trades.size, size + 1))
-    reading = {"spot": trades.spot, "v0": kind.model.first_variance(trades), "beta": trades.elasticity()}
-    plane = kind.model.plane
+    reading = {"spot": trades.spot, "v0": kind.model.first_variance(trades), "beta": elasticity_of(trades)}
+    plane = kind.model.two_factor
     scratch = two_factor.scratch(FORWARD, size, levels) + FORWARD.constant("FORWARD_COLUMNS") * levels
     job.run(
         FORWARD.variant(),
         trades.size,
-        cost=6 * size * max(levels, 8) * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
+        cost=6 * max(levels, 8) * batch.node_steps,
         scratch=scratch + one_factor.local_scratch(kind, size),
-        variances=two_factor.level_weights(plane(trades), variances, job)
+        variances=two_factor.level_weights(plane(trades), variances, FLOAT64)
         if plane
         else FORWARD.records("Level", variances.shape, variance=variances),
         variance_nodes=variances,
         levels=levels,
-        correction=two_factor.correction(scheme, job),
+        correction=two_factor.correction(scheme, FLOAT64),
         readings=FORWARD.records("Reading", trades.size, by_variance=order[0], by_spot=order[1], **reading),
         nodes=nodes,
         weights=found,
-        **tables,
-        **one_factor.smiles(trades, kind, 0 * trades.expiry, job.dtype),
+        **batch.tables,
+        **local,
     )
     return nodes, found
 
@@ -86,7 +92,7 @@ def paid(trades: Trades, rows: Array, nodes: Array, weights: Array) -> Array:
     right_tail = (
         weights[rows, high] * share**2 * width / (nodes[rows, np.minimum(high + 1, size - 1)] - nodes[rows, low])
     )
-    if trades.kind.digital:
+    if kind_of(trades).digital:
         value = trades.cash * (in_the_money(own) + is_inside * trades.sign * (left_tail - right_tail))
     else:
         value = trades.sign * (in_the_money(own * nodes) - strike * in_the_money(own))

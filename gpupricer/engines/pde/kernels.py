@@ -19,3 +19,4 @@ ADI = Kernel("adi", __package__, dtypes=BOTH_PRECISIONS, tiles=True, groups=(4 *
 FORWARD = Kernel("forward", __package__, tiles=True, groups=(4 * WARP,), vectors=1)
 TRANSPOSED = Kernel("transposed", __package__, groups=(WARP,), most_bytes=64)
 READ_OFF = Kernel("read_off", __package__, dtypes=BOTH_PRECISIONS, vectors=1)
+AXIS = Kernel("axis", __package__, vectors=1)

@@ -3,36 +3,46 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from gpupricer.backends.kernel import FLOAT64
 from gpupricer.backends.records import on_host
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import Array, as_column, chunks, groups, to_host
+from gpupricer.contracts.kinds import Kind
+from gpupricer.dates.timeline import plannable, timeline
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.job import DEFAULT_TOL, Job
+from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.kernels import PDE
+from gpupricer.engines.pde.periods import Periods
 from gpupricer.engines.pde.stepping import TimeScheme
-from gpupricer.marketdata import curves, local_tables
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.engines.pde.tasks import Grids, Tasks
+from gpupricer.models.mixed import elasticity_of, log_deviation
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
+from gpupricer.trades.local_vol import Lookup
+from gpupricer.trades.terms import Exercise
 
 MOST_INTEREST = 10
 """The rate times the expiry, past which the undiscounted values of a sweep might overflow."""
 
 
-def solvers(trades: Trades, kind: Kind, least_rates: Array, scheme: TimeScheme, exercise_solver: str) -> Array:
-    """The sweep serves what is linear, and Americans that are exercised at one end of the line alone."""
+def solvers(trades: Trades, kind: Kind, periods: Periods, scheme: TimeScheme, exercise_solver: str) -> Array:
+    """Choose each solver. A sweep serves what is linear, and Americans that are exercised at just one end."""
     american = kind.exercise == Exercise.AMERICAN
     if american and exercise_solver == "psor":
         return trades.xp.full(trades.size, PDE.constant("PSOR"))
     sweeps: Any = scheme.implicitness > 0 and not (kind.knock_ins or kind.window or kind.model.band or kind.model.jumps)
-    sweeps = sweeps & (np.abs(curves.flattened(trades).rate * trades.expiry) < MOST_INTEREST)
+    sweeps = sweeps & (np.abs(flattened(trades).rate * trades.expiry) < MOST_INTEREST)
     if american:
-        earned, lost = exercise_rates(trades)
         # With no negative yield, delta lies between −1 and 1. With no negative rate, the slope in the strike does.
-        no_negative_rate, has_one_boundary = least_rates >= 0
+        no_negative_rate, has_one_boundary = periods.least_rate >= 0, periods.least_yield >= 0
         if not kind.dividends:
+            earned, lost = exercise_rates(trades)
             has_one_boundary |= no_negative_rate if kind.curves else ~((lost < earned) & (earned < 0))
         sweeps = sweeps & (kind.vanilla and not kind.barriers) & has_one_boundary
     direction = np.where(american & (trades.sign < 0), PDE.constant("SWEEP_DOWN"), PDE.constant("SWEEP_UP"))
@@ -41,7 +51,7 @@ def solvers(trades: Trades, kind: Kind, least_rates: Array, scheme: TimeScheme, 
 
 def alike_boundaries(trades: Trades) -> Array:
     """An order in which neighbours are exercised at about the same node: a sweep goes as far as any lane needs."""
-    deviation = curves.deviation(trades)
+    deviation = log_deviation(trades)
     earned, lost = (np.maximum(rate, 1e-9) * trades.expiry / deviation for rate in exercise_rates(trades))
     urge = np.abs(earned - lost) + 0.3 * earned * deviation
     # Roughly the deviations from the strike to the boundary: where it starts at expiry, and how far it moves.
@@ -49,35 +59,41 @@ def alike_boundaries(trades: Trades) -> Array:
     return np.argsort(np.round(np.log(trades.spot) / deviation) + np.arctan(depth) / 2)
 
 
-def smiles(trades: Trades, kind: Kind, start: Array, dtype: np.dtype[Any]) -> dict[str, Any]:
+def smiles(trades: Trades, kind: Kind, start: Any, dtype: np.dtype[Any]) -> dict[str, Any]:
     """A kernel's arguments for local volatility, where the solve starts at this time from now."""
     if not kind.model.is_local:
         return {"smiles": PDE.records("Smile", 0, dtype), "edges": np.empty(0, dtype), "accrued": np.empty(0, dtype)}
-    lookup = local_tables.Lookup.of(trades)
-    fields = {name: getattr(lookup, name) for name in ("first_row", "last_row", "centre", "width")}
+    lookup = Lookup.of(trades)
+    fields = {
+        name: getattr(lookup, name) for name in ("first_row", "last_row", "switch_row", "plane_rows", "centre", "width")
+    }
+    edges, accrued = lookup.tables.for_grids(dtype)
     records = PDE.records("Smile", trades.size, dtype, time=start + trades.elapsed, **fields)
-    return {"smiles": records, "edges": lookup.joined("edges", dtype), "accrued": lookup.joined("accrued", dtype)}
+    return {"smiles": records, "edges": edges, "accrued": accrued}
 
 
-def stiffness(trades: Trades, kind: Kind, tables: dict[str, Array], size: int) -> Array:
-    """The fewest explicit steps in which every period is stable and monotone."""
+def stiffness(trades: Trades, kind: Kind, axis: Axis, space: Array, doublings: int) -> Array:
+    """Return the fewest explicit steps in which every period is stable and monotone, after so many doublings."""
     from gpupricer.engines.pde.numpy_forms.line import lay_nodes
     from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
     from gpupricer.engines.pde.numpy_forms.pde import generator
 
-    xp, trades, tables = trades.xp, trades.moved_to(np), {name: on_host(table) for name, table in tables.items()}
-    nodes, periods = lay_nodes(tables["contracts"], tables["pieces"], size), tables["periods"]
-    variance = (periods["variance"] * periods["length"]).max(axis=1)
-    band, beta = kind.model.band_of(trades), trades.elasticity() + 0 * variance
-    variance += (band.high**2 - band.low**2) * periods["length"].max(axis=1)
-    compensator = np.reshape(kind.model.jumps_of(trades).compensator, (-1, 1))
-    carry = np.abs((periods["carry"] - compensator) * periods["length"]).max(axis=1)
-    variance, carry, beta = (column[:, None, None] for column in (variance, carry, beta))
-    if kind.model.is_local:
-        local = LocalVariance(nodes, *smiles(trades, kind, trades.expiry, nodes.dtype).values())
-        variance = local.greatest() * periods["length"].max(axis=1)[:, None, None]
-    weights = [generator(nodes, variance, way * carry, beta) for way in (1, -1)]
-    return xp.asarray(np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights)))
+    host, ends, pieces, space = trades.moved_to(np), on_host(axis.ends), on_host(axis.pieces), to_host(space)
+    needed = np.empty(trades.size)
+    for rows in (alike[same] for alike in plannable(host) for same in groups(space[alike])):
+        size = (int(space[rows[0]]) << doublings) + 1
+        for own in chunks(rows, 2**18 / size):
+            part, nodes = host.take(own), lay_nodes(ends[own], pieces[own], size, 1 << doublings)
+            dates, compensator = timeline(part), as_column(kind.model.jumps_of(part).compensator)
+            variance = ((dates.variance + as_column(kind.model.band_of(part).high) ** 2) * dates.lengths).max(axis=1)
+            carry = np.abs((dates.rate - dates.dividend_yield - compensator) * dates.lengths).max(axis=1)
+            variance, carry, beta = (each[:, None, None] for each in (variance, carry, elasticity_of(part) + 0 * carry))
+            if kind.model.is_local:
+                local = LocalVariance(nodes, *map(to_host, smiles(part, kind, part.expiry, FLOAT64).values()))
+                variance = local.greatest() * dates.lengths.max(axis=1)[:, None, None]
+            weights = [generator(nodes, variance, way * carry, beta) for way in (1, -1)]
+            needed[own] = np.maximum(*((down + up).max(axis=(1, 2)) for down, up in weights))
+    return trades.xp.asarray(needed)
 
 
 def local_scratch(kind: Kind, size: int) -> int:
@@ -92,9 +108,9 @@ def _heat_series(degree: int) -> Array:
     return np.polynomial.chebyshev.chebfit(w, np.exp(-degree / 2**0.5 * (1 - w) / np.maximum(1 + w, 1e-9)), degree)
 
 
-def _jump_arguments(trades: Trades, kind: Kind, job: Job) -> dict[str, Any]:
+def _jump_arguments(trades: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> dict[str, Any]:
     if not kind.model.jumps:
-        return {"jump_terms": PDE.records("Jumps", 0, job.dtype), "series": np.empty(0, job.dtype), "terms": 0}
+        return {"jump_terms": PDE.records("Jumps", 0, dtype), "series": np.empty(0, dtype), "terms": 0}
     degree = math.ceil(math.log(min(job.tol or DEFAULT_TOL, 1e-3) / 10) / math.log(2**0.5 - 1))
     jumps = kind.model.jumps(trades)
     fields = {"rate": jumps.rate, "compensator": jumps.compensator, "factor": 1 + jumps.moment(1)}
@@ -102,45 +118,37 @@ def _jump_arguments(trades: Trades, kind: Kind, job: Job) -> dict[str, Any]:
     return {"jump_terms": records, "series": _heat_series(degree), "terms": degree + 1}
 
 
-def run(
-    trades: Trades, kind: Kind, tables: dict[str, Any], solver: int, frames: int, trades_done: float, job: Job
-) -> tuple[Array, Array, Array]:
-    """The nodes, the values with an axis of one variance, and where the solver did not converge."""
-    size, dtype = int(tables["style"]["size"][0]), job.dtype
-    both = job.empty((trades.size + frames, size), dtype)  # one block is reused, where two are paged in afresh
-    nodes, values = both[: trades.size], both[trades.size :].reshape(frames, 1, size)
-    failed = job.empty(trades.size, dtype)
-    (low, high, bound), sweeps = kind.model.band_of(trades), solver < PDE.constant("POLICY")
-    node_steps = size * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 20)
-    jumps, jump_scratch = (
-        _jump_arguments(trades, kind, job),
-        bool(kind.model.jumps) * PDE.constant("JUMP_BUFFERS") * size,
+def arguments(problems: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Return the kernel's tables that describe the problems' models."""
+    low, high, bound = kind.model.band_of(problems)
+    models = PDE.records(
+        "Model", problems.size, dtype, beta=elasticity_of(problems), spread=high**2 - low**2, bound=bound
     )
+    return {
+        "models": models,
+        **_jump_arguments(problems, kind, job, dtype),
+        **smiles(problems, kind, problems.expiry, dtype),
+    }
+
+
+def run(batch: Tasks, kind: Kind, models: Mapping[str, Any], trades_done: float, job: Job) -> Grids:
+    """Solve some tasks of any styles in one launch."""
+    size, dtype = batch.widest, batch.dtype
+    both = job.empty(batch.nodes + batch.values + batch.count, dtype)  # one block is reused, where three are paged in
+    nodes, values, failed = both[: batch.nodes], both[batch.nodes : -batch.count], both[-batch.count :]
+    scratch = PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1) + size + local_scratch(kind, size)
     job.run(
         PDE.variant(dtype, JUMPS=bool(kind.model.jumps)),
-        trades.size,
-        cost=node_steps * (0.5 if sweeps else 6 + 1.5 * jumps["terms"]),
-        scratch=PDE.constant("PDE_BUFFERS") * (size + PDE.constant("RUN") + 1)
-        + size
-        + jump_scratch
-        + local_scratch(kind, size),
+        batch.count,
+        cost=batch.node_steps * (0.5 if batch.sweeps else 6 + 1.5 * models["terms"]),
+        scratch=scratch + bool(kind.model.jumps) * PDE.constant("JUMP_BUFFERS") * size,
         trades_done=trades_done,
-        layout={"width": size - 2, "suits_registers": sweeps and not tables["style"]["recording"][0]},
-        models=PDE.records(
-            "Model",
-            trades.size,
-            dtype,
-            beta=trades.elasticity() + 0 * trades.spot,
-            spread=high**2 - low**2,
-            bound=bound,
-        ),
-        solver=solver,
+        layout={"width": size - 2, "suits_registers": batch.sweeps and batch.values == batch.nodes},
         banded=bool(kind.model.band),
         nodes=nodes,
         values=values,
         failed=failed,
-        **tables,
-        **jumps,
-        **smiles(trades, kind, trades.expiry, dtype),
+        **batch.tables,
+        **models,
     )
-    return nodes, values, failed > 0
+    return Grids(batch, nodes, values, np.ones((1, 1)), failed)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.base.arrays import Array
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.pde.kernels import PDE
 from gpupricer.errors import Unsupported, refuse
 from gpupricer.methods import ADI_SCHEMES, LINE_SCHEMES
 from gpupricer.methods import PDE as Method
-from gpupricer.trades.batch import Exercise, Kind, Trades
+from gpupricer.trades.batch import Trades
+from gpupricer.trades.terms import Exercise
 
 DAMPED_STEPS = 4
 """Rannacher's start: this many implicit steps stand in for the first."""
@@ -41,18 +44,18 @@ SCHEMES = {
 
 def has_corner(kind: Kind, method: Method) -> bool:
     """Where a barrier meets a variance of 0 the value is singular, and a grid that is ours to choose allows for it."""
-    return bool(kind.model.plane and kind.european and kind.barriers and not kind.discrete and not method.has_size)
+    return bool(kind.model.two_factor and kind.european and kind.barriers and not kind.discrete and not method.has_size)
 
 
 def chosen(trades: Trades, kind: Kind, method: Method) -> TimeScheme:
     """Only the implicit scheme is monotone at any step, so it is the default for a band of volatilities."""
-    offered = ADI_SCHEMES if kind.model.plane else LINE_SCHEMES
+    offered = ADI_SCHEMES if kind.model.two_factor else LINE_SCHEMES
     message = None
     if method.scheme is not None and method.scheme not in offered:
         message = f"scheme {method.scheme!r} does not apply to {kind}: use {' or '.join(map(repr, offered))}"
-    elif kind.model.plane and method.exercise_solver != "direct":
+    elif kind.model.two_factor and method.exercise_solver != "direct":
         message = f"exercise_solver {method.exercise_solver!r} does not apply to {kind}: use 'direct'"
-    elif not kind.model.plane and method.variance_steps is not None:
+    elif not kind.model.two_factor and method.variance_steps is not None:
         message = f"variance_steps does not apply to {kind}: leave it out"
     refuse(message is not None, trades.origin, str(message), Unsupported)
     scheme = SCHEMES[method.scheme or ("implicit" if kind.model.band else offered[0])]
@@ -66,8 +69,12 @@ def needs_small_steps(scheme: TimeScheme, kind: Kind) -> bool:
     return scheme.implicitness == 0 or (bool(kind.model.band) and scheme.implicitness < 1)
 
 
-def stages(scheme: TimeScheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> Array:
-    """A period's steps, from its end. A jump spreads, and a free boundary moves, like √t: steps then grow to match."""
+@lru_cache(maxsize=1024)
+def stages(scheme: TimeScheme, kind: Kind, steps: int, most_blocks: int, dtype: np.dtype[Any]) -> tuple[Array, int]:
+    """Return a period's stages from its end, and the steps in all of them.
+
+    A jump spreads and a free boundary moves like √t, so the steps grow to match.
+    """
     is_rough = kind.exercise == Exercise.AMERICAN or kind.barriers or kind.digital
     is_graded = (is_rough or kind.model.band) and not needs_small_steps(scheme, kind)
     blocks = max(min(steps // 2, most_blocks), 1) if is_graded or kind.model.is_local else 1
@@ -84,4 +91,6 @@ def stages(scheme: TimeScheme, kind: Kind, steps: int, most_blocks: int, dtype: 
         if is_graded and scheme.damps_end and steps > 1:  # long steps leave ripples in gamma
             runs[-1:] = [(runs[-1][0] - 1, *runs[-1][1:]), (DAMPED_STEPS, shares[-1] / DAMPED_STEPS, 1)]
     count, share, implicitness = np.array([run for run in runs if run[0]]).T
-    return PDE.records("Stage", len(count), dtype, steps=count, share=share, implicitness=implicitness)
+    return PDE.records("Stage", len(count), dtype, steps=count, share=share, implicitness=implicitness), int(
+        count.sum()
+    )

@@ -11,27 +11,30 @@ from gpupricer.base.arrays import Array
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde.kernels import ADI
 from gpupricer.engines.pde.stepping import TimeScheme
+from gpupricer.engines.pde.tasks import Grids, Tasks
 from gpupricer.marketdata import curves
 from gpupricer.models.interface import SquareRoot
+from gpupricer.models.mixed import log_deviation
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import instantaneous
 
 
 def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
     """Even in the volatility near 0, so that the one-sided difference there is of second order in the step."""
-    typical = curves.deviation(trades) / np.sqrt(trades.expiry)
+    typical = log_deviation(trades) / np.sqrt(trades.expiry)
     lived = curves.decayed_time(model.kappa, trades.expiry)
     highest_mean = np.maximum(model.v0, model.v0 + (model.theta - model.v0) * model.kappa * lived)
     top = 1.3 * np.sqrt(highest_mean) + 2.2 * model.xi * np.sqrt(lived)
     return (typical[:, None] * np.sinh(np.arcsinh(top / typical)[:, None] * trades.xp.linspace(0, 1, steps + 1))) ** 2
 
 
-def level_weights(model: SquareRoot, variances: Array, job: Job) -> Array:
+def level_weights(model: SquareRoot, variances: Array, dtype: np.dtype[Any]) -> Array:
     """At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts."""
     gaps, inner = np.diff(variances), np.s_[:, 1:-1]
     below, above, v = gaps[:, :-1], gaps[:, 1:], variances[inner]
     drift, xi = model.kappa[:, None] * (model.theta[:, None] - variances), model.xi[:, None]
     slope_down, slope_up = -above / (below * (below + above)), below / (above * (below + above))
-    levels = ADI.records("Level", variances.shape, job.dtype, variance=variances)
+    levels = ADI.records("Level", variances.shape, dtype, variance=variances)
     # On widening cells, this slope takes some diffusion away. If it took all, a sawtooth would grow.
     diffusion = np.maximum(xi**2 * v, drift[inner] * (above - below))
     levels["down"][inner] = diffusion / (below * (below + above)) + drift[inner] * slope_down
@@ -49,47 +52,36 @@ def scratch(kernel: Kernel, size: int, levels: int) -> int:
     return shared + (lines + planes * levels) * size
 
 
-def correction(scheme: TimeScheme, job: Job) -> Array:
-    return ADI.records(
-        "Correction", 1, job.dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True))
-    )
+def correction(scheme: TimeScheme, dtype: np.dtype[Any]) -> Array:
+    return ADI.records("Correction", 1, dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True)))
 
 
-def run(
-    model: SquareRoot,
-    tables: dict[str, Any],
-    variances: Array,
-    scheme: TimeScheme,
-    frames: int,
-    trades_done: float,
-    job: Job,
-) -> tuple[Array, Array]:
-    """The spot nodes and the planes of values."""
-    size, levels, dtype = int(tables["style"]["size"][0]), variances.shape[1], job.dtype
-    nodes, values = job.empty((len(variances), size), dtype), job.empty((frames, levels, size), dtype)
-    tile = (size | 1) * levels
+def run(batch: Tasks, model: SquareRoot, variances: Array, scheme: TimeScheme, trades_done: float, job: Job) -> Grids:
+    """Solve some tasks of one style. `model` and `variances` have a row for each."""
+    size, levels, dtype = batch.widest, variances.shape[1], batch.dtype
+    nodes, values, tile = job.empty(batch.nodes, dtype), job.empty(batch.values, dtype), (size | 1) * levels
     on_chip = tile * dtype.itemsize <= job.backend.shared_bytes
     job.run(
         ADI.variant(dtype),
-        len(variances),
-        cost=4 * size * levels * tables["periods"].shape[1] * (tables["stages"]["steps"].sum() + 4),
+        batch.count,
+        cost=4 * levels * batch.node_steps,
         scratch=scratch(ADI, size, levels),
         trades_done=trades_done,
-        layout={"shared": tile * on_chip},
+        layout={"shared": tile * on_chip, "width": size},
         on_chip=on_chip,
-        variances=level_weights(model, variances, job),
+        variances=level_weights(model, variances, dtype),
         levels=levels,
-        correction=correction(scheme, job),
+        correction=correction(scheme, dtype),
         nodes=nodes,
         values=values,
-        **tables,
+        **batch.tables,
     )
-    return nodes, values
+    return Grids(batch, nodes, values, variances, None)
 
 
 def equation_theta(trades: Trades, model: SquareRoot, derivatives: Array) -> Array:
     """`derivatives[m, n]` is the m-th in the variance and the n-th in the spot."""
-    now, d = curves.instantaneous(trades), derivatives
+    now, d = instantaneous(trades), derivatives
     spot, v, xi = now.spot, model.v0, model.xi
     diffusion = v * (spot * spot * d[0, 2] / 2 + model.rho * xi * spot * d[1, 1] + xi * xi * d[2, 0] / 2)
     drift = (now.rate - now.dividend_yield) * spot * d[0, 1] + model.kappa * (model.theta - v) * d[1, 0]

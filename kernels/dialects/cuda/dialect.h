@@ -122,6 +122,8 @@ struct Item {
     group_sync();
   }
 
+  template <class Alike>
+  INLINE void narrow(Alike) {}
   template <class Task>
   INLINE void each(Task task) const { task(index); }
   template <class Source>
@@ -137,9 +139,10 @@ struct Item {
     for (int n = group_rank(); n < length; n += GROUP) buffer[n] = values[n];
   }
   INLINE void foresee(const real*, int, int) const {}  // other warps run while one waits for memory
-  INLINE void foresee_write(real*, int, int) const {}
-  INLINE void write_row(real* rows, Buffer buffer, int length) const {
-    for (int n = group_rank(); n < length; n += GROUP) rows[index * length + n] = buffer[n];
+  INLINE void foresee_write(real*, int) const {}
+  INLINE void write_row(real* rows, Buffer buffer, int length) const { write_rows(rows + index * length, 0, buffer, length); }
+  INLINE void write_rows(real* row, int64, Buffer buffer, int length) const {
+    for (int n = group_rank(); n < length; n += GROUP) row[n] = buffer[n];
   }
 };
 
@@ -193,6 +196,10 @@ struct Warp {
   }
   INLINE real first(reals value) const { return __shfl_sync(WHOLE_WARP, value, 0); }
   INLINE bool any_lane(mask m) const { return __any_sync(WHOLE_WARP, m) != 0; }
+  INLINE real greatest(reals value) const {
+    UNROLL for (int reach = WARP / 2; reach > 0; reach /= 2) value = max(value, __shfl_xor_sync(WHOLE_WARP, value, reach));
+    return value;
+  }
   INLINE double sum(reals value) const {
     double total = value;
     UNROLL for (int reach = WARP / 2; reach > 0; reach /= 2) total += __shfl_xor_sync(WHOLE_WARP, total, reach);

@@ -77,12 +77,18 @@ struct FlushToZero {
 
 // Work with one item in each lane. Lanes past the end repeat the last item and write nothing.
 struct Item : FlushToZero {
-  int64 index, last;
+  int64 index, last, end;
   Buffer scratch;
 
-  Item(int64 first, int64 last, real* memory, int64) : index(first), last(last), scratch{(reals*)memory} {}
+  Item(int64 first, int64 last, real* memory, int64) : index(first), last(last), end(last), scratch{(reals*)memory} {}
   INLINE bool exists() const { return index < last; }
-  INLINE void advance() { index += LANES; }
+  INLINE void advance() { index = is_full() ? index + LANES : last, last = end; }
+  // Leaves the items from the first that is not `alike(item)` to a later turn.
+  template <class Alike>
+  INLINE void narrow(Alike alike) {
+    ROLLED for (int64 k = index + 1; k < index + LANES && k < last; ++k)
+      if (!alike(k)) last = k;
+  }
   INLINE bool is_full() const { return index + LANES <= last; }
   INLINE int64 of_lane(int i) const { return index + i < last ? index + i : last - 1; }
 
@@ -135,19 +141,20 @@ struct Item : FlushToZero {
   // These start to fetch the n-th of `length` parts of the next items' rows, if they follow `row`, the first lane's,
   // and of the rows that `write_row` will fill.
   INLINE void foresee(const real* row, int length, int n) const { prefetch(row + (int64(length) + n) * LANES); }
-  INLINE void foresee_write(real* rows, int length, int n) const { prefetch(rows + index * length + n * LANES); }
-  void write_row(real* rows, Buffer buffer, int length) const {
+  INLINE void foresee_write(real* rows, int n) const { prefetch(rows + n * LANES); }
+  INLINE void write_row(real* rows, Buffer buffer, int length) const { write_rows(rows + index * length, length, buffer, length); }
+  // The first lane's row starts at `rows`, and each of the others `stride` further on.
+  void write_rows(real* rows, int64 stride, Buffer buffer, int length) const {
     const int whole = is_full() ? length - length % VECTOR_LANES : 0;
-    rows += index * length;
     ROLLED for (int k = 0; k < VECTORS; ++k)
       for (int n = 0; n < whole; n += VECTOR_LANES) {
         reals::Vector square[VECTOR_LANES];
         UNROLL for (int i = 0; i < VECTOR_LANES; ++i) square[i] = buffer[n + i].part[k];
         transpose(square);
         UNROLL for (int i = 0; i < VECTOR_LANES; ++i)
-          __builtin_memcpy(rows + int64(k * VECTOR_LANES + i) * length + n, &square[i], VECTOR_BYTES);
+          __builtin_memcpy(rows + (k * VECTOR_LANES + i) * stride + n, &square[i], VECTOR_BYTES);
       }
-    for (int i = 0; i < LANES && index + i < last; ++i, rows += length)
+    for (int i = 0; i < LANES && index + i < last; ++i, rows += stride)
       for (int n = whole; n < length; ++n) rows[n] = ((const real*)&buffer[n])[i];
   }
 };
@@ -157,6 +164,8 @@ struct Warp : Item {
   static constexpr int SIZE = LANES;
   using Item::Item;
   INLINE void advance() { ++index; }
+  template <class Alike>
+  INLINE void narrow(Alike) {}
   INLINE bool leads() const { return true; }
   INLINE reals rank() const { return reals::from_lanes([](int i) { return real(i); }); }
   // What `source(rank)` gives for each lane.
@@ -187,6 +196,11 @@ struct Warp : Item {
   }
   INLINE real first(const reals& value) const { return value.lane(0); }
   INLINE bool any_lane(const mask& m) const { return some(m); }
+  INLINE real greatest(const reals& value) const {
+    real most = value.lane(0);
+    UNROLL for (int i = 1; i < LANES; ++i) most = value.lane(i) > most ? value.lane(i) : most;
+    return most;
+  }
   INLINE double sum(const reals& value) const {
     typedef double Wide __attribute__((vector_size(VECTOR_LANES * sizeof(double))));
     Wide joined = __builtin_convertvector(value.part[0], Wide);

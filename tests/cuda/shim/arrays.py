@@ -14,7 +14,7 @@ FUNCTIONS = (
 )
 METHODS = (
     *("any", "all", "min", "max", "sum", "mean", "std", "cumsum", "astype", "reshape", "ravel", "view", "copy"),
-    *("fill", "take", "swapaxes"),
+    *("fill", "take", "swapaxes", "argsort", "argmax", "nonzero", "repeat", "cumprod"),
 )
 current_device = types.SimpleNamespace(id=0)
 _homes = {}

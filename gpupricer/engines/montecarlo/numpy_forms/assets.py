@@ -13,7 +13,7 @@ from gpupricer.base.arrays import Array, tiny
 from gpupricer.engines.montecarlo.multi_asset import CONSTANTS, JUMPS_APART, SLOTS, MultiAssetScheme
 from gpupricer.engines.montecarlo.numpy_forms.jumps import Clock
 from gpupricer.engines.montecarlo.numpy_forms.philox import Draws
-from gpupricer.trades.batch import On
+from gpupricer.trades.terms import On
 
 
 class Assets:

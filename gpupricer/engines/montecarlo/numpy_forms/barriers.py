@@ -46,7 +46,10 @@ class Paths(State):
                 below = (extreme <= sim["any_lower"]).astype(extreme.dtype)
             survival = (1 - below) * (1 - above)
         else:
-            survival = bridge.survival(sim["any_lower"], sim["any_upper"], below, above)
+            has_both = np.isfinite(sim["any_upper"] - sim["any_lower"])
+            survival = (
+                bridge.survival(sim["any_lower"], sim["any_upper"], below + above) if has_both else 1 - below - above
+            )
         lower_out, upper_out = np.isfinite(sim["out_lower"]), np.isfinite(sim["out_upper"])
         if sim["knocks_in"]:
             self.untouched *= survival

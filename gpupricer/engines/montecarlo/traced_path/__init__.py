@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.engines.montecarlo.bridge import Bridge
 from gpupricer.engines.montecarlo.multi_asset import FEW_ASSETS, bit_mask
 from gpupricer.engines.montecarlo.traced_path.contract import Contract
 from gpupricer.engines.montecarlo.traced_path.features import Features
-from gpupricer.engines.montecarlo.traced_path.motion import Motion, Move
+from gpupricer.engines.montecarlo.traced_path.motion import Motion
 from gpupricer.tracing.reverse import Differentiator
 from gpupricer.tracing.smoothing import Logic, Ramps
 from gpupricer.tracing.stages import RESULT, Stages, State, reversed_stages
@@ -61,7 +62,9 @@ class _Path:
             self.plain.watch(steered or move, assets)
         if move and steered and self.smooth:
             pairs = zip(move, steered, strict=True)
-            self.smooth.watch(Move(*(self.state.tracer.moving_with(own, own - other) for own, other in pairs)), assets)
+            self.smooth.watch(
+                Bridge(*(self.state.tracer.moving_with(own, own - other) for own, other in pairs)), assets
+            )
 
     def dividend(self) -> None:
         if self.features.dividends:

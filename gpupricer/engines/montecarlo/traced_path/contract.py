@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.engines.montecarlo.traced_path import bridge
+from gpupricer.engines.montecarlo.bridge import Bridge
 from gpupricer.engines.montecarlo.traced_path.features import Features
-from gpupricer.engines.montecarlo.traced_path.motion import Move
 from gpupricer.tracing import where_needed
 from gpupricer.tracing.graph import Routine
 from gpupricer.tracing.smoothing import Logic
@@ -60,33 +59,31 @@ class Contract:
             self["alive"] *= neither if not self._knocks_in else lower if self._features.lower == "out" else upper
         return before - self["alive"]
 
-    def _watch(self, move: Move) -> None:
+    def _watch(self, move: Bridge) -> None:
         features, state, (lower, upper) = self._features, self._state, self._barriers
-        move = bridge.skewed(move, lower, upper, state.given("step_skew")) if features.skews else move
+        move = move.skewed_towards(lower, upper, state.given("step_skew")) if features.skews else move
         below, above = (
-            state.tracer.lifted(0) if level is None else bridge.touch(move, level, side)
+            state.tracer.lifted(0) if level is None else move.touch(level, side)
             for level, side in ((lower, -1), (upper, 1))
         )
         has_both = features.lower and features.upper
-        neither = (
-            bridge.survival(move, lower, upper, below + above, features.images) if has_both else 1 - (below + above)
-        )
+        neither = move.survival(lower, upper, below + above, features.images) if has_both else 1 - (below + above)
         hit = self._survive(1 - below, 1 - above, neither)
 
         def rebate() -> list[Any]:
             level = lower if features.lower == "out" else upper
             level = np.where(below > above, lower, upper) if features.lower == features.upper else level
-            early = state.left - bridge.touch_time(move, level)
+            early = state.left - move.touch_time(level)
             return [hit * self._discount * np.exp(self._step_rate * early)]
 
         if features.at_hit:
             self["paid"] += where_needed(hit > 0, rebate, (), [0])[0]
 
-    def watch(self, move: Move, assets: Sequence[Any]) -> None:
+    def watch(self, move: Bridge, assets: Sequence[Any]) -> None:
         features, state = self._features, self._state
         if features.bridging == "EXTREME":
             draw, skew = state.noise(features.noise("uniform")), state.given("step_skew")
-            self.fix(bridge.extreme(move, state.given("side"), draw, skew), assets)
+            self.fix(move.extreme(state.given("side"), draw, skew), assets)
         elif features.window:
             before = {key: self[key] for key in ("alive", "untouched", "paid")}
             self._watch(move)

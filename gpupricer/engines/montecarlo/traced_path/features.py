@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Program
-from gpupricer.trades.batch import On
+from gpupricer.trades.terms import On
 
 
 class Features(NamedTuple):

@@ -9,25 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from gpupricer.engines.montecarlo.bridge import Bridge
 from gpupricer.engines.montecarlo.traced_path.features import Features
 from gpupricer.tracing.stages import State
-from gpupricer.trades.batch import On
+from gpupricer.trades.terms import On
 
 TINY = 1e-30
 LAST_CHANCE = 0.02
 """A step with less than this share of the usual variance is too weak to steer."""
-
-
-class Move(NamedTuple):
-    """Of what the payoff is on, in one step."""
-
-    start: Any
-    end: Any
-    variance: Any
 
 
 class _Coefficients:
@@ -89,7 +82,7 @@ class Motion:
         is_mean = self.features.on is None or self.features.on <= On.BASKET
         return sum(own) / len(own) if is_mean else self._of_leader(self.levels(), own)
 
-    def _move(self, starts: Sequence[Any], ends: Sequence[Any], variances: Sequence[Any]) -> Move | None:
+    def _move(self, starts: Sequence[Any], ends: Sequence[Any], variances: Sequence[Any]) -> Bridge | None:
         if self.features.bridging == "NOTHING":
             return None
         variance = variances[0]
@@ -100,7 +93,7 @@ class Motion:
         if self.features.on == On.BASKET:
             sizes = [part * np.sqrt(v) for part, v in zip(self._parts(ends), variances, strict=True)]
             variance = sum(sum(sizes[k] * self._loading(k, j) for k in self.assets[j:]) ** 2 for j in self.assets)
-        return Move(self.level(starts), self.level(ends), np.maximum(variance, TINY))
+        return Bridge(self.level(starts), self.level(ends), np.maximum(variance, TINY))
 
     def start(self) -> None:
         for k in self.assets if self.features.on is not None else ():  # the kernel sets these before each step
@@ -163,7 +156,7 @@ class Motion:
         state["steered", k] = held(1 - share) * end
         return self.tracer.moving_with(end, state["steered", k])
 
-    def step(self) -> tuple[Move | None, Move | None]:
+    def step(self) -> tuple[Bridge | None, Bridge | None]:
         """The move that a bridge sees, and the steered one."""
         state, starts, steered = self.state, self.levels(), None
         ends, variances, moved = zip(*(self._step(k, level) for k, level in enumerate(starts)), strict=True)

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, factored, falls
+from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, differences, factored, falls
 
 
 def items_at_once(launch: Launch) -> float:
-    return 2**15 / (launch.arguments["style"]["size"][0] * launch.arguments["levels"])
+    return 2**15 / (launch.width * launch.arguments["levels"])
 
 
 def _turned(plane: Array) -> Array:
@@ -82,10 +82,10 @@ class _Alternation:
         return advance
 
 
-def run(first: int, last: int, *, style: Array, stages: Array, levels: int, correction: Array, **given: Array) -> None:
-    own = slice(first, last)
-    line = Line(style, given["contracts"][own], given["pieces"][own])
-    scheme = _Alternation(line, given["variances"][own], correction[0].item())
-    values = given["values"].reshape(-1, levels, line.style.size)
-    line.march(given["periods"][own], stages, levels, scheme.stepper, values if line.style.recording else values[own])
-    given["nodes"][own] = line.nodes[:, 0]
+def run(first: int, last: int, *, levels: int, correction: Array, **given: Any) -> None:
+    for alike in alike_tasks(first, last, given):
+        line, style = Line(alike, given), alike.style
+        scheme = _Alternation(line, given["variances"][alike.own], correction[0].item())
+        values = alike.rows(given["values"], "first_value", style.frames or 1, levels, style.size).swapaxes(0, 1)
+        line.march(alike.periods, alike.stages, levels, scheme.stepper, values if style.frames else values[0])
+        alike.rows(given["nodes"], "first_node", style.size)[:] = line.nodes[:, 0]

@@ -11,7 +11,7 @@ from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.numpy_forms import read_off
 from gpupricer.engines.pde.numpy_forms.adi import slopes
-from gpupricer.engines.pde.numpy_forms.line import Line, differences, factored, fields
+from gpupricer.engines.pde.numpy_forms.line import Line, alike_tasks, differences, factored, fields
 from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 from gpupricer.engines.pde.numpy_forms.pde import generator
 
@@ -95,12 +95,13 @@ def _carry(
     return np.append(mass.sum(axis=0), paid)
 
 
-def run(first: int, last: int, *, style: Array, stages: Array, correction: Array, **given: Array) -> None:
+def run(first: int, last: int, *, correction: Array, **given: Any) -> None:
     for k in range(first, last):
-        line, reading = Line(style, given["contracts"][[k]], given["pieces"][[k]]), given["readings"][k]
+        (alike,) = alike_tasks(k, k + 1, given)
+        line, reading = Line(alike, given), given["readings"][k]
         mass = _first_weights(line, given["variance_nodes"][k], reading, *(end.item() for end in line.ends[0]))
         local = None
         if line.style.local:
-            local = LocalVariance(line.nodes, given["smiles"][[k]], given["edges"], given["accrued"])
-        terms = given["variances"][k], given["periods"][k], reading["beta"], stages, correction[0].item(), local
+            local = LocalVariance(line.nodes, given["smiles"][alike.problems], given["edges"], given["accrued"])
+        terms = given["variances"][k], alike.periods[0], reading["beta"], alike.stages, correction[0].item(), local
         given["nodes"][k], given["weights"][k] = line.nodes.ravel(), _carry(line, mass, *terms)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -17,8 +19,38 @@ def fields(records: Array) -> Any:
     return SimpleNamespace(**{name: records[name][:, None, None] for name in records.dtype.names or ()})
 
 
-def lay_nodes(contracts: Array, pieces: Array, size: int) -> Array:
-    number = np.arange(size, dtype=pieces["node"].dtype)
+class Alike(NamedTuple):
+    """Some tasks of one style that follow one another."""
+
+    own: slice
+    tasks: Array
+    style: Any
+    stages: Array
+    periods: Array
+    """With a row for each task."""
+
+    @property
+    def problems(self) -> Array:
+        return self.tasks["problem"]
+
+    def rows(self, values: Array, first: str, *shape: int) -> Array:
+        """Return these tasks' part of an output, which starts at this field of the first."""
+        start = self.tasks[first][0]
+        return values[start : start + len(self.tasks) * math.prod(shape)].reshape(len(self.tasks), *shape)
+
+
+def alike_tasks(first: int, last: int, given: Mapping[str, Any]) -> Iterator[Alike]:
+    changes = first + 1 + np.flatnonzero(np.diff(given["tasks"]["style"][first:last]))
+    for start, stop in itertools.pairwise([first, *changes.tolist(), last]):
+        tasks = given["tasks"][start:stop]
+        record = given["styles"][tasks["style"][0]]
+        style = SimpleNamespace(**{name: int(record[name]) for name in record.dtype.names})
+        periods = given["periods"][tasks["first_period"][:, None] + np.arange(style.periods)]
+        yield Alike(slice(start, stop), tasks, style, given["all_stages"][style.first_stage :][: style.stages], periods)
+
+
+def lay_nodes(contracts: Array, pieces: Array, size: int, scale: int) -> Array:
+    number = np.arange(size, dtype=pieces["node"].dtype) / scale
     angle = logarithm = np.zeros(1, number.dtype)
     each = [fields(piece) for piece in pieces.T]
     for piece in each:
@@ -75,10 +107,10 @@ class Step(NamedTuple):
 
 
 class Line:
-    def __init__(self, style: Array, contracts: Array, pieces: Array) -> None:
-        self.style = SimpleNamespace(**{name: int(style[name][0]) for name in style.dtype.names or ()})
+    def __init__(self, alike: Alike, given: Mapping[str, Any]) -> None:
+        self.style, contracts = alike.style, given["contracts"][alike.problems]
         self.terms = terms = fields(contracts)
-        self.nodes = lay_nodes(contracts, pieces, self.style.size)
+        self.nodes = lay_nodes(contracts, given["pieces"][alike.problems], self.style.size, self.style.scale)
         self.owed = self._owed_before = terms.rebate
         self.lower_in, self.upper_in = terms.lower_in > 0, terms.upper_in > 0
         amount = terms.sign * (self.nodes - terms.strike)
@@ -87,7 +119,9 @@ class Line:
         money = np.where(terms.sign > 0, self.high - terms.strike, terms.strike - self.low)
         self.in_the_money = np.clip(money / (self.high - self.low), 0, 1)
 
-        self._barrier_nodes = terms.lower_node, terms.upper_node
+        self._barrier_nodes = [
+            np.clip(self.style.scale * node, -1, self.style.size) for node in (terms.lower_node, terms.upper_node)
+        ]
         self.set_barriers(np.False_)
 
     def set_barriers(self, dormant: Any) -> None:
@@ -231,7 +265,7 @@ class Line:
         layers, frames = self.expire(levels), iter(values)
 
         def record() -> None:
-            if self.style.recording:
+            if self.style.frames:
                 next(frames)[...] = layers[-1]
 
         for index in reversed(range(self.style.periods)):
@@ -248,5 +282,5 @@ class Line:
                     for layer in range(len(layers)):
                         layers[layer] = advance(layer, layers[layer], layers[0])
                     record()
-        if not self.style.recording:
+        if not self.style.frames:
             values[...] = layers[-1]

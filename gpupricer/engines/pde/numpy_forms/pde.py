@@ -11,12 +11,12 @@ from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.kernels import PDE
 from gpupricer.engines.pde.numpy_forms.jump_integral import JumpIntegral
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, factored, falls, fields
+from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, differences, factored, falls, fields
 from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 
 
 def items_at_once(launch: Launch) -> float:
-    return 2**14 / launch.arguments["style"]["size"][0]
+    return 2**14 / launch.width
 
 
 def generator(nodes: Array, variance: Array, carry: Array, beta: Array) -> tuple[Array, Array]:
@@ -112,13 +112,15 @@ class _Iteration:
         return x
 
 
-def run(first: int, last: int, *, style: Array, stages: Array, solver: int, banded: int, **given: Array) -> None:
-    own = slice(first, last)
-    line = Line(style, given["contracts"][own], given["pieces"][own])
-    integral = JumpIntegral(line, fields(given["jump_terms"][own]), given["series"]) if given["jumps"] else None
-    iteration = _Iteration(line, fields(given["models"][own]), bool(banded), solver == PDE.constant("PSOR"), integral)
-    if line.style.local:
-        iteration.local = LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"])
-    values = given["values"].reshape(-1, len(given["contracts"]), 1, line.style.size)[:, own]
-    line.march(given["periods"][own], stages, 1, iteration.stepper, values if line.style.recording else values[0])
-    given["nodes"][own], given["failed"][own] = line.nodes[:, 0], iteration.unconverged.ravel()
+def run(first: int, last: int, **given: Any) -> None:
+    for alike in alike_tasks(first, last, given):
+        line, own, style = Line(alike, given), alike.problems, alike.style
+        integral = JumpIntegral(line, fields(given["jump_terms"][own]), given["series"]) if given["jumps"] else None
+        relaxes = style.solver == PDE.constant("PSOR")
+        iteration = _Iteration(line, fields(given["models"][own]), bool(given["banded"]), relaxes, integral)
+        if style.local:
+            iteration.local = LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"])
+        values = alike.rows(given["values"], "first_value", style.frames or 1, 1, style.size).swapaxes(0, 1)
+        line.march(alike.periods, alike.stages, 1, iteration.stepper, values if style.frames else values[0])
+        alike.rows(given["nodes"], "first_node", style.size)[:] = line.nodes[:, 0]
+        given["failed"][alike.own] = iteration.unconverged.ravel()

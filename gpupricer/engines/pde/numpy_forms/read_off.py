@@ -17,13 +17,13 @@ def items_at_once(launch: Launch) -> float:
     return 2**14
 
 
-def _left_of(nodes: Array, rows: Array, points: Array) -> Array:
-    size = nodes.shape[1]
-    left, last = rows * size, rows * size + size - 2
-    for bit in reversed(range((size - 2).bit_length())):
+def _left_of(nodes: Array, starts: Array, sizes: Any, points: Array) -> Array:
+    """Return the cell that each point is in, on the axis that has so many nodes from that start."""
+    left, last = starts, starts + sizes - 2
+    for bit in reversed(range(int(np.max(sizes) - 2).bit_length())):
         trial = np.minimum(left + (1 << bit), last)
         left = left + (nodes.take(trial) <= points) * (trial - left)
-    return left - rows * size
+    return left - starts
 
 
 def derivatives(x: Array, values: Array, points: Array) -> Array:
@@ -38,16 +38,20 @@ def derivatives(x: Array, values: Array, points: Array) -> Array:
     return np.stack([value, slope, curve])
 
 
-def stencil(start: Array, width: int, size: int) -> Array:
+def stencil(start: Array, width: int, size: Any) -> Array:
     return np.clip(start, 0, size - width) + np.arange(width)[:, None]
 
 
-def at_variance(variances: Array, values: Array, rows: Array, v0: Array, places: Array, frames: Array) -> Array:
-    """The values at these places on the spot axis, and on a plane their two derivatives by the variance."""
-    if values.shape[1] == 1:
-        return values.take(frames * values.shape[-1] + places)[None]
-    lines = stencil(_left_of(variances, rows, v0) + 1 - VARIANCE_STENCIL // 2, VARIANCE_STENCIL, variances.shape[1])
-    return derivatives(variances[rows, lines], values[frames, lines[:, None], places], v0)
+def at_variance(variances: Array, values: Array, rows: Array, v0: Array, places: Array, size: Any) -> Array:
+    """Return the values at today's variance, and on a two-factor grid their two derivatives by it.
+
+    `places` are those among the flat `values` of the lowest variance, and each next one lies `size` further on.
+    """
+    if (levels := variances.shape[1]) == 1:
+        return values.take(places)[None]
+    cell = _left_of(variances, rows * levels, levels, v0)
+    lines = stencil(cell + 1 - VARIANCE_STENCIL // 2, VARIANCE_STENCIL, levels)
+    return derivatives(variances[rows, lines], values.take(places + size * lines[:, None]), v0)
 
 
 def is_exercised(values: Array, payoff: Array, real: np.dtype[Any]) -> Array:
@@ -58,29 +62,29 @@ def is_exercised(values: Array, payoff: Array, real: np.dtype[Any]) -> Array:
 
 def run(first: int, last: int, *, all_nodes: Array, all_values: Array, results: Array, **given: Any) -> None:
     rows, spot, v0 = (given[name][first:last] for name in ("rows", "spots", "v0"))
-    style, terms, variances, half = (
-        given["style"][0],
-        given["contracts"][rows],
-        given["all_variances"],
-        SPOT_STENCIL // 2,
-    )
+    tasks, variances, half = given["tasks"][rows], given["all_variances"], SPOT_STENCIL // 2
+    styles, terms = given["styles"][tasks["style"]], given["contracts"][tasks["problem"]]
+    style, size, nodes_at, values_at = styles[0], styles["size"], tasks["first_node"], tasks["first_value"]
 
     def payoff_at(point: Array) -> Array:
         amount = np.maximum(terms["sign"] * (point - terms["strike"]), 0)
         return (amount > 0) * terms["cash"] if style["digital"] else amount
 
-    size, left = all_nodes.shape[1], _left_of(all_nodes, rows, spot)
-    lowest, final = (terms[name].astype(np.int64) for name in ("lower_node", "upper_node"))
+    left, is_live = _left_of(all_nodes, nodes_at, size, spot), given["periods"]["dormant"][tasks["first_period"]] == 0
+    lowest, final = (
+        np.where(is_live, styles["scale"] * terms[name].astype(np.int64), end)
+        for name, end in (("lower_node", -1), ("upper_node", size))
+    )
     if exercises := style["american"] and not style["knocks_in"]:
         near = np.clip(left + np.arange(1 - half, 1 + half)[:, None], 0, size - 1)
-        values = at_variance(variances, all_values, rows, v0, near, rows)[0]
-        stops = is_exercised(values, payoff_at(all_nodes.take(rows * size + near)), all_nodes.dtype)
+        values = at_variance(variances, all_values, rows, v0, values_at + near, size)[0]
+        stops = is_exercised(values, payoff_at(all_nodes.take(nodes_at + near)), all_nodes.dtype)
         lowest = np.maximum(lowest, np.where(stops, near + 1, 0)[:half].max(axis=0))
         final = np.minimum(final, np.where(stops, near - 1, size)[half:].min(axis=0))
 
     places = stencil(np.minimum(np.maximum(left + 1 - half, lowest), final + 1 - SPOT_STENCIL), SPOT_STENCIL, size)
-    values = at_variance(variances, all_values, rows, v0, places, rows).swapaxes(0, 1)
-    result = derivatives(all_nodes.take(rows * size + places), values, spot).swapaxes(0, 1).reshape(-1, len(rows))
+    values = at_variance(variances, all_values, rows, v0, values_at + places, size).swapaxes(0, 1)
+    result = derivatives(all_nodes.take(nodes_at + places), values, spot).swapaxes(0, 1).reshape(-1, len(rows))
     if exercises:
         payoff, slope = payoff_at(spot), terms["sign"] * (not style["digital"])
         away = stops[half - 1] * 1 - stops[half]

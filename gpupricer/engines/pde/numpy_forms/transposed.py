@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
@@ -10,16 +11,17 @@ import numpy as np
 from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.kernels import TRANSPOSED
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, factored, falls, fields
+from gpupricer.engines.pde.numpy_forms.line import Alike, Line, Step, alike_tasks, differences, factored, falls, fields
 from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 from gpupricer.engines.pde.numpy_forms.pde import generator
+from gpupricer.volatility.dupire_adjoint import at_nodes
 
 DIVIDEND_STEP = 1e-7
 BY_RATE, BY_CARRY, BY_VARIANCE, BY_BETA, BY_KEEPS, BY_CASH, SLOPES = range(TRANSPOSED.constant("SLOPES") + 1)
 
 
 def items_at_once(launch: Launch) -> float:
-    return 2**14 / launch.arguments["style"]["size"][0]
+    return 2**14 / launch.width
 
 
 def _total(values: Array) -> Array:
@@ -112,21 +114,29 @@ class _Transposed:
         return found
 
 
-def run(first: int, last: int, *, style: Array, stages: Array, frames: Array, slopes: Array, **given: Any) -> None:
-    own = slice(first, last)
-    line, periods, beta = (
-        Line(style, given["contracts"][own], given["pieces"][own]),
-        given["periods"][own],
-        given["betas"][own, None, None],
+def _spread_over_table(local: LocalVariance, span: Array, by_variance: Array, by_table: Array) -> None:
+    cells = by_table.shape[1]
+    rows = np.minimum(local.smile.first_row.astype(np.int64) + np.c_[:cells], len(local.edges) - 2)
+    starts = np.where(rows > local.smile.first_row, np.maximum(local.edges[rows], local.time - span), local.time - span)
+    ends = np.where(rows < local.smile.last_row, np.minimum(local.edges[rows + 1], local.time), local.time)
+    by_table += (
+        (rows <= local.smile.last_row) * np.maximum(ends - starts, 0) / span * at_nodes(by_variance, local.place)
     )
-    local = (
-        LocalVariance(line.nodes, given["smiles"][own], given["edges"], given["accrued"]) if line.style.local else None
-    )
-    recorded = frames.reshape(given["frame_count"], -1, 1, line.style.size)[::-1]
-    values, (curve_down, curve_up, slope_down, slope_up) = (
-        (frame[given["rows"][own]] for frame in recorded),
-        differences(line.nodes),
-    )
+
+
+def run(first: int, last: int, **given: Any) -> None:
+    for alike in alike_tasks(first, last, given):
+        _run_alike(alike, given)
+
+
+def _run_alike(alike: Alike, given: Mapping[str, Any]) -> None:
+    line, periods, stages, own, slopes = Line(alike, given), alike.periods, alike.stages, alike.own, given["slopes"]
+    beta, local = fields(given["models"][alike.problems]).beta, None
+    if line.style.local:
+        local = LocalVariance(line.nodes, given["smiles"][alike.problems], given["edges"], given["accrued"])
+    places = alike.tasks["first_value"][:, None, None] + np.arange(line.style.size)
+    values = (given["frames"][places + frame * line.style.size] for frame in reversed(range(line.style.frames)))
+    curve_down, curve_up, slope_down, slope_up = differences(line.nodes)
     later, twice = next(values), 2 * np.log(np.maximum(line.nodes, 1e-300))
     line.set_barriers(fields(periods[:, 0]).dormant > 0)
     solver, interest = _Transposed(line, later, given["spots"][own, None, None]), periods["rate"] * periods["length"]
@@ -158,7 +168,7 @@ def run(first: int, last: int, *, style: Array, stages: Array, frames: Array, sl
             )
             by_variance = by_local * ~drifts * np.exp(np.minimum((beta - 1) * twice, 200))
             if local:
-                given["by_nodes"][p, s, own] = by_variance[:, 0]
+                _spread_over_table(local, step.dt * step.steps, by_variance, given["by_table"][own])
             else:
                 found[BY_VARIANCE] += _total(by_variance)
                 found[BY_BETA] += _total(by_variance * period.variance * twice)

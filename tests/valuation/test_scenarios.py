@@ -6,6 +6,8 @@ import polars as pl
 import pytest
 
 import gpupricer as gp
+from gpupricer.valuation import cluster
+from gpupricer.valuation.dispatch import price_trades
 from tests.samples import black_scholes
 
 TRADE = {"right": "call", "spot": 100, "strike": 85, "expiry": 1.0, "rate": 0.05, "vol": 0.2}
@@ -60,9 +62,9 @@ def test_a_lookback_remembers_a_passed_date(vol):
 
 def test_many_scenarios_take_no_more_calls_for_a_row_of_output(monkeypatch):
     monkeypatch.setattr("gpupricer.book.reports.scenarios.MOST_ROWS_AT_ONCE", 2000)
-    sizes, honest = [], gp.pricing.price_trades
+    sizes, honest = [], price_trades
     monkeypatch.setattr(
-        gp.cluster, "price_trades", lambda trades, *rest: (sizes.append(trades.size), honest(trades, *rest))[1]
+        cluster, "price_trades", lambda trades, *rest: (sizes.append(trades.size), honest(trades, *rest))[1]
     )
     book = pd.DataFrame(TRADE | {"strike": np.arange(80, 120)})
     table = gp.scenario_book(book, spot=np.arange(-100, 100) / 1000)

@@ -1,0 +1,160 @@
+"""How trades read the tables of local volatility. There is one table for each market, whatever the expiries."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.backends.runner import Runner
+from gpupricer.base.arrays import SAME_DATE, Array, distinct_rows, groups, namespace, to_host
+from gpupricer.marketdata.local_vol import table_slopes, tables_of
+from gpupricer.marketdata.markets import LocalVols
+from gpupricer.trades.batch import Trades
+from gpupricer.volatility.dupire import Tables, place_of, read
+
+MOST_ROWS = 2**13
+"""Of the tables that are built at once. That is 32 MB."""
+NOTICEABLE = 3e-4
+"""A repair that moves an implied volatility by this much gets a warning."""
+
+
+def _ends(trades: Trades) -> Array:
+    return trades.expiry + trades.raw("elapsed")
+
+
+def uses_tables(trades: Trades) -> bool:
+    return any(asset.uses("table") for asset in trades.assets_in_turn())
+
+
+def table_batches(trades: Trades) -> Iterator[Array]:
+    """Yield rows whose tables fit in memory together."""
+    markets = [asset.local_vols.markets for asset in trades.assets_in_turn() if asset.local_vols]
+    cells = max(int((each.list_lengths("surface") / 2 + 2 * each.list_lengths("dividends")).max()) for each in markets)
+    return groups(np.maximum(trades.table - 1, 0) // max(MOST_ROWS // cells, 1))
+
+
+def with_runner(trades: Trades, runner: Runner) -> Trades:
+    """Return the trades with just the tables that they read, which this runner is to build as far as they reach."""
+    if not uses_tables(trades):
+        return trades
+    horizon, each = 2.0 ** math.ceil(math.log2(max(float(_ends(trades).max()), 0.25))), trades.assets_in_turn()
+    runner = Runner(runner.backend, runner.threads)
+    for shared in {asset.local_vols for asset in each if asset.local_vols and asset.uses("table")}:
+        numbers = {
+            k: to_host(asset.table).astype(np.int64) for k, asset in enumerate(each) if asset.local_vols is shared
+        }
+        is_read = np.bincount(np.concatenate([*numbers.values(), [0]])) > 0
+        own = LocalVols(shared.markets.take(np.flatnonzero(is_read[1:])), horizon, runner)
+        for k, old in numbers.items():
+            renumbered = trades.xp.asarray((np.cumsum(is_read) - 1.0)[old])
+            trades = trades.with_asset(k, trades.asset(k).with_local_vols(own, renumbered))
+    return trades
+
+
+class Lookup(NamedTuple):
+    """Where each trade reads the tables. Its rows are those of the first plane."""
+
+    tables: Tables
+    number: Array
+    """Of its table, from 0."""
+    first_row: Array
+    last_row: Array
+    switch_row: Array
+    """The row that starts with its last dividend. From there on it reads the second plane."""
+    centre: Array
+    """The logarithm of the table's centre, in the trade's unit of money."""
+    width: Array
+
+    @classmethod
+    def of(cls, trades: Trades) -> Lookup:
+        assert trades.local_vols is not None
+        tables, xp, number = tables_of(trades.local_vols), trades.xp, trades.table.astype(np.int64) - 1
+        first = number * (tables.planes * tables.edge_count)
+        counts, centres, widths = (
+            xp.asarray(each)[number] for each in (tables.cells.counts, tables.centres, tables.widths)
+        )
+        switch = first
+        if tables.planes > 1:
+            edge = _edges_up_to(tables, number, _ends(trades)[:, None] * (1 + SAME_DATE))[:, 0]
+            switch = first + xp.asarray(tables.cells.last_paid)[number, edge]
+        return cls(tables, number, first, first + counts - 1, switch, centres - np.log(trades.unit), widths)
+
+    @property
+    def plane_rows(self) -> int:
+        """What to add to a row of the first plane to reach the second, or 0 if there is none."""
+        return (self.tables.planes - 1) * self.tables.edge_count
+
+    def rows_at(self, times: Array) -> Array:
+        """Return the row that holds at each time. `times` has a row for each trade, on the table's clock."""
+        rows = np.minimum(
+            self.first_row[:, None] + _edges_up_to(self.tables, self.number, times), self.last_row[:, None]
+        )
+        return rows + (rows >= self.switch_row[:, None]) * self.plane_rows
+
+
+def _edges_up_to(tables: Tables, number: Array, times: Array) -> Array:
+    """Return the last edge that is no later than each time, or the first."""
+    edges, xp = tables.cells.edges, namespace(times)
+    span = 2.0 ** math.ceil(math.log2(edges.max() + 1))  # the tables follow one another on one axis
+    axis = xp.asarray((edges + span * np.arange(len(edges))[:, None]).ravel())
+    found = np.searchsorted(axis, span * number[:, None] + np.clip(times, 0, edges.max()), side="right") - 1
+    return found - tables.edge_count * number[:, None]
+
+
+def warn_of_repairs(trades: Trades) -> None:
+    """Warn of the worst arbitrage that has been repaired within any trade's life."""
+    worst = (0.0, 0.0, 0.0)
+    for asset in (asset for asset in trades.assets_in_turn() if asset.uses("table")):
+        own = asset.take(np.flatnonzero(asset.table)).moved_to(np)
+        if (lookup := Lookup.of(own)).tables.repairs[:, 0].max() > NOTICEABLE:
+            first = distinct_rows([_ends(own), lookup.number])[0]
+            lookup, tables = Lookup.of(own.take(first)), lookup.tables
+            middles = (tables.cells.edges[:, 1:] + tables.cells.edges[:, :-1])[lookup.number] / 2
+            rows = lookup.rows_at(np.minimum(middles, _ends(own)[first, None] * (1 - SAME_DATE))).ravel()
+            row = rows[tables.repairs[rows, 0].argmax()]
+            worst = max(worst, (tables.repairs[row, 0], tables.repairs[row, 1], tables.edges[row + 1]))
+    if worst[0] > NOTICEABLE:
+        size, strike, expiry = worst
+        warnings.warn(
+            f"on this market's forwards the surface has an arbitrage near strike {strike:.4g} and expiry {expiry:.3g}: "
+            f"its local volatility is repaired, which moves the implied one there by about {100 * size:.2g} points",
+            stacklevel=2,
+        )
+
+
+def small_age(trades: Trades) -> Array:
+    """Return a time by which each trade's table can age well within its first cell."""
+    lookup = Lookup.of(trades)
+    return trades.xp.asarray(lookup.tables.cells.edges[:, 1] / 4)[lookup.number]
+
+
+def shape_at_expiry(trades: Trades) -> Array:
+    """Return `Tables.shape` at each trade's expiry, with the trades on the last axis."""
+    lookup = Lookup.of(trades)
+    times = _ends(trades)[:, None] * (1 - SAME_DATE)
+    return trades.xp.asarray(lookup.tables.shape)[lookup.rows_at(times)[:, 0]].T
+
+
+def local_vols_at(trades: Trades, spots: Array, times: Array) -> Array:
+    """Return the local volatility at these spots and times from now. Both have a row for each trade."""
+    lookup, xp = Lookup.of(trades), trades.xp
+    place = place_of(np.log(spots) - lookup.centre[:, None], lookup.width[:, None])
+    rows, own = np.unique(to_host(lookup.rows_at(times + trades.elapsed[:, None])), return_inverse=True)
+    return read(xp.asarray(lookup.tables.vols(rows)), xp.asarray(own.reshape(times.shape)), place)
+
+
+def along_tables(trades: Trades, slopes: Array, kind: str) -> Array:
+    """Turn derivatives by the local variances into those by one kind of number, through the table alone.
+
+    The trades share a table. `slopes` has the axes (…, trade, cell, node), and the result (…, trade, point).
+    """
+    assert trades.local_vols is not None
+    lookup = Lookup.of(trades)
+    moves = table_slopes(trades.local_vols, int(lookup.number[0]), kind)
+    by_cell = np.einsum("...cn,pqcn->...pqc", slopes, moves, optimize=True)
+    is_led = (np.arange(slopes.shape[-2]) < (lookup.switch_row - lookup.first_row)[:, None])[:, None]
+    return np.where(is_led, by_cell[..., 0, :], by_cell[..., -1, :]).sum(axis=-1)

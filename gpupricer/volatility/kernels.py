@@ -1,0 +1,8 @@
+"""The kernels of Dupire's table."""
+
+from __future__ import annotations
+
+from gpupricer.backends.kernel import Kernel
+
+DUPIRE = Kernel("dupire", __package__, warp=True, most_bytes=64)
+DUPIRE_ADJOINT = Kernel("dupire_adjoint", __package__, warp=True, most_bytes=64)
