@@ -85,9 +85,9 @@ _PLACE_VALUES = tuple(_RADIX**place for place in range(9))
 
 
 @cache
-def _decode(code: int) -> Kind:
-    model, exercise, payoff, barriers, knock_ins, *flags = (code // value % _RADIX for value in _PLACE_VALUES)
-    return Kind(MODELS[model], exercise, PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))  # type: ignore[arg-type]
+def _decode(code: int, model: Dynamics) -> Kind:
+    _, exercise, payoff, barriers, knock_ins, *flags = (code // value % _RADIX for value in _PLACE_VALUES)
+    return Kind(model, exercise, PAYOFFS[payoff], barriers, knock_ins, *map(bool, flags))  # type: ignore[arg-type]
 
 
 def _shared(feature: Any) -> Any:
@@ -100,7 +100,8 @@ def _shared(feature: Any) -> Any:
 
 def _by_first_asset(trades: Trades) -> Iterator[tuple[Kind, Array | None]]:
     def decoded(code: float) -> Kind:
-        return _decode(int(code))._replace(payoff=trades.script) if trades.script else _decode(int(code))
+        kind = _decode(int(code), MODELS[int(code) % _RADIX])
+        return kind._replace(payoff=trades.script) if trades.script else kind
 
     if not trades.size:
         return

@@ -121,11 +121,15 @@ def equation_theta(trades: Trades, price: Array, delta: Any, gamma: Any) -> Arra
     return now.rate * price - (now.rate - now.dividend_yield) * now.spot * delta - spread * spread * gamma / 2
 
 
-def restore_curves(trades: Trades, flat: Trades, values: Values) -> None:
-    """Turn the Greeks under the curves' means into those under the curves."""
+def restore_curves(trades: Trades, flat: Trades, values: Values, fixed: Values) -> None:
+    """Turn the Greeks under the curves' means into those under the curves.
+
+    `fixed` has the Greeks that hold the volatility fixed as the spot moves, which are those of the pricing equation.
+    """
     assert values.greeks is not None
     assert values.greek_errors is not None
-    (delta, gamma, vega, theta, _), errors = values.greeks, values.greek_errors
+    assert fixed.greeks is not None
+    (delta, gamma, *_), (_, _, vega, theta, _), errors = fixed.greeks, values.greeks, values.greek_errors
 
     def change(*given: Any) -> Array:
         return equation_theta(trades, *given) - equation_theta(flat, *given)

@@ -20,6 +20,7 @@ from gpupricer.engines.greeks import errors_of, restore_curves
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.smile_risk import planned_and_run
 from gpupricer.errors import Unsupported, refuse
+from gpupricer.marketdata.markets import Sticky
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.result import METHOD_NAMES
 from gpupricer.trades.batch import Trades
@@ -161,7 +162,10 @@ def price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> t
         flat = flattened(trades)
         values, used, inexact = price_kind(flat, kind._replace(curves=False), method, job)
         if values.greeks is not None:
-            restore_curves(trades, flat, values)
+            fixed = values
+            if holds_anywhere(flat.raw("sticky") == Sticky.MONEYNESS):
+                fixed = price_kind(flat.replace(sticky=0.0), kind._replace(curves=False), method, job)[0]
+            restore_curves(trades, flat, values, fixed)
         if job.risk:
             found = chain_rule.on_curves(to_host(values.gradient), job.risk, trades.moved_to(np), flat.moved_to(np))
             values.gradient = trades.xp.asarray(found)

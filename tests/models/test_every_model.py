@@ -97,7 +97,7 @@ def test_the_adjoint_agrees_with_bumps(dynamics):
         found = gp.risk(*trade, method)
         expected = by_differences(found, *trade, step=2e-3, keys=keys, tol=2e-6)
         assert_near(found, expected, 0.02, errors=2)
-        assert max(abs(found.gradient[key]) for key in [*keys[1:], "spot"]) > 0.5
+        assert np.abs(np.sum([np.sum(found.gradient[field.name]) for field in dynamics.fields if field.vega])) > 1
 
 
 def test_a_volatility_by_another_name_prices_as_cev_does():

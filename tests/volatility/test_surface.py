@@ -138,7 +138,7 @@ def test_with_cash_dividends_a_flat_volatility_is_a_flat_surface():
 
 
 def test_local_volatility_on_a_chains_fit_reprices_its_quotes_with_no_repair():
-    chain = gp.read_chain(Path(__file__).parents[1] / "examples/chain.csv", imply_forwards=True)
+    chain = gp.read_chain(Path(__file__).parents[2] / "examples/chain.csv", imply_forwards=True)
     with warnings.catch_warnings(action="error"):
         fit = gp.fit_surface(chain)
         prices = gp.price(chain.option, fit.market, gp.LocalVol(fit.surface)).price

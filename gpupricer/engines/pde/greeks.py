@@ -29,7 +29,7 @@ WIDE_BUMP, NARROW_BUMP = 0.012, 0.004
 """A wide one drowns float32's noise, and that of a boundary which moves between nodes. A narrow one crosses less."""
 NEAR_DATE, NEAR_EXERCISE = 0.8, 0.25
 """In deviations."""
-AT_EXERCISE, SMILE_BUMP = 0.05, 0.07
+AT_EXERCISE, SMILE_BUMP = 0.05, 0.05
 """How closely nodes crowd at a spot near the exercise boundary, and the bump of a moving smile, in deviations."""
 
 
@@ -102,7 +102,7 @@ def _is_near_exercise(plan: Plan, refined: Refined) -> Array:
 
 def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
     values = Values((refined.values[0] * plan.unit)[rows], (refined.error * plan.unit)[rows])
-    widest = max(bump, SMILE_BUMP / 1.5) if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()) else bump
+    widest = max(bump, SMILE_BUMP) if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()) else bump
     from_grids(trades.take(rows), values, _on_grid(plan, refined, rows, bump), widest)
     if not plan.kind.european:
         exercise_now(trades.take(rows), values)

@@ -1,6 +1,7 @@
 """Device arrays that refuse what CuPy's refuse: quiet conversion to NumPy, host operands, and odd types."""
 
 import enum
+import functools
 import types
 import weakref
 
@@ -90,7 +91,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         if name in ("T", "real", "imag"):
             return ndarray(getattr(self.memory, name))
         if name in METHODS:
-            return lifted(getattr(self.memory, name))
+            return functools.partial(lifted(getattr(np.ndarray, name)), self)
         raise AttributeError(name)
 
     def get(self):
