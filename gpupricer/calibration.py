@@ -67,11 +67,11 @@ class Calibration:
             "or else the model cannot make this smile": self.is_poor,
         }
         held = (f"{name} sits on a bound of the search, at {getattr(self.model, name):.4g}" for name in self.at_bounds)
-        return [*(doubt for doubt, holds in found.items() if holds), *held]
+        return [*(warning for warning, holds in found.items() if holds), *held]
 
 
 def searchable() -> dict[str, Dynamics]:
-    """The models that can be calibrated, by name."""
+    """Return the models that can be calibrated, by name."""
     return {model.name: model for model in MODELS if model.search}
 
 
@@ -97,7 +97,7 @@ class _Problem:
         )
 
     def starts(self) -> Array:
-        """From the volatility nearest the money, at the shortest and the longest expiry."""
+        """Return first guesses from the volatility nearest the money, at the shortest and the longest expiry."""
         distance, smiles = np.abs(np.log(self.trades.strike / self.trades.spot)), market_quotes.smiles(self.trades)
         ends = (self.vols[rows[np.argsort(distance[rows])[:3]]] for rows in (smiles[0], smiles[-1]))
         return np.clip(self.search.starts(*(max(float(np.median(vols)), 0.01) for vols in ends)), *self.bounds)
@@ -107,7 +107,10 @@ class _Problem:
         return dataclasses.replace(self, trades=trades, vols=self.vols[rows], spreads=self.spreads[rows])
 
     def misses(self, points: Array, least_price: float = NOISE / 10) -> Array:
-        """A row for each point, all priced in one batch. Prices are held above their own noise, or it would steer."""
+        """Return the misses with a row for each point, all priced in one batch.
+
+        Prices are held above their own noise, which would otherwise mislead the search.
+        """
         size = self.trades.size
         copies = self.trades.take(np.tile(np.arange(size), len(points))).renumbered()
         copies = copies.replace(model=self.model.code, **self.columns(np.repeat(points, size, axis=0).T.copy()))
@@ -116,12 +119,12 @@ class _Problem:
         return invert_european(copies, prices, self.job).vol.reshape(len(points), -1) - self.vols
 
     def weights(self, model_error: float) -> Array:
-        """One over each quote's doubt, which its spread and the model's own error make up."""
+        """Return one over each quote's uncertainty, which its spread and the model's own error make up."""
         time_value = price_trades(self.trades.replace(vol=self.vols), None, self.job).values.price
         return np.minimum(time_value / (NOISE * self.trades.spot), 1) / np.hypot(self.spreads, model_error)
 
     def solve(self, start: Array, model_error: float, loss: str, reach: float) -> Any:
-        """Past `reach` times its doubt, a miss counts by its size and not its square."""
+        """Fit from this start. Past `reach` times its uncertainty, a miss counts by its size and not its square."""
         from scipy.optimize import least_squares
 
         weights = self.weights(model_error)
@@ -139,7 +142,7 @@ class _Problem:
 
 
 def _first_fit(problem: _Problem) -> Array:
-    """The best of the likeliest starts, on a few quotes, by a loss that no stale one can pull far."""
+    """Return the best of the likeliest starts, on a few quotes, by a loss that no stale one can pull far."""
     order = np.concatenate(market_quotes.smiles(problem.trades))
     few = problem.take(order[np.linspace(0, order.size - 1, min(order.size, FIRST_QUOTES)).astype(np.int64)])
     starts, results = problem.starts(), []
@@ -153,7 +156,7 @@ def _first_fit(problem: _Problem) -> Array:
 
 
 def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
-    """Refits with the weights and outliers that the misses show, until they settle. Also gives the rows kept."""
+    """Fit again with the weights and outliers that the misses show, until they settle. Return the rows kept too."""
     before = np.inf
     for _ in range(4):
         misses = np.nan_to_num(problem.misses(x[None])[0], nan=10)
@@ -172,7 +175,7 @@ def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
 
 
 def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -> Calibration:
-    """The trades are calls and puts, and `vols` their implied volatilities or NaN."""
+    """Fit a model to quotes. The trades are calls and puts, and `vols` their implied volatilities or NaN."""
     search, unknowns, rows = model.search, len(model.fields), np.flatnonzero(vols > 0)
     assert search is not None
     if rows.size < unknowns:
@@ -255,7 +258,7 @@ def calibrate(
     job = Job.of(TOL, False, "float64", backend, threads)
     trades, given, vols, shape = market_quotes.checked(option, market, prices, bid, ask, len(dynamics.fields), job)
     flat = fit(dynamics, trades, given, vols, job)
-    for doubt in flat._doubts():
-        warnings.warn(doubt, stacklevel=2)
+    for warning in flat._doubts():
+        warnings.warn(warning, stacklevel=2)
     arrays = ("errors", "strike", "expiry", "market_vol", "used")
     return dataclasses.replace(flat, **{name: getattr(flat, name).reshape(shape) for name in arrays})

@@ -30,8 +30,8 @@ from gpupricer.volatility import andreasen_huge
 from gpupricer.volatility.andreasen_huge import Smile, StrikeGrid
 from gpupricer.volatility.surface import Surface
 
-LEAST_DOUBT = 2e-5
-"""Of a quote's volatility, however narrow its spread."""
+LEAST_UNCERTAINTY = 2e-5
+"""The least uncertainty of a quote's volatility, however narrow its spread."""
 LEAST_VALUE = 1e-9
 """A time value below this share of the forward is rounding."""
 LONGEST, MOST_STRETCH = 30, 32
@@ -49,7 +49,7 @@ class SurfaceFit:
     expiry: Array
     market_vol: Array
     half_spread: Array
-    """In volatility."""
+    """Half of each spread, in volatility."""
     model_vol: Array
     model_price: Array
     inside_spread: Array
@@ -76,7 +76,7 @@ class SurfaceFit:
         return f"SurfaceFit({self.used.sum():,} of {self.used.size:,} quotes, {self.rmse:.2g} volatility points off)"
 
     def _doubts(self) -> list[str]:
-        doubt = (
+        warning = (
             f"the fit is poor, {self.rmse:.2g} volatility points off: check the spot, the rates and the quotes' date"
         )
         falls = (
@@ -84,7 +84,7 @@ class SurfaceFit:
             "arbitrage, so the surface cannot fit both: check their quotes and their dates"
             for early, late in self._falls
         )
-        return [*falls, *[doubt] * self.is_poor]
+        return [*falls, *[warning] * self.is_poor]
 
 
 def _horizon(last: float) -> float:
@@ -100,7 +100,9 @@ def last_quoted(surface: Surface) -> float:
 
 
 def _noise(vols: Array, strikes: Array) -> float:
-    """Of quotes with no spread: how far each usually lies from the cubic through its four neighbours."""
+    """Estimate the noise of quotes with no spread, as how far each usually lies from the cubic through its four
+    neighbours.
+    """
     strikes, first = np.unique(strikes, return_index=True)
     if len(strikes) < 9:
         return 0.0
@@ -110,18 +112,18 @@ def _noise(vols: Array, strikes: Array) -> float:
 
 
 def _is_dearer(early: Smile, late: Smile) -> bool:
-    """Whether most of the quotes near the money are above the later expiry's, by more than the spreads."""
+    """Return whether most of the quotes near the money are above the later expiry's, by more than the spreads."""
     apart = (
         early.log_value
-        - early.doubt
-        - np.interp(early.moneyness, late.moneyness, late.log_value + late.doubt, np.nan, np.nan)
+        - early.uncertainty
+        - np.interp(early.moneyness, late.moneyness, late.log_value + late.uncertainty, np.nan, np.nan)
     )
     near = apart[np.isfinite(apart) & (early.moneyness**2 < 2 * early.variance)]
     return near.size > 2 and bool(np.median(near) > 0.01)
 
 
 def _stale(smiles: list[Smile]) -> int | None:
-    """An expiry that contradicts the one before or after it, and is the further of the two from the rest."""
+    """Return an expiry that contradicts the one before or after it, and is the further of the two from the rest."""
     logs = np.log([each.variance / each.expiry for each in smiles])
     for early in (k for k in range(len(smiles) - 1) if len(smiles) > 2 and _is_dearer(*smiles[k : k + 2])):
         others = np.append(logs[max(early - 2, 0) : early], logs[early + 2 : early + 4])
@@ -163,7 +165,10 @@ class _Problem:
         return Trades(moneyness.size, columns, {})
 
     def chosen(self) -> Array:
-        """Those out of the money. On a side with none, those in the money whose spread leaves them a time value."""
+        """Return the quotes out of the money.
+
+        On a side with none, take those in the money whose spread leaves them a time value.
+        """
         is_outside, kept = self.trades.sign == self.black.sign, self._values > LEAST_VALUE
         for rows in self.expiries:
             is_alone = ~np.isin(self.black.sign[rows], self.black.sign[rows[is_outside[rows]]])
@@ -173,7 +178,7 @@ class _Problem:
     def smile(self, rows: Array) -> Smile:
         moneyness, vols, expiry = self.moneyness[rows], self.vols[rows], float(np.median(self.trades.expiry[rows]))
         spreads = self.spreads[rows] if self._has_spreads else _noise(vols, self.trades.strike[rows])
-        share = np.minimum(np.maximum(spreads, LEAST_DOUBT) * self._leverage[rows], 0.9)
+        share = np.minimum(np.maximum(spreads, LEAST_UNCERTAINTY) * self._leverage[rows], 0.9)
         steady = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(vols, 1, mode="edge"), 3), axis=1)
         at_the_money = float(np.interp(0, moneyness, steady if rows.size > 8 else vols))
         late = (
@@ -207,7 +212,9 @@ class _Problem:
         return Surface._fitted(times, strikes, np.exp(rows))
 
     def _outliers(self, surface: Surface, rows: Array) -> Array:
-        """In volatility, and in half-spreads of the price, which tell more where a price is a few ticks."""
+        """Find the outliers in volatility, and in half-spreads of the price, which tell more where a price is a few
+        ticks.
+        """
         fitted = self.trades.take(rows)
         vols = surface.vol(fitted.strike, fitted.expiry)
         misses, spreads = vols - self.vols[rows], self.spreads[rows]
@@ -219,7 +226,10 @@ class _Problem:
         return found
 
     def solved(self) -> tuple[Surface, Array, Array]:
-        """With the quotes that were used, and the outliers. It is fitted again without any that the first fit shows."""
+        """Return the surface, the quotes that were used, and the outliers.
+
+        It is fitted again without any that the first fit shows.
+        """
         used, is_outlier = self.chosen(), np.zeros(self.trades.size, bool)
         if not used.any():
             raise InvalidInput("no quote has a time value that its spread settles")
@@ -240,7 +250,7 @@ class _Problem:
 
 
 def fit(trades: Trades, given: Quotes, vols: Array, job: Job) -> SurfaceFit:
-    """`vols` are the trades' implied volatilities, or NaN."""
+    """Fit a surface to quotes. `vols` are the trades' implied volatilities, or NaN."""
     rows = np.flatnonzero(vols > 0)
     if not rows.size:
         raise InvalidInput("there are no usable quotes")
@@ -310,8 +320,8 @@ def fit_surface(
     job = Job.of(None, False, "float64", backend, threads)
     trades, given, vols, shape = market_quotes.checked(option, market, prices, bid, ask, 1, job)
     flat = fit(trades, given, vols, job)
-    for doubt in flat._doubts():
-        warnings.warn(doubt, stacklevel=2)
+    for warning in flat._doubts():
+        warnings.warn(warning, stacklevel=2)
     arrays: dict[str, Any] = {
         name: value.reshape(shape) for name, value in vars(flat).items() if isinstance(value, np.ndarray)
     }

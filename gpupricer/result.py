@@ -82,7 +82,9 @@ class Result:
         return np.array(METHOD_NAMES)[self._method_codes]
 
     def to_dict(self) -> dict[str, Any]:
-        """The price, error, status, method and any Greeks, by name: `pandas.DataFrame` takes those of a flat batch."""
+        """Return the price, error, status, method and any Greeks, by name: `pandas.DataFrame` takes those of a flat
+        batch.
+        """
         names = ("price", "error", "status", "method", *(GREEKS if self.delta is not None else ()))
         return {name: getattr(self, name) for name in names}
 

@@ -58,7 +58,7 @@ class Risk(Result):
 
 
 def _through_surface(trades: Trades, surface: Surface, by_vol: Array) -> Array:
-    """Each trade has read one volatility off it."""
+    """Spread each trade's derivative by the one volatility that it has read over the surface's points."""
     host = trades.moved_to(np)
     weights = vol_slopes(surface, surface_strikes(host), host.expiry)
     return by_vol[..., None] * namespace(by_vol).asarray(np.stack([weights, np.abs(weights)]))
@@ -67,7 +67,7 @@ def _through_surface(trades: Trades, surface: Surface, by_vol: Array) -> Array:
 def _by_name(
     trades: Trades, factors: RiskFactors, gradient: Array, markets: Sequence[Market], models: Sequence[Model]
 ) -> Iterator[tuple[str, Array]]:
-    """Each key's derivatives and their errors, with the axes (which of those, trade, …)."""
+    """Yield each key's derivatives and their errors, with the axes (which of those, trade, …)."""
     for (k, name), rows in factors.rows.items():
         own, arguments = gradient[:, rows].swapaxes(1, 2), vars(markets[k]) | vars(models[k])
         given = arguments.get(name, arguments.get("surface"))

@@ -39,7 +39,7 @@ class Solution:
     time: Array
     """Rising from today to the expiry."""
     value: Array
-    """With the axes (time, spot)."""
+    """The values, with the axes (time, spot)."""
     exercised: Array
     """Where exercise is best, with the same axes."""
     boundary: Array

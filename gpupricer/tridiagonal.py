@@ -89,7 +89,7 @@ def _real_array(name: str, values: Numbers) -> Array:
 
 
 def _solve(flat: dict[str, Array], rows: Array, job: Job, keep_on_device: bool) -> tuple[Array, Array]:
-    """Out of memory, it goes on with half of the systems at a time."""
+    """Solve the systems. Out of memory, it goes on with half of the systems at a time."""
     systems, size = len(rows), flat["diag"].shape[1]
     try:
         x, faults = job.empty((systems, size), job.dtype), job.empty(systems, job.dtype)

@@ -50,7 +50,7 @@ def _step_down() -> Backend:
 
 
 def get(name: str | None = None) -> Backend:
-    """The backend of this name, which works or raises; or the best one that works."""
+    """Return the backend of this name, which works or raises; or the best one that works."""
     field = "backend"
     if name is None:
         field, name = "GPUPRICER_BACKEND", os.environ.get("GPUPRICER_BACKEND") or None

@@ -36,7 +36,7 @@ def _readings(command: str) -> Iterator[list[str]]:
 
 
 def find() -> list[str] | None:
-    """The command of the C++ compiler: `CXX`, or the first of the usual names."""
+    """Return the command of the C++ compiler: `CXX`, or the first of the usual names."""
     for command in [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]:
         for program, *arguments in _readings(command):
             if path := shutil.which(program):
@@ -46,7 +46,7 @@ def find() -> list[str] | None:
 
 @cache
 def cpu_facts() -> dict[str, str]:
-    """The first processor's entry in /proc/cpuinfo, where there is one."""
+    """Return the first processor's entry in /proc/cpuinfo, where there is one."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
         lines = (line.partition(":") for line in itertools.takewhile(str.strip, file))
         return {key.strip(): value.strip() for key, _, value in lines}
@@ -66,7 +66,10 @@ def _temporary_directory() -> Path:
 
 
 def cache_directory() -> Path:
-    """Code is loaded from here, so a folder that others can write to gives way to a temporary one."""
+    """Return the folder of built kernels.
+
+    Code is loaded from here, so a folder that others can write to gives way to a temporary one.
+    """
     from platformdirs import user_cache_dir
 
     directory = Path(os.environ.get("GPUPRICER_CACHE_DIR") or user_cache_dir("gpupricer")).absolute() / "kernels"

@@ -58,7 +58,7 @@ class CudaBackend:
         return f"{name} (sm_{device.compute_capability}), CuPy {self.xp.__version__}, {versions}"
 
     def _fact(self, name: str) -> int:
-        """CuPy asks the driver for all of them each time."""
+        """Return one attribute of the current device. CuPy asks the driver for all of them each time."""
         device = self.xp.cuda.Device()
         if device.id not in self._attributes:
             self._attributes[device.id] = device.attributes
@@ -80,7 +80,10 @@ class CudaBackend:
 
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
-        """A kernel's fault is raised by whichever call to CuPy comes next."""
+        """Turn the device's errors into `BackendError`.
+
+        A kernel's fault is raised by whichever call to CuPy comes next.
+        """
         try:
             yield
         except RuntimeError as error:
@@ -129,13 +132,13 @@ class CudaBackend:
         return arguments
 
     def _scratch(self, launch: Launch, workers_per_block: int, blocks: int) -> tuple[Array, int]:
-        """Scratch for as many of these blocks as fit. A smaller grid strides over the same items."""
+        """Return scratch for as many of these blocks as fit. A smaller grid strides over the same items."""
         block_length = launch.scratch_length(WARP) * workers_per_block
         if block_length:
             if block_length > MOST_SCRATCH:
                 raise BackendError(f"{launch.variant} needs {block_length:,} values of scratch: take a CPU backend")
-            room = min(int(self._free_bytes() * MEMORY_SHARE) // launch.variant.dtype.itemsize, MOST_SCRATCH)
-            blocks = max(min(blocks, room // block_length), 1)
+            budget = min(int(self._free_bytes() * MEMORY_SHARE) // launch.variant.dtype.itemsize, MOST_SCRATCH)
+            blocks = max(min(blocks, budget // block_length), 1)
         while True:
             try:
                 return self.xp.empty(max(blocks * block_length, 1), launch.variant.dtype), blocks
@@ -145,7 +148,7 @@ class CudaBackend:
                 blocks //= 2
 
     def _resident_blocks(self, function: Any, threads: int, shared_bytes: int) -> int:
-        """As many as run at once: any more would wait, and then run on a half-empty device."""
+        """Return how many blocks run at once. Any more would wait, and then run on a half-empty device."""
         by_registers = self._fact("MaxRegistersPerMultiprocessor") // (8 * math.ceil(function.num_regs / 8))
         blocks = min(self._fact("MaxThreadsPerMultiProcessor"), by_registers) // threads
         blocks = min(blocks, self.shared_bytes // (shared_bytes + 1024), self._fact("MaxBlocksPerMultiprocessor"))

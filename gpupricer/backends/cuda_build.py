@@ -19,11 +19,14 @@ class Build(NamedTuple):
     group: int
     """The threads that share an item."""
     nodes: int = 0
-    """Of its grid, that each of them holds in registers; or 0 if the grid is in memory."""
+    """The nodes of the grid that each thread holds in registers, or 0 if the grid is in memory."""
 
     @classmethod
     def of(cls, launch: Launch) -> Build:
-        """It depends on the size of the grid alone, so a trade gets the same arithmetic in any batch."""
+        """Choose the build for a launch.
+
+        It depends on the size of the grid alone, so a trade gets the same arithmetic in any batch.
+        """
         variant = launch.variant
         fitting = (cls(variant, *layout) for layout in layouts(variant.dtype) if math.prod(layout) >= launch.width)
         in_memory = cls(variant, variant.kernel.groups[0 if launch.width < NARROW else -1])
@@ -48,6 +51,6 @@ class Build(NamedTuple):
 
 
 def layouts(dtype: np.dtype[Any]) -> list[tuple[int, int]]:
-    """The threads and the nodes of each that hold a grid in registers, from the narrowest."""
+    """Return the threads and the nodes of each that hold a grid in registers, from the narrowest."""
     counts = (2, 4, 6, 8, 12) if dtype == FLOAT32 else (2, 4, 6, 8)
     return [(WARP, nodes) for nodes in counts] + [(warps * WARP, nodes) for warps in (2, 4, 8) for nodes in counts[-2:]]

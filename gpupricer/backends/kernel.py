@@ -40,7 +40,7 @@ class Kernel:
     vectors: int = 2
     """How many SIMD registers a CPU works on at once."""
     most_bytes: int = 256
-    """And the most bytes in all of them, for a kernel whose working memory must fit a cache."""
+    """The most bytes in all of those registers, for a kernel whose working memory must fit a cache."""
     sample: Callable[[], Iterable[tuple[Any, ...]]] | None = None
     """The dtype and options of the builds that stand for all, where there are too many to list."""
 
@@ -130,7 +130,9 @@ class Launch(NamedTuple):
         return self.scratch + self.spread // lanes
 
     def checked_arguments(self) -> list[Any]:
-        """The arguments in the entry's order: Python numbers that fit their type, and contiguous arrays of theirs."""
+        """Return the arguments in the entry's order: Python numbers that fit their type, and contiguous arrays of
+        theirs.
+        """
         parameters, checked = self.variant.parameters, []
         if len(parameters) != len(self.arguments):
             raise TypeError(f"{self.variant} takes {[p.name for p in parameters]}, not {list(self.arguments)}")
@@ -164,7 +166,7 @@ class Backend(Protocol):
         """The most on-chip memory that one item may have."""
 
     def in_registers(self, dtype: np.dtype[Any]) -> int:
-        """The most nodes of a grid that it holds there."""
+        """Return the most nodes of a grid that it holds there."""
 
     def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
         """Return a number that is the same for the grids that one build holds in registers."""
@@ -172,10 +174,10 @@ class Backend(Protocol):
     def describe(self) -> str: ...
 
     def reporting_faults(self) -> AbstractContextManager[None]:
-        """Turns the hardware's errors into `BackendError`."""
+        """Turn the hardware's errors into `BackendError`."""
 
     def memory_budget(self) -> int:
-        """The bytes that an engine may spend on the buffers of one launch."""
+        """Return the bytes that an engine may spend on the buffers of one launch."""
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Array: ...
 

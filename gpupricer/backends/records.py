@@ -43,7 +43,7 @@ class DeviceRecords:
 
 
 def filled(dtype: np.dtype[Any], shape: Any, fields: Mapping[str, Any]) -> Any:
-    """They are on a device if a field is. Fields not given are 0."""
+    """Return records with these fields, and 0 in the others. They are on a device if any field is."""
     xp = namespace(*fields.values())
     words = (*np.atleast_1d(shape).tolist(), dtype.itemsize // 4) if xp is not np else ()
     table = np.zeros(shape, dtype) if xp is np else DeviceRecords(xp.zeros(words, np.uint32), dtype)

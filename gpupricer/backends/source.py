@@ -23,7 +23,10 @@ _remembered = lru_cache(maxsize=2048)
 
 @cache
 def _files(hardware: str) -> dict[str, Path]:
-    """A file is included by its name alone. Each kind of hardware has its own copy of a dialect's."""
+    """Return the kernels' files by name.
+
+    A file is included by its name alone. Each kind of hardware has its own copy of a dialect's.
+    """
     shared = {path.name: path for path in DIRECTORY.glob("*/*.*")}
     return shared | {path.name: path for path in (DIRECTORY / "dialects" / hardware).iterdir()}
 
@@ -43,7 +46,7 @@ class KernelSource(NamedTuple):
 
     @_remembered
     def text(self, hardware: str) -> str:
-        """With its headers written in, for "host" or "cuda". Caches then see every change."""
+        """Return the source with its headers written in, for "host" or "cuda". Caches then see every change."""
         seen, parts = set[str](), dict(self.parts)
 
         def expand(file: str) -> str:
@@ -62,7 +65,7 @@ class KernelSource(NamedTuple):
 
     @_remembered
     def constant(self, identifier: str) -> int:
-        """A whole-number constant or an enumerator."""
+        """Return a whole-number constant or an enumerator."""
         if found := re.search(rf"constexpr int {identifier} = (\d+);", self._code()):
             return int(found[1])
         for body in re.findall(r"enum \w+ \{(.*?)\}", self._code(), re.DOTALL):
@@ -76,7 +79,7 @@ class KernelSource(NamedTuple):
 
     @_remembered
     def parameters(self, real: np.dtype[Any]) -> tuple[Parameter, ...]:
-        """The entry's parameters after `WORK`."""
+        """Return the entry's parameters after `WORK`."""
         (listed,) = re.findall(rf"KERNEL void {self.name}\(WORK,(.*?)\)", self._code(), re.DOTALL)
         return tuple(
             Parameter(label, self.data_type(kind, real), bool(star), bool(star and not const))
@@ -85,7 +88,7 @@ class KernelSource(NamedTuple):
 
 
 def data_type(code: str, type_name: str, real: np.dtype[Any]) -> np.dtype[Any]:
-    """The NumPy type of a scalar type, or of a RECORD in this code."""
+    """Return the NumPy type of a scalar type, or of a RECORD in this code."""
     if type_name == "real" or type_name in _SCALARS:
         return np.dtype(_SCALARS.get(type_name, real))
     *_, body = re.findall(rf"RECORD {type_name} \{{(.*?)\}};", _COMMENT.sub("", code), re.DOTALL)
@@ -95,5 +98,5 @@ def data_type(code: str, type_name: str, real: np.dtype[Any]) -> np.dtype[Any]:
 
 @cache
 def _record_type(fields: tuple[tuple[str, np.dtype[Any]], ...]) -> np.dtype[Any]:
-    """Kernels that share a record get the same object, which is quicker to compare."""
+    """Return a record's type. Kernels that share a record get the same object, which is quicker to compare."""
     return np.dtype(list(fields), align=True)

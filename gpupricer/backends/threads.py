@@ -46,7 +46,7 @@ if hasattr(os, "register_at_fork"):  # a child has the pools but not their threa
 
 
 def _detached(function: Callable[[Task], Value], task: Task) -> Future[Value]:
-    """On a thread that the process does not wait for when it exits."""
+    """Run a task on a thread that the process does not wait for when it exits."""
     future: Future[Value] = Future()
     future.set_running_or_notify_cancel()
 
@@ -63,7 +63,10 @@ def _detached(function: Callable[[Task], Value], task: Task) -> Future[Value]:
 def in_order(
     function: Callable[[Task], Value], tasks: Iterable[Task], threads: int, are_long: bool = False
 ) -> Iterator[tuple[Task, Value]]:
-    """Each task with its value. If the caller leaves, waiting tasks are dropped, and long ones are left behind."""
+    """Yield each task with its value.
+
+    If the caller leaves, waiting tasks are dropped, and long ones are left behind.
+    """
     pending: deque[tuple[Task, Future[Value]]] = deque()
 
     def oldest() -> tuple[Task, Value]:

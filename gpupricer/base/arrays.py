@@ -23,7 +23,7 @@ def on_device(value: object) -> bool:
 
 
 def namespace(*values: object) -> Any:
-    """CuPy if any value lives on a device, else NumPy."""
+    """Return CuPy if any value lives on a device, else NumPy."""
     return sys.modules["cupy"] if "cupy" in sys.modules and any(map(on_device, values)) else np
 
 
@@ -36,7 +36,7 @@ def is_array(value: object) -> bool:
 
 
 def holds_anywhere(condition: Any) -> bool:
-    """Whether a flag, or any flag of an array, is set."""
+    """Return whether a flag, or any flag of an array, is set."""
     return bool(condition.any() if getattr(condition, "size", 1) != 1 else condition)
 
 
@@ -52,12 +52,12 @@ def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 def as_column(value: Any) -> Any:
-    """A number for each trade, or one for all, against a table with a row for each."""
+    """Shape a number for each trade, or one for all, so that it broadcasts against a table with a row for each."""
     return value[:, None] if is_array(value) else value
 
 
 def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
-    """One representative of each distinct row of these columns, and each row's place among them."""
+    """Return one representative of each distinct row of these columns, and each row's place among them."""
     xp = namespace(*columns)
     if len(columns[-1]) < 2:
         return xp.arange(len(columns[-1])), xp.arange(len(columns[-1]))
@@ -75,7 +75,7 @@ def distinct_rows(columns: list[Array]) -> tuple[Array, Array]:
 
 
 def groups(*columns: Array) -> Iterator[Array]:
-    """The rows of each distinct combination of values, in ascending order within a group."""
+    """Yield the rows of each distinct combination of values, in ascending order within a group."""
     size, xp = len(columns[0]), namespace(*columns)
     varying = [column for column in columns if size > 1 and (column != column[0]).any()]
     if varying:
@@ -87,14 +87,14 @@ def groups(*columns: Array) -> Iterator[Array]:
 
 
 def chunks(rows: Array, size: float) -> Iterator[Array]:
-    """Consecutive pieces of at most `size` rows, and at least one."""
+    """Yield consecutive pieces of at most `size` rows, and at least one."""
     step = max(int(size), 1)
     for start in range(0, len(rows), step):
         yield rows[start : start + step]
 
 
 def count_below(ascending: Array, values: Array) -> Array:
-    """`searchsorted` row by row: how many entries of each row of `ascending` lie below each of its `values`."""
+    """Count how many entries of each row of `ascending` lie below each of that row's `values`."""
     length = ascending.shape[1]
     if length <= 16 and length * values.size < 2**22:  # a few whole-table comparisons beat a search
         return (ascending.T[:, :, None] < values).sum(axis=0)
@@ -106,7 +106,7 @@ def count_below(ascending: Array, values: Array) -> Array:
 
 
 def tiny(like: Any) -> float:
-    """A kernel's `TINY`, in this array's precision."""
+    """Return a kernel's `TINY`, in this array's precision."""
     return 1e-300 if getattr(like, "dtype", None) == np.float64 else 1e-30
 
 

@@ -55,7 +55,7 @@ FLAG = Range("True or False", 0, 1, whole=True)
 
 
 def subscript(flat_index: int, shape: tuple[int, ...]) -> str:
-    """`[2, 0]` for a place in an array, and nothing for a scalar."""
+    """Return `[2, 0]` for a place in an array, and nothing for a scalar."""
     return f"[{', '.join(str(int(i)) for i in np.unravel_index(flat_index, shape))}]" if shape else ""
 
 
@@ -71,7 +71,7 @@ def reject(field: str, bad: Any, values: Any, demand: str, other: Any = None) ->
 
 
 def _years(durations: Any) -> Any:
-    """By ACT/365F, and with a month as a twelfth of a year."""
+    """Turn durations into years by ACT/365F, with a month as a twelfth of a year."""
     unit, _ = np.datetime_data(durations.dtype)
     return durations / (np.timedelta64(12, "M") if unit in ("Y", "M") else np.timedelta64(365 * 24, "h"))
 
@@ -83,7 +83,7 @@ def _is_duration(value: Any) -> bool:
 
 
 def _objects(values: Any) -> Any:
-    """Each value as itself. NumPy would turn a date or a duration into its count of ticks."""
+    """Return each value as itself. NumPy would turn a date or a duration into its count of ticks."""
     if isinstance(values, list | tuple):
         return np.stack([_objects(value) for value in values]) if values else np.empty(0, object)
     array = np.asarray(to_host(values))
@@ -91,7 +91,7 @@ def _objects(values: Any) -> Any:
 
 
 def _floats(field: str, values: Numbers, is_time: bool) -> Any:
-    """A private float64 copy."""
+    """Return a private float64 copy."""
     try:
         array = values if on_device(values) else np.asarray(values)
     except ValueError as error:
@@ -115,7 +115,7 @@ def _floats(field: str, values: Numbers, is_time: bool) -> Any:
 
 
 def checked(field: str, values: Numbers, allowed: Range) -> Any:
-    """The values as a float or a read-only array, or `InvalidInput`."""
+    """Return the values as a float or a read-only array, or raise `InvalidInput`."""
     if type(values) in (float, int):
         values = float(values) if abs(values) < 1e308 or values != values else math.inf * (1 if values > 0 else -1)
     else:
@@ -129,7 +129,7 @@ def checked(field: str, values: Numbers, allowed: Range) -> Any:
 
 
 def rising_times(field: str, values: Numbers) -> Any:
-    """A sequence of times after today, on the host. Leading axes, if any, are trades."""
+    """Return a sequence of times after today, on the host. Leading axes, if any, are trades."""
     times = np.atleast_1d(to_host(checked(field, values, LATER_TIME)))
     if not 0 < times.shape[-1] <= MAX_DATES:
         raise InvalidInput(f"{field} has shape {times.shape}, but must be a sequence of 1 to {MAX_DATES:,} times")
@@ -139,19 +139,19 @@ def rising_times(field: str, values: Numbers) -> Any:
 
 
 def schedule(field: str, values: Numbers) -> Any:
-    """The same, for all trades."""
+    """Return one sequence of times after today, which all trades share."""
     if (times := rising_times(field, values)).ndim != 1:
         raise InvalidInput(f"{field} has shape {times.shape}, but must be a sequence of 1 to {MAX_DATES:,} times")
     return times
 
 
 def holds_words(values: Any) -> bool:
-    """Whether the first of these values is text."""
+    """Return whether the first of these values is text."""
     return not on_device(values) and isinstance(next(iter(np.asarray(values, object).flat), None), str)
 
 
 def coded(field: str, words: Any, codes: Mapping[str, float]) -> Any:
-    """The code of a word, or of each word in an array."""
+    """Return the code of a word, or of each word in an array."""
     if isinstance(words, str) and words in codes:
         return codes[words]
     words = np.asarray(to_host(words))
@@ -164,7 +164,7 @@ def coded(field: str, words: Any, codes: Mapping[str, float]) -> Any:
 
 
 def whole(field: str, value: Any, low: int, high: int) -> int:
-    """A method's setting as an int. A float such as 1e6 is fine."""
+    """Return a method's setting as an int. A float such as 1e6 is fine."""
     try:
         number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
@@ -186,7 +186,7 @@ def instance(field: str, value: object, *classes: type) -> None:
 
 
 def broadcast_shape(fields: Mapping[str, Any]) -> tuple[int, ...]:
-    """The shape that these fields broadcast to, or `InvalidInput` that names two that clash."""
+    """Return the shape that these fields broadcast to, or raise `InvalidInput` that names two that clash."""
     shapes = {name: value.shape for name, value in fields.items() if is_array(value)}
     different = set(shapes.values())
     try:
@@ -202,7 +202,7 @@ def broadcast_shape(fields: Mapping[str, Any]) -> tuple[int, ...]:
 
 
 def together(fields: Mapping[str, Any]) -> list[Any]:
-    """The fields, ready to be compared: they broadcast, and all arrays are in one place."""
+    """Return the fields, ready to be compared: they broadcast, and all arrays are in one place."""
     broadcast_shape(fields)
     xp = namespace(*fields.values())
     return [xp.asarray(value) if is_array(value) else value for value in fields.values()]

@@ -33,13 +33,13 @@ PERCENT_FROM = {Unit.RATE: 1, Unit.VOL: 5, Unit.VARIANCE: math.inf, Unit.RATIO: 
 @dataclass(frozen=True, eq=False)
 class Field:
     name: str
-    """Of the argument, and of the column in `Trades`."""
+    """The name of the argument, and of the column in `Trades`."""
     allowed: Range | Mapping[str, float]
     """A range, or each word's code. A book also takes the words that follow the first in a key."""
     about: str
     unit: Unit = Unit.NUMBER
     default: float = 0.0
-    """Also what the trades hold that have no such term."""
+    """The value when none is given, which trades that have no such term hold too."""
     required: bool = False
     headers: str | None = ""
     """Its column in a book, if not its name, and then that column's other names. None if it has no column."""

@@ -30,7 +30,7 @@ def _show_version(is_wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """The flags that come before a command."""
+    """Take the flags that come before a command."""
 
 
 def application(first_word: str = "") -> typer.Typer:

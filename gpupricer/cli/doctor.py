@@ -40,7 +40,7 @@ KNOWN_TRADES = (
 
 
 def _rate(run: Callable[[int], object], size: int) -> float:
-    """Items a second, at a size that takes long enough to time."""
+    """Return the items a second, at a size that takes long enough to time."""
     while True:
         start = time.perf_counter()
         run(size)
@@ -50,7 +50,7 @@ def _rate(run: Callable[[int], object], size: int) -> float:
 
 
 def _check(name: str) -> bool:
-    """Whether the backend, which has started, gives the known prices."""
+    """Return whether the backend, which has started, gives the known prices."""
     sound = True
     for label, arguments, expected in KNOWN_TRADES:
         result = price(*arguments, backend=name)
@@ -67,7 +67,7 @@ def _check(name: str) -> bool:
 
 
 def _compare(gpu: str, cpu: str) -> bool:
-    """Whether every kernel gives the CPU's result. The times are of whole calls, with one thread on the CPU."""
+    """Return whether every kernel gives the CPU's result. The times are of whole calls, with one thread on the CPU."""
     print(f"{'kernel':<19}{'work':<32}{'dtype':<9}{'distance':>9}{gpu:>12}{cpu:>12}{'ratio':>8}")
     sound = True
     for check, dtype in ((each, name) for each in kernel_checks.checks() for name in each.dtypes):

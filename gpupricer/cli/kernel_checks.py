@@ -32,7 +32,7 @@ class Check(NamedTuple):
     kernels: str
     work: str
     run: Callable[[int, str, str], Any]
-    """From a count of items, the backend and the dtype to values that are about 1 or less."""
+    """Goes from a count of items, the backend and the dtype to values that are about 1 or less."""
     dtypes: tuple[str, ...] = ("float64", "float32")
 
 

@@ -122,7 +122,7 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
 
 
 def reads_a_book(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command the flags for reading, which reach it as its argument `reading`."""
+    """Give a command the flags for reading, which reach it as its argument `reading`."""
 
     @functools.wraps(command)
     def run(**given: Any) -> None:
@@ -147,7 +147,7 @@ def simulation(paths: float | None, steps: int | None, seed: int | None, sampler
 def method_of(
     name: MethodName, paths: float | None, steps: int | None, seed: int | None, sampler: str | None
 ) -> Method | None:
-    """No flag is ignored: one that the method has no use for is an error."""
+    """Return the method that the flags describe. No flag is ignored: one that the method has no use for is an error."""
     if name == MethodName.mc:
         return simulation(paths, steps, seed, sampler)
     for flag, value in (("--paths", paths), ("--seed", seed), ("--sampler", sampler)):

@@ -55,7 +55,7 @@ def save(figure: Any, path: Path) -> None:
 
 
 def _find(book: "Book", wanted_id: str | None, wanted_row: int | None) -> tuple[Trades, str | None]:
-    """The trade and its id."""
+    """Return the trade and its id."""
     from gpupricer.book.schema.numbers import tidy
 
     if wanted_id is not None and wanted_row is not None:

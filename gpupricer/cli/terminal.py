@@ -31,7 +31,7 @@ _FORMATS |= dict.fromkeys(("spot_shift", "vol_shift", "rate_shift"), "+.2%")
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that none reaches the terminal."""
+    """Return the text with control characters spelt out, so that none reaches the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -39,18 +39,18 @@ def complain(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def _panels(least: Sequence[int], room: int) -> list[list[int]]:
-    """The columns in groups that each fit the terminal. The first column stands in all of them."""
+def _panels(least: Sequence[int], width: int) -> list[list[int]]:
+    """Return the columns in groups that each fit the terminal. The first column stands in all of them."""
     panels = [[0]]
     for place in range(1, len(least)):
-        if len(panels[-1]) > 1 and sum(least[k] + GAP for k in (*panels[-1], place)) > room:
+        if len(panels[-1]) > 1 and sum(least[k] + GAP for k in (*panels[-1], place)) > width:
             panels.append([0])
         panels[-1].append(place)
     return panels
 
 
 def show_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """No number is folded or cut: a table that is too wide goes on below."""
+    """Print a table. No number is folded or cut: a table that is too wide goes on below."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -64,7 +64,10 @@ def show_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         return Text("" if value is None else printable(str(value)))
 
     def narrowest(text: Text) -> int:
-        """Text wraps between its words, and a long word with no digit in it anywhere."""
+        """Return the least width of a text.
+
+        Text wraps between its words, and a long word with no digit in it anywhere.
+        """
         words = text.split(" ")
         return max(word.cell_len if re.search(r"\d", word.plain) else min(word.cell_len, FOLD_AT) for word in words)
 
@@ -122,7 +125,7 @@ def deliver(
     sheet: str = "book",
     dates: Collection[str] = (),
 ) -> None:
-    """To the file; or to a pipe as CSV; or to a terminal as the first rows of the `abridged` frames."""
+    """Write the frames to the file, or to a pipe as CSV. A terminal shows the first rows of the `abridged` ones."""
     import polars as pl
 
     from gpupricer.book.formats import output
@@ -147,7 +150,7 @@ def deliver(
 
 
 def results_of(book: Book, first: str) -> Callable[[pl.DataFrame], pl.DataFrame]:
-    """Keeps the columns that name each trade, and those from `first` on but the Greeks' errors."""
+    """Return a function that keeps a trade's names, and the columns from `first` on but the Greeks' errors."""
     fields = book.layout.fields
 
     def abridged(frame: pl.DataFrame) -> pl.DataFrame:
@@ -162,7 +165,7 @@ def results_of(book: Book, first: str) -> Callable[[pl.DataFrame], pl.DataFrame]
 
 
 def _describe(book: Book) -> None:
-    """What was read from where, unless all was under the book's own names."""
+    """Say what was read from where, unless all was under the book's own names."""
     layout = book.layout
     origins = [f"{field} {origin}" for field, origin in layout.origins.items()]
     origins += ["forwards and discount factors from put-call parity"] * layout.reading.imply_forwards

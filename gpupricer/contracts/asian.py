@@ -92,7 +92,7 @@ def _add_spot(spot: Any, state: Any, terms: Any) -> None:
 
 
 def _control(spot: Any, state: Any, terms: Any) -> Any:
-    """The geometric average of the fixings to come, with their share of the weight."""
+    """Return the geometric average of the fixings to come, with their share of the weight."""
     average = np.exp(state.logarithms / terms.to_come) * (terms.to_come / terms.count)
     return np.fmax(terms.sign * average - terms.sign * terms.control_strike, 0)
 
@@ -106,18 +106,21 @@ def _past_logarithms(trades: Trades, unit: Any = 1.0) -> Array:
 
 
 def _control_strike(trades: Trades) -> Array:
-    """The past fixings are known, so they move into the strike."""
+    """Return the control variate's strike. The past fixings are known, so they move into the strike."""
     return np.maximum(trades.strike - (1 - fixings_to_come(trades) / _count(trades)) * trades[PAST_AVERAGE], 0)
 
 
 def _row_sums(table: Array) -> Array:
-    """Sums in an order that padding does not change."""
+    """Sum each row, in an order that padding does not change."""
     return table.cumsum(axis=1)[:, -1]
 
 
 def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = False) -> Array:
-    """Under Black-Scholes the average is lognormal (Kemna and Vorst, 1990), and so is its ratio to the final spot,
-    for a strike that `floats`. Cash dividends are not allowed for."""
+    """Price a geometric Asian.
+
+    Under Black-Scholes the average is lognormal (Kemna and Vorst, 1990), and so is its ratio to the final spot, for a
+    strike that `floats`. Cash dividends are not allowed for.
+    """
     result = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         part = trades.take(rows)
@@ -147,7 +150,7 @@ def _control_value(trades: Trades, tools: Toolkit) -> Array:
 
 
 def _ratio(trades: Trades) -> Ratio:
-    """What the average still lacks of the strike, over the spot."""
+    """Return what the average still lacks of the strike, over the spot."""
     count = _count(trades)
     lacking = trades.strike - trades[PAST_FIXINGS] * trades[PAST_AVERAGE] / count
     return Ratio(lacking, drop=1 / count, is_short=trades.sign > 0)
@@ -163,7 +166,7 @@ def _has_control(trades: Trades, kind: Traits, is_exact: bool, has_heavy_tail: A
 
 
 def with_fixings(trades: Trades, gone: Any) -> dict[str, Any]:
-    """The columns once so many more have been fixed, with the spot where it is."""
+    """Return the columns once so many more have been fixed, with the spot where it is."""
     past, is_geometric = (
         trades[PAST_AVERAGE],
         (trades.payoff == GEOMETRIC.code) | (trades.payoff == GEOMETRIC_STRIKE.code),

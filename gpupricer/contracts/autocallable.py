@@ -91,7 +91,7 @@ class Autocallable(Value):
 
 
 def _worst(spot: Any, terms: Any) -> Any:
-    """The logarithm of the performance, which a path has at hand."""
+    """Return the logarithm of the performance, which a path has at hand."""
     spots = enumerate(spot if np.ndim(spot) else [spot])
     return reduce(np.minimum, (np.log(each) - terms[f"log_initial {k}"] for k, each in spots))
 
@@ -122,7 +122,10 @@ def _call_barriers(trades: Trades, dates: Timeline | None) -> Array:
 
 
 def _ties(trades: Trades, dates: Timeline | None) -> Any:
-    """A date that has come is put a moment ahead. What the spots move in that moment must not settle a tie."""
+    """Return the margin by which a tie is settled.
+
+    A date that has come is put a moment ahead. What the spots move in that moment must not settle a tie.
+    """
     return TIE if dates is None else TIE + (dates.ends < 1e-6) * 5 * np.sqrt(dates.ends)
 
 

@@ -98,7 +98,7 @@ def _shares(trades: Trades) -> Array:
 
 
 def _variance(trades: Trades) -> Array:
-    """Of the logarithm of the geometric mean, which weighs each asset by its share of the forward."""
+    """Return the variance of the geometric mean's logarithm. Each asset is weighted by its share of the forward."""
     loadings, shares, exposure = (
         assets.loadings_of(trades),
         _shares(trades),
@@ -111,7 +111,7 @@ def _variance(trades: Trades) -> Array:
 
 
 def _log_scale(trades: Trades) -> Array:
-    """What makes that mean's own forward the basket's."""
+    """Return what makes that mean's own forward the basket's."""
     shares, mean = _shares(trades), _variance(trades) / 2
     for k, asset in enumerate(trades.assets_in_turn()):
         mean = mean + shares[:, k] * (np.log(_forward(asset)) - total_variance(asset) / 2)

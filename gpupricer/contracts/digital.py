@@ -70,7 +70,7 @@ DIGITAL = Payoff(
 
 
 def _parts(trades: Trades) -> list[tuple[Any, Trades]]:
-    """A call or a put, and the strike in cash."""
+    """Split an asset-or-nothing option into a call or a put, and the strike in cash."""
     return [
         (trades.sign, trades.replace(payoff=0.0, rebate=0.0)),
         (1, trades.replace(payoff=DIGITAL.code, cash=trades.strike)),

@@ -27,7 +27,7 @@ def _pays(spot: Any, state: Any, terms: Any) -> Any:
 
 
 def _value(trades: Trades, _: Trades, tools: Toolkit) -> Array:
-    """So many shares of an option that starts then (Rubinstein, 1991)."""
+    """Price a forward start as so many shares of an option that starts then (Rubinstein, 1991)."""
     wait = trades.strike_time - trades.elapsed
     rate, paid, variance = (curves.averages(trades, name, np.stack([wait, trades.expiry], 1)) for name in CURVES)
     later = {
@@ -49,7 +49,7 @@ def _once_fixed(trades: Trades) -> dict[str, Any]:
 
 
 def starting_later(trades: Trades) -> Trades:
-    """The calls and puts that have a `strike_time`, as this payoff."""
+    """Give this payoff to the calls and puts that have a `strike_time`."""
     if not trades.uses("strike_time"):
         return trades
     waits = trades.strike_time >= 0

@@ -25,7 +25,10 @@ class Profile(Enum):
 
 
 class Control(NamedTuple):
-    """For the function `control`. It is subtracted whole, so the half-width stays that of independent samples."""
+    """Describes a payoff's control variate.
+
+    It is subtracted whole, so the half-width stays that of independent samples.
+    """
 
     applies: Callable[[Trades, Traits, bool, Array], Any]
     """Is also told whether the scheme is exact, and where the spot has a heavy tail."""
@@ -69,7 +72,7 @@ class Payoff:
     ladder: tuple[str, ...] | None = None
     """The terms that may differ among trades that share paths. None takes all that only the expiry needs."""
     state: Mapping[str, str | PerTrade] = field(default_factory=dict)
-    """Where each starts."""
+    """The first value of each part of the state."""
     by_date: Mapping[str, Callable[[Trades, Any], Array]] = field(default_factory=dict)
     """Terms with a column for each period of a timeline, or for None the last date's."""
     masks: Collection[Any] = ()
@@ -83,7 +86,7 @@ class Payoff:
     extreme: PerTrade | None = None
     """1 if `on_date` is to see the highest spot that is monitored, or −1 the lowest. Otherwise it sees the fixings."""
     is_continuous: bool = True
-    """In the spot."""
+    """Whether the payoff is continuous in the spot."""
     watches: bool = False
     """Whether `on_date` compares the spot with something, as a barrier does."""
     notional: PerTrade = lambda trades: trades.raw("spot")
@@ -136,7 +139,7 @@ class Payoff:
         return self if self.assets else self._on_several(count, on)
 
     def traced(self, exercises: bool = False) -> Trace:
-        """With `exercises`, it has the regression of least squares."""
+        """Trace the payoff's functions. With `exercises`, it has the regression of least squares."""
         if exercises not in self._traces:
             functions = self.functions._replace(**{"control" if exercises else "exercise": None})
             given = (self.state, self.terms, self.by_date)
@@ -146,7 +149,10 @@ class Payoff:
         return self._traces[exercises]
 
     def table(self, traced: Trace, name: str, trades: Trades, dates: Timeline | None, logarithmic: bool) -> Array:
-        """The arithmetic on terms alone, done once: a row for each trade, or with `dates` for each of its periods."""
+        """Do the arithmetic on terms alone, once.
+
+        Return a row for each trade, or with `dates` for each of its periods.
+        """
 
         def read(kind: str, key: Any) -> Any:
             if kind in ("by_date", "last"):
@@ -170,7 +176,7 @@ class PayoffValue(Value):
 
 
 def sizes_of_assets(count: int) -> dict[str, PerTrade]:
-    """The terms that turn the growth of each asset into its weighted spot."""
+    """Return the terms that turn the growth of each asset into its weighted spot."""
     return {size_term(k): partial(_size, k) for k in range(count)}
 
 
@@ -179,7 +185,7 @@ def _size(k: int, trades: Trades) -> Array:
 
 
 def columns(*names: str) -> dict[str, Any]:
-    """Terms that are the trades' own columns."""
+    """Return terms that are the trades' own columns."""
     return dict(zip(names, names, strict=True))
 
 

@@ -50,18 +50,21 @@ class Lookback(PayoffValue):
 
 
 def _follow(spot: Any, state: Any, terms: Any) -> None:
-    """`side` is 1 for the highest spot and −1 for the lowest. A path has the logarithm at hand."""
+    """Keep the best spot so far.
+
+    `side` is 1 for the highest spot and −1 for the lowest. A path has the logarithm at hand.
+    """
     state.best = np.maximum(state.best, terms.side * np.log(spot))
 
 
 def _best(spot: Any, state: Any, terms: Any) -> Any:
-    """Times `side`."""
+    """Return the best spot, times `side`."""
     extreme = np.where(state.best > terms.side * np.log(spot), np.exp(terms.side * state.best), spot)
     return np.maximum(terms.side * extreme, terms.side * np.where(terms.so_far > 0, terms.so_far, -terms.side * np.inf))
 
 
 def _reflected(trades: Trades, tools: Toolkit) -> Array:
-    """What paths that pass the strike and come back add to the plain option, undiscounted and for a spot of 1."""
+    """Return what the paths that pass the strike and come back add, undiscounted and for a spot of 1."""
     ndtr, log_ndtr = tools.ndtr, tools.log_ndtr
     sign, deviation = trades.sign, trades.vol * np.sqrt(trades.expiry)
     carry, level = (trades.rate - trades.dividend_yield) * trades.expiry, np.log(trades.strike / trades.spot)
@@ -75,8 +78,10 @@ def _reflected(trades: Trades, tools: Toolkit) -> Array:
 
 
 def _value(trades: Trades, _: Trades, tools: Toolkit, floating: bool) -> Array:
-    """By Goldman, Sosin and Gatto (1979), and Conze and Viswanathan (1991). A floating strike is a forward, and the
-    opposite fixed-strike option at the extreme so far."""
+    """Price a lookback by Goldman, Sosin and Gatto (1979), and Conze and Viswanathan (1991).
+
+    A floating strike is a forward, and the opposite fixed-strike option at the extreme so far.
+    """
     spot, discount = trades.spot, np.exp(-trades.rate * trades.expiry)
     side = -trades.sign if floating else trades.sign
     strike = np.where(trades.strike > 0, trades.strike, spot) if floating else trades.strike

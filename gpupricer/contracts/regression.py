@@ -14,13 +14,13 @@ from gpupricer.tracing.vectors import ranked
 
 MOST_STATES = 8
 """So many of a payoff's states are features, beside what exercise pays, the spot and the variance."""
-LEADERS = 5
+MOST_RANKED = 5
 REACH = 3
 """Features are squashed into this many deviations, so that a few far paths cannot bend the fit."""
 
 
 def _standardised(raws: list[Any], learned: Sequence[Any]) -> list[Any]:
-    """The least that waiting pays, and then the features."""
+    """Return the least that waiting pays, and then the features."""
     least, squash, *moments = learned
     pairs = zip(raws, moments[::2], moments[1::2], strict=False)
     scores = ((np.where(np.isfinite(raw), raw, 0) - mean) * weight for raw, mean, weight in pairs)
@@ -30,7 +30,10 @@ def _standardised(raws: list[Any], learned: Sequence[Any]) -> list[Any]:
 def _basis(
     spot: Any, variance: Any, state: Mapping[str, Any], terms: Any, value: Any, learned: Sequence[Any]
 ) -> tuple[Any, Any, list[Any]]:
-    """Exercise cannot be best where it pays no more than waiting does on the worst path."""
+    """Return the regression's basis.
+
+    Exercise cannot be best where it pays no more than waiting does on the worst path.
+    """
     least, *features = _standardised([value, spot, variance, *state.values()], learned)
     x, s, v, *states = features
     products = [x * x, x * x * x, x * s, s * s, s * s * s, (s * s) * (s * s), v * v, v * s]
@@ -40,18 +43,21 @@ def _basis(
 def _several_basis(
     on: int, spots: Any, variance: Any, state: Mapping[str, Any], terms: Any, value: Any, learned: Sequence[Any]
 ) -> tuple[Any, Any, list[Any]]:
-    """The assets that lead a worst-of or a best-of matter most. Of a basket, it is the sum and the first few."""
+    """Return the regression's basis for several assets.
+
+    The assets that lead a worst-of or a best-of matter most. Of a basket, it is the sum and the first few.
+    """
     spots, states = list(spots), list(state.values())[:MOST_STATES]
     if on > 1:
-        representatives = ranked(spots, LEADERS, on == 3)
+        leading = ranked(spots, MOST_RANKED, on == 3)
     elif on == 1:
-        representatives = [sum(spots), *spots[:LEADERS]][: min(len(spots), LEADERS)]
+        leading = [sum(spots), *spots[:MOST_RANKED]][: min(len(spots), MOST_RANKED)]
     else:
-        representatives = (
-            spots if len(spots) <= LEADERS else [*ranked(spots, 2, True), *ranked(spots, 2, False), sum(spots)]
+        leading = (
+            spots if len(spots) <= MOST_RANKED else [*ranked(spots, 2, True), *ranked(spots, 2, False), sum(spots)]
         )
-    least, x, v, *rest = _standardised([value, variance, *representatives, *states], learned)
-    (a, *others), states = rest[: len(representatives)], rest[len(representatives) :]
+    least, x, v, *rest = _standardised([value, variance, *leading, *states], learned)
+    (a, *others), states = rest[: len(leading)], rest[len(leading) :]
     products = [x * x, x * x * x, (x * x) * (x * x), v * v, v * x, *(z * other for z in states for other in (z, x))]
     products += [z * other for k, z in enumerate(others) for other in (x, *others[: k + 1])]
     products += [z * other for z in others[:2] for other in (x * x, x * z, z * z)]
@@ -79,5 +85,5 @@ def standardised(states: int) -> Regression:
 
 
 def several(assets: int, states: int, on: int) -> Regression:
-    features = 2 + min(assets, LEADERS) + min(states, MOST_STATES)
+    features = 2 + min(assets, MOST_RANKED) + min(states, MOST_STATES)
     return Regression(partial(_several_basis, on), 2 + 2 * features, partial(_learn, features=features))

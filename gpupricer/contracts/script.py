@@ -95,7 +95,7 @@ class Script(Value):
         self._trace_for_some_assets()
 
     def _trace_for_some_assets(self) -> None:
-        """A mistake shows now, unless the script would be right for some count of assets."""
+        """Trace the script so that a mistake shows now, unless it would be right for some count of assets."""
         errors = []
         for count in (0, *range(2, MOST_ASSETS + 1)):
             try:

@@ -21,7 +21,10 @@ def intrinsic(spot: Any, state: Any, terms: Any) -> Any:
 
 
 def _basis(spot: Any, variance: Any, state: Any, terms: Any, value: Any, learned: Any) -> tuple[Any, Any, list[Any]]:
-    """Values over the strike of a put, or the spot of a call, stay bounded. Exercise must beat holding the forward."""
+    """Return the regression's basis.
+
+    Values over the strike of a put, or the spot of a call, stay bounded. Exercise must beat holding the forward.
+    """
     unit = np.maximum(np.where(terms.sign > 0, spot, terms.strike), 1e-30)
     candidate = (value > 0) & (terms.sign * (spot * terms.spot_carry - terms.strike * terms.strike_carry) > 0)
     depth, spread = value / unit, np.fmax(variance, 0)
@@ -30,7 +33,7 @@ def _basis(spot: Any, variance: Any, state: Any, terms: Any, value: Any, learned
 
 
 def _carry(rate: Array, dates: Timeline) -> Array:
-    """The share that this rate takes by the next exercise date."""
+    """Return the share that this rate takes by the next exercise date."""
     accrued, passed = np.cumsum(rate * dates.lengths, axis=1), np.cumsum(dates.exercisable, axis=1)
     following = np.minimum(count_below(passed, passed + 1), dates.periods[:, None] - 1)
     return -np.expm1(accrued - np.take_along_axis(accrued, following, axis=1))
@@ -42,7 +45,10 @@ def _moneyness_scale(trades: Trades, dates: Timeline) -> Array:
 
 
 def _needs_control(trades: Trades, kind: Traits, is_exact: bool, has_heavy_tail: Array) -> Array:
-    """A call's control is the spot itself, where high spots pay and have a heavy tail."""
+    """Return where a control variate helps.
+
+    A call's control is the spot itself, where high spots pay and have a heavy tail.
+    """
     pays_when_high = np.where(trades.upper < np.inf, trades.upper_in > 0, trades.lower_in == 0)
     return (trades.sign > 0) & pays_when_high & has_heavy_tail
 

@@ -57,7 +57,7 @@ class Moment(NamedTuple):
     day: Any
     """Whole days since 1970."""
     time: Any = math.nan
-    """Of day, or NaN if none is given."""
+    """The time of day, or NaN if none is given."""
     zone: Any = math.nan
     """Ahead of UTC, or NaN if none is given."""
 
@@ -84,7 +84,7 @@ def _day(year: str, month: int, day: int) -> int:
 
 
 def orders_shown(texts: Iterable[str]) -> set[str]:
-    """The orders of day and month that some date proves."""
+    """Return the orders of day and month that some date proves."""
     shown = set()
     for text in texts:
         if (found := _NUMERIC.fullmatch(_plain(text))) and len(found[1]) <= 2 and found[2] != ".":
@@ -117,7 +117,10 @@ def _parse_day(text: str, orders: Callable[[], set[str]]) -> int | None:
 
 
 def _parse_clock(found: re.Match[str]) -> tuple[float, float]:
-    """The time and its zone. A zone's name, such as ET, says nothing that the other clocks in a file do not share."""
+    """Return the time and its zone.
+
+    A zone's name, such as ET, says nothing that the other clocks in a file do not share.
+    """
     hour, minute, second, half, utc, zone_hours, zone_minutes = found.groups()
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     if hours > 24 or int(minute) > 59:
@@ -129,9 +132,10 @@ def _parse_clock(found: re.Match[str]) -> tuple[float, float]:
 
 
 def parse_moment(text: str, orders: Callable[[], set[str]]) -> Moment | None:
-    """None if it is not written like a date. `orders()` gives those of the whole book, and is called only if needed.
+    """Read a date, or return None if the text is not written like one.
 
-    Midnight is no time of day, since programs write plain dates that way.
+    `orders()` gives the orders of day and month in the whole book, and is called only if needed. Midnight is no time of
+    day, since programs write plain dates that way.
     """
     if (day := _parse_day(_plain(text), orders)) is None:
         return None
@@ -141,7 +145,9 @@ def parse_moment(text: str, orders: Callable[[], set[str]]) -> Moment | None:
 
 
 def moment_of_number(number: float) -> Moment:
-    """From an Excel date, a date such as 20270930, or Unix time in seconds or in any thousandth of them."""
+    """Return a moment from an Excel date, a date such as 20270930, or Unix time in seconds or in any thousandth of
+    them.
+    """
     if 20_000 <= number < 100_000:
         return Moment(int(number) - _EXCEL_DAYS_TO_EPOCH, round(number % 1 * 86_400) / 86_400 or math.nan)
     if 19e6 < number < 22e6 and number % 1 == 0:
@@ -165,7 +171,7 @@ def _valuation(as_of: Any) -> Moment:
 
 
 def _days_360(start: Any, end: Any) -> Any:
-    """The bond basis."""
+    """Count the days between two dates on the bond basis."""
     dates = [np.nan_to_num(day).astype(np.int64).astype("datetime64[D]") for day in (start, end)]
     months = [date.astype("datetime64[M]") for date in dates]
     first, last = ((date - month).astype(np.int64) + 1 for date, month in zip(dates, months, strict=True))
@@ -177,11 +183,11 @@ def _days_360(start: Any, end: Any) -> Any:
 @dataclass(frozen=True)
 class Calendar:
     as_of: Moment
-    """As given, or else today."""
+    """The valuation time as it was given, or else today."""
     is_given: bool
     day_count: str
     expiry_time: tuple[float, float]
-    """With its zone."""
+    """The time of day of an expiry, with its zone."""
 
     @classmethod
     def of(cls, as_of: Any, day_count: str, expiry_time: Any) -> Calendar:
@@ -202,7 +208,10 @@ class Calendar:
         return 365 if self.day_count == "ACT/365F" else 360
 
     def years(self, start: Moment, end: Moment) -> Any:
-        """In whole days, unless `start` has a time of day. Zones count only where both have one."""
+        """Return the years between two moments, in whole days unless `start` has a time of day.
+
+        Zones count only where both have one.
+        """
         days = _days_360(start.day, end.day) if self.day_count == "30/360" else end.day - start.day
         if np.isfinite(start.time).any():
             time, zone = (np.where(np.isnan(end.time), *pair) for pair in zip(self.expiry_time, end[1:], strict=True))
@@ -210,7 +219,7 @@ class Calendar:
         return days / self.days_in_year
 
     def years_of_tenor(self, text: str) -> float:
-        """Raises `ValueError` with the reason, worded to follow the value."""
+        """Return a tenor in years, or raise `ValueError` with the reason, worded to follow the value."""
         if len(text) < 40 and not _TENOR.sub("", text.lower()):
             units = {"d": (1, self.days_in_year), "w": (7, self.days_in_year), "m": (1, 12), "y": (1, 1)}
             counts = ((float(count.replace(",", ".")), *units[unit[0]]) for count, unit in _TENOR.findall(text.lower()))

@@ -32,7 +32,7 @@ _OWN_LISTS = ("dividends", "yield_curve", "vol_curve", "step_times")
 
 
 def most_periods(trades: Trades) -> int:
-    """How many to plan at once: what fits a CPU's cache, or fills a GPU."""
+    """Return how many periods to plan at once, which is what fits a CPU's cache or fills a GPU."""
     return 1 << (17 if trades.xp is np else 21)
 
 
@@ -69,7 +69,7 @@ class Timeline:
         return (self.keeps != 1) | (self.cash != 0)
 
     def share_out(self, steps: Array) -> Array:
-        """Each trade's `steps` among its periods, by their lengths. Every period gets at least one."""
+        """Divide each trade's `steps` among its periods, by their lengths. Every period gets at least one."""
         spare = np.maximum(steps - self.periods, 0)[:, None]
         reached = np.floor(spare * self.ends / self.ends[:, -1:] + 0.5)
         return (np.diff(reached, prepend=0) + self.present).astype(np.int64)
@@ -83,13 +83,13 @@ def _equally_spaced(trades: Trades, counts: Array) -> Array:
 
 
 def passed(trades: Trades, counts: Array) -> Array:
-    """How many of these equally spaced dates the elapsed time has left behind. The last never is."""
+    """Return how many of these equally spaced dates the elapsed time has left behind. The last never is."""
     gone = (trades.elapsed + SAME_DATE * trades.expiry) / (trades.expiry + trades.elapsed)
     return np.where(trades.elapsed > 0, np.clip(np.floor(counts * gone), 0, np.maximum(counts - 1, 0)), 0)
 
 
 def fixings_passed(trades: Trades) -> Array:
-    """Of those that were ahead when the trades were made, counted or listed."""
+    """Count the fixings that have passed, of those that were ahead when the trades were made."""
     if not trades.uses("fixing_times"):
         return passed(trades, trades.fixings)
     times, now = trades.listed("fixing_times")[0], (trades.elapsed + SAME_DATE * trades.expiry)[:, None]
@@ -109,7 +109,10 @@ def _in_window(trades: Trades, times: Array) -> Array:
 
 
 def _monitoring_times(trades: Trades) -> Array:
-    """Counted or listed, within any window, and from when the trades were made. A lookback always sees its expiry."""
+    """Return the monitoring dates within any window, from when the trades were made.
+
+    A lookback always sees its expiry.
+    """
     life, is_listed = trades.expiry + trades.elapsed, (trades.monitoring_times > 0) & (trades.monitoring > 0)
     times = _equally_spaced(trades.replace(expiry=life, elapsed=0.0), trades.monitoring * ~is_listed)
     if trades.uses("monitoring_times"):
@@ -140,7 +143,10 @@ def _lists_today(trades: Trades) -> bool:
 
 
 def is_watched(trades: Trades) -> Any:
-    """Whether a spot that is past a barrier now has touched it. Where time has elapsed, the spot has stood still."""
+    """Return whether a spot that is past a barrier now has touched it.
+
+    Where time has elapsed, the spot has stood still.
+    """
     raw = trades.raw
     is_open = (raw("barrier_from") <= raw("elapsed")) & (raw("barrier_to") >= 0)
     is_due = raw("expiry") == 0
@@ -150,7 +156,7 @@ def is_watched(trades: Trades) -> Any:
 
 
 def _even_timeline(trades: Trades, name: str, counts: Array) -> Timeline:
-    """With one set of equally spaced dates, there is nothing to sort or merge."""
+    """Return the timeline of one set of equally spaced dates, which needs no sorting or merging."""
     xp, periods = trades.xp, np.maximum(counts, 1)
     numbers = xp.arange(int(periods.max()) + 1.0)
     times = trades.expiry[:, None] * np.minimum(numbers / periods[:, None], 1)
@@ -296,7 +302,7 @@ def plannable(trades: Trades, extra_dates: Array | int = 0) -> Iterator[Array]:
 
 
 def first_dates(trades: Trades) -> Array:
-    """The time to each trade's first date."""
+    """Return the time to each trade's first date."""
     times = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         times[rows] = timeline(trades.take(rows)).ends[:, 0]

@@ -21,7 +21,7 @@ KERNELS = (
 
 
 def all_builds() -> Iterator[Build]:
-    """Of the builds that work in registers, the widest stands for the rest."""
+    """Yield every CUDA build. Of the builds that work in registers, the widest stands for the rest."""
     for kernel in KERNELS:
         for variant in kernel.variants():
             yield from (Build(variant, group) for group in kernel.groups)

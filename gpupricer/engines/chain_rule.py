@@ -30,7 +30,10 @@ class Gradient:
         return (k, name) in self.factors.rows
 
     def add(self, k: int, name: str, slopes: Array) -> None:
-        """`slopes` has the axes (estimate, trade), and then one for the numbers of this key if it has several."""
+        """Add derivatives by one risk factor.
+
+        `slopes` has the axes (estimate, trade), and then one for the numbers of this key if it has several.
+        """
         slopes = slopes if slopes.ndim == 3 else slopes[..., None]
         if name == "dividend_yield" and (asset := self.trades.asset(k)).uses("future"):
             self.add(0, "rate", slopes * asset.future[:, None])
@@ -40,20 +43,20 @@ class Gradient:
             own[:, : slopes.shape[2]] += slopes.swapaxes(1, 2)[:, : own.shape[1]]
 
     def add_means(self, k: int, name: str, ends: Array, slopes: Array) -> None:
-        """By the mean rate, yield or squared volatility of each period."""
+        """Add derivatives by the mean rate, yield or squared volatility of each period."""
         times = np.concatenate([0 * ends[:, :1], ends], axis=1)
         by_integral = slopes / np.where(np.diff(times) > 0, np.diff(times), np.inf)
         asset, seeds = self.trades.asset(k), -np.diff(by_integral, prepend=0, append=0)
         self.add_integrals(k, name, times + asset.elapsed[:, None], seeds)
 
     def add_integrals(self, k: int, name: str, times: Array, slopes: Array) -> None:
-        """By its integral up to each of some times."""
+        """Add derivatives by the integral of a rate, a yield or a squared volatility up to each of some times."""
         if self.wants(k, name) or name == "dividend_yield":
             weights = curves.accrued_slopes(self.trades.asset(k), name, times)
             self.add(k, name, (slopes.swapaxes(0, 1) @ weights).swapaxes(0, 1))
 
     def add_dividends(self, k: int, dates: Timeline, by_keeps: Array, by_cash: Array) -> None:
-        """By the dividend of the date that ends each period."""
+        """Add derivatives by the dividend of the date that ends each period."""
         if not (self.wants(k, "dividends") and (asset := self.trades.asset(k)).uses("dividends")):
             return
         times, _, fractions = asset.dividends_ahead
@@ -90,15 +93,17 @@ class Gradient:
             self.add(k, "dividends", along_tables(asset, slopes, "dividends"))
 
     def add_loadings(self, slopes: Array) -> None:
-        """By each entry of Cholesky's factor, which is the last two axes."""
+        """Add derivatives by each entry of Cholesky's factor, which is the last two axes."""
         if self.wants(0, "correlation"):
             found = by_covariance(assets.factors(self.trades), slopes)
             self.add(0, "correlation", 2 * found[..., *np.tril_indices(self.trades.asset_count, -1)])
 
 
 def by_covariance(factor: Array, slopes: Array) -> Array:
-    """From derivatives by Cholesky's factor to those by each entry of its matrix (Murray, 2016). A singular one has
-    none."""
+    """Turn derivatives by Cholesky's factor into those by each entry of its matrix (Murray, 2016).
+
+    A singular matrix has none.
+    """
     count, is_singular = factor.shape[-1], np.diagonal(factor, axis1=1, axis2=2).min(axis=1)[:, None, None] < 1e-6
     inverse = np.linalg.inv(np.where(is_singular, np.eye(count), factor))
     found = inverse.swapaxes(1, 2) @ ((factor.swapaxes(1, 2) @ slopes) * (np.tri(count) - np.eye(count) / 2)) @ inverse
@@ -106,12 +111,15 @@ def by_covariance(factor: Array, slopes: Array) -> Array:
 
 
 def elasticity_slope(asset: Trades, name: str) -> Array:
-    """By a field of the model, in which the elasticity is linear."""
+    """Return the elasticity's derivative by a field of the model, in which the elasticity is linear."""
     return elasticity_of(asset.replace(**{name: asset.raw(name) + 1})) - elasticity_of(asset)
 
 
 def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array) -> Array:
-    """From the gradient of trades whose money is measured in `unit`. Its last axes are (row, trade)."""
+    """Convert a gradient from trades whose money is measured in `unit` to real money.
+
+    Its last axes are (row, trade).
+    """
     gradient = gradient * unit
     for (k, name), rows in factors.rows.items():
         if name == "spot":
@@ -133,7 +141,7 @@ def in_money(gradient: Array, factors: RiskFactors, scaled: Trades, unit: Array)
 
 
 def on_curves(gradient: Array, factors: RiskFactors, trades: Trades, flat: Trades) -> Array:
-    """From the gradient under the curves' means, with its errors."""
+    """Spread a gradient under the curves' means, and its errors, over the curves' points."""
     for name in (name for name in CURVES if (0, name) in factors.rows and trades.uses(CURVES[name])):
         times = np.stack([trades.elapsed, trades.elapsed + trades.expiry], axis=1)
         weights = np.diff(curves.accrued_slopes(trades, name, times), axis=1)[:, 0].T / trades.expiry

@@ -23,7 +23,7 @@ NO_VARIANCE = 1e-18
 
 class Resolution(NamedTuple):
     trades: Trades
-    """With knock-ins that have come in, and dates that have no effect, taken out."""
+    """The trades with knock-ins that have come in, and dates that have no effect, taken out."""
     status: Array
     done: Any
     """The mask of the trades that need no engine, or None."""
@@ -40,7 +40,7 @@ def _without_idle_dividends(trades: Trades) -> Trades:
 
 
 def _hits(trades: Trades) -> tuple[Any, Any]:
-    """Where the lower and the upper barrier have been touched, today or earlier."""
+    """Return where the lower and the upper barrier have been touched, today or earlier."""
     raw = trades.raw
     watched_now, level = is_watched(trades), trades.level()
     below = (level <= raw("lower")) & (raw("lower") > 0) & watched_now | (raw("lower_touched") > 0)
@@ -72,7 +72,7 @@ def _rebate_values(trades: Trades, with_greeks: int) -> Values:
 
 
 def _certain(trades: Trades, with_greeks: int) -> Values:
-    """At expiry, several assets are one whose spot is their level."""
+    """Value trades with no randomness left. At expiry, several assets are one whose spot is their level."""
     if not trades.asset_count:
         return deterministic.price(trades, bool(with_greeks))
     level = trades.level()

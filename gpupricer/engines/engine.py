@@ -47,6 +47,6 @@ class Engine:
     """Whether it serves the automatic choice alone, for a few trades that an earlier engine leaves."""
 
 
-def has_room_for_rounding(job: Job) -> bool:
-    """For a grid or a tree, whose gamma would show float32's noise."""
+def allows_rounding(job: Job) -> bool:
+    """Return whether a grid or a tree may try float32. Its gamma would show that precision's noise."""
     return not (job.greeks or job.risk) and (job.tol or DEFAULT_TOL) >= 1e-6

@@ -19,7 +19,7 @@ from gpupricer.trades.terms import Exercise
 
 
 def payoff_at(trades: Trades, spot: Array) -> Array:
-    """What exercise pays, where that depends on the spot alone, and else nothing."""
+    """Return what exercise pays, where that depends on the spot alone, and else nothing."""
 
     def paid(payoff: Payoff) -> Any:
         return (
@@ -37,14 +37,15 @@ def _exercisable_now(trades: Trades) -> Array:
 
 
 def exercise_rates(trades: Trades) -> tuple[Array, Array]:
-    """The rate that exercise starts to earn, and the one that it gives up."""
+    """Return the rate that exercise starts to earn, and the one that it gives up."""
     is_call = trades.sign > 0
     return np.where(is_call, trades.dividend_yield, trades.rate), np.where(is_call, trades.rate, trades.dividend_yield)
 
 
 def one_touches(trades: Trades) -> tuple[Array, Trades]:
-    """The rows of American digitals with no barrier that are best exercised on touching the strike, and the
-    knock-outs with a rebate that they then are."""
+    """Return the rows of American digitals with no barrier that are best exercised on touching the strike, and the
+    knock-outs with a rebate that they then are.
+    """
     is_waiting = (trades.sign * (trades.strike - trades.spot) > 0) & (trades.strike > 0) & (trades.cash > 0)
     rows = np.flatnonzero(is_waiting & (trades.rate >= 0) & (trades.rate_curve == 0))
     part = trades.take(rows)
@@ -53,7 +54,7 @@ def one_touches(trades: Trades) -> tuple[Array, Trades]:
 
 
 def exercise_now(trades: Trades, values: Values, factors: RiskFactors | None = None) -> None:
-    """No price is below what exercise pays today. The trades are of one kind."""
+    """Raise each price to what exercise pays today, with its derivatives. The trades are of one kind."""
     payoff = payoff_at(trades, trades.level() + 0 * trades.spot)
     now = _exercisable_now(trades) & (values.price <= payoff * (1 + 1e-13))
     values.price[:] = np.where(now, payoff, values.price)

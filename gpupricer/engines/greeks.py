@@ -27,7 +27,7 @@ ERROR_GROWTH = (2.0, 4.0, 3.0, 2.0, 4.0)
 
 
 def plain_rho(trades: Trades, price: Array, delta: Array) -> Array:
-    """Of a price that depends on the forward and the discount factor alone."""
+    """Return the rho of a price that depends on the forward and the discount factor alone."""
     return trades.expiry * ((1 - trades.raw("future")) * trades.spot * delta - price)
 
 
@@ -93,7 +93,7 @@ class Bumps:
 
 
 def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, next_date: Array) -> Array:
-    """All the rows of `Values.greeks`."""
+    """Return all the rows of `Values.greeks`."""
     whole = Bumps(trades, reprice, size)
     if not trades.asset_count:
         return np.stack([*whole.delta_and_gamma(), whole.vega(), whole.theta(next_date), whole.rho()])
@@ -109,7 +109,7 @@ def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, ne
 
 
 def equation_theta(trades: Trades, price: Array, delta: Any, gamma: Any) -> Array:
-    """Theta from the one-factor pricing equation, which holds wherever the option is held."""
+    """Return theta from the one-factor pricing equation, which holds wherever the option is held."""
     now, xp = instantaneous(trades), trades.xp
     vol, ((model, _),) = now[now.volatility], models_of(trades)
     if model.band:
@@ -147,7 +147,7 @@ def restore_curves(trades: Trades, flat: Trades, values: Values, fixed: Values) 
 
 
 def errors_of(trades: Trades, greeks: Array, error: Any, share: Any) -> Array:
-    """What a price's `error` implies for its Greeks, and a `share` of their size.
+    """Return what a price's `error` implies for its Greeks, and a `share` of their size.
 
     Each Greek times its input's natural scale is a sum of money, and those sums are of one size.
     """

@@ -70,7 +70,7 @@ class Job(Runner):
     def of(
         cls, tol: Any, greeks: Any, dtype: Any, backend: str | None, threads: int | None, sticky: str | None = None
     ) -> Job:
-        """A job from the public arguments, checked."""
+        """Make a job from the public arguments, checked."""
         if tol is not None:
             tol = checks.checked("tol", tol, TOL_RANGE)
             checks.instance("tol", tol, float)
@@ -91,7 +91,7 @@ class Job(Runner):
         )
 
     def for_prices(self) -> Job:
-        """The same, for more prices than the user asked for."""
+        """Return the same job with no derivatives and no progress, for the extra prices that an engine needs."""
         return replace(self, greeks=False, risk=None, progress=None)
 
 

@@ -22,7 +22,7 @@ from gpupricer.engines.job import Job, Values
 from gpupricer.trades.batch import Trades
 
 MOST_DATES = 2**22
-"""Of all the trades in one plan."""
+"""The most dates of all the trades in one plan."""
 LEAST, MOST = 2048, 8192
 """A piece has trades enough to repay the planning that it repeats, and few enough to share out evenly."""
 

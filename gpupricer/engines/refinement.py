@@ -34,7 +34,7 @@ class Refined(NamedTuple):
 
     @classmethod
     def given(cls, values: Array) -> Refined:
-        """On a grid or a tree of given size, which has no error."""
+        """Wrap the values on a grid or a tree of given size, which has no error."""
         xp = namespace(values)
         return cls(values, xp.full(values.shape[1], np.nan), xp.zeros(values.shape[1], np.int64), values)
 
@@ -48,7 +48,7 @@ class Refined(NamedTuple):
 
 
 def extrapolated(coarse: Array, fine: Array, ratio: float) -> Array:
-    """Richardson's step, for an error that falls by `ratio` from one level to the next."""
+    """Take Richardson's step, for an error that falls by `ratio` from one level to the next."""
     return fine + (fine - coarse) / (ratio - 1)
 
 
@@ -58,11 +58,14 @@ def refine(
     last_level: Callable[[], Array],
     rounding: Callable[[Array, int, Array], Array],
     convergence: Convergence,
-    doubt: Callable[[Array, int, Array], Array] | None = None,
+    hidden_error: Callable[[Array, int, Array], Array] | None = None,
 ) -> Refined:
-    """`solve(rows, level)` gives those trades' values, and `rounding(rows, level, price)` the error that
-    refinement cannot remove. The rest of the error is the change in the extrapolated price, or
-    `doubt(rows, level, values)` where that is more."""
+    """Refine each trade until it meets its tolerance.
+
+    `solve(rows, level)` gives those trades' values, and `rounding(rows, level, price)` the error that refinement cannot
+    remove. The rest of the error is the change in the extrapolated price, or `hidden_error(rows, level, values)`
+    where that is more.
+    """
     ratio, memory, fewest_levels, caution, trust = convergence
     xp = namespace(tolerance)
     rows = xp.arange(len(tolerance))
@@ -81,8 +84,8 @@ def refine(
         estimate = np.maximum(
             trust * change, memory * earlier_change if level > 2 else caution * np.abs(best[0] - fine[0])
         )
-        if doubt:
-            estimate = np.maximum(estimate, doubt(rows, level, fine))
+        if hidden_error:
+            estimate = np.maximum(estimate, hidden_error(rows, level, fine))
         done = ~(estimate + noise > tolerance[rows])
         if rows.size == len(tolerance) and done.all():
             return Refined(best, estimate + noise, xp.full(rows.size, level), fine)
@@ -98,8 +101,9 @@ def refine(
 
 
 def repriced(refined: Refined, solve: Callable[[Array, int], Array], convergence: Convergence) -> Array:
-    """The prices that `solve` gives when every trade stops at the level that it stopped at before: extrapolated, and
-    on that level alone."""
+    """Return the prices that `solve` gives when every trade stops at the level that it stopped at before: extrapolated,
+    and on that level alone.
+    """
     price = namespace(refined.level).empty((2, len(refined.level)))
     for rows in groups(refined.level):
         level = int(refined.level[rows[0]])

@@ -29,7 +29,7 @@ def _names(asset: Trades) -> Iterator[str]:
 
 
 def counts(trades: Trades, key: RiskFactor) -> Array:
-    """How many numbers each trade has under this key."""
+    """Return how many numbers each trade has under this key."""
     k, name = key
     asset = trades.asset(k)
     if name == "correlation":
@@ -46,7 +46,7 @@ def counts(trades: Trades, key: RiskFactor) -> Array:
 
 
 def _values(asset: Trades, name: str, points: Array) -> Array:
-    """With a surface, it is the volatility at the money."""
+    """Return one number of each trade. With a surface, that is the volatility at the money."""
     listed = name if name == "dividends" else CURVES.get(name, "")
     if not asset.uses(listed):
         return asset[name]
@@ -56,13 +56,16 @@ def _values(asset: Trades, name: str, points: Array) -> Array:
 
 
 def vol_level(asset: Trades) -> Array:
-    """In the model's own units."""
+    """Return the level of the volatility, in the model's own units."""
     level = np.maximum(log_deviation(asset) / np.maximum(asset.expiry, 1e-30) ** 0.5, 0.01)
     return level * asset.spot ** (1 - elasticity_of(asset))
 
 
 def rate_scale(trades: Trades) -> Array:
-    """The premium for early exercise bends over the rate that exercise earns, however small that is."""
+    """Return a change in the rate over which a price bends.
+
+    The premium for early exercise bends over the rate that exercise earns, however small that is.
+    """
     deviation = np.clip(largest_deviation(trades), LEAST_DEVIATION, 1)
     wide = deviation / np.maximum(trades.expiry, deviation)
     if not trades.uses("exercise"):
@@ -73,7 +76,7 @@ def rate_scale(trades: Trades) -> Array:
 
 
 def scale(trades: Trades, key: RiskFactor, points: Array) -> Array:
-    """A change in this number over which a price bends."""
+    """Return a change in this number over which a price bends."""
     (k, name), unit = key, FIELDS[key[1]].unit if key[1] in FIELDS else None
     if name == "correlation":
         return np.full(trades.size, 0.5)
@@ -94,8 +97,8 @@ def scale(trades: Trades, key: RiskFactor, points: Array) -> Array:
     return 0.5 / np.maximum(np.abs(np.log(asset.spot)), 1)
 
 
-def room(trades: Trades, key: RiskFactor, points: Array) -> tuple[Any, Any]:
-    """How far this number can fall and rise before it leaves its range, or the price has a kink."""
+def distance_to_bounds(trades: Trades, key: RiskFactor, points: Array) -> tuple[Any, Any]:
+    """Return how far this number can fall and rise before it leaves its range, or the price has a kink."""
     (k, name), asset = key, trades.asset(key[0])
     if name == "correlation":
         matrix = assets.correlations(trades)
@@ -124,8 +127,11 @@ def room(trades: Trades, key: RiskFactor, points: Array) -> tuple[Any, Any]:
 @dataclass(frozen=True)
 class RiskFactors:
     rows: dict[RiskFactor, slice]
-    """Of a gradient, for each key. A trade's own numbers come first in them: a curve's or the dividends in order, a
-    surface by rows, and correlations as the lower triangle by rows."""
+    """The rows of a gradient for each risk factor.
+
+    A trade's own numbers come first in them: a curve's or the dividends in order, a surface by rows, and correlations
+    as the lower triangle by rows.
+    """
 
     @classmethod
     def of(cls, trades: Trades, names: Collection[str] | None = None) -> RiskFactors:
@@ -151,7 +157,7 @@ class RiskFactors:
         return RiskFactors(rows)
 
     def is_relevant(self, trades: Trades) -> Array:
-        """For each row and trade, whether the price may depend on that number."""
+        """Return, for each row and trade, whether the price may depend on that number."""
         found = np.zeros((self.size, trades.size), bool)
         for (k, name), rows in self.rows.items():
             if k >= max(trades.asset_count, 1):
@@ -169,23 +175,23 @@ class RiskFactors:
         return found
 
     def _by_key(self, rows: Array) -> Iterator[tuple[RiskFactor, Array, Array]]:
-        """Each key that some trade's row is in, with those trades' mask and their places within it."""
+        """Yield each key that some trade's row is in, with those trades' mask and their places within it."""
         for key, own in self.rows.items():
             if (here := (rows >= own.start) & (rows < own.stop)).any():
                 yield key, here, (rows - own.start) * here
 
     def scales(self, trades: Trades, rows: Array) -> Array:
-        """The `scale` of one number of each trade."""
+        """Return the `scale` of one number of each trade."""
         found = np.empty(trades.size)
         for key, here, points in self._by_key(rows):
             found[here] = scale(trades.take(np.flatnonzero(here)), key, points[here])
         return found
 
-    def room(self, trades: Trades, rows: Array) -> Array:
-        """And its `room`."""
+    def distance_to_bounds(self, trades: Trades, rows: Array) -> Array:
+        """Return the `distance_to_bounds` of one number of each trade."""
         found = np.empty((2, trades.size))
         for key, here, points in self._by_key(rows):
-            found[0, here], found[1, here] = room(trades.take(np.flatnonzero(here)), key, points[here])
+            found[0, here], found[1, here] = distance_to_bounds(trades.take(np.flatnonzero(here)), key, points[here])
         return found
 
     def moved(self, trades: Trades, rows: Array, steps: Array) -> Trades:

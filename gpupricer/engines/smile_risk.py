@@ -23,7 +23,7 @@ NO_LOCAL_VOL = (
     "volatility to keep: price it under local_vol, or choose strike or moneyness"
 )
 VOL_BUMP, STRIKE_BUMP = 0.02, 1e-4
-"""As shares of the volatility and of the strike."""
+"""The bumps, as shares of the volatility and of the strike."""
 
 
 def _vol_slopes(trades: Trades) -> tuple[Array, Array]:

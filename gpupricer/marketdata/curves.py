@@ -12,7 +12,7 @@ from gpupricer.marketdata.markets import VOLATILITIES, Markets
 
 
 def _around(markets: Markets, name: str, times: Array) -> tuple[Array, Array, Array, Array]:
-    """The points of a curve on either side of each time, which are one beyond its ends; and their own times."""
+    """Return the points of a curve on either side of each time, which are one beyond its ends; and their own times."""
     knots, last = markets.listed(CURVES[name])[0], np.maximum(markets.list_lengths(CURVES[name]) - 1, 0)[:, None]
     passed, rows = count_below(knots, times), markets.xp.arange(markets.size)[:, None]
     left, right = np.clip(passed - 1, 0, last), np.minimum(passed, last)
@@ -24,7 +24,7 @@ def _levels(markets: Markets, name: str) -> Array:
 
 
 def _accrued(markets: Markets, name: str, times: Array) -> Array:
-    """The integral of a curve's rate (or squared volatility) from its start. It is linear between the knots."""
+    """Return the integral of a curve's rate (or squared volatility) from its start. It is linear between the knots."""
     levels, (left, right, start, stop) = (
         _levels(markets, name) ** (2 if name in VOLATILITIES else 1),
         _around(markets, name, times),
@@ -36,7 +36,10 @@ def _accrued(markets: Markets, name: str, times: Array) -> Array:
 
 
 def accrued_slopes(markets: Markets, name: str, times: Array) -> Array:
-    """Of that integral, by each point of the curve or by the constant, on a last axis. On the host."""
+    """Return the derivatives of that integral by each point of the curve or by the constant, on a last axis.
+
+    All is on the host.
+    """
     found, levels = times[..., None], markets[name][:, None]
     if markets.uses(CURVES.get(name, "")):
         levels, (left, right, start, stop) = _levels(markets, name), _around(markets, name, times)
@@ -57,7 +60,7 @@ def accrued(markets: Markets, name: str, times: Array) -> Array:
 
 
 def averages(markets: Markets, name: str, ends: Array) -> Array:
-    """The mean rate, yield or squared volatility over each period from one of `ends` to the next, from now."""
+    """Return the mean rate, yield or squared volatility over each period from one of `ends` to the next, from now."""
     constant = markets.xp.empty(ends.shape)
     constant[...] = as_column(markets.raw(name) ** (2 if name in VOLATILITIES else 1))
     if not markets.uses(CURVES.get(name, "")):
@@ -71,6 +74,6 @@ def averages(markets: Markets, name: str, ends: Array) -> Array:
 
 
 def decayed_time(speed: Any, time: Any) -> Array:
-    """(1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
+    """Return (1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
     falling = (abs(speed) < 1e-100) * -2e-100 - speed
     return np.expm1(falling * time) / falling

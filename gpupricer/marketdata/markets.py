@@ -55,7 +55,7 @@ class LocalVols:
     """What has been built from these markets so far."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker builds its own tables."""
+        """Leave out the tables when pickled, since a worker builds its own."""
         return LocalVols, (self.markets,)
 
     def like(self, markets: Markets) -> LocalVols:

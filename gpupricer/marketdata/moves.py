@@ -23,7 +23,7 @@ class RiskFactor(NamedTuple):
     """Names something in the market that may move. A curve, a surface or a list of dividends has several points."""
 
     asset: int
-    """Of a trade's assets, from 0. What they all share, such as the rate, is the first's."""
+    """Which of a trade's assets, from 0. What they all share, such as the rate, is the first's."""
     kind: str
     """A column of `Markets`, a model's field, `TIME` or "correlation"."""
 

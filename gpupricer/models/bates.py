@@ -38,7 +38,7 @@ class Bates(Model):
 
 
 def _starts(short: float, long: float) -> list[list[float]]:
-    """The jumps take a share of the variance."""
+    """Return first guesses in which the jumps take a share of the variance."""
     jumps = [start[1:] for start in merton.SEARCH.starts(0.7 * short, long)]
     return [[*variance, *jump] for variance in heston.SEARCH.starts(0.9 * short, 0.9 * long)[:4] for jump in jumps[:4]]
 

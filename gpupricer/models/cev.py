@@ -52,15 +52,18 @@ def _variance(trades: Trades) -> Any:
 
 
 def _skew(trades: Trades) -> tuple[Array, Array]:
-    """The forward, and its log-deviation at its own level. Growth only changes the clock."""
+    """Return the forward, and its log-deviation at its own level. Growth only changes the clock."""
     growth, power = trades.rate - trades.dividend_yield, 1 - trades[BETA]
     forward = trades.spot * np.exp(growth * trades.expiry)
     return forward, trades.vol * np.sqrt(curves.decayed_time(-2 * growth * power, trades.expiry)) / forward**power
 
 
 def _flattened(trades: Trades) -> Trades:
-    """The same Europeans with no curves. The forward's variance runs on the clock ∫ exp(2 (1 − beta) G(t)) dt, where
-    G is the growth from t to expiry, so the curves' means need the volatility that keeps that clock."""
+    """Return the same Europeans with no curves.
+
+    The forward's variance runs on the clock ∫ exp(2 (1 − beta) G(t)) dt, where G is the growth from t to expiry, so the
+    curves' means need the volatility that keeps that clock.
+    """
     flat = flattened(trades)
     if flat is trades:
         return trades
@@ -75,7 +78,7 @@ def _flattened(trades: Trades) -> Trades:
 
 
 def _exact(trades: Trades, digital: bool, tools: Toolkit) -> Array:
-    """From the noncentral chi-square distribution (Schroder, 1989)."""
+    """Price a European from the noncentral chi-square distribution (Schroder, 1989)."""
     (forward, deviation), power = _skew(trades), 1 - trades[BETA]
     at_forward = 1 / (power * deviation) ** 2
     # Past 40 deviations nothing changes, but the series grows.
@@ -91,7 +94,7 @@ def _exact(trades: Trades, digital: bool, tools: Toolkit) -> Array:
 
 
 def _expanded(trades: Trades, digital: bool, tools: Toolkit) -> Array:
-    """Black and Scholes's formula at Hagan and Woodward's (1999) volatility."""
+    """Price by Black and Scholes's formula at Hagan and Woodward's (1999) volatility."""
     (forward, deviation), power = _skew(trades), 1 - trades[BETA]
     distance = np.clip(power * np.log(np.maximum(trades.strike / forward, 1e-300)), -1, 1)
     implied = deviation / curves.decayed_time(-distance, 1.0) * (1 + (power * deviation) ** 2 / 24)
@@ -109,7 +112,7 @@ def _is_nearly_lognormal(trades: Trades) -> Array:
 
 
 def _value(trades: Trades, unmoved: Trades, tools: Toolkit) -> Array:
-    """The trades are plain, so any payoff but the first is a digital."""
+    """Price Europeans. The trades are plain, so any payoff but the first is a digital."""
     is_near, digital, value = _is_nearly_lognormal(unmoved), trades.uses("payoff"), trades.xp.empty(trades.size)
     near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)
     value[near], value[far] = _expanded(trades.take(near), digital, tools), _exact(trades.take(far), digital, tools)
@@ -149,7 +152,7 @@ def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -
 
 
 def _may_reach_zero(trades: Trades) -> Array:
-    """It lies about 1 / ((1 − beta) × deviation) deviations away."""
+    """Return where paths may reach 0, which lies about 1 / ((1 − beta) × deviation) deviations away."""
     return (1 - trades[BETA]) * log_deviation(trades) > 0.22
 
 

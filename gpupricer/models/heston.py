@@ -58,7 +58,9 @@ def _variance(trades: Trades) -> Any:
 
 
 def _second_moment_explodes(trades: Trades, _: Array) -> Array:
-    """Soon after the expiry, or before it (Andersen and Piterbarg, 2007)."""
+    """Return where the spot's second moment explodes soon after the expiry, or before it (Andersen and Piterbarg,
+    2007).
+    """
     pull = 2 * trades[RHO] * trades[XI] - trades[KAPPA]
     root = np.sqrt(pull**2 - 2 * trades[XI] ** 2 + 0j) + 1e-12
     time = np.where((pull < 0) & (root.imag == 0), np.inf, np.abs(np.log((pull + root) / (pull - root)) / root))
@@ -66,7 +68,10 @@ def _second_moment_explodes(trades: Trades, _: Array) -> Array:
 
 
 def _columns(trades: Trades) -> tuple[Array, ...]:
-    """Without randomness in the variance, rho has no effect, and 0 makes each step exact."""
+    """Return the parameters as columns.
+
+    Without randomness in the variance, rho has no effect, and 0 makes each step exact.
+    """
     return tuple(each[:, None] for each in (trades[KAPPA], trades[THETA], trades[XI], trades[RHO] * (trades[XI] > 0)))
 
 
@@ -127,18 +132,24 @@ def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) ->
 
 
 def _fewest_qe_steps(trades: Trades) -> Array:
-    """With rho > 0, a long step has no exponential moment, and so no martingale correction."""
+    """Return the fewest steps that the scheme allows.
+
+    With rho > 0, a long step has no exponential moment, and so no martingale correction.
+    """
     return np.ceil(2.25 * np.maximum(trades[RHO], 0) * trades[XI] * trades.expiry)
 
 
 def _skew(trades: Trades) -> Array:
-    """Of a tame variance it is left out, since the default steps hide it."""
+    """Return rho × xi for the barrier correction, or 0 when the Feller condition holds and xi is small."""
     is_wild = (trades[XI] ** 2 > 2 * trades[KAPPA] * trades[THETA]) | (_roughness(trades) > 2.2)
     return trades[RHO] * trades[XI] * is_wild
 
 
 def _roughness(trades: Trades) -> Array:
-    """The variance wanders by its own size in (its mean) / xi² years."""
+    """Return how far the variance wanders over the life, against its own size.
+
+    The variance wanders by its own size in (its mean) / xi² years.
+    """
     return trades[XI] * trades.expiry / np.maximum(_variance(trades), 1e-300) ** 0.5
 
 

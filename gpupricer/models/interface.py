@@ -23,7 +23,7 @@ class Toolkit(Protocol):
     """What a formula may call, on whichever hardware holds its trades. The special functions have SciPy's names."""
 
     def lognormal(self, trades: Trades, digital: bool) -> Array:
-        """The Black-Scholes price of plain Europeans."""
+        """Return the Black-Scholes price of plain Europeans."""
 
     def ndtr(self, x: Array) -> Array: ...
 
@@ -82,12 +82,12 @@ class Scheme:
     """A time step of paths, whose spot starts at 1."""
 
     header: str
-    """In `kernels/models`. It declares `Coefficients` and `take_step`."""
+    """The step's file in `kernels/models`. It declares `Coefficients` and `take_step`."""
     step: Callable[..., tuple[Any, ...]] = field(compare=False)
     """Its NumPy form: from (level, variance, coefficients, normals, draw) to the next two and the move's variance.
     The adjoint is traced from it, with no `draw` and no table, and needs the level to be linear in the last normal."""
     coefficients: Callable[[Trades, Timeline, Array, Array], dict[str, Any]] = field(compare=False)
-    """From a step's length and the log-growth in it, with a column for each period."""
+    """Gives the step's coefficients from its length and the log-growth in it, with a column for each period."""
     _: KW_ONLY
     skew: PerTrade | None = field(default=None, compare=False)
     """How much the variance for a year moves with the level, on average."""
@@ -135,10 +135,10 @@ class Band(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Where a calibration looks. It has one unknown for each field."""
+    """Says where a calibration looks. It has one unknown for each field."""
 
     starts: Callable[[float, float], list[list[float]]]
-    """From the volatility at the money, at the shortest and the longest expiry."""
+    """Gives first guesses from the volatility at the money, at the shortest and the longest expiry."""
     lowest: list[float]
     highest: list[float]
     fields: Callable[[Any, float], Any] = lambda unknowns, _: unknowns
@@ -154,7 +154,7 @@ class Dynamics:
     """What a book's `model` column may hold, the proper word first."""
     title: str
     variance: PerTrade
-    """Of the log-spot's diffusion up to expiry, with flat curves. It sets the scale of grids and bumps."""
+    """The variance of the log-spot's diffusion up to expiry, with flat curves. It sets the scale of grids and bumps."""
     _: KW_ONLY
     is_lognormal: bool = False
     """Whether it is Black and Scholes's model, for which most formulas and all trees are made."""
@@ -168,14 +168,14 @@ class Dynamics:
     """They add to what every capability below describes."""
     formula: Formula | None = None
     transform: Callable[[Trades], SquareRoot] | None = None
-    """For Fourier integration."""
+    """The square-root process that Fourier integration takes."""
     one_factor: bool = False
     """Whether the spot is the only factor, and diffuses by `vol`, `elasticity`, `band` or a surface."""
     band: Callable[[Trades], Band] | None = None
     two_factor: Callable[[Trades], SquareRoot] | None = None
-    """For finite differences in the spot and the variance."""
+    """The square-root process for finite differences in the spot and the variance."""
     schemes: Mapping[str, Scheme] = field(default_factory=dict)
-    """For paths. The first is the default."""
+    """The steps that paths may take. The first is the default."""
     first_variance: PerTrade = lambda _: 0.0
     heavy_tail: Callable[[Trades, Array], Any] = lambda _, __: False
     """Whether the final spot's variance is far larger than the log-variance given suggests."""

@@ -17,11 +17,11 @@ class Jumps(NamedTuple):
     vol: Any
 
     def moment(self, power: Any) -> Any:
-        """The mean of a jump's factor to this power, less 1."""
+        """Return the mean of a jump's factor to this power, less 1."""
         return np.expm1(power * self.mean + (power * self.vol) ** 2 / 2)
 
     def _at_rate(self, value: Any) -> Any:
-        """With no jumps it is 0, even if the value has overflowed."""
+        """Multiply a value by the rate of jumps. With no jumps that is 0, even if the value has overflowed."""
         return self.rate * np.minimum(value, 1e300)
 
     @property
@@ -35,12 +35,13 @@ class Jumps(NamedTuple):
         return self.rate * (self.mean**2 + self.vol**2)
 
     def cumulant(self, power: Any) -> Any:
-        """The logarithm of the mean of this power of the spot over its forward, each year."""
+        """Return the logarithm of the mean of this power of the spot over its forward, each year."""
         return self._at_rate(self.moment(power)) - power * self.compensator
 
     def reach(self, time: Any, digits: float) -> tuple[Any, Any]:
-        """How far down and up the jumps take the log-spot, but for a chance of exp(−digits), by Chernoff's bound.
-        Paths that go up count by their spot, as they do in a call."""
+        """Return how far down and up the jumps take the log-spot, but for a chance of exp(−digits), by Chernoff's
+        bound. Paths that go up count by their spot, as they do in a call.
+        """
         powers = namespace(time, *self).asarray(_TRIAL_POWERS).reshape(-1, *[1] * any(map(is_array, (time, *self))))
         down, up = ((time * self.cumulant(power) + digits) / powers for power in (-powers, 1 + powers))
         return np.fmin(down, np.inf).min(axis=0), np.fmin(up, np.inf).min(axis=0)

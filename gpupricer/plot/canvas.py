@@ -24,7 +24,7 @@ KNOCK_OUT, KNOCK_IN = "#d62728", "#2ca02c"
 
 
 def new_figure(title: str, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
-    """It belongs to no window, so it needs no display. The title is never read as markup."""
+    """Make a figure that belongs to no window, so it needs no display. The title is never read as markup."""
     figure = Figure(figsize=(7.5 + 1.5 * (columns - 1), 4.6 + 1.4 * (rows - 1)), dpi=110, layout="constrained")
     figure.suptitle("".join(c if c.isprintable() else " " for c in title), parse_math=False, usetex=False)
     grid = figure.subplots(rows, columns, **options)
@@ -45,7 +45,7 @@ def describe(trade: Trades) -> str:
 
 
 def spot_range(trade: Trades) -> tuple[float, float]:
-    """The spots worth showing: those around today's and the strike, and a little past a barrier among them."""
+    """Return the spots worth showing: those around today's and the strike, and a little past a barrier among them."""
     reach = np.exp(np.clip(2 * log_deviation(trade)[0], 0.01, 0.9))
     spot, lower, upper = trade.spot[0], trade.lower[0], trade.upper[0]
     strike = np.clip(trade.strike[0], spot / reach**2, spot * reach**2)

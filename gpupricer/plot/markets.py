@@ -146,7 +146,7 @@ def ladder(table: Any, *, title: str | None = None) -> Figure:
 
 
 def _local_volatility(figure: Figure, axes: Any, fit: SurfaceFit) -> None:
-    """Within three deviations of the spot, where paths go."""
+    """Draw the local volatility within three deviations of the spot, where paths go."""
     last, spot = float(fit.expiry[fit.used].max()), fit.market.spot
     times = last * np.linspace(0, 0.9999, 121)[1:] ** 2
     reach = 3 * fit.surface.vol(spot, times) * np.sqrt(times)

@@ -157,7 +157,7 @@ def surface(
 
 
 def _inputs(option: Option, market: Market, model: Model) -> dict[str, float]:
-    """The numbers that can be varied."""
+    """Return the numbers that can be varied."""
     found = vars(option) | vars(market) | vars(model)
     found |= {side: barrier.level for side in ("lower", "upper") if (barrier := getattr(option, side))}
     found |= {"cash": option.payoff.cash} if hasattr(option.payoff, "cash") else {}  # type: ignore[union-attr]

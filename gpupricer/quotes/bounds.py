@@ -14,7 +14,7 @@ HIGH_RATE = 0.2
 
 
 def present_values(trades: Trades) -> tuple[Array, Array]:
-    """Of the asset and of the strike, both due at expiry. Discrete dividends are left out."""
+    """Return the present values of the asset and of the strike, both due at expiry. Discrete dividends are left out."""
     flat = flattened(trades)
     return flat.spot * np.exp(-flat.dividend_yield * flat.expiry), flat.strike * np.exp(-flat.rate * flat.expiry)
 
@@ -28,7 +28,10 @@ def _admits(trades: Trades, quotes: Array) -> Array:
 
 
 def likely_causes(trades: Trades, quotes: Array, bounds: Array) -> Array:
-    """For quotes that are past these `bounds`, both in the trades' own currency: the first mistake that would fit."""
+    """Return the first mistake that would explain each quote that is past these `bounds`.
+
+    Both are in the trades' own currency.
+    """
     flat, is_foreign = flattened(trades), trades.foreign > 0
     paid, is_far = quotes * np.where(is_foreign, trades.spot, 1), np.abs(np.log(quotes / bounds)) > np.log(3)
     rates = {name: getattr(flat, name) for name in ("rate", "dividend_yield")}

@@ -31,7 +31,7 @@ MOST_SEARCH_STEPS = 60
 VOL_RESOLUTION = 1e-6
 """A volatility is not unique if the last bits of its price move it by more than this."""
 SEARCH_TOLS = {False: 1e-8, True: 1e-6}
-"""Of the prices in a search: by the integral equation, and on a grid."""
+"""The tolerances of the prices in a search: by the integral equation, and on a grid."""
 GRID_RESOLUTION = 3e-5
 """What a volatility that takes a grid aims for."""
 COARSE = PDE(96, 30)
@@ -56,7 +56,7 @@ _FAULTS = {
 
 
 class Inverse(NamedTuple):
-    """For each quote."""
+    """The volatility, the outcome and the bound of each quote."""
 
     vol: Array
     outcomes: Array
@@ -64,7 +64,7 @@ class Inverse(NamedTuple):
     """The lower bound, or the upper one for a quote that is above it."""
 
     def faults(self, trades: Trades, quotes: Array) -> dict[int, str]:
-        """Why each quote that has no one volatility has none, worded to follow the quote's name."""
+        """Return why each quote that has no one volatility has none, worded to follow the quote's name."""
         rows = np.flatnonzero(np.isin(self.outcomes, list(_FAULTS)))
         with np.errstate(all="ignore"):
             causes = likely_causes(trades.take(rows), quotes[rows], self.bound[rows])
@@ -75,7 +75,7 @@ class Inverse(NamedTuple):
 
 
 def quoted_trades(price: Numbers, option: Option, market: Market) -> tuple[Trades, Array, tuple[int, ...], Any]:
-    """The trades and their prices, flat and on the host; their shape; and the array module of the results."""
+    """Return the trades and their prices, flat and on the host; their shape; and the array module of the results."""
     price = checks.checked("price", price, checks.FINITE)
     checks.instance("option", option, Option)
     trades, shape, xp = broadcast(option, market, BlackScholes(0.0), price=price)
@@ -83,7 +83,10 @@ def quoted_trades(price: Numbers, option: Option, market: Market) -> tuple[Trade
 
 
 def _outcomes(above_lower: Array, below_upper: Array, slack: Array, is_flat: Array) -> Array:
-    """Within `slack` of its lower bound, a price is the same for a whole range of volatilities."""
+    """Return each quote's outcome.
+
+    Within `slack` of its lower bound, a price is the same for a whole range of volatilities.
+    """
     outcomes = np.zeros(len(slack), np.int8)
     outcomes[(below_upper <= 0) | is_flat] = Outcome.ABOVE_UPPER_BOUND
     outcomes[above_lower <= slack] = Outcome.NOT_UNIQUE
@@ -92,7 +95,7 @@ def _outcomes(above_lower: Array, below_upper: Array, slack: Array, is_flat: Arr
 
 
 def invert_european(trades: Trades, quotes: Array, job: Job) -> Inverse:
-    """Dividends and early exercise are not allowed for."""
+    """Invert Black's formula. Dividends and early exercise are not allowed for."""
     trades = flattened(trades)
     asset, cash = present_values(trades)
     intrinsic, scale = np.maximum(trades.sign * (asset - cash), 0), np.sqrt(asset * cash)
@@ -123,7 +126,7 @@ def _prices(trades: Trades, rows: Array, job: Job, method: PDE | None = None, **
 
 
 def _first_guess(trades: Trades, quotes: Array, job: Job) -> Array:
-    """A European's, on the spot less its dividends."""
+    """Return the volatility of a European, on the spot less its dividends."""
     spot = trades.spot
     if trades.uses("dividends"):
         _, cash, fraction = trades.dividends_ahead
@@ -138,8 +141,10 @@ def _secant(
     slope: Array,
     enough: Callable[[Array, Array], Array],
 ) -> Array:
-    """Moves `vol` and `slope` until `enough(step, span)`, where the slope was taken over `span`. Gives the rows that
-    get there. `miss` is infinite where the price is flat, and the root is then to one side."""
+    """Move `vol` and `slope` until `enough(step, span)`, where the slope was taken over `span`.
+
+    Return the rows that get there. `miss` is infinite where the price is flat, and the root is then to one side.
+    """
     low, high, found = 0 * vol[rows], np.full(rows.size, np.inf), [rows[:0]]
     old, old_miss = vol[rows], np.full(rows.size, np.nan)
     for _ in range(MOST_SECANT_STEPS):
@@ -164,12 +169,18 @@ def _secant(
 
 
 def _refine_with_grid(trades: Trades, quotes: Array, bound: Array, guess: Array, job: Job) -> Array:
-    """Secant steps on a coarse grid, and then on one that is fine enough for each vega. NaN where they go astray."""
+    """Take secant steps on a coarse grid, and then on one that is fine enough for each vega.
+
+    Give NaN where they go astray.
+    """
     vol, slope, found = guess.copy(), 2 / guess, np.full(trades.size, np.nan)
     most = LARGEST_DEVIATION / 4 / np.sqrt(trades.expiry)
 
     def miss(rows: Array, vol: Array, method: PDE | None = None, **columns: Array) -> Array:
-        """Far from the money, the logarithm of the time value is much the straighter."""
+        """Return how far a price is from its quote.
+
+        Far from the money, the logarithm of the time value is much the straighter.
+        """
         price = _prices(trades, rows, job, method, vol=np.minimum(vol, most[rows]), **columns)
         share = (price - bound[rows]) / (quotes - bound)[rows]
         return np.where(share > 1e-6, np.log(share), -np.inf)
@@ -195,7 +206,7 @@ def _refine_with_grid(trades: Trades, quotes: Array, bound: Array, guess: Array,
 
 
 def _search(trades: Trades, quotes: Array, on_grid: bool, job: Job) -> Inverse:
-    """Brackets each volatility that is still to find, and closes in by false position with the Illinois rule."""
+    """Bracket each volatility that is still to find, and close in by false position with the Illinois rule."""
 
     def miss(rows: Array, vol: Array) -> Array:
         return _prices(trades, rows, job, vol=vol) - quotes[rows]
@@ -237,7 +248,7 @@ def _search(trades: Trades, quotes: Array, on_grid: bool, job: Job) -> Inverse:
 
 
 def invert(trades: Trades, quotes: Array, job: Job) -> Inverse:
-    """Quotes and bounds are in the trades' own currency. NaN is no quote."""
+    """Find each trade's implied volatility. Quotes and bounds are in the trades' own currency. NaN is no quote."""
     unit: Any = np.where(trades.foreign > 0, trades.spot, 1) if trades.uses("foreign") else 1
     quotes, trades, is_missing = quotes * unit, trades.replace(foreign=0.0), np.isnan(quotes)
     quotes[is_missing] = -1

@@ -47,7 +47,7 @@ def is_vanilla(trades: Trades) -> Array:
 
 
 def inverted(trades: Trades, quotes: Quotes, job: Job) -> Inverse:
-    """Each quote's volatility: its price's, or else the quoted one."""
+    """Return each quote's volatility: its price's, or else the quoted one."""
     inverse = invert(trades, quotes.price, job)
     is_quoted = (inverse.outcomes == Outcome.NO_QUOTE) & np.isfinite(quotes.vol)
     inverse.outcomes[is_quoted & ~is_vanilla(trades)] = Outcome.UNSUPPORTED
@@ -57,7 +57,7 @@ def inverted(trades: Trades, quotes: Quotes, job: Job) -> Inverse:
 
 
 def _side(name: str, values: Numbers, shape: tuple[int, ...]) -> Array:
-    """Bids or asks, with NaN for none."""
+    """Return bids or asks, with NaN for none."""
     try:
         return np.broadcast_to(np.asarray(np.nan if values is None else to_host(values), float), shape).ravel()
     except (TypeError, ValueError):
@@ -67,7 +67,7 @@ def _side(name: str, values: Numbers, shape: tuple[int, ...]) -> Array:
 def checked(
     option: Option, market: Market, prices: Numbers, bid: Numbers, ask: Numbers, needed: int, job: Job
 ) -> tuple[Trades, Quotes, Array, tuple[int, ...]]:
-    """A public call's trades, quotes, volatilities and shape. It warns of the quotes that have no volatility."""
+    """Return a public call's trades, quotes, volatilities and shape. It warns of the quotes that have no volatility."""
     trades, price, shape, _ = quoted_trades(prices, option, market)
     given = Quotes(price, _side("bid", bid, shape), _side("ask", ask, shape), price * np.nan)
     inverse = inverted(trades, given, job)
@@ -86,7 +86,7 @@ def checked(
 
 
 def as_europeans(trades: Trades, vols: Array, job: Job) -> tuple[Trades, Array]:
-    """Out-of-the-money Europeans with no discrete dividends, and their volatilities.
+    """Return out-of-the-money Europeans with no discrete dividends, and their volatilities.
 
     Early exercise is taken out by keeping the volatility, and dividends by keeping the price and the forward.
     """
@@ -107,7 +107,7 @@ def as_europeans(trades: Trades, vols: Array, job: Job) -> tuple[Trades, Array]:
 
 
 def market_of(trades: Trades) -> Market:
-    """One for all the quotes. Rates that differ among them become curves through each expiry's."""
+    """Return one market for all the quotes. Rates that differ among them become curves through each expiry's."""
     if np.ptp(trades.dividends):
         raise InvalidInput("the quotes have different dividends, but a fit has one market: fit each underlying apart")
     first, flat, expiries = values_of(trades.take(np.arange(1)))[1], flattened(trades), smiles(trades)
@@ -125,7 +125,7 @@ def market_of(trades: Trades) -> Market:
 
 
 def vol_spreads(trades: Trades, quotes: Quotes, vols: Array) -> Array:
-    """Half of each spread, in volatility. A quote with no spread takes the usual one."""
+    """Return half of each spread, in volatility. A quote with no spread takes the usual one."""
     asset, cash = present_values(trades)
     deviation = vols * np.sqrt(trades.expiry)
     d1 = np.log(asset / cash) / deviation + deviation / 2
@@ -136,13 +136,13 @@ def vol_spreads(trades: Trades, quotes: Quotes, vols: Array) -> Array:
 
 
 def smiles(trades: Trades) -> list[Array]:
-    """The rows of each expiry, by rising strike. Expiries within an hour or so are one."""
+    """Return the rows of each expiry, by rising strike. Expiries within an hour or so are one."""
     alike = groups(np.round(trades.expiry * 365 * 12))
     return [rows[np.argsort(trades.strike[rows], kind="stable")] for rows in alike]
 
 
 def chosen(trades: Trades, vols: Array, enough: int) -> Array:
-    """A mask of the quotes to fit: out of the money, near the forward and not about to expire.
+    """Return a mask of the quotes to fit: out of the money, near the forward and not about to expire.
 
     Each demand is dropped if it would leave under `enough` of them, or a single expiry of several.
     """
@@ -164,7 +164,10 @@ def chosen(trades: Trades, vols: Array, enough: int) -> Array:
 
 
 def outliers(trades: Trades, misses: Array, spreads: Array, usual_miss: float) -> Array:
-    """A mask of the quotes that contradict their neighbours. A model's own misses change slowly with the strike."""
+    """Return a mask of the quotes that contradict their neighbours.
+
+    A model's own misses change slowly with the strike.
+    """
     found = np.zeros(trades.size, bool)
     for rows in smiles(trades):
         if rows.size >= NEIGHBOURS:

@@ -20,7 +20,10 @@ NO_PAIRS = "no expiry of this underlying has a call and a put quoted at one stri
 NEAR_THE_SPOT, FEWEST_STRIKES, MOST_STRIKES = 0.1, 5, 400
 _CONTRACT = ("sign", "spot", "strike", "expiry", "rate", "dividend_yield", "exercise", "exercise_times")
 USUAL_SPREAD, WIDEST_SPREAD = 4, 12
-"""As multiples of a narrow spread. Past the first a pair weighs less, and past the second it is left out as stale."""
+"""These are multiples of a narrow spread.
+
+Past the first a pair weighs less, and past the second it is left out as stale.
+"""
 DISCOUNT_ERROR = 0.01
 """A discount factor whose standard error is above this gives way to the rate."""
 
@@ -32,11 +35,13 @@ class _Pairs(NamedTuple):
     difference: Array
     spread: Array
     rows: Array
-    """Of all their quotes."""
+    """The rows of all their quotes."""
 
 
 def on_forwards(trades: Trades, forward: Array, discount: Array) -> Trades:
-    """With the rate and the yield that give these, and no dividends, which the forward allows for already."""
+    """Return the trades with the rate and the yield that give these, and no dividends, which the forward allows for
+    already.
+    """
     years = np.where(trades.expiry > 0, trades.expiry, np.inf)
     rate = -np.log(discount) / years
     flat = dict.fromkeys(("rate_curve", "yield_curve", "dividends"), 0.0)
@@ -72,8 +77,10 @@ def _pairs(trades: Trades, prices: Array, spreads: Array, rows: Array) -> _Pairs
 
 
 def _line(pairs: _Pairs, expiry: float) -> tuple[float, float]:
-    """The forward and the discount factor by weighted least squares, or NaN if the quotes do not settle them.
-    Stale quotes are those far from Theil and Sen's line, whose slope is the median of all slopes."""
+    """Return the forward and the discount factor by weighted least squares, or NaN if the quotes do not settle them.
+
+    Stale quotes are those far from Theil and Sen's line, whose slope is the median of all slopes.
+    """
     strike, difference = pairs.strike, pairs.difference
     if len(strike) < 2:
         return np.nan, np.nan
@@ -94,7 +101,10 @@ def _line(pairs: _Pairs, expiry: float) -> tuple[float, float]:
 
 
 def _solve(trades: Trades, expiries: list[Array], pairs: list[_Pairs], has_rate: bool) -> Array:
-    """The spot, forward and discount factor of each trade. An expiry that parity leaves open follows its neighbours."""
+    """Return the spot, forward and discount factor of each trade.
+
+    An expiry that parity leaves open follows its neighbours.
+    """
     first = np.array([rows[0] for rows in expiries])
     years, is_american = np.maximum(trades.expiry[first], 1e-12), trades.exercise[first] > 0
     forward, discount = np.array([_line(each, time) for each, time in zip(pairs, years, strict=True)]).T
@@ -122,7 +132,10 @@ def _solve(trades: Trades, expiries: list[Array], pairs: list[_Pairs], has_rate:
 
 
 def _forwards_from_coins(trades: Trades, prices: Array, expiries: list[Array]) -> Array:
-    """Premiums in a coin that earns nothing show the forward alone: call − put = 1 − strike / F."""
+    """Return the forwards of options that are paid in their own coin.
+
+    Premiums in a coin that earns nothing show the forward alone: call − put = 1 − strike / F.
+    """
     forward = np.full(trades.size, np.nan)
     for rows in expiries:
         with np.errstate(all="ignore"):
@@ -132,7 +145,7 @@ def _forwards_from_coins(trades: Trades, prices: Array, expiries: list[Array]) -
 
 
 def implied(trades: Trades, quotes: Quotes, maturity: Array, has_rate: bool, job: Job) -> Array:
-    """Rows of spots, forwards and discount factors, for the trades of one underlying that were quoted together.
+    """Return rows of spots, forwards and discount factors, for the trades of one underlying that were quoted together.
 
     `maturity` tells the expiries apart. A spot that is NaN becomes the first expiry's discounted forward.
     """

@@ -12,7 +12,7 @@ from gpupricer.tracing.values import Traced, Tracer
 
 MOST_LINES = 1000
 Function = Callable[[Any, Any, Any], Any]
-"""From (spot, state, terms) to a payment, or None."""
+"""Goes from (spot, state, terms) to a payment, or None."""
 
 
 class Names:
@@ -38,7 +38,7 @@ class Names:
 
 
 def _place(error: Exception, function: Any) -> str:
-    """The innermost line that is neither this package's nor NumPy's, or else the function's first."""
+    """Return the innermost line that is neither this package's nor NumPy's, or else the function's first."""
     frames = [
         (frame.f_code, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
@@ -76,6 +76,6 @@ def refuse_changing(role: str, function: Function | None) -> NoReturn:
 
 
 def typed(tracer: Tracer, kind: str, is_mask: Mapping[Any, bool]) -> dict[Any, Traced]:
-    """A value for each of these names. The state is known to the kernel by its place."""
+    """Return a value for each of these names. The state is known to the kernel by its place."""
     reads = (tracer.read(kind, place if kind == "state" else key, kind == "state") for place, key in enumerate(is_mask))
     return {key: tracer.mask(read) if is_mask[key] else read for key, read in zip(is_mask, reads, strict=True)}

@@ -21,7 +21,7 @@ def _power(x: Any, y: Any) -> Any:
 
 
 def _log1p(x: Any) -> Any:
-    """The quotient undoes the rounding of 1 + x."""
+    """Return log(1 + x). The quotient undoes the rounding of 1 + x."""
     whole = 1 + x
     return np.where((whole == 1) | (x == math.inf), x, np.log(whole) * (x / (whole - 1)))
 

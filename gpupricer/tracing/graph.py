@@ -81,7 +81,7 @@ COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 FLAGS = (*COMPARISONS, "logical_and", "logical_or", "logical_not", "rarely")
 """The operations that give a mask."""
 LOOK_UPS = ("height", "incline")
-"""Of the broken line that starts at some span of the table, at a place along it."""
+"""These read the height and the slope of the broken line that starts at some span of the table, at a place along it."""
 CONTINUOUS = "continuous"
 """Marks the lines of a function that has no jump, whatever it compares on the way."""
 
@@ -113,7 +113,7 @@ class Routine(NamedTuple):
         return [values[k] for k in self.outputs]
 
     def first(self) -> Routine:
-        """With its first output alone."""
+        """Return the routine with its first output alone."""
         graph = Graph()
         graph.lines = list(self.lines)
         return graph.routine(self.outputs[:1])
@@ -127,15 +127,19 @@ class Routine(NamedTuple):
         return OPERATIONS[operation][1].format(*(self._name(k) for k in operands))
 
     def _name(self, number: int) -> str:
-        """What is only ever read is read where it is used, which leaves the registers to the rest."""
+        """Return a line's name in C++. What is only ever read is read where it is used, which leaves the registers to
+        the rest.
+        """
         operation, _, value = self.lines[number]
         is_memory = operation == "read" and value[0] in ("numbers", "tape", "noise", "adjoint")
         is_memory = is_memory and not (value[0] == "adjoint" and number in self.outputs)
         return f"reals({self._expression(number)})" if is_memory else f"v{number}"
 
     def in_cpp(self, signature: str, targets: Iterable[str]) -> str:
-        """A function that sets the targets: the tape and the sums at once, and the rest at its end. Only this package's
-        own words and numbers are in it."""
+        """Write a function that sets the targets: the tape and the sums at once, and the rest at its end.
+
+        Only this package's own words and numbers are in it.
+        """
         guards, stores = guards_of(self.lines, self.outputs), dict[int, list[str]]()
         for target, k in zip(targets, self.outputs, strict=True):
             when = k if target.startswith(("tape", "sums")) else len(self.lines)
@@ -160,7 +164,9 @@ def shared_start(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, 
 
 
 def guards_of(lines: Sequence[Line], outputs: Iterable[int]) -> dict[int, tuple[int, ...]]:
-    """For each line that the outputs need, the earlier `rarely` masks that select every use of it, outermost first."""
+    """Return, for each line that the outputs need, the earlier `rarely` masks that select every use of it, outermost
+    first.
+    """
     guards: dict[int, tuple[int, ...]] = dict.fromkeys(outputs, ())
     for place in (place for place in reversed(range(len(lines))) if place in guards):
         operation, operands, _ = lines[place]
@@ -186,7 +192,7 @@ class Graph:
         return self._places[line]
 
     def needed(self, outputs: Iterable[int], stops: Callable[[int], bool] = lambda _: False) -> list[int]:
-        """The lines that the outputs are made from, in order, back to those that `stops`."""
+        """Return the lines that the outputs are made from, in order, back to those that `stops`."""
         found = set(outputs)
         for place in reversed(range(len(self.lines))):
             if place in found and not stops(place):
@@ -194,7 +200,10 @@ class Graph:
         return sorted(found)
 
     def routine(self, outputs: Sequence[int], stored: Callable[[int], Any] = lambda _: None) -> Routine:
-        """A line is read, and not computed, if `stored` gives its kind and key. Masks are stored as 0 or 1."""
+        """Return the routine that gives these outputs.
+
+        A line is read, and not computed, if `stored` gives its kind and key. Masks are stored as 0 or 1.
+        """
         own, places = Graph(), dict[int, int]()
         for place in self.needed(outputs, lambda place: stored(place) is not None):
             line = self.lines[place]

@@ -36,8 +36,9 @@ class Regression(NamedTuple):
     """How least squares is to fit the gain from waiting."""
 
     basis: Callable[..., tuple[Any, Any, list[Any]]]
-    """From (spot, variance, state by name, terms, what exercise pays, learned) to the unit of the gain, the paths
-    on which exercise could be best, and the functions to fit it with."""
+    """Goes from (spot, variance, state by name, terms, what exercise pays, learned) to the unit of the gain, the paths
+    on which exercise could be best, and the functions to fit it with.
+    """
     learned: int = 0
     """How many numbers the basis takes from the training paths."""
     learn: Callable[[Any, Any], Any] | None = None
@@ -190,7 +191,10 @@ def trace(name: str, functions: Functions, inputs: Inputs, ladder: Collection[st
         return payment(role, getattr(functions, role), tracer, memory, known)
 
     def call(role: str, state: dict[str, Any], known: Names) -> Traced:
-        """The graph keeps each operation once, so calls that do the same give the same places in it."""
+        """Trace one function.
+
+        The graph keeps each operation once, so calls that do the same give the same places in it.
+        """
         before, paid = dict(state), call_once(role, state, known)
         for again in (dict(before) for _ in range(1, inputs.calls)):
             if _places([call_once(role, again, known), *again.values()]) != _places([paid, *state.values()]):
@@ -198,7 +202,7 @@ def trace(name: str, functions: Functions, inputs: Inputs, ladder: Collection[st
         return paid
 
     def flat(values: Mapping[str, Any]) -> dict[Any, Traced]:
-        """Each state's entries, by its name and their number."""
+        """Return each state's entries, by its name and their number."""
         spread = {key: mapped(lambda _, own: own, tracer.assets, values[key]) for key in inputs.vectors}
         return {(key, k): entry for key in values for k, entry in enumerate(spread.get(key, [values[key]]))}
 

@@ -76,15 +76,15 @@ class Differentiator(Tracer):
         return super().apply(_QUICKER.get(operation, operation), *operands)
 
     def held(self, value: Any) -> Any:
-        """The same number, with no derivative."""
+        """Return the same number, with no derivative."""
         return self.apply("held", self.lifted(value))
 
     def moving_with(self, value: Any, other: Traced) -> Any:
-        """The same number, with the other's derivative."""
+        """Return the same number, with the other's derivative."""
         return self.apply("moving_with", self.lifted(value), other)
 
     def value_of(self, value: Traced) -> int:
-        """The line that gives the same number, with nothing `held` or `moving_with` on the way."""
+        """Return the line that gives the same number, with nothing `held` or `moving_with` on the way."""
         for place in range(len(self._values), value.place + 1):
             operation, operands, _ = self.lines[place]
             own = tuple(self._values[k] for k in operands)
@@ -96,7 +96,7 @@ class Differentiator(Tracer):
         return self._values[value.place]
 
     def moving(self, is_source: Callable[[int], bool]) -> list[bool]:
-        """Whether each line has a derivative by some source."""
+        """Return whether each line has a derivative by some source."""
         moves: list[bool] = []
         for place, (operation, operands, _) in enumerate(self.lines):
             counted = operands[operation in ("where", "height", "moving_with") :] if operation in _RULES else ()
@@ -111,10 +111,10 @@ class Differentiator(Tracer):
     def pulled_back(
         self, seeds: Iterable[tuple[Traced, Any]], moves: Sequence[bool], is_leaf: Callable[[int], bool]
     ) -> dict[int, Traced]:
-        """The adjoints of the leaves and of the table's heights, from those of some lines.
+        """Return the adjoints of the leaves and of the table's heights, from those of some lines.
 
-        An adjoint travels with the masks that it has passed, and is selected only when it must be. So the branch that
-        a `where` leaves out adds nothing, even if it is not a number.
+        An adjoint travels with the masks that it has passed, and is selected only when it must be. So the branch that a
+        `where` leaves out adds nothing, even if it is not a number.
         """
         parts: dict[int, list[tuple[tuple[int, ...], Traced]]] = {}
         for line, seed in seeds:
@@ -139,7 +139,7 @@ class Differentiator(Tracer):
         return found
 
     def slopes(self, value: Traced, by: Sequence[Traced]) -> list[Any]:
-        """The derivatives of one line by some earlier ones."""
+        """Return the derivatives the derivatives of one line by some earlier ones."""
         is_source = {each.place for each in by}.__contains__
         found = self.pulled_back([(value, 1)], self.moving(is_source), is_source)
         return [found.get(each.place, self.lifted(0)) for each in by]
@@ -153,7 +153,7 @@ def _slopes(function: Callable[..., Sequence[Any]], moved: int, count: int) -> R
 
 
 def slopes(function: Callable[..., Sequence[Any]], moved: Sequence[Array], *fixed: Any) -> list[list[Array]]:
-    """Of each result of an elementwise function, by each of its first arguments."""
+    """Return the derivative of each result of an elementwise function by each of its first arguments."""
     given = (*moved, *fixed)
     found = _slopes(function, len(moved), len(given)).run(lambda _, k: given[k], True)
     return [found[start : start + len(moved)] for start in range(0, len(found), len(moved))]
@@ -162,7 +162,7 @@ def slopes(function: Callable[..., Sequence[Any]], moved: Sequence[Array], *fixe
 def where_needed(
     condition: Any, function: Callable[..., Sequence[Any]], given: Sequence[Any], others: Sequence[Any]
 ) -> Sequence[Any]:
-    """The function's results where the condition holds, and else the others, whose arrays it may overwrite."""
+    """Return the function's results where the condition holds, and else the others, whose arrays it may overwrite."""
     if isinstance(condition, Traced):
         mask = condition.tracer.apply("rarely", condition)
         return [np.where(mask, *pair) for pair in zip(function(*given), others, strict=True)]
@@ -178,7 +178,7 @@ def mills(z: Any) -> Any:
 
 
 def height(table: Array, start: Any, place: Any) -> Any:
-    """Of the broken line that starts at this span of a table of intercepts and slopes."""
+    """Return the height of the broken line that starts at this span of a table of intercepts and slopes."""
     if isinstance(place, Traced):
         return place.tracer.apply("height", start, place)
     return OPERATIONS["height"][0](table, start, place)

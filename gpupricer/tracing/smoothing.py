@@ -17,7 +17,7 @@ _RISKY = ("divide", "log", "sqrt")
 
 
 def has_steps(program: Program) -> bool:
-    """Whether what it pays may jump as a path moves. A stored mask is read by comparing it with 0."""
+    """Return whether what it pays may jump as a path moves. A stored mask is read by comparing it with 0."""
     routines = [program.routines[name] for name in ("on_date", "summarise", "at_expiry")]
     return any(
         operation in (*COMPARISONS, "rint")

@@ -36,7 +36,7 @@ class State:
         self.changed[name] = self.tracer.number(value)
 
     def given(self, name: Hashable, moves: bool = False) -> Any:
-        """A number of the period's, whose adjoint is wanted if it `moves`."""
+        """Return a number of the period's, whose adjoint is wanted if it `moves`."""
         return self.tracer.read("moving" if moves else "fixed", name)
 
     @property
@@ -96,15 +96,15 @@ class Stages:
     stages: Mapping[str, Stage] = field(compare=False)
     states: int = field(compare=False)
     numbers: Routine = field(compare=False)
-    """From what is given to a period's row."""
+    """Goes from what is given to a period's row."""
     sums: int = field(compare=False)
     to_given: Routine = field(compare=False)
-    """From the sums, and what is given, to the adjoint of each of the `moving`."""
+    """Goes from the sums, and what is given, to the adjoint of each of the `moving`."""
     moving: Sequence[Hashable] = field(compare=False)
 
 
 def _moving_states(tracer: Differentiator, states: Sequence[State]) -> tuple[set[Hashable], list[bool]]:
-    """Those with a derivative by anything, and the same of every line."""
+    """Return the states that have a derivative by anything, and the same for every line."""
     found = set[Hashable]()
 
     def is_source(place: int) -> bool:
@@ -146,7 +146,9 @@ class _Builder:
         return "numbers", self.numbers.setdefault(place, len(self.numbers))
 
     def _tape(self, forward: Sequence[int], backward: Sequence[int]) -> dict[int, int]:
-        """Each line that the reverse is to read, and the line that stores it: the state, and what is costly to redo."""
+        """Return each line that the reverse is to read, and the line that stores it: the state, and what is costly to
+        redo.
+        """
         tracer = self.tracer
         ahead, back = guards_of(tracer.lines, forward), guards_of(tracer.lines, backward)
 
@@ -207,7 +209,10 @@ class _Builder:
 def reversed_stages(
     states: Mapping[str, State], is_number: Callable[[Hashable], bool], first_numbers: Sequence[Traced]
 ) -> Stages:
-    """A part of the state that `is_number` denies carries only a derivative. A row starts with `first_numbers`."""
+    """Return the stages, each with its reverse.
+
+    A part of the state that `is_number` denies carries only a derivative. A row starts with `first_numbers`.
+    """
     tracer = next(iter(states.values())).tracer
     builder = _Builder(tracer, list(states.values()), first_numbers)
     stages = {name: builder.stage(state, is_number) for name, state in states.items()}

@@ -19,7 +19,7 @@ def size_term(k: int) -> str:
 
 class Tracer(Graph):
     takes_any_ufunc = True
-    """On terms alone, whose arithmetic the host does."""
+    """Any ufunc is allowed on terms alone, whose arithmetic the host does."""
 
     def __init__(self, in_money: bool, assets: int = 0) -> None:
         super().__init__()
@@ -94,7 +94,10 @@ class Tracer(Graph):
         return self.apply("where", condition, self.number(first), self.number(second))
 
     def _on_the_level(self, name: str, operands: list[Traced]) -> Traced | None:
-        """The spot's logarithm, and its comparison with a term, need no exponential."""
+        """Work on the level where that saves an exponential.
+
+        The spot's logarithm, and its comparison with a term, need no exponential.
+        """
         is_spot = [operand.place == self.spot.place for operand in operands]
         if name == "log" and operands[0].place in self._logarithms:
             level, size = self._logarithms[operands[0].place]

@@ -10,7 +10,10 @@ import numpy as np
 
 
 def _entries(value: Any, count: int) -> Sequence[Any]:
-    """A number stands for one for each asset. A column of them is as good as a row."""
+    """Return a value's entry for each asset.
+
+    A number stands for one for each asset. A column of them is as good as a row.
+    """
     if not isinstance(value, Vector | list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
         return [value] * count
     entries = value[:, 0] if isinstance(value, np.ndarray) and value.shape[1:] == (1,) else value
@@ -29,7 +32,7 @@ def mapped(function: Callable[..., Any], *given: Any, **options: Any) -> Vector:
 
 
 def ranked(values: Sequence[Any], count: int, largest: bool) -> list[Any]:
-    """The first `count` in order, by passing each value down a line of comparisons."""
+    """Return the first `count` in order, by passing each value down a line of comparisons."""
     orders: list[Any] = [np.minimum, np.maximum]
     keep, hand_on, found = orders[largest], orders[not largest], list[Any]()
     for value in values:

@@ -19,7 +19,7 @@ NEARLY_SINGULAR = 1e-9
 
 
 def loadings(correlation: Any, count: int) -> Array:
-    """The lower triangle of Cholesky's factor by rows, from one number or a matrix, which may be singular."""
+    """Return the lower triangle of Cholesky's factor by rows, from one number or a matrix, which may be singular."""
     given = to_host(checks.checked("correlation", correlation, checks.Range("between -1 and 1", -1 - 1e-12, 1 + 1e-12)))
     matrix = np.where(np.eye(count, dtype=bool), 1.0, given) if np.ndim(given) == 0 else given
     if matrix.shape != (count, count):
@@ -37,12 +37,12 @@ def loadings(correlation: Any, count: int) -> Array:
 
 
 def loadings_of(trades: Trades) -> Array:
-    """With a row for each trade."""
+    """Return the lower triangle of each trade's Cholesky factor, with a row for each trade."""
     return trades.listed("correlation")[0]
 
 
 def factors(trades: Trades) -> Array:
-    """Cholesky's, as a matrix for each trade, on the host. Those with fewer assets end in the identity."""
+    """Return Cholesky's factor as a matrix for each trade, on the host. Those with fewer assets end in the identity."""
     found = np.zeros((trades.size, trades.asset_count, trades.asset_count))
     found[:, *np.tril_indices(trades.asset_count)] = np.nan_to_num(loadings_of(trades), nan=np.nan, posinf=0)
     return found + np.eye(trades.asset_count) * (np.arange(trades.asset_count) >= trades.assets[:, None, None])
@@ -81,7 +81,7 @@ def greatest(trades: Trades, value: Callable[[Trades], Any]) -> Any:
 
 
 def exposures(trades: Trades) -> Array:
-    """The slope of the level in each asset's spot, with a row for each."""
+    """Return the slope of the level in each asset's spot, with a row for each."""
     level, found, is_taken = trades.level(), [], trades.xp.zeros(trades.size, bool)
     for asset in trades.assets_in_turn():
         leads = (asset.weight * asset.spot == level) & ~is_taken

@@ -17,7 +17,7 @@ from gpupricer.trades.batch import Trades
 from gpupricer.volatility.dupire import Tables, place_of, read
 
 MOST_ROWS = 2**13
-"""Of the tables that are built at once. That is 32 MB."""
+"""The most rows of the tables that are built at once. That is 32 MB."""
 NOTICEABLE = 3e-4
 """A repair that moves an implied volatility by this much gets a warning."""
 
@@ -56,11 +56,11 @@ def with_runner(trades: Trades, runner: Runner) -> Trades:
 
 
 class Lookup(NamedTuple):
-    """Where each trade reads the tables. Its rows are those of the first plane."""
+    """Says where each trade reads the tables. Its rows are those of the first plane."""
 
     tables: Tables
     number: Array
-    """Of its table, from 0."""
+    """The number of its table, from 0."""
     first_row: Array
     last_row: Array
     switch_row: Array

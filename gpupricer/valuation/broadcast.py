@@ -109,7 +109,7 @@ def _model_columns(model: Model) -> dict[str, Any]:
 
 
 def _dividend_lists(fields: dict[str, Any], market: Market, least: float) -> tuple[Any, Lists]:
-    """A list for each place in the dividends' own broadcast shape, and those lists' numbers."""
+    """Return a list for each place in the dividends' own broadcast shape, and those lists' numbers."""
     shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
     if not shape and xp is np:
         rows = [
@@ -231,7 +231,7 @@ def _several(
 def broadcast(
     contract: Contract, market: Any, model: Any, keeps_all: bool = False, sticky: int = Sticky.AS_MODELLED, **extra: Any
 ) -> tuple[Trades, tuple[int, ...], Any]:
-    """The trades, their shape, and the array module of the results. `extra` fields only widen the shape.
+    """Return the trades, their shape, and the array module of the results. `extra` fields only widen the shape.
 
     A flat curve becomes a constant, and a dividend of 0 no date, unless it `keeps_all` for their derivatives.
     """
@@ -265,7 +265,7 @@ def one_trade(option: Option, market: Market, model: Model) -> Trades:
 
 
 def values_of(trade: Trades) -> tuple[Option, Market, Model]:
-    """One trade as the public value classes."""
+    """Return one trade as the public value classes."""
 
     def value(name: str) -> Any:
         if name in CURVES and trade.uses(CURVES[name]):

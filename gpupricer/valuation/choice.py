@@ -32,7 +32,7 @@ FIRST_LOOK = 1e-4
 
 
 def _flattens(kind: Kind) -> bool:
-    """Whether the curves' means give exactly the curves' price."""
+    """Return whether the curves' means give exactly the curves' price."""
     return kind.curves and kind.plain and kind.model.flattens
 
 
@@ -68,7 +68,7 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, 
 
 
 def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
-    """One engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
+    """Return one engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
     try:
         if trades.xp is np or not engine.prefers_host(trades, job):
             return planned_and_run(engine, trades, kind, method, job)
@@ -85,7 +85,10 @@ def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, j
 
 
 def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
-    """Left to choose, a workstation card takes float32, and then float64 for the trades whose rounding matters."""
+    """Run one engine in the job's precision.
+
+    Left to choose, a workstation card takes float32, and then float64 for the trades whose rounding matters.
+    """
     if not (job.is_auto and job.backend.has_slow_float64 and engine.tries_float32(job)):
         return _run_in_memory(engine, trades, kind, method, job)
     values = _run_in_memory(engine, trades, kind, method, replace(job, dtype=FLOAT32))
@@ -96,12 +99,12 @@ def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -
 
 
 def _improvable(trades: Trades, values: Values) -> Array:
-    """The rows that miss their tolerance, by enough for a grid to do better."""
+    """Return the rows that miss their tolerance, by enough for a grid to do better."""
     return np.flatnonzero(~(values.error <= np.maximum(trades.raw("tolerance"), BEST_OF_A_GRID * notional_of(trades))))
 
 
 def _error_of_size(trades: Trades, kind: Kind, method: PDE | Tree, price: Array, job: Job) -> Array:
-    """How far a grid or tree of given size is from a price that is refined until it can tell."""
+    """Return how far a grid or tree of given size is from a price that is refined until it can tell."""
     error, rows = trades.xp.empty(trades.size), trades.xp.arange(trades.size)
     tolerance = np.maximum(trades.tolerance, FIRST_LOOK * notional_of(trades))
     job = replace(job.for_prices(), dtype=FLOAT64, is_auto=False)
@@ -116,7 +119,7 @@ def _error_of_size(trades: Trades, kind: Kind, method: PDE | Tree, price: Array,
 
 
 def _in_turn(engines: tuple[Engine, ...], trades: Trades, kind: Kind, method: Method | None, job: Job) -> Any:
-    """The values of the first engine, or of a later one that does better; and each trade's method."""
+    """Return the values of the first engine, or of a later one that does better; and each trade's method."""
     engine = engines[0]
     used: Any
     values, used = _run(engine, trades, kind, method or engine.method, job), METHOD_NAMES.index(engine.method.name)
@@ -154,7 +157,7 @@ def _in_parts(parts: list[tuple[Any, Trades]], method: Method | None, job: Job) 
 
 
 def price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
-    """The values, each trade's method, and where the tolerance is missed."""
+    """Return the values, each trade's method, and where the tolerance is missed."""
     if kind.payoff.parts and kind.european and not (kind.model.band or isinstance(method, MonteCarlo)):
         return _in_parts(kind.payoff.parts(trades.replace(tolerance=trades.tolerance / 2)), method, job)
     engines = _choose(trades, kind, method)

@@ -42,7 +42,7 @@ def _price_rows(task: tuple[Trades, Method | None, RiskFactors | None], job: Job
 
 
 def _devices() -> list[str]:
-    """The GPUs that local workers may take, found without starting CUDA."""
+    """Return the GPUs that local workers may take, found without starting CUDA."""
     if "CUDA_VISIBLE_DEVICES" in os.environ:
         return [device for device in os.environ["CUDA_VISIBLE_DEVICES"].split(",") if device not in ("", "-1")]
     try:
@@ -53,7 +53,7 @@ def _devices() -> list[str]:
 
 
 def _local_cluster(distributed: Any) -> Any:
-    """On the loopback interface alone: a worker for each GPU or, with none, for each core."""
+    """Start a worker for each GPU, or with none for each core, on the loopback interface alone."""
     environments = [{"CUDA_VISIBLE_DEVICES": device} for device in _devices()]
     # Dask would give each worker one core's share of the memory. A GPU's worker does the work of many.
     memory = distributed.system.MEMORY_LIMIT // len(environments) if environments else "auto"
@@ -83,7 +83,7 @@ class Cluster:
             raise BackendError(f"the scheduler has had no worker for {WORKER_SECONDS} seconds: start one") from error
 
     def _result(self, future: Any) -> Any:
-        """The scheduler runs a lost task again elsewhere, so long as some worker is left."""
+        """Wait for a task's result. The scheduler runs a lost task again elsewhere, so long as some worker is left."""
         while True:
             try:
                 return future.result(timeout=2)
@@ -108,7 +108,10 @@ class Cluster:
             yield self._result(pending.popleft())
 
     def price_trades(self, trades: Trades, method: Method | None, job: Job) -> Priced:
-        """Splits by rows or, where a few trades are simulated for their prices alone, by paths."""
+        """Price a batch on the workers.
+
+        It is split by rows or, where a few trades are simulated for their prices alone, by paths.
+        """
         tasks = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         simulates = method.name == "mc" if method else not all(payoff.profile for payoff, _ in payoffs_of(trades))
         if simulates and trades.size < tasks and not job.greeks:
@@ -129,7 +132,10 @@ class Cluster:
 
 
 def own_backend(cluster: Any, backend: str | None) -> str | None:
-    """With a cluster, `backend` is the workers'. This process only reads, plans and writes, which needs no GPU."""
+    """Return the backend of this process.
+
+    With a cluster, `backend` is the workers'. This process only reads, plans and writes, which needs no GPU.
+    """
     if cluster is None or backend not in (None, "cuda"):
         return backend
     try:
@@ -140,7 +146,7 @@ def own_backend(cluster: Any, backend: str | None) -> str | None:
 
 @contextlib.contextmanager
 def pricer_on(cluster: Any, backend: str | None, threads: int | None) -> Iterator[Pricer]:
-    """What prices each chunk: this process for None, or else a scheduler at an address, a `Client`, or "local"."""
+    """Yield what prices each chunk: this process for None, or a scheduler for an address, a `Client` or "local"."""
     if cluster is None:
         yield price_trades
         return

@@ -30,7 +30,7 @@ NOT_A_NUMBER = "on some path the script pays NaN or infinity: check its division
 
 
 def _convert_to_foreign(trades: Trades, values: Values, factors: RiskFactors | None) -> None:
-    """V / spot, and its derivatives."""
+    """Divide the prices that are in foreign currency by the spot, and change their derivatives to match."""
     unit = trades.xp.where(trades.foreign > 0, trades.spot, 1.0)
     values.price[:] /= unit
     values.error[:] /= unit
@@ -91,7 +91,7 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
 
 
 def _afresh(trades: Trades, job: Job) -> Values:
-    """Domestic values, by whichever method suits each trade."""
+    """Return domestic values, by whichever method suits each trade."""
     return _price_in_place(trades.renumbered().replace(foreign=0.0), None, job).values
 
 
@@ -132,7 +132,7 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
 
 
 def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) -> Priced:
-    """The work of `price`, for trades that are already checked. It lists refusals and does not raise them.
+    """Do the work of `price`, for trades that are already checked. It lists refusals and does not raise them.
 
     Terms go to the backend's memory, all the work is done there, and values come back as arrays of `xp`.
     """

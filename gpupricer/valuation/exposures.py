@@ -24,11 +24,14 @@ BUCKETS = tuple(f"{greek}_{tenor}" for greek in ("vega", "rho") for tenor in TEN
 _TOTALS = ("value", "cash_delta", "gamma", "cash_gamma", "vega", "rho", "theta")
 SUMS = (*_TOTALS, *BUCKETS, *(f"{name}_error" for name in _TOTALS))
 CELLS_AT_ONCE = 2**21
-"""Of the trades' gradients."""
+"""The most entries of the trades' gradients."""
 
 
 def _times(asset: Trades, name: str, count: int) -> Array:
-    """Of each trade's points of a curve or a surface, with a row for each point. They are infinite past its last."""
+    """Return the times of each trade's points of a curve or a surface, with a row for each point.
+
+    They are infinite past its last.
+    """
     times = np.full((count, asset.size), np.inf)
     if asset.uses(CURVES[name]):
         own = asset.listed(CURVES[name])[0].T
@@ -62,7 +65,10 @@ def _has_points(trades: Trades) -> Array:
 def _priced(
     trades: Trades, method: Method | None, job: Job, pricer: Pricer
 ) -> tuple[Priced, dict[tuple[int, str], Array]]:
-    """With the buckets of the points of each curve and surface. Only trades that have one need a gradient."""
+    """Price the trades, and bucket the risks of the points of each curve and surface.
+
+    Only trades that have one need a gradient.
+    """
     priced, has_points = Priced.empty(trades.size, max(trades.asset_count, 1)), _has_points(trades)
     keys = [(0, "rate"), *((k, "vol") for k in range(max(trades.asset_count, 1)))]
     buckets = {key: np.zeros((len(TENORS), trades.size)) for key in keys}
@@ -86,7 +92,7 @@ def _priced(
 
 
 def _part(trades: Trades, units: Array, values: Values, buckets: Array, k: int | None) -> Array:
-    """A row for each of `SUMS`: of the trade as a whole, or of one of its assets."""
+    """Return a row for each of `SUMS`: of the trade as a whole, or of one of its assets."""
     both = np.stack([values.greeks, values.greek_errors], axis=1)  # type: ignore[list-item]
     if k is None:
         greek, totals = (
@@ -111,7 +117,10 @@ def _part(trades: Trades, units: Array, values: Values, buckets: Array, k: int |
 def exposures(
     trades: Trades, units: Array, method: Method | None, job: Job, pricer: Pricer
 ) -> tuple[Priced, list[Array]]:
-    """For so many units of each trade, in domestic currency: the sums of the whole, and then of each asset."""
+    """Price the trades.
+
+    For so many units of each, return the sums of the whole and then of each asset, in domestic currency.
+    """
     priced, buckets = _priced(trades.replace(foreign=0.0), method, job, pricer)
     return priced, [
         _part(trades, units, priced.values, own, k if name == "vol" else None) for (k, name), own in buckets.items()

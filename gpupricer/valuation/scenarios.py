@@ -38,7 +38,7 @@ class Scenario(NamedTuple):
 
 
 def _shifts(axis: str, given: Any, prefix: str) -> list[float]:
-    """`given` is a number, a sequence, or text with commas between its numbers."""
+    """Read the shifts of one axis. `given` is a number, a sequence, or text with commas between its numbers."""
     name, values = prefix + axis, []
     for word in given.split(",") if isinstance(given, str) else np.ravel(0 if given is None else given):
         word = str(word).strip()
@@ -60,7 +60,7 @@ def _shifts(axis: str, given: Any, prefix: str) -> list[float]:
 
 
 def combinations(spot: Any, vol: Any, rate: Any, days: Any, prefix: str = "") -> list[Scenario]:
-    """Every combination. With no shift given, it is a ladder of spots. An error puts `prefix` before a name."""
+    """Return every combination. With no shift given, it is a ladder of spots. An error puts `prefix` before a name."""
     given = {"spot": spot, "vol": vol, "rate": rate, "days": days}
     if all(shifts is None for shifts in given.values()):
         given["spot"] = SPOT_LADDER
@@ -88,7 +88,7 @@ def _with_vol_shifted(markets: Markets, shift: Any) -> Markets:
 
 
 def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
-    """Whether a Bermudan has a date between these two times, which count from before the days passed."""
+    """Return whether a Bermudan has a date between these two times, which count from before the days passed."""
     found, lengths = np.zeros(trades.size, bool), trades.list_lengths("exercise_times")
     for rows in chunks(np.flatnonzero(lengths), most_periods(trades) / lengths.max(initial=1)):
         times = trades.take(rows).listed("exercise_times")[0]
@@ -97,7 +97,7 @@ def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
 
 
 def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
-    """The trades once their passed monitoring dates have seen the spot, and the time from which each is in."""
+    """Return the trades once their passed monitoring dates have seen the spot, and the time from which each is in."""
     life, spot = trades.elapsed + trades.expiry, trades.level()
     seen, first_date = was_monitored(trades), np.minimum(first_monitoring(trades), life) * (1 - SAME_DATE)
     was_in = trades.lower_in * trades.lower_touched + trades.upper_in * trades.upper_touched > 0
@@ -119,7 +119,10 @@ def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
 
 
 def _later(trades: Trades, years: Any) -> Trades:
-    """The spot stays where it is: each date on the way takes it, and a trade that expires on the way pays on it."""
+    """Let time pass.
+
+    The spot stays where it is: each date on the way takes it, and a trade that expires on the way pays on it.
+    """
     trades, in_from = aged(trades, np.minimum(years, trades.expiry)), np.zeros(trades.size)
     for payoff, here in payoffs_of(trades):
         if payoff.passing:

@@ -21,7 +21,8 @@ NODE_ANGLE, KNOT_ANGLE, MOST_KNOTS = 0.05, 0.22, 28
 STEPS = 8
 """No step is longer than one part in this of the time that it reaches."""
 FIRST_SHARE = 0.2
-"""Of the first expiry's variance, which is lognormal: a step from a point would leave a cusp in the density."""
+"""The share of the first expiry's variance, which is lognormal: a step from a point would leave a cusp in the density.
+"""
 STIFFNESS, MEMORY = 3, 0.3
 """What a bend in the local variance's logarithm costs, and a change from the expiry before, in half-spreads."""
 MOST_ITERATIONS = 30
@@ -39,8 +40,8 @@ class Smile(NamedTuple):
     moneyness: Array
     """The logarithm of the strike over the forward."""
     log_value: Array
-    """Of the time value over the forward."""
-    doubt: Array
+    """The logarithm of the time value over the forward."""
+    uncertainty: Array
     """Half of the spread in that."""
 
 
@@ -86,21 +87,23 @@ class StrikeGrid:
         return runner.fetch(x)
 
     def steps(self, values: Array, variance: Array, count: int) -> Array:
-        """The time values at the start and after each step, which has this local variance times its length."""
+        """Return the time values at the start and after each step, which has this local variance times its length."""
         found = [values]
         for _ in range(count):
             found.append(self._solved(variance, (found[-1] + variance * self._kink)[None])[0])
         return np.array(found)
 
     def slopes(self, steps: Array, variance: Array, basis: Array) -> Array:
-        """Of the last values, by the weight of each function of the basis in the variance's logarithm."""
+        """Return the derivatives of the last values, by the weight of each function of the basis in the variance's
+        logarithm.
+        """
         slopes = np.zeros(basis.shape)
         for change in np.diff(steps, axis=0):
             slopes = self._solved(variance, slopes + basis * change)
         return slopes
 
     def stencils(self, points: Array) -> tuple[Array, Array]:
-        """Four nodes for each point and their weights, all on its own side of the money, where there is a kink."""
+        """Return four nodes and weights for each point, all on its own side of the kink at the money."""
         start = np.clip(np.searchsorted(self.moneyness, points) - 2, 1, self.moneyness.size - 5)
         nodes = np.where(points < 0, np.minimum(start, self._money - 3), np.maximum(start, self._money)) + np.c_[:4]
         y, is_other = self.moneyness[nodes], ~np.eye(4, dtype=bool)[:, :, None]
@@ -108,7 +111,7 @@ class StrikeGrid:
 
 
 def _basis(grid: StrikeGrid, smile: Smile) -> Array:
-    """Cubic B-splines over the quotes, and flat beyond them."""
+    """Return cubic B-splines over the quotes, and flat beyond them."""
     deviation = math.sqrt(smile.variance)
     low, high = np.arcsinh(smile.moneyness[[0, -1]] / deviation) + KNOT_ANGLE * np.array([-1, 1])
     spans = min(math.ceil((high - low) / KNOT_ANGLE), MOST_KNOTS)
@@ -120,8 +123,9 @@ def _basis(grid: StrikeGrid, smile: Smile) -> Array:
 def _fitted(
     grid: StrikeGrid, smile: Smile, values: Array, prior: Array, steps: int, ceiling: Array
 ) -> tuple[Array, Array]:
-    """The logarithm of a step's local variance, and the steps, by Gauss and Newton's method on a loss that a stale
-    quote cannot pull far. Outside the quotes, values stay under the `ceiling` that later expiries set."""
+    """Return the logarithm of a step's local variance, and the steps, by Gauss and Newton's method on a loss that a
+    stale quote cannot pull far. Outside the quotes, values stay under the `ceiling` that later expiries set.
+    """
     basis, (nodes, shares) = _basis(grid, smile), grid.stencils(smile.moneyness)
     is_outside = (grid.moneyness < smile.moneyness[0]) | (grid.moneyness > smile.moneyness[-1])
     capped, size = np.flatnonzero(is_outside & np.isfinite(ceiling)), len(basis)
@@ -133,7 +137,7 @@ def _fitted(
         variance = np.exp(np.clip(weights @ basis, -40, 5))
         reached = grid.steps(values, variance, steps)
         logs = np.log(reached[-1] + TAIL)
-        misses = ((shares * logs[nodes]).sum(axis=0) - smile.log_value) / smile.doubt
+        misses = ((shares * logs[nodes]).sum(axis=0) - smile.log_value) / smile.uncertainty
         return variance, reached, np.append(misses, 5 * np.maximum(logs[capped] - ceiling[capped], 0))
 
     def loss(weights: Array, misses: Array, reach: float) -> float:
@@ -143,12 +147,12 @@ def _fitted(
     weights, damping = usual, 1e-6
     variance, reached, misses = tried(weights)
     for _ in range(MOST_ITERATIONS):
-        reach = max(2 * float(np.quantile(np.abs(misses[: smile.doubt.size]), 0.7)), 2)
+        reach = max(2 * float(np.quantile(np.abs(misses[: smile.uncertainty.size]), 0.7)), 2)
         slopes = grid.slopes(reached, variance, basis) / (reached[-1] + TAIL)
         jacobian = np.hstack(
             [
-                (shares * slopes[:, nodes]).sum(axis=1) / smile.doubt,
-                5 * slopes[:, capped] * (misses[smile.doubt.size :] > 0),
+                (shares * slopes[:, nodes]).sum(axis=1) / smile.uncertainty,
+                5 * slopes[:, capped] * (misses[smile.uncertainty.size :] > 0),
             ]
         )
         weighted = jacobian / (1 + (misses / reach) ** 2)
@@ -169,13 +173,13 @@ def _fitted(
 
 
 def _ceilings(grid: StrikeGrid, smiles: Sequence[Smile]) -> Array:
-    """For each expiry, the least that any later one is quoted at."""
+    """Return, for each expiry, the lowest price at which any later one is quoted."""
     quoted = [np.interp(grid.moneyness, s.moneyness, s.log_value, np.inf, np.inf) for s in smiles[1:]]
     return np.minimum.accumulate([np.full(grid.moneyness.size, np.inf), *quoted[::-1]])[::-1] - 0.05
 
 
 def slices(grid: StrikeGrid, smiles: Sequence[Smile], horizon: float) -> Iterator[tuple[float, Array]]:
-    """Times and time values: from the first expiry to the last, and on to the `horizon` as the smile fades."""
+    """Yield times and time values: from the first expiry to the last, and on to the `horizon` as the smile fades."""
     time, variance = FIRST_SHARE * smiles[0].expiry, FIRST_SHARE * smiles[0].variance
     values, shape = grid.lognormal(variance), np.zeros(grid.moneyness.size)
     for smile, ceiling in zip(smiles, _ceilings(grid, smiles), strict=True):

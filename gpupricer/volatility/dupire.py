@@ -74,7 +74,7 @@ class Cells(NamedTuple):
 
     counts: Array
     edges: Array
-    """From 0, on the clock of the surface."""
+    """The cells' edges from 0, on the clock of the surface."""
     ahead: Array
     """The time from now to each edge, or 0 for one that has passed."""
     is_paid: Array

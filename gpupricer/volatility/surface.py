@@ -17,7 +17,10 @@ MOST_VOLS = 10**6
 FALLING_WING = 1.5
 """A forward variance that falls away from the last strike loses at most one part in this of itself."""
 LEAST_BUTTERFLY = -0.02
-"""As a share of its price under a flat volatility. Rounded quotes can take a butterfly a little below 0."""
+"""The least butterfly, as a share of its price under a flat volatility.
+
+Rounded quotes can take one a little below 0.
+"""
 TRIAL_FORWARDS = 65
 
 
@@ -54,7 +57,10 @@ class Surface(Value):
 
     @classmethod
     def _fitted(cls, expiries: Numbers, strikes: Numbers, vols: Numbers) -> Surface:
-        """A fit has no arbitrage on its own forwards, which may be stranger than the checks allow for."""
+        """Make a surface without the checks for arbitrage.
+
+        A fit has no arbitrage on its own forwards, which may be stranger than the checks allow for.
+        """
         surface = cls.__new__(cls)
         vars(surface).update(expiries=expiries, strikes=strikes, vols=vols)
         surface._check_grid()
@@ -120,7 +126,7 @@ class Surface(Value):
 
     @cached_property
     def _cubics(self) -> Array:
-        """Of the total variance's logarithm in the strike's, with the axes (power, falling; cell; expiry)."""
+        """The cubics of log total variance in log strike, with the axes (power, falling; cell; expiry)."""
         from scipy.interpolate import CubicSpline
 
         logs = np.log(self.vols**2 * self.expiries[:, None])
@@ -157,7 +163,10 @@ class Surface(Value):
         return self.vol(strike, time) * time**0.5
 
     def _total_variance(self, x: Array, rows: Array) -> Array:
-        """And its two derivatives by the strike's logarithm `x`, at these of the expiries. Both have one length."""
+        """Return the total variance and its two derivatives by the log-strike `x`, at these of the expiries.
+
+        Both have one length.
+        """
         low, high = np.log(self.strikes[[0, -1]]).tolist()
         result = np.stack(self._inside(np.clip(x, low, high), rows))
         for side, end, edge in zip((-1, 1), (low, high), self._wings, strict=True):
@@ -169,12 +178,12 @@ class Surface(Value):
         return result
 
     def smiles(self, x: Array) -> Array:
-        """The total variance and its two derivatives by the strike's logarithm: (derivative, expiry, point)."""
+        """Return the total variance and its two derivatives by the strike's logarithm: (derivative, expiry, point)."""
         rows, points = np.indices((len(self.expiries), len(x))).reshape(2, -1)
         return self._total_variance(x[points], rows).reshape(3, len(self.expiries), len(x))
 
     def weights(self, times: Array) -> tuple[Array, Array, Array, Array]:
-        """Total variance is linear in time: the two expiries around each time, and the weight of each."""
+        """Return the two expiries around each time, and the weight of each. Total variance is linear in time."""
         expiries = namespace(times).asarray(self.expiries)
         passed = np.searchsorted(expiries, times)
         early, late = np.maximum(passed - 1, 0), np.minimum(passed, len(self.expiries) - 1)
@@ -183,7 +192,7 @@ class Surface(Value):
         return early, late, is_between * (1 - share), share
 
     def vol(self, strike: Numbers, expiry: Numbers) -> Any:
-        """The implied volatility at any strikes and expiries, which broadcast."""
+        """Return the implied volatility at any strikes and expiries, which broadcast."""
         given = {
             "strike": checks.checked("strike", strike, checks.POSITIVE),
             "expiry": checks.checked("expiry", expiry, checks.TIME_AHEAD),
@@ -204,7 +213,7 @@ def _butterflies(strikes: Array, deviations: Array, forwards: Array) -> Array:
     sign, weight = np.where(strikes[1:-1] > forwards, 1, -1), np.diff(strikes)[1:] / (strikes[2:] - strikes[:-2])
 
     def log_price(strike: Array, deviation: Array) -> Array:
-        """Black's formula, in logarithms so that no tail underflows."""
+        """Return Black's formula, in logarithms so that no tail underflows."""
         d1 = np.log(forwards / strike) / deviation + deviation / 2
         asset, cash = np.log(forwards) + log_ndtr(sign * d1), np.log(strike) + log_ndtr(sign * (d1 - deviation))
         return np.maximum(asset, cash) + np.log(-np.expm1(-np.abs(asset - cash)))
@@ -221,13 +230,15 @@ def _butterflies(strikes: Array, deviations: Array, forwards: Array) -> Array:
 
 
 def wing(level: Any, slope: Any, distance: Array, side: Any) -> tuple[Array, Array, Array]:
-    """A forward variance and its two derivatives, this far past the last strike. A fall fades, so that the variance
-    keeps its sign and a wing adds no calendar arbitrage."""
+    """Return a forward variance and its two derivatives, this far past the last strike.
+
+    A fall fades, so that the variance keeps its sign and a wing adds no calendar arbitrage.
+    """
     fading = FALLING_WING * np.maximum(-slope, 0) / np.maximum(level, 1e-12)
     share = 1 / (1 + fading * distance)
     return level + slope * distance * share, side * slope * share**2, -2 * fading * slope * share**3
 
 
 def density_ratio(moneyness: Array, variance: Array, slope: Array, curvature: Array) -> Array:
-    """The smile's density over the lognormal one at the same volatility: Gatheral's g."""
+    """Return the smile's density over the lognormal one at the same volatility: Gatheral's g."""
     return (1 - moneyness * slope / (2 * variance)) ** 2 - slope * slope * (1 / variance + 1 / 4) / 4 + curvature / 2

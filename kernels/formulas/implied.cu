@@ -30,9 +30,9 @@ INLINE reals low_guess(const reals& distance, const reals& value, const reals& l
 // `distance` is |log(forward / strike)|. The time value and the gap are undiscounted, over sqrt(forward × strike).
 KERNEL void implied(WORK, const real* distance, const real* time_value, const real* gap, real* deviation) {
   FOR_EACH(Item, item) {
-    const reals x = item.read(distance), value = item.read(time_value), room = item.read(gap);
-    const mask is_low = value < room;
-    const reals side = select(is_low, 1, -1), smaller = max(min(value, room), TINY), target = log(smaller);
+    const reals x = item.read(distance), value = item.read(time_value), headroom = item.read(gap);
+    const mask is_low = value < headroom;
+    const reals side = select(is_low, 1, -1), smaller = max(min(value, headroom), TINY), target = log(smaller);
     reals s = low_guess(x, smaller, target);
     if (some(!is_low)) s = select(is_low, s, sqrt(2 * x) + sqrt(-2 * target - x));
     mask active = all_lanes(true);

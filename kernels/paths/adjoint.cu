@@ -22,7 +22,7 @@ INLINE reals incline(const real* table, const reals& start, const reals& place) 
 #include PATH
 
 // A step's noise is its normals; any uniform for the bridge's extreme; the count and the sum of each asset's jumps, if
-// it has any; and for steering several assets their PRECISIONS, the shocks times the inverse of their correlation.
+// it has any; and for the likelihood ratio of several assets their PRECISIONS, the shocks times the inverse of their correlation.
 constexpr int NOISES = FACTORS + DRAWS_EXTREME + 2 * CLOCKS + PRECISIONS;
 // The state starts with the result and then the SHOCKS, which are the normals times Cholesky's factor. That is given
 // by rows, and followed by the reciprocals of its diagonal.

@@ -93,7 +93,7 @@ struct Sweep {
       end = line.fixed_value(node(last), end, step, false, live);
 
       reals here = values[begin], lead = here - (values[0] + (start * growth - values[0]) / GAIN);
-      int run = begin, doubted = exercisable;  // the first run that is not clear of its floor
+      int run = begin, unclear = exercisable;  // the first run that is not clear of its floor
       ROLLED for (; run < watched; run += RUN) eliminate(run, here, lead);
       ROLLED for (mask held = all_lanes(true); run < top && some(held); run += RUN) {
         const int next = run + RUN;
@@ -102,7 +102,7 @@ struct Sweep {
         if (some(!held)) UNROLL for (int i = run; i < next; ++i) values[i] = select(held, values[i], -LARGE);
         const reals least = (floor[next - 1] - (1 - hold[next - 1]) * max(floor[next], 0)) * growth;
         held &= values[next - 1] > least;
-        if (!some(values[next - 1] < least + CLEAR * (1 + least))) doubted = next;
+        if (!some(values[next - 1] < least + CLEAR * (1 + least))) unclear = next;
       }
       exercise(run, stale = run + 1, last, growth);
       values[0] = start * growth, values[last] = end * growth;
@@ -110,7 +110,7 @@ struct Sweep {
       reals carried = values[run];
       do {
         run -= RUN;
-        if (run >= doubted) substitute(run, true, growth, carried);
+        if (run >= unclear) substitute(run, true, growth, carried);
         else substitute(run, false, growth, carried);
         if (!some(front >= real(run))) continue;
         const mask fades = (front >= real(run)) & (abs(carried) < NEGLIGIBLE);
@@ -118,7 +118,7 @@ struct Sweep {
         front = select(fades, front, min(front, real(run - 1)));
         if (!some(!fades)) break;
       } while (run > 1);
-      begin = run, watched = doubted > exercisable ? doubted - RUN : exercisable;
+      begin = run, watched = unclear > exercisable ? unclear - RUN : exercisable;
 
       if (line.style.frames || n == steps - 1) {
         exercise(stale, last, last, growth);

@@ -67,7 +67,10 @@ def _lines(blocks: Iterable[bytes]) -> Iterator[str]:
 
 
 def _careful_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """Python's reader, which takes ragged rows and stray quotes. A last line of its own shows a quote left open."""
+    """Read rows with Python's reader, which takes ragged rows and stray quotes.
+
+    An extra last line shows a quote left open.
+    """
     csv.field_size_limit(MAX_LINE_BYTES)
     row: list[str] = []
     try:
@@ -84,7 +87,7 @@ def _careful_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _widths(block: bytes, delimiter: str) -> pl.Series:
-    """The cells in each row of regular CSV."""
+    """Return the cells in each row of regular CSV."""
     text = np.frombuffer(block, np.uint8)
     is_bare = ~np.logical_xor.accumulate(text == ord('"')) if b'"' in block else True
     marks, ends = (np.flatnonzero((text == ord(character)) & is_bare) for character in (delimiter, "\n"))
@@ -92,7 +95,7 @@ def _widths(block: bytes, delimiter: str) -> pl.Series:
 
 
 def _has_quoted_commas(block: bytes) -> bool:
-    """Or may have: after a stray quote, nobody can tell by counting."""
+    """Return whether a block may have commas within quotes. After a stray quote, nobody can tell by counting."""
     if b'"' not in block:
         return False
     text = np.frombuffer(block, np.uint8)
@@ -101,7 +104,7 @@ def _has_quoted_commas(block: bytes) -> bool:
 
 
 def _quick_chunk(block: bytes, names: list[str], delimiter: str) -> pl.DataFrame | None:
-    """The block's rows if it is regular CSV, which Polars reads exactly as Python does."""
+    """Return the block's rows if it is regular CSV, which Polars reads exactly as Python does."""
     if b"\r" in block and block.count(b"\r") != block.count(b"\r\n"):
         return None
     regular = rb'(?:[^"]++|(?<![^%s\n])"(?:[^"]++|"")*+"(?=[%s\r\n]))*+' % (delimiter.encode(), delimiter.encode())
@@ -124,7 +127,7 @@ def _quick_chunk(block: bytes, names: list[str], delimiter: str) -> pl.DataFrame
 
 
 def _with_last_cell_in_doubt(frame: pl.DataFrame) -> pl.DataFrame:
-    """A file that stops in a short row may stop in the middle of a cell."""
+    """Mark the last row as one cell shorter. A file that stops in a short row may stop in the middle of a cell."""
     if WIDTH not in frame.columns:
         return frame
     return frame.with_columns(pl.col(WIDTH) - (pl.int_range(pl.len()) == pl.len() - 1))

@@ -26,7 +26,7 @@ _ALPHABETS = {
 
 
 def _misfit(words: list[bytes], page: str) -> int:
-    """How many characters make no sense when these words are read in this code page."""
+    """Return how many characters make no sense when these words are read in this code page."""
     total = 0
     for word in (word.decode(page, "replace").lower() for word in words):
         odd = [c for c in word if not c.isascii() and unicodedata.category(c) not in ("Sc", "Zs", "Pd", "Pi", "Pf")]

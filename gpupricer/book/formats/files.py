@@ -24,7 +24,10 @@ _ZIP, _GZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b
 
 
 def _spooled(stream: IO[bytes] | gzip.GzipFile, reading: ReadOptions, is_unpacked: bool) -> CellSource:
-    """A book may be read twice, to settle its notation, which a stream does not allow."""
+    """Copy a stream to a file, and open that.
+
+    A book may be read twice, to settle its notation, which a stream does not allow.
+    """
     with tempfile.NamedTemporaryFile(prefix="gpupricer-", delete=False) as file:
         path = Path(file.name)
         try:
@@ -39,7 +42,7 @@ def _spooled(stream: IO[bytes] | gzip.GzipFile, reading: ReadOptions, is_unpacke
 
 
 def _unpacked(path: Path, magic: bytes, reading: ReadOptions) -> CellSource | None:
-    """The one file in a gzip or zip archive."""
+    """Return the one file in a gzip or zip archive."""
     try:
         if magic.startswith(_GZIP):
             with gzip.open(path) as stream:
@@ -73,7 +76,7 @@ def _open(path: Path, reading: ReadOptions, is_unpacked: bool = False) -> CellSo
 
 
 def source(name: Any, reading: ReadOptions) -> CellSource:
-    """Of a path or a frame."""
+    """Open a path or a frame as a source of cells."""
     if not isinstance(name, str | os.PathLike):
         return frames.source(name)
     path = Path(name)

@@ -23,7 +23,10 @@ FORK_SECONDS = 3
 
 @cache
 def _polars_answers(process: int) -> bool:
-    """A child has its parent's pool of Polars threads, if that was started, but none of the threads."""
+    """Return whether Polars works in this process.
+
+    A child has its parent's pool of Polars threads, if that was started, but none of the threads.
+    """
     query = pl.LazyFrame({"a": [1, 0]}).select(pl.col("a").min(), b=pl.col("a").max())
     probe = threading.Thread(target=query.collect, daemon=True)
     probe.start()
@@ -45,7 +48,7 @@ def is_pandas(book: object) -> bool:
 
 
 def _from_pandas(book: Any) -> pl.DataFrame:
-    """NaN is pandas's blank."""
+    """Convert a pandas frame to Polars, with NaN as a blank."""
 
     def column(name: str, values: Any) -> pl.Series:
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiu":
@@ -97,6 +100,6 @@ def like(book: Any, table: pl.DataFrame) -> Any:
 
 
 def extended(book: Any, table: pl.DataFrame, added: list[str]) -> Any:
-    """A pandas frame, whose index and own columns stay as they are, with these columns of `table`."""
+    """Return a pandas frame, whose index and own columns stay as they are, with these columns of `table`."""
     stale, renamed = make_room([str(name) for name in book.columns], added)
     return book.drop(columns=stale).rename(columns=renamed).assign(**{name: table[name].to_numpy() for name in added})

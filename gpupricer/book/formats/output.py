@@ -24,7 +24,7 @@ _NUMBER = r"^\s*[-+][$€£¥]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥]?\s
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once all of it is on the disk."""
+    """Yield a file that takes the place of `path` only once all of it is on the disk."""
     if path.exists() and not path.is_file():  # a device or a pipe has no earlier content to keep
         with path.open("wb") as stream:
             yield stream
@@ -44,7 +44,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _defused(text: pl.Series) -> pl.Series:
-    """With an apostrophe before whatever a spreadsheet would run."""
+    """Return the text with an apostrophe before whatever a spreadsheet would run."""
     smallest, largest = str(text.min()), str(text.max())
     if smallest >= "A" or (smallest >= "." and largest < "="):  # no cell starts with a sign, by the order of ASCII
         return text
@@ -77,7 +77,7 @@ def write_delimited(frames: Iterable[pl.DataFrame], file: IO[bytes], separator: 
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], folder: Path | None) -> None:
-    """Polars cannot append to a file, so the chunks wait on the disk and are then streamed into one."""
+    """Write Parquet. Polars cannot append to a file, so the chunks wait on the disk and are then streamed into one."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".gpupricer-") as scratch:
         parts = []
         try:

@@ -28,7 +28,7 @@ _NUMBER = re.compile(r"-?[\d.]+([eE][-+]?\d+)?")
 
 @contextlib.contextmanager
 def _parsing() -> Iterator[None]:
-    """The cycle collector waits: it would double the time, on millions of cells that make no cycle."""
+    """Hold off the cycle collector, which would double the time on millions of cells that make no cycle."""
     collects = gc.isenabled()
     gc.disable()
     try:
@@ -56,8 +56,11 @@ def _open(path: Path, is_zip: bool) -> Workbook:
 
 
 def _rows(sheet: Sheet, in_percent: Sequence[int] = ()) -> Iterator[list[str]]:
-    """A merged value holds for each row that it covers, and a number for each column. In the columns `in_percent`,
-    whose headers would make 0.32 mean 0.32%, a cell that shows 32% is read so."""
+    """Read a sheet's rows as a person sees them.
+
+    A merged value holds for each row that it covers, and a number for each column. In the columns `in_percent`, whose
+    headers would make 0.32 mean 0.32%, a cell that shows 32% is read so.
+    """
     waiting = sorted(sheet.merges(), key=lambda merge: -merge.rows.start)
     covered: list[tuple[range, range, str]] = []
     for number, row in enumerate(sheet.rows()):
@@ -94,7 +97,10 @@ def _is_read(name: str, reading: ReadOptions) -> bool:
 
 
 def _with_serials_as_dates(rows: list[list[str]], names: list[str], reading: ReadOptions) -> None:
-    """In a workbook that counts from 1904, a bare serial number does too. Elsewhere it would count from 1900."""
+    """Write the serial numbers in date columns as dates.
+
+    In a workbook that counts from 1904, a bare serial number does too. Elsewhere it would count from 1900.
+    """
     given = {key(header): field for field, header in reading.headers.items()}
     for k, name in enumerate(names):
         field = given.get(key(name)) or field_named(name) or ""

@@ -36,7 +36,10 @@ class Cells:
             self.mark(frame[FAULT].is_not_null().to_numpy(), frame[FAULT].item)
 
     def of_asset(self, k: int, rows: Any) -> Cells:
-        """Asset k's columns under the first's names, counting from 1. It marks these rows, here and in the whole."""
+        """Return asset k's columns under the first's names, counting from 1.
+
+        It marks these rows, here and in the whole.
+        """
         view, layout = copy(self), copy(self.layout)
         layout.fields = dict(layout.further[k - 2]) if k - 2 < len(layout.further) else {}
         layout.percent = {field for field, name in layout.fields.items() if "%" in name}
@@ -53,7 +56,7 @@ class Cells:
         return view
 
     def notation(self, field: str) -> Notation:
-        """What is set has a decimal point, whatever the book has."""
+        """Return how a field is written. What is set has a decimal point, whatever the book has."""
         is_set = field in self.layout.reading.cells
         return replace(self._notation, marks={"point"}.copy, distrusts_points=False) if is_set else self._notation
 
@@ -61,7 +64,7 @@ class Cells:
         return self.frame[self.fields[field]]
 
     def parsed(self, field: str) -> pl.Series:
-        """As floats, if that is all that the column holds."""
+        """Return a column as floats if that is all that it holds, and otherwise as it is."""
         if field not in self._parsed:
             column, floats = self.column(field), None
             if column.dtype == pl.String and field in NUMBER_FIELDS and not self.notation(field).distrusts_points:
@@ -70,7 +73,7 @@ class Cells:
         return self._parsed[field]
 
     def placeholders(self, field: str) -> Any:
-        """Where a vendor's column has a dash or the like for a blank."""
+        """Return where a vendor's column has a dash or the like for a blank."""
         if not self.layout.is_vendors(field):
             return np.False_
         column = self.parsed(field)
@@ -81,7 +84,7 @@ class Cells:
         ).to_numpy()
 
     def filled(self, field: str) -> Any:
-        """A mask, or False for a column that the book lacks."""
+        """Return where a field's cell is filled, or False for a column that the book lacks."""
         if field in self.fields and field not in self._filled:
             column, parsed = self.column(field), self.parsed(field)
             self._filled[field] = (
@@ -96,7 +99,7 @@ class Cells:
             self.is_bad[rows] = True
 
     def reject(self, where: Any, field: str, reason: str | Callable[[int], str]) -> None:
-        """`reason` is worded to follow "<column> is <value>,"."""
+        """Mark these rows invalid because of a field. `reason` is worded to follow "<column> is <value>,"."""
         if not where.any():
             return
         name = field + self._suffix if self.fields.get(field, HIDDEN).startswith(HIDDEN) else self.fields[field]
@@ -117,7 +120,10 @@ class Cells:
         percent_from: Any = None,
         skip: Any = np.False_,
     ) -> Any:
-        """Only a field with `percent_from` takes percentages. From that size on, a plain number looks like one."""
+        """Read a column of numbers, and mark the rows whose cell is none.
+
+        Only a field with `percent_from` takes percentages. From that size on, a plain number looks like one.
+        """
         if field not in self.fields:
             return default
         values, filled, is_percent, is_ambiguous = parsed = self.notation(field).numbers(self.parsed(field))

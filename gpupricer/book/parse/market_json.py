@@ -71,7 +71,10 @@ def _check_keys(given: Collection[str], known: Collection[str], place: str) -> N
 
 
 def _warn_of_percentages(entry: Entry, place: str) -> None:
-    """A fit may have a wild rate up to its first expiry, so a curve is judged by its middle."""
+    """Warn of rates and volatilities that look like percentages.
+
+    A fit may have a wild rate up to its first expiry, so a curve is judged by its middle.
+    """
     values = {name: entry.get(name) for name in ("rate", "dividend_yield", "vol")} | {"vols": entry.get("surface")}
     for name, value in values.items():
         levels: Any = getattr(value, "values", getattr(value, "vols", value))

@@ -24,7 +24,10 @@ from gpupricer.marketdata.values import Curve
 
 
 def listed_in(text: str) -> pl.Series:
-    """Names that have spaces of their own need another mark between them."""
+    """Split a cell into the underlyings that it names.
+
+    Names that have spaces of their own need another mark between them.
+    """
     parts = re.split(r"[,;+]" if re.search(r"[,;+]", text) else r"\s+", text)
     return pl.Series([part for part in parts if part.strip()] or [""])
 
@@ -34,7 +37,10 @@ def names_in(text: str) -> list[str]:
 
 
 def _at_rate(entry: Entry, first: Entry) -> Entry:
-    """A trade has one rate, the first asset's. Any other keeps its forwards."""
+    """Restate an asset's market at the rate of the trade.
+
+    A trade has one rate, the first asset's. Any other keeps its forwards.
+    """
     rates: list[Any] = [entry.get("dividend_yield", 0.0), first.get("rate"), entry.get("rate")]
     if rates[1] is None or rates[2] is None or entry.get("future"):
         return entry
@@ -82,7 +88,7 @@ class MarketSources:
         return self._by_day[day]
 
     def _each(self, cells: Cells, may_be_several: Any) -> tuple[list[tuple[list[str], dict[str, Entry]]], Array]:
-        """The names of each different row and the data of its date; and each row's place among those."""
+        """Return the names of each different row and the data of its date; and each row's place among those."""
         blank = pl.repeat(None, cells.size, dtype=pl.String, eager=True)
         keys = symbols.keys(numbers.tidy(cells.column("underlying")) if "underlying" in cells.fields else blank)
         starts, splits = (
@@ -97,12 +103,15 @@ class MarketSources:
         return found, place
 
     def counts(self, cells: Cells, may_be_several: Any) -> Array:
-        """Of each row's names."""
+        """Return how many underlyings each row names."""
         found, place = self._each(cells, may_be_several)
         return np.array([len(names) for names, _ in found], np.int64)[place]
 
     def joined(self, cells: Cells, may_be_several: Any, k: int = 0) -> RowMarkets:
-        """Of asset k, from 0. A row with no underlying takes the data that has no name, or the only data there is."""
+        """Return the market data of each row's asset k, from 0.
+
+        A row with no underlying takes the data that has no name, or the only data there is.
+        """
         (found, place), entries = self._each(cells, may_be_several), list[Entry]()
         for names, known in found:
             name = names[k] if k < len(names) else None

@@ -32,7 +32,7 @@ _OWN_WORDS = {
     "spot": [*OTHER_KEYS["spot"][:-1], "s", "s0", "spotprice", "underlyingprice", "stockprice", "price", "last",
              "lastprice", "pxlast", "close", "mid", "level"],
 }  # fmt: skip
-"""In a table of underlyings, these need no word for that."""
+"""In a table of underlyings, a header needs no word such as "underlying" to mean these fields."""
 
 
 def _headers(names: Sequence[str | None]) -> dict[str, str]:
@@ -62,10 +62,10 @@ class _Layout(Layout):
         return FIELDS
 
     def _choose_sources(self) -> None:
-        """Its date is kept beside `as_of`, to be compared with it."""
+        """Keep the table's own date beside `as_of`, so that the two can be compared."""
 
     def _look_elsewhere(self) -> None:
-        """Its title lines may give its date, and say nothing else of its rows."""
+        """Take the table's date from its title lines, which say nothing else of its rows."""
         if "quote_date" not in self.fields and (date := titles.quote_date(self.source.title, True, None)):
             self._supply("quote_date", "from the title lines", date)
 

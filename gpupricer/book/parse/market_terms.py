@@ -33,7 +33,10 @@ MODEL_TERMS = tuple(dict.fromkeys(field for model in MODELS for field in model.f
 
 
 def warn_of_blanks(cells: Cells, field: str, default: str) -> None:
-    """Blanks among filled cells are often a merged cell's lower rows, saved as text."""
+    """Warn of blanks in a column that has a default.
+
+    Blanks among filled cells are often a merged cell's lower rows, saved as text.
+    """
     if field in cells.fields and (~cells.filled(field) & ~cells.is_bad).any():
         warnings.warn(f"{cells.fields[field]!r} is blank in some rows, where it is taken as {default}", stacklevel=2)
 
@@ -60,7 +63,7 @@ class MarketCells:
         return self.cells.filled(column) | self._supplied.get(column, np.False_)
 
     def _fill(self, name: str, column: str, list_name: str, wanted: Any = np.True_) -> None:
-        """From the market, where a row's own cell is blank."""
+        """Fill a field from the market, where a row's own cell is blank."""
         if not (where := wanted & self.joined.has(name) & ~self.cells.filled(column)).any():
             return
         self._supplied[column] = where
@@ -73,7 +76,7 @@ class MarketCells:
             self.keep_list(list_name, numbers, own.followed_by(lists) if own else lists)
 
     def read(self, name: str, percent_from: Any = None, skip: Any = np.False_) -> None:
-        """A declared field, from its column if the book has it."""
+        """Read a declared field, from its column if the book has it."""
         cells, field = self.cells, FIELDS[name]
         if field.column not in cells.fields:
             return
@@ -88,7 +91,7 @@ class MarketCells:
             self.keep_list(field.curve, *schedules.curves(cells, field.column, skip, usual))
 
     def _check_own(self, label: str, name: str, is_this: Any, own: Sequence[Field], every: Iterable[Field]) -> None:
-        """The rows of one model or payoff have the fields that it needs, and no others."""
+        """Check that the rows of one model or payoff have the fields that it needs, and no others."""
         cells = self.cells
         for field in every if is_this.any() else ():
             column, filled = field.column, self.has(field.column)
@@ -122,7 +125,7 @@ class MarketCells:
                 warnings.warn("some rows have no rate in the book or in the market, so it is 0 there", stacklevel=2)
 
     def further_market(self, joined: RowMarkets | None, first: MarketCells) -> None:
-        """Of an asset after the first, whose rate it shares."""
+        """Read the market of an asset after the first, whose rate it shares."""
         self.own_market()
         if joined:
             self._join(joined, first.has("rate"))
@@ -137,7 +140,10 @@ class MarketCells:
         self._check_futures()
 
     def _check_futures(self) -> None:
-        """A yield that equals the rate is how a futures price is often written."""
+        """Refuse a yield or dividends on a futures price.
+
+        A yield that equals the rate is how a futures price is often written.
+        """
         if (is_future := self.get("future") > 0).any():
             paid, reason = self.get("dividend_yield"), "but a futures price has no drift: leave it blank"
             is_own = ((paid != 0) & (paid != self.get("rate"))) | (self.get("yield_curve") > 0)
@@ -145,7 +151,10 @@ class MarketCells:
             self.cells.reject(is_future & (self.get("dividends") > 0), "dividends", reason)
 
     def _join(self, joined: RowMarkets, has_rate: Any) -> None:
-        """A row whose underlying the market lacks must have all that it needs in its own cells."""
+        """Fill blank cells from the market.
+
+        A row whose underlying the market lacks must have all that it needs in its own cells.
+        """
         cells, layout = self.cells, self.cells.layout
         self.joined = joined
         is_whole = cells.filled("spot") & has_rate | layout.reading.imply_forwards
@@ -173,7 +182,10 @@ class MarketCells:
             )
 
     def _check_dividends_count_once(self) -> None:
-        """A fit's yield gives the forwards of its quotes, which allow for every dividend already."""
+        """Refuse dividends beside a fit's own yield.
+
+        A fit's yield gives the forwards of its quotes, which allow for every dividend already.
+        """
         cells = self.cells
         if cells.layout.reading.imply_forwards:
             return
@@ -187,7 +199,10 @@ class MarketCells:
             warnings.warn("some rows have both their dividends and a saved fit's dividend yield", stacklevel=2)
 
     def _check_reach_of_surfaces(self, is_on_surface: Any) -> None:
-        """A saved surface says little of a spot or an expiry that is far from those of its quotes."""
+        """Mark or warn of trades that are far from their surface.
+
+        A saved surface says little of a spot or an expiry that is far from those of its quotes.
+        """
         cells, joined = self.cells, self.joined
         spot, fitted, last = self.get("spot"), joined.numbers("fitted_spot"), joined.numbers("last_quoted")
         with np.errstate(all="ignore"):
@@ -199,18 +214,18 @@ class MarketCells:
                 "check the underlying and the units, or fit the surface again"
             ),
         )
-        doubts = {
+        suspect = {
             "has a spot that is far from its saved surface's": apart >= FAR_SPOT,
             "expires long after the last quotes of its saved surface, whose volatility and forward there are "
             "extrapolated": is_on_surface & (self.get("expiry") > FAR_EXPIRY * last + 0.25),
         }
-        for doubt, where in doubts.items():
+        for warning, where in suspect.items():
             for place in np.unique(np.broadcast_to(joined.place, cells.size)[where & ~cells.is_bad])[:10].tolist():
-                warnings.warn(f"a trade on {joined.entries[place]['name'] or 'the market'} {doubt}", stacklevel=2)
+                warnings.warn(f"a trade on {joined.entries[place]['name'] or 'the market'} {warning}", stacklevel=2)
 
     @staticmethod
     def _likeliest_model(is_filled: Callable[[str], Any]) -> tuple[Any, Any]:
-        """The one with the most of its columns filled, and of those the simplest; and whether it has them all."""
+        """Return the simplest of the models with the most columns filled, and whether it has them all."""
         best, guess, is_whole = np.array(-1.0), np.array(0.0), np.array(False)
         for code, model in enumerate(MODELS):
             needed = [field for field in model.fields if field.required]
@@ -224,7 +239,10 @@ class MarketCells:
         return self.cells.word("model", {model.words: code for code, model in enumerate(MODELS)})
 
     def _unnamed_models(self) -> Any:
-        """A whole model in a row's own cells comes first, and then the market's: its `model`, or its surface."""
+        """Return the model of rows that name none.
+
+        A whole model in a row's own cells comes first, and then the market's: its `model`, or its surface.
+        """
         cells, joined = self.cells, self.joined
         own, is_whole = self._likeliest_model(cells.filled)
         if joined is NOTHING:
@@ -238,7 +256,7 @@ class MarketCells:
         return np.where(is_whole, own, merged)
 
     def read_model(self, codes: Any) -> None:
-        """The fields of rows with these models. NaN may be any."""
+        """Read the fields of the rows' models. A code of NaN may be any model."""
         is_elastic = np.isin(codes, [model.code for model in MODELS if model.elasticity])  # vol is then no share
         is_elastic = is_elastic | (np.isnan(codes) & self._has_elasticity())
         for field in MODEL_TERMS:
@@ -259,7 +277,7 @@ class MarketCells:
         return takes & self.joined.has("surface") & ~self.cells.filled("vol")
 
     def model(self, usual: Any = np.nan) -> None:
-        """`usual` is for a row that says nothing of its model."""
+        """Choose and read each row's model. `usual` is for a row that says nothing of its model."""
         cells, named = self.cells, self.named_models()
         if not np.isnan(usual).all():
             is_silent = np.isnan(named) & (sum(1 * cells.filled(each.column) for each in MODEL_TERMS) == 0)

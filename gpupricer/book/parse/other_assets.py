@@ -58,7 +58,10 @@ class OtherAssets:
         self._numbers, self._factors = schedules.correlations(cells, self._is_several & ~cells.is_bad, self._counts)
 
     def _sign_spreads(self) -> None:
-        """A spread of two assets is the first less the second, unless a weight below 0 says otherwise."""
+        """Give a spread its signs.
+
+        A spread of two assets is the first less the second, unless a weight below 0 says otherwise.
+        """
         cells, each = self._first.cells, [self._first, *self._terms]
         if "on" not in cells.fields:
             return

@@ -33,7 +33,7 @@ QUOTES_AT_ONCE = 8
 
 
 def chains(rows: Rows) -> list[tuple[str, Array]]:
-    """The trades of each underlying and quote time, with a name that tells them from the others."""
+    """Return the trades of each underlying and quote time, with a name that tells them from the others."""
     spot, start = np.nan_to_num(rows.trades.spot), rows.start
     if rows.underlying is not None:
         names = rows.underlying.fill_null("no underlying")
@@ -78,7 +78,7 @@ class Book:
         self.term_names: list[str] = []
         """The columns that the rows read so far add to the book's own."""
         self.share_read = (0.0, 0.0)
-        """Of the whole book, before and after the chunk in hand."""
+        """The share of the whole book that has been read, before and after the chunk in hand."""
 
     @property
     def valuation(self) -> str:
@@ -107,7 +107,7 @@ class Book:
         return rows
 
     def _frame(self) -> pl.DataFrame:
-        """All of the book, with its forwards if they are to be implied."""
+        """Return all of the book, with its forwards if they are to be implied."""
         frame = pl.concat([frame for frame, _ in self.layout.chunks()], how="diagonal")
         if not self.layout.reading.imply_forwards:
             return frame
@@ -124,7 +124,7 @@ class Book:
         )
 
     def rows(self, most: int = 2**62) -> Iterator[Rows]:
-        """Chunks of at `most` so many rows. There is at least one, which may be empty."""
+        """Yield chunks of at `most` so many rows. There is at least one, which may be empty."""
         for frame, share in [(self._frame(), 1.0)] if self.layout.reading.imply_forwards else self.layout.chunks():
             before, height = self.share_read[1], max(frame.height, 1)
             for start in range(0, height, most):
@@ -132,5 +132,5 @@ class Book:
                 yield self._checked(frame.slice(start, min(most, frame.height)))
 
     def whole(self) -> Rows:
-        """The book as one chunk."""
+        """Return the book as one chunk."""
         return self._checked(self._frame())

@@ -31,17 +31,17 @@ class RowMarkets:
         return self.entries[self.place[row]][name]
 
     def numbers(self, name: str) -> Array:
-        """0 for a curve, and NaN for nothing."""
+        """Return each row's number for a field, which is 0 for a curve and NaN for nothing."""
         values = (entry.get(name, np.nan) for entry in self.entries)
         return np.array([0 if isinstance(value, Curve | np.ndarray) else value for value in values], float)[self.place]
 
     def numbered(self, name: str, kind: type) -> tuple[Array, list[Any]]:
-        """The values of this kind, and each row's number among them, from 1."""
+        """Return the values of this kind, and each row's number among them, from 1."""
         is_this = np.array([isinstance(entry.get(name), kind) for entry in self.entries], bool)
         return (is_this * np.cumsum(is_this))[self.place], [self.entries[k][name] for k in np.flatnonzero(is_this)]
 
     def lists(self, name: str) -> tuple[Array, Lists | None]:
-        """Of its curves, or of the dividends."""
+        """Return each row's number among a field's curves or dividends, and those lists."""
         if name == "dividends":
             numbers, tables = self.numbered(name, np.ndarray)
         else:

@@ -50,11 +50,11 @@ class Rows:
     is_past: Array
     """Rows that are sound, but whose expiry date has gone."""
     messages: dict[int, str]
-    """For each invalid row."""
+    """The reason for each invalid row."""
     currency: pl.Series | None
-    """Of each row's amounts, or None if the book and its market name no currency."""
+    """The currency of each row's amounts, or None if the book and its market name no currency."""
     gaps: dict[int, str]
-    """For each sound row that has no quote."""
+    """The reason for each sound row that has no quote."""
     units: Array
     """The quantity times the multiplier, and below 0 for a sale. This and the rest have a value for each trade."""
     quotes: Quotes
@@ -88,7 +88,10 @@ def _quantities(cells: Cells) -> Any:
 
 
 def _currencies(cells: Cells, terms: ContractCells, markets: MarketSources | None) -> pl.Series | None:
-    """A pair is priced in its second currency. Otherwise a row's own cell comes before the market's."""
+    """Return each row's currency.
+
+    A pair is priced in its second currency. Otherwise a row's own cell comes before the market's.
+    """
     found = [currencies.of_pairs(cells.frame[name]) for name in filter(None, [cells.layout.pair_column])]
     found += [currencies.codes(cells.column("currency"))] if "currency" in cells.fields else []
     if markets and markets.has_currencies:
@@ -109,7 +112,7 @@ def _units(cells: Cells) -> Any:
 
 
 def _quotes(cells: Cells) -> tuple[Quotes, dict[int, str]]:
-    """And why each row that has no quote has none."""
+    """Return the rows' quotes, and why each row that has no quote has none."""
 
     def column(field: str, **options: Any) -> Array:
         return np.full(cells.size, cells.number(field, checks.FINITE, **options))
@@ -135,7 +138,9 @@ def _quotes(cells: Cells) -> tuple[Quotes, dict[int, str]]:
 
 
 def _shown_terms(cells: Cells, terms: ContractCells, quotes: Quotes) -> list[pl.Series]:
-    """The output says what was priced: what is set or found elsewhere, and a vendor's quote in the book's words."""
+    """Return the columns that say what was priced: what is set or found elsewhere, and a vendor's quote in the book's
+    words.
+    """
     layout, frame = cells.layout, cells.frame
     shown = {field: frame[name] for field, name in layout.fields.items() if name.startswith(HIDDEN)}
     is_chain = layout.quoted and not layout.is_own

@@ -33,7 +33,7 @@ class Entries(NamedTuple):
 def _read(
     cells: Cells, field: str, rows: Array, form: str, build: Callable[[Entries], Array]
 ) -> tuple[Array, Lists | None]:
-    """Each row's list number, and the lists. Each different cell is read once."""
+    """Return each row's list number, and the lists. Each different cell is read once."""
     texts, notation = numbers.tidy(cells.column(field).gather(rows)), cells.notation(field)
     starts = Moment(*(np.broadcast_to(part, cells.size)[rows] for part in cells.start))
     examples, kinds = distinct_rows([starts.clock, numbers.distinct(texts)[1]])
@@ -84,7 +84,7 @@ def exercise_times(cells: Cells) -> tuple[Array, Lists | None]:
 
 
 def times(cells: Cells, field: str) -> tuple[Array, Lists | None]:
-    """Those that are past are kept, at 0 or below."""
+    """Read a column of lists of times. Those that are past are kept, at 0 or below."""
 
     def build(entries: Entries) -> Array:
         checks.reject("time", (entries.times < 0) & ~entries.is_dated, entries.times, "0 or more, or a date")
@@ -108,7 +108,7 @@ def _numbers_in(cells: Cells, field: str, row: int) -> Array:
 def _by_kind(
     cells: Cells, field: str, where: Array, key: Array, build: Callable[[int, Array], Array]
 ) -> tuple[Array, Lists | None]:
-    """As `_read`, for a cell of plain numbers whose meaning also depends on a `key`."""
+    """Read lists as `_read` does, from cells of plain numbers whose meaning also depends on a `key`."""
     rows, result, lists = np.flatnonzero(where), np.zeros(cells.size), list[Array]()
     texts = (
         numbers.distinct(numbers.tidy(cells.column(field).gather(rows)).fill_null(""))[1]
@@ -125,7 +125,7 @@ def _by_kind(
 
 
 def correlations(cells: Cells, where: Array, counts: Array) -> tuple[Array, Lists | None]:
-    """Their factors."""
+    """Read each row's correlations, and return their Cholesky factors."""
 
     def build(count: int, given: Array) -> Array:
         matrix, upper = np.eye(count), np.triu_indices(count, 1)
@@ -138,7 +138,7 @@ def correlations(cells: Cells, where: Array, counts: Array) -> tuple[Array, List
 
 
 def with_call_barriers(cells: Cells, dates: Array, lists: Lists) -> tuple[Array, Lists | None]:
-    """Each row's call dates with their barriers. A date that is today is still to come."""
+    """Return each row's call dates with their barriers. A date that is today is still to come."""
 
     def build(number: int, levels: Array) -> Array:
         times = lists.padded(np.array([number]))[0, 0]

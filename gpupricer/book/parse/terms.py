@@ -32,7 +32,7 @@ _PAYOFF_FIELDS = tuple(
 
 
 def _latest(numbers: Array, lists: Lists) -> Array:
-    """The last time in each row's list, or −∞ if it has none."""
+    """Return the last time in each row's list, or −∞ if it has none."""
     last = np.where(lists.counts > 0, lists.starts + lists.counts - 1, -1)
     return np.append(lists.entries[:, 0], -np.inf)[last][numbers.astype(np.int64)]
 
@@ -82,7 +82,7 @@ class ContractCells(MarketCells):
         return expiry
 
     def _check_years_to_run(self, expiry: Array) -> None:
-        """A column of years beside the expiry's date must agree with it, but for the day count."""
+        """Check that a column of years beside the expiry's date must agree with it, but for the day count."""
         cells, name = self.cells, self.cells.layout.years_column
         if name is not None:
             years = cells.notation("expiry").numbers(cells.frame[name]).values
@@ -96,7 +96,7 @@ class ContractCells(MarketCells):
             )
 
     def basics(self, markets: MarketSources | None) -> Array:
-        """Returns where the expiry is a date in the past."""
+        """Read the right, the strike, the expiry and the market. Return where the expiry is a date in the past."""
         cells, layout = self.cells, self.cells.layout
         for field in filter(layout.is_in_symbol, ("right", "strike", "expiry")):
             cells.reject(~cells.filled(field), "symbol", "which is no option's symbol")
@@ -134,7 +134,7 @@ class ContractCells(MarketCells):
         return self.is_autocallable | (self.get("on") > 0)
 
     def _call_dates(self) -> None:
-        """An autocallable's last is its expiry. One that is in a book has not been called."""
+        """Read an autocallable's dates, the last of which is its expiry. One that is in a book has not been called."""
         cells, is_note, given = self.cells, self.is_autocallable, self.get("expiry")
         cells.reject(is_note != cells.filled("call_times"), "call_times", "but they go with the payoff autocallable")
         if not is_note.any():
@@ -183,7 +183,7 @@ class ContractCells(MarketCells):
             self._check_own("payoff", payoff.name, self.get("payoff") == code, payoff.fields, _PAYOFF_FIELDS)
 
     def _time(self, name: str) -> Any:
-        """A field that holds years, a tenor or a date."""
+        """Read a field that holds years, a tenor or a date."""
         cells = self.cells
         if np.any(filled := cells.filled(name)):
             found = cells.notation(name).times(cells.column(name))
@@ -194,7 +194,7 @@ class ContractCells(MarketCells):
         return self.get(name)
 
     def _schedule(self, name: str) -> tuple[Any, Any, Any]:
-        """Reads a list of times. Gives each row's count of those before today, of those today, and of all."""
+        """Read a list of times. Return each row's count of those before today, of those today, and of all."""
         if not self.cells.filled(name).any():
             return 0, 0, np.array(0)
         numbers, lists = schedules.times(self.cells, name)
@@ -209,7 +209,10 @@ class ContractCells(MarketCells):
         return (before[ends] - before[lists.starts])[own], (today[ends] - today[lists.starts])[own], lists.counts[own]
 
     def _fixing_times(self) -> None:
-        """Past fixings need their average. Today's is the spot, unless `past_fixings` counts it."""
+        """Read an Asian's dates.
+
+        Past fixings need their average. Today's is the spot, unless `past_fixings` counts it.
+        """
         cells, (before, today, count) = self.cells, self._schedule("fixing_times")
         is_asian = np.isin(self.get("payoff"), [payoff.code for payoff in PAYOFFS if FIXINGS in payoff.fields])
         floats = np.isin(self.get("payoff"), [AVERAGE_STRIKE.code, GEOMETRIC_STRIKE.code])
@@ -238,7 +241,10 @@ class ContractCells(MarketCells):
         cells.reject(is_amount, "strike", "but with a strike_time it must be a share of the spot, such as 1.05")
 
     def _barrier_dates(self, has_barrier: Any, follows: Any) -> None:
-        """If a barrier has been live before today, the book must say whether it was touched."""
+        """Read when the barriers are watched.
+
+        If a barrier has been live before today, the book must say whether it was touched.
+        """
         cells, (before, today, count) = self.cells, self._schedule("monitoring_times")
         self.looks_back_today = (today > 0) & follows
         cells.reject((count > 0) & ~has_barrier & ~follows, "monitoring_times", "but there is no barrier or lookback")
@@ -267,7 +273,9 @@ class ContractCells(MarketCells):
         return self.get(side) != DEFAULTS[side]
 
     def _barriers_by_type(self) -> None:
-        """Levels whose side is given by a type such as Up-and-Out, or else is the side of the spot that they lie on."""
+        """Read the levels whose side is given by a type such as Up-and-Out, or else is the side of the spot that they
+        lie on.
+        """
         cells = self.cells
         given = np.nan_to_num(cells.word("barrier_type", words.BARRIER_TYPES, 0)).astype(np.int64)
         is_described = given == words.NO_BARRIER
@@ -312,6 +320,6 @@ class ContractCells(MarketCells):
         self._barrier_dates(has_barrier, follows)
 
     def is_plain(self) -> Any:
-        """Where a row is a European call or put on one asset."""
+        """Return where a row is a European call or put on one asset."""
         is_plain = (self.get("exercise") == Exercise.EUROPEAN) & (self.get("payoff") == 0) & (self.get("on") == 0)
         return is_plain & (self.get("strike_time") <= 0) & ~self._has_barrier("lower") & ~self._has_barrier("upper")

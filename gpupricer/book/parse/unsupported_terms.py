@@ -41,7 +41,10 @@ def _mark_quantos(cells: Cells, name: str) -> None:
 
 
 def _mark_late_payments(cells: Cells, name: str, expiry: Any) -> None:
-    """A date before the expiry is the premium's, and no term of the payoff."""
+    """Mark the rows that pay well after their expiry.
+
+    A date before the expiry is the premium's, and no term of the payoff.
+    """
     text, calendar = numbers.tidy(cells.frame[name]), cells.layout.reading.calendar
     paid = cells.notation("expiry").times(text).years_from(cells.start, calendar)
     days = (paid - expiry) * calendar.days_in_year

@@ -26,7 +26,10 @@ from gpupricer.valuation.dispatch import price_trades
 
 
 def _market(trades: Trades) -> Market:
-    """A `Market` has one curve of each kind and one list of dividends, where a book has them by the row."""
+    """Return the trades' one market.
+
+    A `Market` has one curve of each kind and one list of dividends, where a book has them by the row.
+    """
     first, flat = values_of(trades.take(np.arange(1)))[1], flattened(trades)
     if np.ptp(trades.dividends):
         raise InvalidInput("the quotes have different dividends, but a chain has one list: read each underlying apart")

@@ -27,7 +27,10 @@ LEAST_SQUARES_BIAS = 0.01
 
 
 def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
-    """Each kind of trade is timed apart, after a small run that builds its kernel."""
+    """Price the rows by one method, and time them.
+
+    Each kind of trade is timed apart, after a small run that builds its kernel.
+    """
     trades = rows.trades
     priced, seconds = Priced.empty(trades.size, False), np.zeros(trades.size)
     for _, places in by_kind(trades):
@@ -41,7 +44,7 @@ def _timed(rows: Rows, method: Method, job: Job) -> tuple[Priced, Array]:
 
 
 def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
-    """For each method and trade: whether its interval misses another method's."""
+    """Return, for each method and trade, whether its interval misses another method's."""
     price, error = (np.array([getattr(result.values, name) for result in results]) for name in ("price", "error"))
     is_simulated = np.array([result.method for result in results]) == METHOD_NAMES.index("mc")
     reach = error * np.where(is_simulated, HALF_WIDTHS, 1) + 1e-9 * rows.trades.spot
@@ -51,7 +54,7 @@ def _disagreements(rows: Rows, results: Sequence[Priced]) -> Array:
 
 
 def compare(book: Book, methods: Sequence[Method], job: Job, summary: Summary) -> Iterator[pl.DataFrame]:
-    """A row for each trade and each method that applies. A trade that needs no method, or has none, gets one."""
+    """Yield a row for each trade and each method that applies. A trade that needs no method, or has none, gets one."""
     for rows, labels in labelled(book.rows(MOST_ROWS_AT_ONCE // len(methods))):
         jobs = (summary.watched(job, book, rows.trades.size, k, len(methods)) for k in range(len(methods)))
         # A simulation runs its usual paths: `tol` would ask far more of it than a comparison needs.

@@ -36,7 +36,7 @@ class Summary:
     on_progress: Callable[[float], None] | None = None
     simulated: int = 0
     worst_half_width: float = 0.0
-    """Of the simulated rows, in their own currency."""
+    """The worst of the simulated rows, in their own currency."""
     unfitted: list[str] = field(default_factory=list)
     """The underlyings whose quotes gave no fit."""
     sticky: str | None = None
@@ -61,7 +61,7 @@ class Summary:
         self.counts += Counter(dict(zip(names, np.bincount(codes).tolist(), strict=False)))
 
     def watched(self, job: Job, book: Book, trades: int, part: int = 0, parts: int = 1) -> Job:
-        """A job that reports its progress as one of the `parts` of the chunk in hand."""
+        """Return a job that reports its progress as one of the `parts` of the chunk in hand."""
         if (report := self.on_progress) is None:
             return job
         before, after = book.share_read
@@ -82,7 +82,7 @@ def by_currency(rows: Rows) -> Iterator[tuple[str | None, Array | slice]]:
 
 
 def spread(rows: Rows, values: Array, past: float, invalid: float) -> Array:
-    """From a value for each trade to one for each row."""
+    """Turn a value for each trade into one for each row."""
     if rows.places.size == rows.is_past.size:
         return values
     column = np.where(rows.is_past, past, invalid).astype(values.dtype)
@@ -101,7 +101,7 @@ def message_column(messages: dict[int, str], height: int) -> pl.Series:
 
 
 def position_values(units: Array, trades: Trades, price: Array) -> Array:
-    """Each trade's price times its units, in domestic currency."""
+    """Return each trade's price times its units, in domestic currency."""
     return price * units * (np.where(trades.foreign > 0, trades.spot, 1) if trades.uses("foreign") else 1)
 
 

@@ -37,7 +37,7 @@ def _numbers(name: str, rows: Rows, values: np.ndarray) -> pl.Series:
 
 
 def _columns(rows: Rows, inverse: Inverse, summary: Summary) -> list[pl.Series]:
-    """The volatility, the status and the message."""
+    """Return the volatility, the status and the message."""
     status = spread(rows, inverse.outcomes, STATUSES.index("expired"), STATUSES.index("invalid"))
     summary.count(status, STATUSES)
     faults = inverse.faults(rows.trades, rows.quotes.price)
@@ -79,7 +79,7 @@ class Fitted(NamedTuple):
 def _fit_each(
     rows: Rows, inverse: Inverse, messages: pl.Series, fit: Callable[[Trades, Quotes, Array], Any], summary: Summary
 ) -> dict[str, Fitted]:
-    """A fit for each underlying and quote time that has quotes enough, by its name."""
+    """Return a fit for each underlying and quote time that has quotes enough, by its name."""
     fits, refusals = {}, []
     for name, own in chains(rows):
         label, start = f"{name}: " * bool(name), Moment(*(part[own[0]] for part in rows.start))
@@ -93,8 +93,8 @@ def _fit_each(
             continue
         usable = rows.trades.take(own[inverse.vol[own] > 0])
         fits[name] = Fitted(found, own, underlying, start, partial(market_quotes.market_of, usable))
-        for doubt in found._doubts():
-            warnings.warn(label + doubt, stacklevel=2)
+        for warning in found._doubts():
+            warnings.warn(label + warning, stacklevel=2)
         summary.counts.update(["poor fit"] * found.is_poor)
     if not fits:
         first = [f"The first fault is: {message}" for message in messages.drop_nulls().head(1)]
@@ -106,7 +106,7 @@ def _fit_each(
 
 
 def _gathered(rows: Rows, fits: dict[str, Fitted], name: str, otherwise: Any) -> Array:
-    """An array of the fits', for each row."""
+    """Gather one array of the fits into a value for each row."""
     column = np.full(rows.trades.size, otherwise)
     for each in fits.values():
         column[each.trades] = getattr(each.fit, name)

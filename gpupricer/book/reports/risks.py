@@ -27,7 +27,7 @@ from gpupricer.valuation.results import Pricer
 
 ROWS_AT_ONCE = 2**16
 MOST_NAMED, MOST_WARNED = 1000, 10
-"""Of the rows with no price: in a cell of the table, and each with its reason."""
+"""The most rows with no price that a cell of the table names, and the most that get a warning with their reason."""
 Label = tuple[str | None, ...]
 
 
@@ -102,7 +102,10 @@ class _Totals:
         return labels.drop("place").rows(), places.to_numpy().astype(np.int64)
 
     def _of_asset(self, label: Label, k: int, count: int) -> Label:
-        """An asset's own risks go to its own name, where the underlying's column lists them all."""
+        """Return the label of one asset's risks.
+
+        An asset's own risks go to its own name, where the underlying's column lists them all.
+        """
         place = self._underlying
         if place is None or count == 1 or len(names := listed_in(label[place] or "")) != count:
             return label
@@ -112,7 +115,10 @@ class _Totals:
         return self.groups.setdefault(label, _Group()), self.totals.setdefault(label[-1], _Group())
 
     def add(self, rows: Rows, parts: Sequence[Array], is_priced: Array, reasons: pl.Series) -> None:
-        """`parts` has the sums of each trade as a whole, and then those of each of its assets."""
+        """Add a chunk to its groups.
+
+        `parts` has the sums of each trade as a whole, and then those of each of its assets.
+        """
         (labels, places), counts = self._labels(rows), np.maximum(rows.positions.terms.assets, 1).astype(np.int64)
         for label, count in zip(labels, np.bincount(places, minlength=len(labels)).tolist(), strict=True):
             for group in self._groups_of(label):
@@ -159,7 +165,7 @@ class _Totals:
 def risks(
     book: Book, by: Sequence[str] | None, method: Method | None, job: Job, summary: Summary, pricer: Pricer
 ) -> pl.DataFrame:
-    """Only the sums outlast a chunk, so a book of any length fits in memory."""
+    """Return the table of a book's risks. Only the sums outlast a chunk, so a book of any length fits in memory."""
     by = ["underlying"] * ("underlying" in book.layout.fields) if by is None else list(dict.fromkeys(by))
     chunks = book.rows(ROWS_AT_ONCE)
     totals = _Totals(book, by, first := next(chunks))  # a mistake in `by` shows before any work is done
@@ -177,7 +183,7 @@ def risks(
 
 
 def shown(table: pl.DataFrame) -> pl.DataFrame:
-    """For a terminal: with one column of names, and without the errors or the empty buckets."""
+    """Return the table for a terminal: with one column of names, and without the errors or the empty buckets."""
     by, labels = groups_of(table)
     names = pl.Series(" ".join(by) or "book", labels)
     columns = [table[name] for name in table.columns[len(by) + 1 :] if not name.endswith("_error")]

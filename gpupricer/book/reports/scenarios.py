@@ -25,7 +25,7 @@ MOST_ROWS_AT_ONCE = 2**17
 
 
 def labelled(batches: Iterator[Rows]) -> Iterator[tuple[Rows, pl.DataFrame]]:
-    """Each chunk with its rows' numbers, from 1, and their ids."""
+    """Yield each chunk with its rows' numbers, from 1, and their ids."""
     done = 0
     for rows in batches:
         yield rows, pl.DataFrame({"row": np.arange(done + 1, done + len(rows.ids) + 1), "id": rows.ids.cast(pl.String)})
@@ -33,7 +33,7 @@ def labelled(batches: Iterator[Rows]) -> Iterator[tuple[Rows, pl.DataFrame]]:
 
 
 def _repeated(rows: Rows, times: int) -> Rows:
-    """Each row so many times over, as `result_columns` needs it."""
+    """Return each row so many times over, as `result_columns` needs it."""
 
     def copies(places: Any) -> Array:
         return (times * np.array(places, np.int64)[:, None] + np.arange(times)).ravel()
@@ -51,10 +51,10 @@ def scenarios(
     summary: Summary,
     pricer: Pricer = price_trades,
 ) -> Iterator[pl.DataFrame]:
-    """A row for each trade and scenario, and last each currency's totals.
+    """Yield a row for each trade and scenario, and last each currency's totals.
 
-    A trade with no price in some scenario is in no total.
-    A chunk's trades are priced under all scenarios in one batch, so a scenario costs no more for there being many.
+    A trade with no price in some scenario is in no total. A chunk's trades are priced under all scenarios in one batch,
+    so a scenario costs no more for there being many.
     """
     totals, shifts, count = dict[str | None, Array](), np.array(cases, float).T, len(cases)
     unshifted = np.flatnonzero(~shifts.any(axis=0))

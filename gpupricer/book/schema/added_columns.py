@@ -31,7 +31,7 @@ def is_an_output(names: Collection[str]) -> bool:
 
 
 def make_room(names: Collection[str], added: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """The columns to drop, which are an earlier run's; and new names for the user's own that are in the way."""
+    """Return the columns to drop, which are an earlier run's; and new names for the user's own that are in the way."""
     stale: list[str] = []
     if is_an_output(names):
         stale = [name for name in added if name in names and name in WRITTEN and not name.startswith(GREEKS)]

@@ -92,7 +92,7 @@ _CALL, _PUT = "calls?|ce|c", "puts?|pe|p"
 
 @lru_cache(maxsize=1 << 14)
 def key(name: str) -> str:
-    """A header without its case, punctuation and unit."""
+    """Return a header without its case, punctuation and unit."""
     return re.sub(r"\((%|years?)\)|[\W_]", "", name.lower())
 
 
@@ -112,7 +112,7 @@ _ANY_KEYS |= {key(field): field for field in FIELDS}
 
 
 def field_named(name: str) -> str | None:
-    """The likeliest field of a header, by its words alone."""
+    """Return the likeliest field of a header, by its words alone."""
     return _ANY_KEYS.get(vendor_key(name))
 
 
@@ -125,7 +125,7 @@ def numbered_field(name: str) -> tuple[str, int]:
 
 
 def further_assets(names: Sequence[str]) -> list[dict[str, str]]:
-    """The column of each field of the second asset, and of each after it."""
+    """Return the column of each field of the second asset, and of each after it."""
     found: dict[int, dict[str, str]] = {}
     for name in names:
         field, number = numbered_field(name)
@@ -135,7 +135,7 @@ def further_assets(names: Sequence[str]) -> list[dict[str, str]]:
 
 
 def side_of(name: str) -> tuple[str, str] | None:
-    """For a header such as `C_BID` or `Ask (Put)`: the right, and the rest."""
+    """Split a header such as `C_BID` or `Ask (Put)` into the right and the rest."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.strip("[] "))
     for right, marks in (("call", _CALL), ("put", _PUT)):
         if found := re.fullmatch(rf"(?i)(?:{marks})(?:[\s_.:-]+(.+))?|(.+?)[\s_.:(-]+(?:{marks})\)?", words):
@@ -165,7 +165,7 @@ def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int
 
 
 def unique_names(cells: Sequence[str | None]) -> list[str]:
-    """A table needs a different name for each column."""
+    """Return a different name for each column, which a table needs."""
     if len(cells) > MAX_COLUMNS:
         raise InvalidInput(f"the book has {len(cells):,} columns, past the limit of {MAX_COLUMNS:,}")
     names: dict[str, None] = {}

@@ -109,12 +109,12 @@ class Layout:
         return self.source.others + ["title lines"] * has_lines + ["layout"] * bool(self.sides)
 
     def is_vendors(self, field: str) -> bool:
-        """Whether the field is read from a column whose header the book format lacks."""
+        """Return whether the field is read from a column whose header the book format lacks."""
         name = self.fields.get(field, HIDDEN)
         return not name.startswith(HIDDEN) and OWN_KEYS.get(key(name)) != field
 
     def is_plain(self, field: str) -> bool:
-        """Whether the right or the strike has a column of its own name, written as an output would write it."""
+        """Return whether the right or the strike has a column of its own name, written as an output would write it."""
         pattern = r"^(call|put)$" if field == "right" else r"^[0-9.]+$"
         return self.fields[field] == field and bool(self._sample(field).texts.str.contains(pattern).all())
 
@@ -155,7 +155,10 @@ class Layout:
         return fields
 
     def _further_assets(self) -> list[dict[str, str]]:
-        """A second spot shows a second asset even where no row says what the payoff is on, which is then an error."""
+        """Return the columns of the assets after the first.
+
+        A second spot shows a second asset even where no row says what the payoff is on, which is then an error.
+        """
         found = further_assets(self.names)
         has_second = found and "spot" in found[0] and self.samples[found[0]["spot"]].numbers.size and not self.quoted
         found = found if has_second or {"on", "call_times"} & set(self.fields) else []
@@ -191,7 +194,10 @@ class Layout:
         return self.samples[self.fields[field]]
 
     def _choose_sources(self) -> None:
-        """Of two sources for one fact, the user's choice comes first, and then the better."""
+        """Choose where each field is read from.
+
+        Of two sources for one fact, the user's choice comes first, and then the better.
+        """
         fields, chosen = self.fields, {*self.reading.cells, *self.reading.headers}
         if "days_to_expiry" in chosen and "expiry" not in chosen:
             self._drop("expiry")
@@ -353,8 +359,8 @@ class Layout:
                 warnings.warn(f"the column {name!r} is passed through unread, as no second asset's", stacklevel=2)
             elif {"quantity", "long_quantity"} <= absent and self._holds_signed_counts(name):
                 matching.warn_of(name, "quantity")
-        for doubt in self._doubts(have | supplied):
-            warnings.warn(doubt, stacklevel=2)
+        for warning in self._doubts(have | supplied):
+            warnings.warn(warning, stacklevel=2)
 
     def _holds_signed_counts(self, name: str) -> bool:
         first = Sample(numbers.tidy(self.samples.head[name].head(200)).drop_nulls())
@@ -389,7 +395,7 @@ class Layout:
         return frame.with_columns((pl.coalesce(FAULT, fault) if FAULT in frame.columns else fault).alias(FAULT))
 
     def completed(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """With a column for every field."""
+        """Return the frame with a column for every field."""
         if WIDTH in frame.columns:
             frame = self._with_short_rows_marked(frame)
         for field, text in self.constants.items():
@@ -403,7 +409,7 @@ class Layout:
         return self.fields.get(field) == HIDDEN + field and field not in self.constants
 
     def chunks(self) -> Iterator[tuple[pl.DataFrame, float]]:
-        """There is at least one, which may be empty."""
+        """Yield the book in chunks. There is at least one, which may be empty."""
         share = None
         for frame, share in self._rows():
             yield self.completed(frame), share

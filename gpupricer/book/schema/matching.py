@@ -105,7 +105,10 @@ def _given(headers: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
 
 
 def _choose(field: str, own: list[str], others: list[str], samples: Samples, has_stand_in: bool) -> str | None:
-    """A header of the book format wins, unless its values are wrong for the field and there is a better source."""
+    """Choose a field's column.
+
+    A header of the book format wins, unless its values are wrong for the field and there is a better source.
+    """
     if len(own) == 1 and not others and not has_stand_in:
         return own[0]
     suited = [name for name in own if _suits(field, name, samples)]
@@ -126,8 +129,10 @@ def match(
     wanted: Collection[str],
     headed: Collection[str],
 ) -> dict[str, str]:
-    """The column of each `wanted` field that has one. `meanings` has each column's field in the book format,
-    and headings give the fields that are `headed`."""
+    """Return the column of each `wanted` field that has one.
+
+    `meanings` has each column's field in the book format, and headings give the fields that are `headed`.
+    """
     fields, is_output = _given(headers, list(meanings)), is_an_output(meanings)
     for field in (field for field in FIELDS if field in wanted and field not in fields):
         free = [name for name in meanings if name not in fields.values()]
@@ -147,7 +152,7 @@ def match(
 
 
 def lookalikes(unread: Sequence[str], absent: Collection[str]) -> dict[str, str]:
-    """The field that each of these headers may be meant as: one of those `absent`, or one more barrier."""
+    """Return the field that each of these headers may be meant as: one of those `absent`, or one more barrier."""
     keys = {word: field for word, field in OWN_KEYS.items() if field in absent and len(word) > 2}
     found = {}
     for name in (name for name in unread if name not in RESULTS_ONLY and not name.startswith("input_")):

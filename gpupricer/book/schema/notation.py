@@ -32,12 +32,12 @@ class Times(NamedTuple):
     """Cells that hold years, tenors or dates."""
 
     years: Array
-    """Of those that are no dates."""
+    """The years of the cells that are no dates."""
     moments: Moment
     is_dated: Array
     """Where they came from a date or a tenor."""
     reasons: dict[int, str]
-    """For each place that is none of these."""
+    """The reason for each cell that is none of these."""
 
     def years_from(self, start: Moment, calendar: Calendar) -> Array:
         if np.isnan(self.moments.day).all():
@@ -58,7 +58,7 @@ class Notation:
         return numbers.parse(cells, self.marks, self.distrusts_points)
 
     def _time(self, text: str, number: float) -> tuple[float, ...]:
-        """Years, and then the parts of a moment."""
+        """Return years, and then the parts of a moment."""
         moment = calendar.moment_of_number(number) if LONGEST_YEARS < number < np.inf else None
         moment = moment or calendar.parse_moment(text, self.orders)
         return (np.nan, *moment) if moment else (self.calendar.years_of_tenor(text), *Moment(np.nan))
@@ -90,7 +90,7 @@ class _Evidence:
         self.layout = layout
 
     def _columns(self, frame: pl.DataFrame, fields: tuple[str, ...]) -> Iterator[pl.Series]:
-        """What is set is not written the book's way."""
+        """Return these fields' columns, without those that are set, which are not written the book's way."""
         names = (
             name
             for columns in (self.layout.fields, *self.layout.further)
@@ -104,7 +104,7 @@ class _Evidence:
             yield from self._columns(frame, fields)
 
     def _words(self, fields: tuple[str, ...]) -> Iterator[pl.Series]:
-        """These fields' cells and the parts of every list."""
+        """Return these fields' cells and the parts of every list."""
         for frame, _ in self.layout.chunks():
             yield from self._columns(frame, fields)
             for column in self._columns(frame, _LISTED):
@@ -114,7 +114,10 @@ class _Evidence:
                 yield pl.Series([part for entry in entries for part in entry.split(":")], dtype=pl.String)
 
     def _mark_by_moneyness(self) -> set[str]:
-        """A strike of 1.000 beside a spot of 985 is a thousand, and beside one of 1 it is one."""
+        """Tell the decimal mark from the strikes and the spots.
+
+        A strike of 1.000 beside a spot of 985 is a thousand, and beside one of 1 it is one.
+        """
         fields, shown = self.layout.fields, set()
         for frame, _ in self.layout.chunks() if {"spot", "strike"} <= set(fields) else ():
             texts = (numbers.tidy(frame[fields[field]]) for field in ("spot", "strike"))
@@ -144,7 +147,7 @@ class _Evidence:
         return set().union(*map(calendar.orders_shown, texts))
 
     def distrusts_points(self, marks: Callable[[], set[str]]) -> bool:
-        """Whether 1.250 may be over a thousand: where numbers have commas, or the book looks as if they would."""
+        """Return whether 1.250 may be over a thousand, as it is in a book that seems to have decimal commas."""
         source = self.layout.source
         if (decimal := self.layout.reading.decimal) and not self.layout.reading.IS_A_MARKET:
             return decimal == "comma"

@@ -39,7 +39,7 @@ class Parsed(NamedTuple):
 
 
 def tidy(cells: pl.Series) -> pl.Series:
-    """As text, without the spaces around it or a spreadsheet's leading apostrophe, and null if blank."""
+    """Return the cells as text, without outer spaces or a spreadsheet's leading apostrophe. A blank is null."""
     cells = cells.alias("")  # Polars takes a name such as * for a pattern
     if cells.dtype == pl.List or cells.dtype == pl.Array:
         cells = cells.cast(pl.List(pl.String)).list.join(" ")
@@ -53,7 +53,7 @@ def tidy(cells: pl.Series) -> pl.Series:
 
 
 def distinct(texts: pl.Series) -> tuple[Array, Array]:
-    """The place of one cell of each different text, and each cell's number among those."""
+    """Return the place of one cell of each different text, and each cell's number among those."""
     kinds = texts.rank("dense").to_numpy().astype(np.int64) - 1
     return np.unique(kinds, return_index=True)[1], kinds
 
@@ -68,32 +68,35 @@ def entries_of(text: str) -> list[str]:
 
 
 def is_placeholder(text: pl.Series) -> pl.Series:
-    """What vendors write for a blank."""
+    """Return what vendors write for a blank."""
     return text.str.contains(r"(?i)^([-–.]+|n/?a|n\.a\.|nan|null|none|<empty>)$").fill_null(False)
 
 
 def _bare(text: pl.Series) -> pl.Series:
-    """Without a percent or currency sign, and with an accountant's brackets as a minus."""
+    """Return the text without a percent or currency sign, and with an accountant's brackets as a minus."""
     text = text.str.replace_all("[\u2212\u2013]", "-").str.replace(r"^\((.*)\)$", "-$1")
     return text.str.replace_all(r"\s*[%$€£¥₹]$", "").str.replace(r"^([-+]?)[$€£¥₹]\s*", "$1")
 
 
 def marks_shown(cells: pl.Series) -> set[str]:
-    """The decimal marks that some cell proves."""
+    """Return the decimal marks that some cell proves."""
     bare = _bare(tidy(cells).drop_nulls().unique())
     point, comma = bare.str.contains(_WITH_POINT), bare.str.contains(_WITH_COMMA)
     return {name for name, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
 
 
 def plain(cells: pl.Series) -> pl.Series | None:
-    """The cells as floats, if each is blank or a number as a program would write it."""
+    """Return the cells as floats, if each is blank or a number as a program would write it."""
     floats = cells.cast(pl.Float64, strict=False)
     return floats if floats.null_count() == cells.null_count() else None
 
 
 def parse(cells: pl.Series, marks: Callable[[], set[str]], distrusts_points: bool) -> Parsed:
-    """`marks()` gives the decimal marks of the whole book, and is called only for a cell such as 1,234.
-    1.234 is in doubt only in a book that `distrusts_points`, because it may have decimal commas."""
+    """Read cells as numbers.
+
+    `marks()` gives the decimal marks of the whole book, and is called only for a cell such as 1,234. 1.234 is ambiguous
+    only in a book that `distrusts_points`, because it may have decimal commas.
+    """
     nothing = np.zeros(len(cells), bool)
     may_be_plain = cells.dtype.is_numeric() or (cells.dtype == pl.String and not distrusts_points)
     if may_be_plain and (floats := plain(cells)) is not None:

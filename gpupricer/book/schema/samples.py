@@ -66,7 +66,7 @@ class Sample:
         return 2 * self.texts.str.contains(pattern).sum() > len(self.texts)
 
     def holds(self, codes: Mapping[str, float]) -> bool:
-        """Whether most of its words, or nearly all of its cells, are known."""
+        """Return whether most of its words, or nearly all of its cells, are known."""
         counts = self.texts.alias("text").value_counts()
         is_known = np.isfinite(words.meanings(counts["text"], codes))
         return bool(2 * is_known.sum() > len(counts) or counts["count"].filter(is_known).sum() > 0.9 * len(self.texts))
@@ -93,7 +93,7 @@ class Samples:
             yield Sample(numbers.tidy(frame[name].drop_nulls()).drop_nulls().unique())
 
     def beside(self, name: str, other: str) -> Sample:
-        """In the rows that have the other column filled, from the first chunk with any."""
+        """Sample a column in the rows that have the other column filled, from the first chunk with any."""
         texts = pl.Series(dtype=pl.String)
         for frame in itertools.chain([self.head], (frame for frame, _ in self._chunks())) if self.head.height else ():
             cells = frame[name].alias("")

@@ -32,7 +32,7 @@ class Sections:
         self._probe = named.get("strike") or named.get("symbol") or source.names[0]
 
     def _meaning(self, cells: list[str], is_last: bool) -> dict[str, str | None] | None:
-        """What a row changes for the rows below it, or None if it is to be read as a trade."""
+        """Return what a row changes for the rows below it, or None if it is to be read as a trade."""
         filled = [cell for cell in cells if cell]
         if _keys(cells) == _keys(self.source.header):
             return {FAULT: None}

@@ -38,7 +38,7 @@ class Sides:
 
 
 def _labelled(source: CellSource, samples: Samples) -> Pairs:
-    """Such as C_BID and P_BID. Columns headed just Calls and Puts hold prices or symbols."""
+    """Find pairs of columns such as C_BID and P_BID. Columns headed just Calls and Puts hold prices or symbols."""
     sides = {side: name for name in reversed(source.names) if (side := side_of(name))}
     puts = {key(rest): name for (right, rest), name in sides.items() if right == "put"}
     return {
@@ -49,7 +49,7 @@ def _labelled(source: CellSource, samples: Samples) -> Pairs:
 
 
 def _repeated(source: CellSource) -> Pairs:
-    """Headers that stand twice, the left one first. pandas and Polars have their own names for a second one."""
+    """Return headers that stand twice, the left one first. pandas and Polars have their own names for a second one."""
     places = defaultdict(list)
     for header, name in zip(source.header, source.names, strict=True):
         places[key(re.sub(r"(\.1|_duplicated_0)$", "", header or ""))].append(name)
@@ -57,7 +57,10 @@ def _repeated(source: CellSource) -> Pairs:
 
 
 def _puts_come_first(source: CellSource, repeated: Pairs, samples: Samples) -> bool:
-    """A call less its put falls as the strike rises. Where the quotes do not tell, the headers or the title may."""
+    """Return whether the left side holds the puts.
+
+    A call less its put falls as the strike rises. Where the quotes do not tell, the headers or the title may.
+    """
 
     def values(name: str) -> np.ndarray:
         return numbers.parse(samples.head[name].head(2000), lambda: {"point"}, False).values

@@ -53,7 +53,7 @@ class CellSource:
 
 
 def find_header(rows: Iterable[list[str]], reading: ReadOptions) -> tuple[int, float]:
-    """The place of the row that names the most fields, and how many it names."""
+    """Return the place of the row that names the most fields, and how many it names."""
     scores = [reading.score(row) for row in itertools.islice(rows, MOST_TITLE_ROWS)]
     return (scores.index(max(scores)), max(scores)) if scores else (0, 0)
 

@@ -42,7 +42,7 @@ def keys(names: pl.Series) -> pl.Series:
 
 
 def _parts(texts: pl.Series) -> pl.DataFrame:
-    """What the first form that fits takes from each text."""
+    """Return what the first form that fits takes from each text."""
     left = texts.str.strip_chars(" '").str.to_uppercase().str.replace_all(r"\s+", " ").to_frame("text").with_row_index()
     found = [pl.DataFrame(schema={"index": left["index"].dtype} | dict.fromkeys(_PARTS, pl.String))]
     for form in FORMS:
@@ -54,8 +54,9 @@ def _parts(texts: pl.Series) -> pl.DataFrame:
 
 
 def parse(texts: pl.Series) -> pl.DataFrame:
-    """The columns root, underlying, right, strike and expiry, null where a text is no symbol; and `in_coins`, for the
-    symbols of options whose premiums some exchanges quote in the underlying coin."""
+    """Return the columns root, underlying, right, strike and expiry, null where a text is no symbol; and `in_coins`,
+    for the symbols of options whose premiums some exchanges quote in the underlying coin.
+    """
     month = pl.coalesce("month", "letter").replace({name: str(number) for name, number in _MONTH_NUMBERS.items()})
     is_coin = pl.col("coin").is_not_null()
     time = pl.when(is_coin).then(pl.lit(" 08:00Z")).otherwise(pl.lit(""))  # when crypto exchanges settle

@@ -31,7 +31,7 @@ def _line(row: Sequence[str]) -> str:
 
 
 def _labelled(title: Title) -> Iterator[tuple[str, str]]:
-    """Each label with what follows its colon, and with the cells to its right and below it."""
+    """Yield each label with what follows its colon, and with the cells to its right and below it."""
     for row, below in itertools.zip_longest(title, title[1:], fillvalue=()):
         for place, cell in enumerate(row):
             for label, text in re.findall(r"([A-Za-z][A-Za-z .-]*?)\s*[:=]\s*([^:=|;]+?)(?=\s\s|,\s|[|;]|$)", cell):
@@ -41,7 +41,7 @@ def _labelled(title: Title) -> Iterator[tuple[str, str]]:
 
 
 def market(title: Title) -> dict[str, str]:
-    """The spot, rate and yield, as they are written."""
+    """Return the spot, rate and yield, as they are written."""
     pairs, found = list(_labelled(title)), {}
     for field, labels in _LABELS.items():
         texts = (text for label in labels.split() for name, text in pairs if name == key(label))
@@ -54,13 +54,16 @@ def market(title: Title) -> dict[str, str]:
 
 
 def _dates(title: Title) -> Iterator[tuple[str, str, str]]:
-    """Each date, between the text before it and after it."""
+    """Yield each date, between the text before it and after it."""
     for line in map(_line, title):
         yield from ((line[: date.start()], date[0], line[date.end() :]) for date in DATE_IN_TEXT.finditer(line))
 
 
 def expiry(title: Title, may_be_bare: bool) -> str | None:
-    """The expiry of the rows below these lines. A bare date in the last line is one in a book that has headings."""
+    """Return the expiry of the rows below these lines.
+
+    A bare date in the last line is one in a book that has headings.
+    """
     filled = [row for row in title if _line(row)]
     dates = [date for before, date, after in _dates(filled) if _EXPIRY.search(before) or _DAYS_LEFT.match(after)]
     bare = [date for before, date, _ in _dates(filled[-1:]) if may_be_bare and not _AS_OF.search(before)]
@@ -68,14 +71,17 @@ def expiry(title: Title, may_be_bare: bool) -> str | None:
 
 
 def right(title: Title) -> str | None:
-    """The right that the last line names, if it names just one."""
+    """Return the right that the last line names, if it names just one."""
     line = next((line for line in map(_line, reversed(title)) if line), "")
     named = {word.lower() for word in re.findall(r"(?i)\b(call|put)(?:s| options)\b", line)}
     return named.pop() if len(named) == 1 else None
 
 
 def quote_date(title: Title, may_be_bare: bool, other_than: str | None) -> str | None:
-    """Days to an expiry tell it best, since a download is often made after the quotes' day. Its time is not theirs."""
+    """Find the date of the quotes.
+
+    Days to an expiry tell it best, since a download is often made after the quotes' day. Its time is not theirs.
+    """
     dates = list(_dates(title))
     for _, date, after in dates:
         with contextlib.suppress(ValueError):
@@ -87,6 +93,6 @@ def quote_date(title: Title, may_be_bare: bool, other_than: str | None) -> str |
 
 
 def expiry_in_name(name: str) -> str | None:
-    """As in option-chain-ED-NIFTY-28-Jan-2027.csv."""
+    """Return the expiry in a file's name, such as option-chain-ED-NIFTY-28-Jan-2027.csv."""
     label = _NAMED_EXPIRY.search(name)
     return date[0] if label and (date := DATE_IN_TEXT.match(name[label.end() :])) else None

@@ -45,6 +45,6 @@ def _bare(text: str) -> str:
 
 
 def meanings(texts: Iterable[str], codes: Mapping[str, float]) -> list[float]:
-    """The code of each text: `BLANK` for none, and NaN for an unknown word."""
+    """Return the code of each text: `BLANK` for none, and NaN for an unknown word."""
     known = {_bare(word): float(code) for words, code in codes.items() for word in words.split()} | {"": BLANK}
     return [known.get(_bare(text), np.nan) for text in texts]

@@ -25,7 +25,7 @@ class Level(NamedTuple):
     inner: int
     """Quadrature points for each node."""
     outer: int
-    """And for the premium."""
+    """The points of the premium's integral."""
     precision: float
     """The Newton step, as a share of the boundary's depth, after which it stops."""
     share: float
@@ -45,7 +45,7 @@ CHUNK = 2**14
 
 
 def _interpolation(count: int, roots: Array) -> Array:
-    """From values at `count` Chebyshev nodes in (0, 1], with 0 at 0, to these points."""
+    """Return the matrix from values at `count` Chebyshev nodes in (0, 1], with 0 at 0, to these points."""
     angles = np.arange(count + 1)
     at_nodes = np.cos(np.outer(np.pi * angles / count, angles))
     at_points = np.cos(np.outer(np.arccos(np.clip(1 - 2 * roots, -1, 1)), angles))
@@ -54,7 +54,7 @@ def _interpolation(count: int, roots: Array) -> Array:
 
 @cache
 def _tables(level: Level, known_nodes: int) -> dict[str, Any]:
-    """With time = horizon × sin², both ends' square roots become smooth."""
+    """Return the quadrature's tables. With time = horizon × sin², both ends' square roots become smooth."""
     nodes = (1 - np.cos(np.pi * np.arange(1, level.nodes + 1) / level.nodes)) / 2
     parts, remaining = [(nodes, 0 * nodes)], []
     for horizon, count in [*((node, level.inner) for node in nodes), (1, level.outer)]:
@@ -73,8 +73,10 @@ def _tables(level: Level, known_nodes: int) -> dict[str, Any]:
 
 
 def _as_puts(trades: Trades) -> tuple[Array, Array]:
-    """The spot, rate, yield and volatility of puts with strike and expiry 1, and the unit of their prices.
-    A call is the put with its spot and strike exchanged, and its two rates."""
+    """Return the spot, rate, yield and volatility of puts with strike and expiry 1, and the unit of their prices.
+
+    A call is the put with its spot and strike exchanged, and its two rates.
+    """
     is_call, strike = trades.sign > 0, np.maximum(trades.strike, 1e-100 * trades.spot)
     unit = np.where(is_call, trades.spot, strike)
     rates = (rate * trades.expiry for rate in exercise_rates(trades))
@@ -82,7 +84,7 @@ def _as_puts(trades: Trades) -> tuple[Array, Array]:
 
 
 def _solve(puts: Array, level: Level, known: Array | None, job: Job) -> tuple[Array, Array, Array]:
-    """The premium, today's boundary, and the boundary's depths."""
+    """Return the premium, today's boundary, and the boundary's depths."""
     count, nodes = puts.shape[1], level.nodes
     premium, boundary, solved = job.empty(count), job.empty(count), job.empty((nodes, count))
     job.run(
@@ -102,8 +104,10 @@ def _solve(puts: Array, level: Level, known: Array | None, job: Job) -> tuple[Ar
 
 
 def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job: Job) -> None:
-    """The premium's Greeks, by bumps from the solved boundary. Gamma's integrand is nearly singular next to the
-    boundary, so it comes from the pricing equation."""
+    """Add the premium's Greeks, by bumps from the solved boundary.
+
+    Gamma's integrand is nearly singular next to the boundary, so it comes from the pricing equation.
+    """
     level = level._replace(outer=max(level.outer, GREEK_OUTER), precision=np.inf)
 
     def reprice(moved: Trades) -> Array:
@@ -118,7 +122,10 @@ def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job:
 
 
 def _hidden_share(puts: Array, level: Level) -> Array:
-    """A boundary that comes to rest early has a corner in time, and a strong drift gives the premium's flow one."""
+    """Return the share of the premium that a level may miss.
+
+    A boundary that comes to rest early has a corner in time, and a strong drift gives the premium's flow one.
+    """
     _, rate, dividend_yield, deviation = puts
     rest = np.maximum(rate, dividend_yield) + deviation * deviation / 4
     is_unresolved = np.abs(rate - dividend_yield) * np.clip(6 * rest, 4, 6) > level.outer * deviation
@@ -136,8 +143,8 @@ def _add_premiums(trades: Trades, rows: Array, values: Values, job: Job) -> None
         price = np.where(puts[0] <= boundary, 1 - puts[0], european + premium)
         if previous is not None:
             # Well inside the boundary, the payoff is exact.
-            doubt = _hidden_share(puts, level) * np.abs(premium) * (puts[0] > boundary * (1 - 0.01 * depths[-1]))
-            error = np.where(boundary > 0, np.maximum(np.abs(price - previous) / 2, doubt), np.inf)
+            hidden_error = _hidden_share(puts, level) * np.abs(premium) * (puts[0] > boundary * (1 - 0.01 * depths[-1]))
+            error = np.where(boundary > 0, np.maximum(np.abs(price - previous) / 2, hidden_error), np.inf)
             is_done = ~(error > tolerance) | (level is LEVELS[-1])
             stops, goes_on = np.flatnonzero(is_done), np.flatnonzero(~is_done)
             done, scale = rows[places[stops]], unit[places[stops]]

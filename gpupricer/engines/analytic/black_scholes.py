@@ -27,7 +27,10 @@ COLUMNS = SHARED.names or ()
 
 
 def knock_out(trades: Trades, barriers: int, digital: bool, job: Job, rebates: bool = False) -> tuple[Array, ...]:
-    """The option, dead at a touch of any barrier; and with `rebates`, the values of 1 at a touch and if none."""
+    """Price an option that dies at a touch of any barrier.
+
+    With `rebates`, return also the values of 1 at a touch and if none.
+    """
     value = job.empty(trades.size)
     touch, no_touch = (job.empty(trades.size), job.empty(trades.size)) if rebates else (value, value)
     shared = list(map(trades.raw, COLUMNS))
@@ -73,7 +76,7 @@ def _value(trades: Trades, kind: Kind, job: Job) -> Array:
 
 
 def plain_greeks(trades: Trades, value: Array, digital: bool, job: Job) -> Array:
-    """The closed-form Greeks of options with no barrier."""
+    """Return the closed-form Greeks of options with no barrier."""
     xp, spot, expiry = trades.xp, trades.spot, trades.expiry
     deviation = trades.vol * xp.sqrt(expiry)
     moneyness = xp.log(spot / xp.maximum(trades.strike, 1e-300 * spot))

@@ -27,7 +27,7 @@ SAFETY = 10
 
 
 def _dates(trades: Trades) -> Timeline:
-    """Only a curve's means between the other dates matter."""
+    """Return the trades' timeline. Only a curve's means between the other dates matter."""
     dates = timeline(trades.replace(**dict.fromkeys(CURVES.values(), 0.0)))
     rate, dividend_yield, variance = (curves.averages(trades, name, dates.ends) for name in CURVES)
     return replace(dates, rate=rate, dividend_yield=dividend_yield, variance=variance)
@@ -42,7 +42,10 @@ def _accuracy(trades: Trades) -> Array:
 
 
 def _of_barriers(trades: Trades, kind: Kind, job: Job) -> Array:
-    """The level is the spot over today's. The rows are the value, and its derivatives by the spot's logarithm."""
+    """Price discrete barriers.
+
+    The level is the spot over today's. The rows are the value, and its derivatives by the spot's logarithm.
+    """
     dates, spot, xp = _dates(trades), trades.spot, trades.xp
     variance, interest = dates.variance * dates.lengths, dates.rate * dates.lengths
     mean = interest - dates.dividend_yield * dates.lengths - variance / 2
@@ -80,7 +83,10 @@ def _of_barriers(trades: Trades, kind: Kind, job: Job) -> Array:
 
 
 def _least_that_pays(walk: Walk) -> Array:
-    """A level must outlast the drops to come: all of them if it rose as fast as it can, and so the next one's."""
+    """Return the lowest level that can still pay.
+
+    A level must outlast the drops to come: all of them if it rose as fast as it can, and so the next one's.
+    """
     grown, deviations = walk.mean.cumsum(axis=1), walk.deviations
     rise, rest = later(walk.mean + deviations * np.sqrt(walk.variance), 0), np.sqrt(sums_after(walk.variance))
     for_all = sums_after(walk.cash * np.exp(-grown)) * np.exp(grown - deviations * rest)
@@ -88,7 +94,10 @@ def _least_that_pays(walk: Walk) -> Array:
 
 
 def _walk(level: Array, periods: Array, variance: Array, interest: Array, earned: Array, trades: Trades) -> Walk:
-    """With the asset as the numeraire, a ratio to the spot is lognormal between dates (Andreasen, 1998)."""
+    """Describe the walk of a ratio to the spot.
+
+    With the asset as the numeraire, a ratio to the spot is lognormal between dates (Andreasen, 1998).
+    """
     start = np.clip(np.log(np.maximum(level, 0)), -FARTHEST, FARTHEST)
     return Walk(start, periods, earned - interest - variance / 2, variance, np.exp(-earned), _accuracy(trades))
 
@@ -100,7 +109,10 @@ def _in_money(spot: Array, found: Array, shares: Any, cash: Any) -> Array:
 
 
 def _of_average(trades: Trades, level: Array, drops: Array, is_short: Array, tables: list[Array], job: Job) -> Array:
-    """For a spot of 1. `tables` has each period's variance, interest and yield. After the last drop it only waits."""
+    """Price an average for a spot of 1.
+
+    `tables` has each period's variance, interest and yield. After the last drop it only waits.
+    """
     numbers = trades.xp.arange(1, drops.shape[1] + 1)
     periods = np.maximum((numbers * (drops > 0)).max(axis=1), 1)
     variance, interest, earned = (table * (numbers <= periods[:, None]) for table in tables)
@@ -118,8 +130,11 @@ def _of_average(trades: Trades, level: Array, drops: Array, is_short: Array, tab
 
 
 def _of_average_strike(trades: Trades, ratio: Ratio, dates: Timeline, tables: list[Array], job: Job) -> Array:
-    """Seen back from the final spot, it is a fixed strike of 1, with the rate and the yield swapped (Henderson and
-    Wojakowski, 2002). What is known of the average is one more fixing, today."""
+    """Price an average strike.
+
+    Seen back from the final spot, it is a fixed strike of 1, with the rate and the yield swapped (Henderson and
+    Wojakowski, 2002). What is known of the average is one more fixing, today.
+    """
     back = dates.periods[:, None] - 1 - trades.xp.arange(dates.ends.shape[1])
     variance, interest, earned, drops = (
         np.take_along_axis(table, np.maximum(back, 0), axis=1) * (back >= 0)

@@ -13,8 +13,9 @@ from gpupricer.base.arrays import Array
 
 @cache
 def end_rule(count: int, skipped: int) -> tuple[Array, Array]:
-    """The places, in cells from the end, and the weights of `count` nodes that stand in for the first `skipped` even
-    ones. They are Gauss's for the moments B(r + 1, skipped) / (r + 1) of Bernoulli's polynomials."""
+    """Return the places, in cells from the end, and the weights of `count` nodes that stand in for the first `skipped`
+    even ones. They are Gauss's for the moments B(r + 1, skipped) / (r + 1) of Bernoulli's polynomials.
+    """
     numbers = [Fraction(1)]
     for n in range(1, 2 * count + 1):
         numbers.append(-sum((comb(n + 1, k) * numbers[k] for k in range(n)), Fraction(0)) / (n + 1))

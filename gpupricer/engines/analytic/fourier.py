@@ -25,7 +25,7 @@ MOST_HALVINGS = 6
 def _integrate(
     trades: Trades, model: Dynamics, control: Array, step: Array, moneyness: Array, digital: bool, job: Job
 ) -> Array:
-    """A row for each of the kernel's channels, and one for the error."""
+    """Return a row for each of the kernel's channels, and one for the error."""
     assert model.transform is not None
     fields = {"time": trades.raw("expiry"), **model.transform(trades)._asdict()}
     if model.jumps:
@@ -70,8 +70,11 @@ def _integrate(
 
 
 def _first_step(trades: Trades, model: Dynamics, variance: SquareRoot, moneyness: Array, job: Job) -> Array:
-    """A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails.
-    It takes few values, so that an expiry's strikes share their nodes."""
+    """Choose the integral's first step.
+
+    A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails. It takes
+    few values, so that an expiry's strikes share their nodes.
+    """
     digits = -math.log(job.tol or DEFAULT_TOL)
     (_, kappa, _, xi, rho), deviation = variance, np.sqrt(model.variance(trades))
     tail = xi * (1 + abs(rho)) / 4 * curves.decayed_time(kappa, trades.raw("expiry"))

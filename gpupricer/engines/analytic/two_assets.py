@@ -24,15 +24,15 @@ from gpupricer.trades.terms import On
 
 NODES, FIRST_PANELS, MOST_PANELS = 8, 4, 1024
 REACH = 8.5
-"""In deviations."""
+"""How far the integral reaches, in deviations."""
 
 
 def _given_first(trades: Trades, first: Array, forward: Array, deviation: Array, job: Job) -> Array:
-    """The mean payoff, where `first` is the first asset's weighted spot and `forward` the second's mean."""
+    """Return the mean payoff, where `first` is the first asset's weighted spot and `forward` the second's mean."""
     kind, sign, strike = kind_of(trades), as_column(trades.sign), as_column(trades.strike)
 
     def black(sign: Any, strike: Any) -> Array:
-        """On the second asset, whatever the signs of its weight and of the strike."""
+        """Apply Black's formula on the second asset, whatever the signs of its weight and of the strike."""
         way = np.where(forward < 0, -1.0, 1.0)
         columns = {"sign": sign * way, "strike": np.maximum(way * strike, 0), "spot": np.maximum(way * forward, 1e-300)}
         columns = {name: (column + 0 * first).ravel() for name, column in (columns | {"vol": deviation}).items()}
@@ -50,7 +50,7 @@ def _given_first(trades: Trades, first: Array, forward: Array, deviation: Array,
 
 
 def _integral(trades: Trades, panels: int, job: Job) -> Array:
-    """By Gauss and Legendre's rule, on either side of where the first asset passes the strike."""
+    """Integrate by Gauss and Legendre's rule, on either side of where the first asset passes the strike."""
     xp, flats = trades.xp, [flattened(asset) for asset in trades.assets_in_turn()]
     forwards = [(a.weight * a.spot * np.exp((a.rate - a.dividend_yield) * a.expiry))[:, None] for a in flats]
     first, second = (np.maximum(log_deviation(asset), 1e-9)[:, None] for asset in flats)
@@ -79,7 +79,10 @@ def _value(trades: Trades, panels: Array, job: Job) -> Array:
 
 
 def _unseen(trades: Trades, panels: Array) -> Array:
-    """If the assets move as one, the integrand has kinks or steps, and one may hide before a panel's first node."""
+    """Return the error that the quadrature cannot see.
+
+    If the assets move as one, the integrand has kinks or steps, and one may hide before a panel's first node.
+    """
     gap, deviation = 0.02 * REACH / panels, largest_deviation(trades)
     size = assets.greatest(trades, lambda asset: np.abs(asset.weight) * asset.spot)
     most = np.abs(trades.cash) if kind_of(trades).digital else size * deviation * gap

@@ -20,7 +20,7 @@ FARTHEST = 60
 
 
 def later(table: Array, last: float) -> Array:
-    """Each period's next one's."""
+    """Return, for each period, the next period's entry."""
     return np.concatenate([table[:, 1:], np.full_like(table[:, :1], last)], axis=1)
 
 
@@ -55,7 +55,7 @@ class Walk:
         return np.sqrt(-2 * np.log(self.accuracy))[:, None]
 
     def _cone(self) -> tuple[Array, Array]:
-        """The logarithms between which all but `accuracy` of the paths lie, just before each date."""
+        """Return the logarithms between which all but `accuracy` of the paths lie, just before each date."""
         variance, mean, start = self.variance.cumsum(axis=1), self.mean.cumsum(axis=1), self.start[:, None]
         spread = self.deviations * np.sqrt(variance)
         spread[:, 0] = 9 * np.sqrt(variance[:, 0])  # gamma is read off these nodes
@@ -75,7 +75,7 @@ class Walk:
         return np.maximum(low, self.least), high
 
     def _bridged(self, low: Array, high: Array, cut_low: Array, cut_high: Array) -> tuple[Array, ...]:
-        """Where only expiry pays, just the paths that end between its bounds matter."""
+        """Narrow the range of the nodes. Where only expiry pays, just the paths that end between its bounds matter."""
         variance, mean = self.variance.cumsum(axis=1), self.start[:, None] + self.mean.cumsum(axis=1)
         share, expiry = variance / variance[:, -1:], self.periods[:, None] - 1
         spread = self.deviations * np.sqrt(variance * (1 - share))
@@ -86,9 +86,10 @@ class Walk:
         return low, high, cut_low & ~raised, cut_high & ~lowered
 
     def values(self, lower: Array, upper: Array, asset: Any, cash: Any, outside: Any, job: Job) -> Array:
-        """Of asset × level + cash at expiry, if the level's logarithm is between `lower` and `upper` just before each
-        date, and else of `outside` then. The rows are the value and its two derivatives by `start`, or NaN where
-        the nodes would be too many."""
+        """Return the value of asset × level + cash at expiry, if the level's logarithm is between `lower` and `upper`
+        just before each date, and else of `outside` then. The rows are the value and its two derivatives by `start`, or
+        NaN where the nodes would be too many.
+        """
         xp, (low, high) = namespace(self.mean), self._cone()
         present = xp.arange(low.shape[1]) < self.periods[:, None]
         cut_low, cut_high = lower > low, upper < high

@@ -12,7 +12,7 @@ from gpupricer.base.arrays import Array, chunks, groups
 from gpupricer.contracts.kinds import Kind
 from gpupricer.contracts.mixed import rescaled
 from gpupricer.engines import gradients
-from gpupricer.engines.engine import Engine, has_room_for_rounding, with_no_plan
+from gpupricer.engines.engine import Engine, allows_rounding, with_no_plan
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Job, Values
@@ -28,17 +28,17 @@ FIRST_STEPS = 128
 WORK_LIMIT = 2**17
 """The most steps that a tree takes to meet `tol`."""
 DEVIATIONS = 6.8
-"""Of the nodes that are visited. Those beyond are worth under 1e-12 of the spot."""
+"""The deviations that the visited nodes reach. Those beyond add under 1e-12 of the spot."""
 SINGLE_SPOT = 2e-7
 """What float32's rounding of the nodes' spots may move a price by."""
 STRONG_DRIFT = 8
-"""In deviations."""
+"""A drift of this many deviations is too strong for a fixed grid."""
 BUMP = 0.02
 CONVERGENCE = Convergence(ratio=2, memory=1, fewest_levels=4)
 
 
 def _lateness(trades: Trades, steps: int, smooth: bool, dtype: np.dtype[Any]) -> Array:
-    """The textbook lattice moves each Bermudan date to its nearest step."""
+    """Return how far each date is from its step. The textbook lattice moves each Bermudan date to its nearest step."""
     position = (trades.listed("exercise_times")[0] - trades.elapsed[:, None]) / trades.expiry[:, None] * steps
     row, column = np.nonzero((position >= 0) & (position < steps * (1 - 1e-9)))
     position = position[row, column]
@@ -50,7 +50,7 @@ def _lateness(trades: Trades, steps: int, smooth: bool, dtype: np.dtype[Any]) ->
 
 
 def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, trades_done: float, job: Job) -> Array:
-    """The price, delta and gamma, for a spot of 1."""
+    """Return the price, delta and gamma, for a spot of 1."""
     smooth, branches, dt = method.steps is None, 3 if method.kind in TRINOMIAL_KINDS else 2, trades.expiry / steps
     lattice = moves(trades, method, steps)
     mean = lattice.middle + (branches - 1) * lattice.up
@@ -147,8 +147,11 @@ def _price(given: Trades, kind: Kind, method: Tree, job: Job) -> Values:
             noise = np.where(is_compensated, 2e-8 * np.sqrt(steps), 1.2e-7 * np.sqrt(steps) + 1e-8 * steps)
         return 1e-12 + noise * (np.abs(price) + 0.02) + (job.dtype == FLOAT32) * SINGLE_SPOT
 
-    def doubt(rows: Array, level: int, values: Array) -> Array:
-        """Next to the exercise boundary, every coarse tree may agree to exercise too soon."""
+    def hidden_error(rows: Array, level: int, values: Array) -> Array:
+        """Return the error that the change between levels hides.
+
+        Next to the exercise boundary, every coarse tree may agree to exercise too soon.
+        """
         part, (price, _, gamma) = trades.take(rows), values
         step_variance = part.vol**2 * part.expiry / (first[rows] << level)
         return np.maximum(gamma * step_variance / 4 - (price - payoff_at(part, part.spot)), 0) * is_american
@@ -156,7 +159,9 @@ def _price(given: Trades, kind: Kind, method: Tree, job: Job) -> Values:
     if method.steps:
         refined = Refined.given(solve(everything, 0))
     else:
-        refined = refine(solve, trades.tolerance, lambda: np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, doubt)
+        refined = refine(
+            solve, trades.tolerance, lambda: np.log2(WORK_LIMIT / first), rounding, CONVERGENCE, hidden_error
+        )
     price, delta, gamma = refined.both
     values = Values(np.maximum(price[0], 0) * spot, refined.error * spot)
     values.rounding = rounding(everything, refined.level, price[0]) * spot
@@ -179,11 +184,14 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and simple
 
 
-ENGINE = Engine(Tree(), _supports, with_no_plan(_price), tries_float32=has_room_for_rounding)
+ENGINE = Engine(Tree(), _supports, with_no_plan(_price), tries_float32=allows_rounding)
 
 
 def _price_drifting(trades: Trades, kind: Kind, method: Tree, job: Job) -> Values:
-    """Where the drift dwarfs the volatility, a lattice that moves with it does what no fixed grid can."""
+    """Price on a lattice that follows the drift.
+
+    Where the drift dwarfs the volatility, a lattice that moves with it does what no fixed grid can.
+    """
     values = Values.zeros(trades.size, job.greeks, trades.xp, rounds=True)
     values.error[:] = np.inf
     is_drifting = np.abs(trades.rate - trades.dividend_yield) * np.sqrt(trades.expiry) > STRONG_DRIFT * trades.vol

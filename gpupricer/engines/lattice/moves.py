@@ -16,7 +16,7 @@ DEFAULT_STRETCH = math.sqrt(3 / 2)
 
 class Moves(NamedTuple):
     drift: Array
-    """Of the lattice's middle in one step, in the logarithm."""
+    """How far the lattice's middle moves in one step, in the logarithm."""
     spacing: Array
     middle: Array
     up: Array
@@ -27,7 +27,7 @@ class Moves(NamedTuple):
 
 
 def _peizer_pratt(d: Array, steps: Any) -> Array:
-    """The chance of a move up for which the binomial's tail matches the normal's at `d`."""
+    """Return the chance of a move up for which the binomial's tail matches the normal's at `d`."""
     return 0.5 + np.sign(d) / 2 * np.sqrt(
         -np.expm1(-((d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2) * (steps + 1 / 6))
     )
@@ -57,7 +57,7 @@ def moves(trades: Trades, method: Tree, steps: Any) -> Moves:
 
 
 def fewest_steps(trades: Trades, method: Tree) -> Array:
-    """With valid probabilities, or one more than the limit."""
+    """Return the fewest steps with valid probabilities, or one more than the limit."""
     low, high = trades.xp.zeros(trades.size), trades.xp.full(trades.size, MAX_TREE_STEPS + 1.0)
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)

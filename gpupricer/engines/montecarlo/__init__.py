@@ -34,7 +34,7 @@ FIRST_STAGE = 2**13
 
 
 def _estimate(sampler: Sampler, trades: Trades, moments: RunningMoments, control: Array) -> tuple[Array, Array, Any]:
-    """The price, the error that more paths would shrink, and the one that they would not."""
+    """Return the price, the error that more paths would shrink, and the one that they would not."""
     kind, half_width = sampler.ladders.kind, moments.half_width()
     price = moments.mean() + control
     price = choose(is_never_negative(trades), np.maximum(price, 0), price)
@@ -60,7 +60,7 @@ def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> RunningMo
 
 
 def _again(ladders: Ladders, trades: Trades, first: RunningMoments, method: MonteCarlo, job: Job) -> RunningMoments:
-    """As many samples as the `first` tally has, of another plan."""
+    """Run another plan on as many samples as the `first` moments have."""
     sampler = Sampler(ladders, method, job)
     moments = sampler.new_moments(trades.size)
     for rows in groups(first.samples):
@@ -94,8 +94,8 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
     values = Values(price, error, None, rounding)
     if job.greeks or job.risk:
         values.rounding = np.where(largest_deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
-        doubt = error - moments.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
-        Sensitivities(sampler, trades, moments, price, doubt).add_to(values)
+        hidden_error = error - moments.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
+        Sensitivities(sampler, trades, moments, price, hidden_error).add_to(values)
     return values
 
 
@@ -124,7 +124,10 @@ def _plan(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Run:
 
 
 def _supports(kind: Kind) -> bool:
-    """Before a dividend, a call or a put may be exercised too, which the rule does not weigh."""
+    """Return whether paths can price this kind.
+
+    Before a dividend, a call or a put may be exercised too, which the rule does not weigh.
+    """
     is_lone = kind.payoff.profile and not kind.is_several
     exercises = kind.payoff.functions.regression and not (kind.barriers or (kind.dividends and is_lone))
     return bool(all(model.schemes for model in kind.models) and (kind.european or exercises))

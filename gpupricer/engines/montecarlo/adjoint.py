@@ -34,9 +34,10 @@ from gpupricer.trades.local_vol import Lookup, along_tables
 from gpupricer.volatility import dupire_adjoint
 
 STEP = 1e-6
-"""Of the differences by which a step's coefficients, which are simple formulas, are differentiated."""
+"""The step of the differences by which a step's coefficients, which are simple formulas, are differentiated."""
 IMAGES = (2, 11)
-"""Of the series for two barriers: where a step's variance is small beside their width, and where it is not."""
+"""The terms of the series for two barriers: where a step's variance is small beside their width, and where it is not.
+"""
 
 
 def _members(ladders: Ladders) -> tuple[Scheme, ...]:
@@ -49,7 +50,7 @@ def payoff_steps(ladders: Ladders) -> bool:
 
 
 def serves(trades: Trades, ladders: Ladders) -> Array:
-    """Not where a path's weight jumps in ways that no ramp stands for."""
+    """Return where the adjoint applies. It does not where a path's weight jumps in ways that no ramp stands for."""
     kind, bridging = ladders.kind, schemes.bridging(ladders.kind)
     is_cut = bridging != "NOTHING" and schemes.has_jumps(kind)
     found = np.full(trades.size, not (is_cut or (bridging == "EXTREME" and kind.barriers)))
@@ -70,7 +71,7 @@ def _images(trades: Trades, ladders: Ladders, rows: Array) -> Array:
 
 
 def _features(trades: Trades, ladders: Ladders, rows: Array) -> Features:
-    """Of the first of these trades."""
+    """Return the features of the first of these trades."""
     kind, first = ladders.kind, trades.take(np.zeros(1, np.int64))
     sides = {side: "in" if first.uses(f"{side}_in") else "out" for side in filter(first.uses, ("lower", "upper"))}
     return Features(
@@ -92,7 +93,7 @@ def _features(trades: Trades, ladders: Ladders, rows: Array) -> Features:
 
 @dataclass(frozen=True)
 class Slopes:
-    """Of one run, in money, with the axes (batch, …, trade)."""
+    """The derivatives of one run, in money, with the axes (batch, …, trade)."""
 
     gradient: Array
     theta: Array
@@ -151,10 +152,12 @@ class AdjointRun:
         periods = {flag: self.given[flag].astype(np.int64) for flag in ("steps", *EVENTS.values())}
         periods["steps_after"] = self.given["steps_after"]
         self.tape = Tape(adjoint_of(self.features), periods, self.loadings, table, trades.origin, method, job)
-        self.given |= self.tape.ramps(self.given, np.minimum(largest_deviation(trades), 1), self._steerable())
+        self.given |= self.tape.ramps(
+            self.given, np.minimum(largest_deviation(trades), 1), self._share_for_likelihood_ratio()
+        )
 
     def _shared(self, whole: Trades, ladders: Ladders) -> dict[Hashable, Any]:
-        """What the price's kernel is given."""
+        """Return what the price's kernel is given."""
         tables = ladders.simulation_tables(whole, self.rows, PATHS.variant(**ladders.options(False)))
         own = ladders.trade_tables(whole.take(self.rows), np.dtype(float))
         periods, simulations = tables["periods"].reshape(self.steps.shape), tables["simulations"][:, None]
@@ -187,7 +190,7 @@ class AdjointRun:
         return of_asset(self.features.members[k], self.kind.models[k], asset or self.assets[k], dates, self._dt(dates))
 
     def _usual_variance(self, k: int, complement: Any) -> Array:
-        """Of the part of a step that its variance does not drive."""
+        """Return the variance of the part of a step that its variance does not drive."""
         asset = self.assets[k]
         return (
             (self.kind.models[k].variance(flattened(asset)) / asset.expiry)[:, None]
@@ -195,8 +198,8 @@ class AdjointRun:
             * self._dt(self.dates)
         )
 
-    def _steerable(self) -> Array:
-        """The part of a path's deviation so far that steering can use before the payoff next sees it."""
+    def _share_for_likelihood_ratio(self) -> Array:
+        """Return the share of a path's deviation that a likelihood ratio can use before the payoff next sees it."""
         seen = np.maximum.accumulate(np.where(self.is_seen, self.dates.ends, 0), axis=1)
         since = self.next_seen - np.concatenate([0 * seen[:, :1], seen[:, :-1]], axis=1)
         free: Any = 1.0
@@ -206,7 +209,7 @@ class AdjointRun:
         return np.sqrt(since / self.next_seen) * np.maximum(free, 0.02)
 
     def _along(self, k: int, slopes: Given, step: Any, moved: Any) -> Array:
-        """The derivative, in each period, along the change that `moved(step)` makes to an asset's numbers."""
+        """Return the derivative, in each period, along the change that `moved(step)` makes to an asset's numbers."""
         up, down, total = moved(step), moved(-step), np.zeros((BATCHES, *self.steps.shape))
         for name in (name for name in up if (k, name) in slopes):
             if (change := np.asarray(up[name] - down[name])).any():
@@ -214,7 +217,7 @@ class AdjointRun:
         return total
 
     def deltas(self, slopes: Given) -> Array:
-        """With the axes (batch, asset, trade)."""
+        """Return the deltas, with the axes (batch, asset, trade)."""
         each = enumerate(self.trades.assets_in_turn())
         zeros = np.zeros((BATCHES, *self.steps.shape))
         return np.stack([slopes.get((k, "shift"), zeros)[..., 0] / asset.spot for k, asset in each], axis=1)
@@ -255,7 +258,7 @@ class AdjointRun:
             step = STEP * scale(self.trades, RiskFactor(k, name), np.zeros(asset.size, int))[:, None]
             gradient.add(k, name, self._along(k, slopes, step, moved).sum(axis=2))
         if (k, "cash") in slopes:
-            # A date's own dividend is not steered.
+            # A date's own dividend has no likelihood ratio.
             unknown = np.where(self.is_seen & self.features.is_stepped, np.nan, 1)
             by_cash = slopes[k, "cash"] / self.trades.asset(k).spot[:, None]
             gradient.add_dividends(k, dates, slopes[k, "keeps"] * unknown, by_cash * unknown)
@@ -291,7 +294,9 @@ class AdjointRun:
         return Slopes(found, ageing - by_time * self.unit, shifts, gammas, self.deltas(slopes)[:, 0], ageing)
 
     def _by_loadings(self, slopes: Given) -> Array:
-        """In the first period and in the others, with the axes (which, batch, trade, row, column)."""
+        """Return the derivatives by Cholesky's factor in the first period and in the others, as (which, batch, trade,
+        row, column).
+        """
         count = self.trades.asset_count
         found = np.zeros((2, BATCHES, len(self.rows), count, count))
         found[..., *np.tril_indices(count)] = np.split(slopes["loadings"], 2, axis=-1)
@@ -300,8 +305,11 @@ class AdjointRun:
         return found
 
     def _gammas(self, slopes: Given, by_loadings: Array) -> dict[int, Array]:
-        """Where a log-spot takes exact steps and nothing watches it until the first date, the curvature in it is twice
-        the derivative by the variance that it gains by then."""
+        """Return the gammas that come with the gradient.
+
+        Where a log-spot takes exact steps and nothing watches it until the first date, the curvature in it is twice the
+        derivative by the variance that it gains by then.
+        """
         if self.features.bridging != "NOTHING" or not self.kind.european:
             return {}
         by_variances = by_covariance(self.loadings, by_loadings) if self.kind.is_several else None
@@ -318,7 +326,7 @@ class AdjointRun:
 def runs(
     trades: Trades, ladders: Ladders, rows: Array, mean: Array, samples: Array, method: MonteCarlo, job: Job
 ) -> Iterator[AdjointRun]:
-    """For these rows. All is on the host."""
+    """Yield the adjoint's runs for these rows. All is on the host."""
     part, steps = trades.take(rows), ladders.steps[ladders.simulation[rows]]
     periods = (steps > 0).sum(axis=1)
     keys = [periods, steps.sum(axis=1) * (method.sampler == "sobol"), samples[rows]]

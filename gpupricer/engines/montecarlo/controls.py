@@ -30,7 +30,7 @@ def _has_cash_dividend(trades: Trades) -> Array:
 
 
 def _tail_variance(trades: Trades, kind: Kind) -> Array:
-    """The log-variance of a lognormal spot with the same second moment, as far as the jumps go."""
+    """Return the log-variance of a lognormal spot with the same second moment, as far as the jumps go."""
     pairs = zip(kind.models, trades.assets_in_turn(), strict=True)
     each = (model.variance(flattened(one)) + model.jumps_of(one).cumulant(2) * one.expiry for model, one in pairs)
     return reduce(np.maximum, each)
@@ -46,7 +46,7 @@ def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> A
 
 
 def _grows(trades: Trades) -> Array:
-    """Whether a path that rises a millionfold pays far more than one that rises a thousandfold."""
+    """Return whether a path that rises a millionfold pays far more than one that rises a thousandfold."""
     if trades.asset_count:
         return trades.xp.ones(trades.size, bool)
     paths = (trades.replace(dividend_yield=trades.dividend_yield - np.log(rise) / trades.expiry) for rise in (1e3, 1e6))
@@ -55,7 +55,10 @@ def _grows(trades: Trades) -> Array:
 
 
 def refuse_hopeless(trades: Trades, kind: Kind, controlled: Array) -> None:
-    """Where a price lies in paths too rare to be drawn, a sample would give a wrong one with a small error."""
+    """Refuse trades with too heavy a tail.
+
+    Where a price lies in paths too rare to be drawn, a sample would give a wrong one with a small error.
+    """
     is_tamed = (trades.upper < np.inf) & (trades.upper_in == 0)
     is_tamed |= controlled & bool(kind.payoff.control and kind.payoff.control.tames)
     deviation = _tail_variance(trades, kind) ** 0.5 * np.clip(

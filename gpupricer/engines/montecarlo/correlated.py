@@ -15,7 +15,7 @@ from gpupricer.models.interface import Scheme
 from gpupricer.trades.batch import Trades
 
 WATCHED_STEPS = 64
-"""The bridge of a basket, or of a worst-of near a change of leader, is right to first order in a step."""
+"""The bridge of a basket, or of a worst-of near a change of the worst asset, is right to first order in a step."""
 
 
 def _steps(members: tuple[Scheme, ...], trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:

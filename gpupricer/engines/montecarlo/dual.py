@@ -18,7 +18,7 @@ OUTER, INNER = 512, 512
 
 
 def _gap(walk: TrainingPaths, rules: Array, job: Job) -> float:
-    """For one simulation: the mean of the most that hindsight gains on the rule, at the top of its 95% interval."""
+    """Return the mean of the most that hindsight gains on one simulation's rule, at the top of its 95% interval."""
     exercisable = on_host(walk.tables["periods"])["exercisable"][0]
     outer = replace(walk, seed=(walk.seed + 1) % 2**64, blocks=4 * OUTER // SPAN)
     seen, state = RegressionStages(outer, rules[None], job), None
@@ -48,6 +48,6 @@ def _gap(walk: TrainingPaths, rules: Array, job: Job) -> float:
 
 
 def gaps(walk: TrainingPaths, dates: Timeline, rules: Array, job: Job) -> Array:
-    """For each simulation, whose spot is 1."""
+    """Return that bound for each simulation, whose spot is 1."""
     xp, counts = namespace(rules), to_host(dates.periods).tolist()
     return np.array([_gap(walk.take(xp.full(1, k), n), to_host(rules[k, :n]), job) for k, n in enumerate(counts)])

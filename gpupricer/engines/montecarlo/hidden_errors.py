@@ -23,7 +23,7 @@ FEW_SEEN = 30
 
 
 def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array) -> Array:
-    """About what a path pays that is too far out for this many to hold one."""
+    """Return about what a path pays that is too far out for this many to hold one."""
     deviation, flat = largest_deviation(trades), flattened(trades)
     if kind.payoff.in_money and (kind.is_several or not trades.script):
         return np.maximum(np.abs(price), notional_of(trades) * np.minimum(deviation, 1))
@@ -53,7 +53,7 @@ def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array)
 
 
 def rarity(trades: Trades, kind: Kind, price: Array, half_width: Array, samples: Array) -> Array:
-    """What to add to the half-width. The price over that tells about how many samples paid anything."""
+    """Return what to add to the half-width. The price over that tells about how many samples paid anything."""
     seen = np.where(half_width > 0, (1.96 * price / half_width) ** 2, 0)
     is_rare = (half_width == 0) | (is_never_negative(trades) & (seen < np.minimum(FEW_SEEN, samples / 50)))
     extra = trades.xp.zeros(trades.size)
@@ -64,7 +64,7 @@ def rarity(trades: Trades, kind: Kind, price: Array, half_width: Array, samples:
 
 
 def exercise_bias(trades: Trades, kind: Kind, scheme: Scheme, price: Array) -> Any:
-    """About the most that least squares falls short of the PDE by, on random calls and puts."""
+    """Return about the most that least squares falls short of the PDE by, on random calls and puts."""
     if kind.european:
         return 0.0
     share = (14e-4 if kind.exercise == Exercise.AMERICAN else 10e-4) * (3 if scheme.factors > len(kind.models) else 1)

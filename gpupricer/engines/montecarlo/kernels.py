@@ -22,7 +22,10 @@ _FIVE, _BEST_OF = several((HESTON.schemes["qe"],) * 5, (False,) * 5, On.BEST), P
 
 
 def _paths() -> Iterator[tuple[Any, ...]]:
-    """Any scheme runs with any payoff, so these only show each of them at least once."""
+    """Yield sample builds of the path kernel.
+
+    Any scheme runs with any payoff, so these only show each of them at least once.
+    """
     plain, exercised = (PAYOFFS[0].traced(exercises).program for exercises in (False, True))
     for scheme in _SCHEMES:
         yield from ((dtype, scheme, plain, "TOUCH", False, False) for dtype in BOTH_PRECISIONS)

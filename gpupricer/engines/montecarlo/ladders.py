@@ -41,7 +41,7 @@ class Ladders:
     exercise_dates: Array | None
     """How many stand in for each simulation's American exercise."""
     rules: Array
-    """For each period of each simulation."""
+    """The exercise rule for each period of each simulation."""
     gaps: Array | None
     """The dual bound on each simulation's bias, if it was asked for."""
     jumps: Array
@@ -58,7 +58,7 @@ class Ladders:
         return self.kind.payoff.traced(not self.kind.european)
 
     def options(self, is_sobol: bool) -> dict[str, Any]:
-        """Of the kernel."""
+        """Return the options of the kernel."""
         options = {"BRIDGING": schemes.bridging(self.kind), "SOBOL": is_sobol, "JUMPS": schemes.has_jumps(self.kind)}
         return {"SCHEME": self.scheme, "PAYOFF": self.traced.program, **options}
 
@@ -75,20 +75,20 @@ class Ladders:
         return value
 
     def rounding_error(self, trades: Trades, mean: Array, job: Job) -> Array:
-        """Single precision's bias, which no number of paths removes."""
+        """Return single precision's bias, which no number of paths removes."""
         if job.dtype != FLOAT32:
             return trades.xp.zeros(trades.size)
         return 1e-7 * (notional_of(trades) + np.abs(mean)) * np.sqrt(self.steps.sum(axis=1))[self.simulation]
 
     def trade_tables(self, trades: Trades, dtype: np.dtype[Any]) -> dict[str, Array]:
-        """The kernel's tables with a row for each trade. Payments on the way go through the rebate's weight."""
+        """Return the kernel's tables with a row for each trade. Payments on the way go through the rebate's weight."""
         trades, sizes = rescaled(trades, trades.spot), self.traced.program.sizes
         ladders = self.kind.payoff.table(self.traced, "ladder", trades, None, self.scheme.logarithmic)
         rebates = trades.xp.ones(trades.size) if sizes.pays_on_dates or sizes.basis else trades.rebate
         return {"ladders": ladders.astype(dtype), "rebates": rebates.astype(dtype)}
 
     def simulation_tables(self, trades: Trades, rows: Array, variant: Variant) -> dict[str, Array]:
-        """The kernel's tables for the simulation of each of these rows."""
+        """Return the kernel's tables for the simulation of each of these rows."""
         kind, numbers = self.kind, self.simulation[rows]
         trades = trades.take(rows)
         trades = rescaled(trades, trades.spot)
@@ -120,7 +120,7 @@ class Ladders:
 
 
 def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]:
-    """One trade of each simulation, and each trade's simulation."""
+    """Return one trade of each simulation, and each trade's simulation."""
     own = (
         kind.payoff.terms[name] for name in kind.payoff.traced(not kind.european).ladder if name in kind.payoff.terms
     )
@@ -130,7 +130,7 @@ def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]
 
 
 def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: Job) -> tuple[Array, Array | None]:
-    """Each trade's steps, and an American's exercise dates."""
+    """Return each trade's steps, and an American's exercise dates."""
     dates = least_squares.date_counts(trades, kind, method)
     if dates is not None:
         dates = np.where(trades.pinned_dates > 0, trades.pinned_dates, dates)
@@ -159,7 +159,7 @@ def pinned_sizes(
 
 
 def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iterator[tuple[Array, Ladders]]:
-    """The trades' rows and plans, in groups that fit in memory."""
+    """Yield the trades' rows and plans, in groups that fit in memory."""
     scheme = schemes.chosen(trades, kind, method)
     controlled = controls.applies(trades, kind, scheme, method)
     controls.refuse_hopeless(trades, kind, controlled)

@@ -32,7 +32,7 @@ RIDGE = 1e-7
 
 
 def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
-    """How many equally spaced dates stand in for American exercise. Waiting for one costs about its carry."""
+    """Return how many equally spaced dates stand in for American exercise. Waiting for one costs about its carry."""
     if kind.exercise != Exercise.AMERICAN:
         return None
     if method.steps is not None:
@@ -43,7 +43,7 @@ def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
 
 
 def backwards(walk: TrainingPaths, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
-    """The states at the ends of periods `stop − 1` down to `start`, from the one at the start."""
+    """Yield the states at the ends of periods `stop − 1` down to `start`, from the one at the start."""
     if start < stop:
         middle = (start + stop) // 2
         reached = walk.through(range(start, middle + 1), state)
@@ -85,14 +85,14 @@ class RegressionStages:
         )
 
     def equations(self, period: int, state: Array, stage: str = "FIT") -> tuple[Array, Array]:
-        """Only these sums leave a device."""
+        """Return the regression's normal equations. Only these sums leave a device."""
         self.run(stage, period, state)
         total = self._job.fetch(self._sums.cumsum(axis=1)[:, -1])
         return np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1), total[:, -1, :, None]
 
 
 def _train(walk: TrainingPaths, regression: Regression, job: Job) -> Array:
-    """The rules of simulations that have the same exercise dates."""
+    """Return the rules of simulations that have the same exercise dates."""
     (size, count), basis = walk.tables["periods"].shape, walk.variant.options["PAYOFF"].sizes.basis
     stages = RegressionStages(walk, rules := np.zeros((size, count, basis + regression.learned)), job)
     for period, state in backwards(walk, None, 0, count):
@@ -113,14 +113,14 @@ def _train(walk: TrainingPaths, regression: Regression, job: Job) -> Array:
 def walk_of(
     trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, seed: int, job: Job
 ) -> TrainingPaths:
-    """The training paths of trades whose spot is 1. They are in float64 whatever the job's precision."""
+    """Return the training paths of trades whose spot is 1. They are in float64 whatever the job's precision."""
     return TrainingPaths.of(
         kind.payoff.traced(True), trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job
     )
 
 
 def fit(whole: TrainingPaths, kind: Kind, dates: Timeline, job: Job) -> Array:
-    """The rule for each period of each simulation."""
+    """Return the rule for each period of each simulation."""
     regression, xp = kind.payoff.functions.regression, namespace(dates.ends)
     assert regression is not None
     rules = xp.zeros((*dates.ends.shape, whole.variant.options["PAYOFF"].sizes.basis + regression.learned))

@@ -22,10 +22,10 @@ from gpupricer.trades.terms import On
 
 CONSTANTS = ("weight", "first_variance", "jump_mean", "jump_vol")
 SLOTS = ("keeps", "cash", "step_jumps", "spot_rho", "complement")
-"""As `AssetConstant` and `AssetSlot` have them."""
+"""The names are in the order of `AssetConstant` and `AssetSlot`."""
 JUMPS_APART = 65536
 FEW_ASSETS = 5
-"""So many stay in registers."""
+"""So many assets stay in registers."""
 _NO_STEP: Any = None
 """The NumPy form takes each asset's own."""
 
@@ -36,7 +36,7 @@ def _fields(scheme: Scheme) -> tuple[str, ...]:
 
 
 def bit_mask(flags: Iterable[bool]) -> str:
-    """A C++ literal with a bit for each asset."""
+    """Return a C++ literal with a bit for each asset."""
     return f"{sum(1 << k for k, flag in enumerate(flags) if flag):#x}ull"
 
 
@@ -61,7 +61,7 @@ class MultiAssetScheme(Scheme):
 
     @cached_property
     def fields(self) -> list[tuple[str, ...]]:
-        """Of each asset's coefficients."""
+        """The names of each asset's coefficients."""
         return [_fields(member) for member in self.members]
 
     @property
@@ -107,7 +107,10 @@ class MultiAssetScheme(Scheme):
 
 
 def of_asset(member: Scheme, model: Dynamics, asset: Trades, dates: Timeline, dt: Array) -> dict[str, Any]:
-    """Its step's coefficients, and its constants and slots but the weight. `dates` has its own curves and dividends."""
+    """Return an asset's step coefficients, constants and slots, but not its weight.
+
+    `dates` has its own curves and dividends.
+    """
     jumps = model.jumps_of(asset)
     found = member.coefficients(
         asset, dates, dt, (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt
@@ -119,7 +122,7 @@ def of_asset(member: Scheme, model: Dynamics, asset: Trades, dates: Timeline, dt
 
 
 def weight_of(asset: Trades, on: int) -> Array:
-    """That of a worst-of or a best-of is a logarithm."""
+    """Return an asset's weighted spot, or for a worst-of or a best-of the logarithm of that."""
     return asset.weight * asset.spot if on == On.BASKET else np.log(asset.weight * asset.spot)
 
 

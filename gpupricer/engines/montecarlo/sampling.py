@@ -36,8 +36,10 @@ class RunningMoments:
         self._means, self._squares = xp.zeros((2, size, replicates))
 
     def add(self, rows: Array, counts: list[int], means: Array, squares: Array) -> None:
-        """Chan, Golub and LeVeque's update, for rounds of these many samples, which are the last axis. Many rounds
-        mean few trades, which the host pools sooner, to the same bits."""
+        """Add rounds of these many samples, which are the last axis, by Chan, Golub and LeVeque's update.
+
+        Many rounds mean few trades, which the host pools sooner, to the same bits.
+        """
         given = [self.samples[rows][:, None], self._means[rows], self._squares[rows], means, squares]
         before, mean, square, means, squares = map(to_host, given) if len(counts) > 4 else given
         for place, count in enumerate(counts):
@@ -50,7 +52,7 @@ class RunningMoments:
         return self._means.mean(axis=1)
 
     def means(self) -> Array:
-        """With a row for each replicate."""
+        """Return the means, with a row for each replicate."""
         return self._means.T
 
     def half_width(self) -> Array:
@@ -74,7 +76,7 @@ class Task:
 
 
 def run_task(task: Task, job: Job) -> tuple[Array, Array]:
-    """The mean and the squared deviations of each payoff in each round."""
+    """Return the mean and the squared deviations of each payoff in each round."""
     given = dict(task.arguments)
     payoffs, blocks = len(given["rebates"]), given["blocks"]
     moments = job.empty((payoffs, blocks), MOMENTS)
@@ -121,7 +123,7 @@ class Sampler:
         return RunningMoments(size, self.replicates, self._xp)
 
     def rounded(self, samples: int) -> int:
-        """Each replicate's share of these samples. Sobol points are even only in powers of two."""
+        """Return each replicate's share of these samples. Sobol points are even only in powers of two."""
         if not self._is_sobol:
             return samples // self.replicates
         return max(1 << math.ceil(math.log2(samples / self.replicates) if samples > 16 else 0), BLOCK_SAMPLES)
@@ -130,7 +132,7 @@ class Sampler:
         return 2 * samples if self._is_sobol else math.ceil(1.4 * samples / BLOCK_SAMPLES) * BLOCK_SAMPLES
 
     def path_steps(self, samples: int) -> Array:
-        """The work of this many samples, in steps. A path's payoff costs about four."""
+        """Return the work of this many samples, in steps. A path's payoff costs about four."""
         return float(samples * self.replicates * self.mirrors) * (self._steps + 4 + JUMP_STEPS * self.ladders.jumps)
 
     def add(
@@ -164,7 +166,7 @@ class Sampler:
                     done += sum(counts)
 
     def _in_place(self, values: Array) -> Array:
-        """Where the trades are."""
+        """Move values to where the trades are."""
         return to_host(values) if self._xp is np else values
 
     def _tasks(

@@ -24,7 +24,7 @@ MOST_DEFAULT_STEPS = MOST_JUMPS = 10_000
 
 
 def offered(kind: Kind, name: str | None) -> Scheme | None:
-    """Of several assets, those that lack the named scheme keep their default."""
+    """Return the scheme of this name, or None. Among several assets, those that lack it keep their default."""
     if not all(model.schemes for model in kind.models) or (
         name and not any(name in model.schemes for model in kind.models)
     ):
@@ -34,7 +34,7 @@ def offered(kind: Kind, name: str | None) -> Scheme | None:
 
 
 def has_jumps(kind: Kind) -> bool:
-    """Of a lone asset. The scheme of several has its own."""
+    """Return whether a lone asset has jumps. The scheme of several assets handles its own."""
     return bool(kind.model.jumps) and not kind.is_several
 
 
@@ -58,7 +58,7 @@ def chosen(trades: Trades, kind: Kind, method: MonteCarlo) -> Scheme:
 
 
 def bridging(kind: Kind) -> str:
-    """What the Brownian bridge is asked between steps."""
+    """Return what the Brownian bridge is asked between steps."""
     return "NOTHING" if kind.discrete else "EXTREME" if kind.payoff.extreme else "TOUCH" if kind.barriers else "NOTHING"
 
 
@@ -67,7 +67,9 @@ def pays_at_hit(trades: Trades, kind: Kind) -> Array:
 
 
 def default_steps(trades: Trades, kind: Kind, scheme: Scheme, paths: Any) -> Array:
-    """Steps that keep the bias below the half-width of this many paths. docs/monte-carlo.md has the measurements."""
+    """Return steps that keep the bias below the half-width of this many paths. docs/monte-carlo.md has the
+    measurements.
+    """
     precision = np.sqrt(paths / DEFAULT_PATHS)  # the half-width falls as this grows
     follows, is_bridged = kind.payoff.extreme is not None, bridging(kind) != "NOTHING"
     is_watched = bool(kind.barriers or follows or kind.payoff.watches)
@@ -89,7 +91,10 @@ BY_PERIOD = ("periods", "coefficients", "dated")
 def tables(
     variant: Variant, traced: Trace, trades: Trades, kind: Kind, dates: Timeline, steps: Array
 ) -> dict[str, Array]:
-    """A row for each trade, whose spot is 1. Those `BY_PERIOD` have a column for each period, with padding."""
+    """Return the kernel's tables, with a row for each trade, whose spot is 1.
+
+    Those `BY_PERIOD` have a column for each period, with padding.
+    """
     scheme, dt = variant.options["SCHEME"], dates.lengths / np.maximum(steps, 1)
     jumps = kind.model.jumps_of(trades)
     carry = (dates.rate - dates.dividend_yield - as_column(jumps.compensator)) * dt

@@ -17,7 +17,7 @@ from gpupricer.engines.montecarlo import adjoint, schemes
 from gpupricer.engines.montecarlo.adjoint import AdjointRun, Slopes
 from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
 from gpupricer.engines.montecarlo.tape import BATCHES
-from gpupricer.engines.risk_factors import RiskFactors, room
+from gpupricer.engines.risk_factors import RiskFactors, distance_to_bounds
 from gpupricer.marketdata.moves import TIME, RiskFactor, with_tables_moved
 from gpupricer.models.mixed import log_deviation
 from gpupricer.trades.batch import Trades
@@ -27,11 +27,11 @@ from gpupricer.trades.local_vol import small_age
 LONG_LADDER = 32
 """Bumps serve all of a ladder's trades at once, and the adjoint one at a time."""
 FEW_STEPS = 4
-"""On paths no longer than this, that costs too little to matter."""
+"""On paths no longer than this, the adjoint's cost for each trade is too little to matter."""
 QUANTILE = 2.6
 """Student's for 98% from these batches. Derivatives are skewed, and 95% is what they then get."""
 GAMMA_STEP = 0.1
-"""In deviations."""
+"""The distance between the deltas that give gamma, in deviations."""
 RULE_SHARE = 0.01
 """A fitted exercise rule that costs the price a little moves its derivatives by more: about this share of them."""
 STEP_SHARE = 6e-3
@@ -40,7 +40,7 @@ FEWEST_SAMPLES = 64
 
 
 def _pooled(batches: Array) -> Array:
-    """The mean and its error."""
+    """Return the mean and its error."""
     half_width = QUANTILE * batches.std(axis=0, ddof=1) / BATCHES**0.5
     return np.stack([batches.mean(axis=0), half_width])
 
@@ -51,12 +51,14 @@ def _less_noisy(estimate: Array, other: Array) -> Array:
 
 
 class Sensitivities:
-    """`doubt` is the part of the price's error that more of these paths would not show."""
+    """`hidden_error` is the part of the price's error that more of these paths would not show."""
 
-    def __init__(self, sampler: Sampler, trades: Trades, moments: RunningMoments, price: Array, doubt: Array) -> None:
+    def __init__(
+        self, sampler: Sampler, trades: Trades, moments: RunningMoments, price: Array, hidden_error: Array
+    ) -> None:
         self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)
-        self._samples, self._mean, self._price, self._doubt = map(
-            to_host, (moments.samples, moments.mean(), price, doubt)
+        self._samples, self._mean, self._price, self._hidden_error = map(
+            to_host, (moments.samples, moments.mean(), price, hidden_error)
         )
         self._ladders, self._job, kind = sampler.ladders.on_host(), sampler.job, sampler.ladders.kind
         # Over long steps, a bridge makes a barrier smooth. What jumps needs wider bumps, or few paths cross it.
@@ -66,7 +68,7 @@ class Sensitivities:
         self._rule_share = 0 if kind.european else RULE_SHARE
 
     def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
-        """A price from each batch, on this share of the samples. Other rows than these are left at 0."""
+        """Return a price from each batch, on this share of the samples. Other rows than these are left at 0."""
         sampler = Sampler(self._sampler.ladders, self._sampler.method, self._job, in_batches=True)
         moments, samples = sampler.new_moments(moved.size), self._samples * self._sampler.replicates / share
         for own in (rows[alike] for alike in groups(samples[rows])):
@@ -75,7 +77,7 @@ class Sensitivities:
         return moments.means() + sampler.ladders.control_value(moved, self._job)
 
     def _greeks_by_bumps(self, rows: Array) -> Array:
-        """Nine prices in all, each on a share of the samples."""
+        """Return the Greeks from nine prices, each on a share of the samples."""
         share, dates = 4 if self._sampler.replicates > 1 else 3, self._sampler.ladders.next_date
         reprice = partial(self._reprice, rows=rows, share=share)
         greeks = _pooled(to_host(by_bumps(self._trades, reprice, self._bump, dates))[..., rows].swapaxes(0, 1))
@@ -92,7 +94,7 @@ class Sensitivities:
         return adjoint.runs(self._host, self._ladders, rows, self._mean, self._samples, self._sampler.method, self._job)
 
     def _slopes(self, run: AdjointRun, factors: RiskFactors) -> Slopes:
-        """With those of the control variate's own value, which a formula gives."""
+        """Return a run's derivatives, with those of the control variate's own value, which a formula gives."""
         slopes = run.slopes(factors, int(self._samples[run.rows[0]]), bool(self._job.greeks))
         if not run.features.controlled:
             return slopes
@@ -142,7 +144,7 @@ class Sensitivities:
         return base + np.stack([slope * gamma[0], np.abs(slope) * gamma[1]]) + ageing
 
     def _gamma(self, run: AdjointRun, k: int, with_smile: bool = True) -> Array:
-        """From the deltas on either side, with what their distance costs."""
+        """Return gamma from the deltas on either side. Its error includes what their distance costs."""
         trades, count = self._host.take(run.rows), len(run.features.members)
         asset, samples = trades.asset(k), int(self._samples[run.rows[0]])
         samples = max(samples >> count.bit_length(), min(samples, 256))
@@ -152,7 +154,7 @@ class Sensitivities:
         if run.features.barrier_steps and not (run.features.payoff_steps or count > 1):
             distance = np.minimum(np.log(asset.spot / trades.lower), np.log(trades.upper / asset.spot))
             width = np.clip(distance, soon, deviation)
-        below, above = room(trades, RiskFactor(k, "spot"), np.zeros(trades.size, np.int64))
+        below, above = distance_to_bounds(trades, RiskFactor(k, "spot"), np.zeros(trades.size, np.int64))
         step = GAMMA_STEP * width * asset.spot
         if asset.uses("table") and holds_anywhere(asset.follows_spot()):  # each different step needs a table
             step = asset.spot * 2 ** np.rint(np.log2(step / asset.spot))
@@ -190,7 +192,10 @@ class Sensitivities:
         return np.stack(Greek.in_order(rows, theta, _pooled(total(0, "rate"))), axis=1)
 
     def _suits_adjoint(self) -> Array:
-        """For the Greeks. Where a lone asset's payoff is smooth, bumps come near it. They keep a control variate."""
+        """Return where the Greeks take the adjoint.
+
+        Where a lone asset's payoff is smooth, bumps come near it and keep a control variate.
+        """
         ladders = self._ladders
         is_short = np.bincount(ladders.simulation)[ladders.simulation] <= LONG_LADDER
         is_quick = ladders.steps.sum(axis=1)[ladders.simulation] <= FEW_STEPS
@@ -220,16 +225,16 @@ class Sensitivities:
                 greeks[..., rows] = self._greeks_by_bumps(rows)
             if self._has_equation and not self._smile_moves:
                 self._use_equation(greeks)
-            greeks[1] += errors_of(host, greeks[0], self._doubt, 0.0) + self._rule_share * np.abs(greeks[0])
+            greeks[1] += errors_of(host, greeks[0], self._hidden_error, 0.0) + self._rule_share * np.abs(greeks[0])
             values.greeks, values.greek_errors = xp.asarray(greeks)
         if job.risk:
             scales = gradients.scales(host, job.risk)
             missing = np.isfinite(scales) & (~np.isfinite(gradient).all(axis=0) | gradients.at_an_edge(host, job.risk))
             if (rows := np.flatnonzero(missing.any(axis=0))).size:
-                found, doubt = gradients.on_frozen(
+                found, hidden_error = gradients.on_frozen(
                     self._trades, job.risk, missing, lambda moved: self._reprice(moved, rows, 1), self._bump
                 )
-                gradient = np.where(missing, _pooled(found) + np.stack([0 * doubt, doubt]), gradient)
-            gradient[1] += 2 * self._doubt / scales + self._rule_share * np.abs(gradient[0])
+                gradient = np.where(missing, _pooled(found) + np.stack([0 * hidden_error, hidden_error]), gradient)
+            gradient[1] += 2 * self._hidden_error / scales + self._rule_share * np.abs(gradient[0])
             gradient[1] += gradients.of_buckets(host, job.risk, gradient[0], STEP_SHARE)
             values.gradient = xp.asarray(gradient)

@@ -21,7 +21,7 @@ MAX_DIMENSIONS = 21201
 
 @lru_cache(maxsize=4)
 def point_table(dimensions: int) -> Array:
-    """For each dimension, its first points and then its direction numbers (Joe and Kuo's, from SciPy)."""
+    """Return, for each dimension, its first points and then its direction numbers (Joe and Kuo's, from SciPy)."""
     from scipy.stats.qmc import Sobol
 
     directions = reverse_bits(
@@ -35,7 +35,7 @@ def point_table(dimensions: int) -> Array:
 
 @lru_cache(maxsize=4)
 def _bisections(steps: int, dtype: np.dtype[Any]) -> Array:
-    """The Brownian bridge over unit steps: the end first, then midpoints, breadth first."""
+    """Return the Brownian bridge over unit steps: the end first, then midpoints, breadth first."""
     order, gaps = [(steps, 0, 0, 0.0, 0.0, steps**0.5)], deque([(0, steps)])
     while gaps:
         left, right = gaps.popleft()
@@ -49,7 +49,7 @@ def _bisections(steps: int, dtype: np.dtype[Any]) -> Array:
 
 
 def tables(origin: Array, steps: int, factors: int, seed: int, dtype: np.dtype[Any]) -> dict[str, Any]:
-    """The kernel's Sobol arguments. With `steps` at 0 they turn Sobol points off."""
+    """Return the kernel's Sobol arguments. With `steps` at 0 they turn Sobol points off."""
     dimensions = steps * factors
     table = keys = np.zeros(1, np.uint32)
     if dimensions > MAX_DIMENSIONS:

@@ -33,14 +33,17 @@ Given = Mapping[Any, Any]
 
 
 def trades_at_once(period_sums: int, tables: int, job: Job) -> float:
-    """Each has so many sums over its periods, and so many tables. A GPU takes many copies of those to fill."""
+    """Return how many trades fit in memory, if each has so many sums and tables.
+
+    A GPU takes many copies of those to fill.
+    """
     entries = max(PARTS[job.backend.xp is not np][1], 2**17)
     return job.memory_budget / (8 * BATCHES * (4 * period_sums + tables * entries))
 
 
 @dataclass(frozen=True)
 class Tape:
-    """For trades with one program, one count of periods, and one table of local volatility."""
+    """Runs the adjoint for trades with one program, one count of periods, and one table of local volatility."""
 
     path: Adjoint
     periods: Mapping[str, Array]
@@ -57,7 +60,7 @@ class Tape:
         return len(self.table) * (SPANS + 1)
 
     def _parts(self, samples: int) -> tuple[Array, Array, Array]:
-        """The first sample, the count and the scramble of each part of each batch."""
+        """Return the first sample, the count and the scramble of each part of each batch."""
         (most, entries), is_sobol = PARTS[self.job.backend.xp is not np], self.method.sampler == "sobol"
         count = max(min(most, entries // max(self._ends, 1), samples // (BATCHES * ROUND_SAMPLES)), 1)
         if is_sobol:
@@ -67,7 +70,7 @@ class Tape:
         return edges[:-1], np.diff(edges), np.zeros(BATCHES * count, np.int64)
 
     def _arguments(self, given: Given) -> dict[str, Any]:
-        """Those that all launches share."""
+        """Return the arguments that all launches share."""
         stages, dtype, shape = self.path.stages, self.job.dtype, self.periods["steps"].shape
         numbers = np.empty((*shape, len(stages.numbers.outputs)), dtype)
         for place, column in enumerate(stages.numbers.run(lambda _, name: given[name], True)):
@@ -88,7 +91,7 @@ class Tape:
         }
 
     def _run(self, given: Given, parts: tuple[Array, Array, Array], is_trial: bool) -> tuple[Array, Array, Array]:
-        """The loadings' sums, the periods' and the table's, over both mirrors, with the axes (trade, batch, …)."""
+        """Return the sums by loading, period and table node, over both mirrors, with the axes (trade, batch, …)."""
         job, path, (first, counts, scrambles), arguments = self.job, self.path, parts, self._arguments(given)
         (trades, periods), steps = self.periods["steps"].shape, int(self.periods["steps"].sum(axis=1).max())
         loadings, is_sobol = path.features.shocks * (path.features.shocks + 1), self.method.sampler == "sobol"
@@ -122,9 +125,10 @@ class Tape:
         return sums[..., :loadings], by_period.reshape(trades, batches, periods, -1), by_ends
 
     def ramps(self, given: Given, deviation: Array, shares: Array) -> Given:
-        """From a trial run. `shares` is the part of the path's deviation that steering has to work with in each period.
+        """Size the ramps from a trial run.
 
-        Where gaps are often exactly 0, the ramp lies on one side, so that it leaves those as the payoff has them.
+        `shares` is the part of the path's deviation that the likelihood ratio has to work with in each period. Where
+        gaps are often exactly 0, the ramp lies on one side, so that it leaves those as the payoff has them.
         """
         sharp = {
             (name, k): value for k in range(len(self.path.ramps)) for name, value in (("slope", 1e6), ("middle", 0.5))
@@ -142,8 +146,9 @@ class Tape:
         return found
 
     def slopes(self, given: Given, samples: int) -> dict[Hashable, Array]:
-        """By each moving number, with the axes (batch, trade, period); by the "loadings" that the kernel applies; and
-        by the "ends" of the table's spans. The mean of the batches is that of all the samples."""
+        """Return the derivatives by each moving number, with the axes (batch, trade, period); by the "loadings" that
+        the kernel applies; and by the "ends" of the table's spans. The mean of the batches is that of all the samples.
+        """
         stages, parts = self.path.stages, self._parts(samples)
         counts = parts[1].reshape(BATCHES, -1).sum(axis=1) * (2 if self.method.antithetic else 1)
 

@@ -28,7 +28,7 @@ class TrainingPaths:
     variant: Variant
     tables: dict[str, Any]
     rows: int
-    """Of each simulation's state."""
+    """The rows of each simulation's state."""
     seed: int
     blocks: int
     job: Job
@@ -44,13 +44,13 @@ class TrainingPaths:
         return cls(variant, schemes.tables(variant, traced, trades, kind, dates, steps), rows, seed, blocks, job)
 
     def take(self, simulations: Array, periods: int) -> TrainingPaths:
-        """These, which all have so many periods."""
+        """Return these simulations, which all have so many periods."""
         tables = {name: table if name == "table" else table[simulations] for name, table in self.tables.items()}
         tables["processes"]["first_period"] = periods * namespace(simulations).arange(len(simulations))
         return replace(self, tables=tables | {name: tables[name][:, :periods].copy() for name in schemes.BY_PERIOD})
 
     def through(self, span: range, state: Array | None) -> Array:
-        """The state after this span of periods, with the axes (simulation, row, path)."""
+        """Return the state after this span of periods, with the axes (simulation, row, path)."""
         periods = self.tables["periods"]
         steps = periods["steps"]
         moved = self.job.empty((len(steps), self.rows, self.blocks * SPAN))
@@ -76,7 +76,7 @@ class TrainingPaths:
 
 
 def sample_paths(trade: Trades, count: int, steps: int, seed: int, job: Job) -> tuple[Timeline, Array]:
-    """The trade's dates with `steps` even ones among them, and the spots today and on each: (date, path)."""
+    """Return the trade's dates with `steps` even ones among them, and the spots today and on each: (date, path)."""
     scaled, kind = rescaled(trade, trade.spot), kind_of(trade)
     scheme, dates = schemes.chosen(trade, kind, MonteCarlo()), timeline(scaled, np.array([steps]))
     one_each = dates.present.astype(np.int64)

@@ -14,7 +14,7 @@ from gpupricer.base.arrays import Array, choose, holds_anywhere, to_host
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, rescaled
 from gpupricer.engines.chain_rule import Gradient
-from gpupricer.engines.engine import Engine, Run, has_room_for_rounding
+from gpupricer.engines.engine import Engine, Run, allows_rounding
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.engines.pde import adjoint, forward, greeks
@@ -147,6 +147,6 @@ ENGINE = Engine(
     PDE(),
     lambda kind: bool((kind.model.one_factor or (kind.model.two_factor and not kind.window)) and kind.payoff.profile),
     _plan,
-    tries_float32=has_room_for_rounding,
+    tries_float32=allows_rounding,
     knows_exercise=True,
 )

@@ -26,7 +26,7 @@ from gpupricer.volatility.dupire import NODES
 
 SLOPES = ("BY_RATE", "BY_CARRY", "BY_VARIANCE", "BY_BETA", "BY_KEEPS", "BY_CASH")
 TABLE_ENTRIES = 2**22
-"""Of the derivatives by local variances that are held at once."""
+"""The most derivatives by local variances that are held at once."""
 
 
 def _transposed(
@@ -113,7 +113,7 @@ def _by_transposes(plan: Plan, refined: Refined, factors: RiskFactors) -> Array:
 
 
 def gradient(plan: Plan, refined: Refined, factors: RiskFactors) -> Array:
-    """And its errors, in money."""
+    """Return the gradient and its errors, in money."""
     kind, trades = plan.kind, plan.trades
     both = np.full((2, factors.size, trades.size), np.nan)
     if (

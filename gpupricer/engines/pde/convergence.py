@@ -16,7 +16,7 @@ CORNERED = Convergence(ratio=4, memory=0.04, fewest_levels=3, caution=0.04, trus
 LOCAL = SMOOTH._replace(memory=0.3, caution=0.6)
 """A local volatility jumps at each expiry of its surface, anywhere within a stage."""
 ERRATIC = Convergence(ratio=4, memory=0.4, fewest_levels=4)
-"""For a band of volatilities that meets a jump in the value between two nodes."""
+"""This is for a band of volatilities that meets a jump in the value between two nodes."""
 STEPPED = Convergence(ratio=2, memory=0.2, fewest_levels=4)
 """A band of volatilities moves a step in the value by a share of a cell, which is of first order."""
 

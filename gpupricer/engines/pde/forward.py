@@ -20,12 +20,12 @@ from gpupricer.trades.batch import Trades
 
 
 def orders(kind: Kind, with_greeks: int) -> list[tuple[int, int]]:
-    """Of the derivatives that are read, by the variance and by the spot."""
+    """Return the orders of the derivatives that are read, by the variance and by the spot."""
     return [(m, n) for m in range(3 if kind.model.two_factor else 1) for n in range(3 - m) if with_greeks or not m + n]
 
 
 def in_ladders(trades: Trades, kind: Kind, job: Job) -> Array:
-    """Where enough trades differ in their strike alone. Lanes and warps solve a few lines at the cost of one."""
+    """Return where enough trades differ in their strike alone. Lanes and warps solve a few grids at the cost of one."""
     fewest = (3 if kind.model.two_factor else 24) * len(orders(kind, job.greeks)) * (1 if job.backend.xp is np else 64)
     if trades.size < fewest or not is_array(trades.raw("strike")):
         return trades.xp.zeros(trades.size, bool)
@@ -43,7 +43,7 @@ def weights(
     scheme: TimeScheme,
     job: Job,
 ) -> tuple[Array, Array]:
-    """The nodes; and the weight of each, and then of the rebate, in this derivative at each trade's spot."""
+    """Return the nodes; and the weight of each, and then of the rebate, in this derivative at each trade's spot."""
     size, levels = batch.widest, variances.shape[1]
     nodes, found = job.empty((trades.size, size)), job.empty((trades.size, size + 1))
     reading = {"spot": trades.spot, "v0": kind.model.first_variance(trades), "beta": elasticity_of(trades)}
@@ -70,7 +70,7 @@ def weights(
 
 
 def paid(trades: Trades, rows: Array, nodes: Array, weights: Array) -> Array:
-    """Each trade's payoff, as `Line::smoothed` has it, summed against the weights of its row."""
+    """Return each trade's payoff, as `Line::smoothed` has it, summed against the weights of its row."""
     xp, size, strike = trades.xp, nodes.shape[1], trades.strike
     start, right = rows * size, xp.zeros(trades.size, np.int64)  # `right` counts the nodes up to the strike
     for bit in reversed(range(size.bit_length())):
@@ -78,7 +78,7 @@ def paid(trades: Trades, rows: Array, nodes: Array, weights: Array) -> Array:
         right = np.where(nodes.take(start + trial - 1) <= strike, trial, right)
 
     def in_the_money(amounts: Array) -> Array:
-        """Summed from the far end, so that a small price keeps its digits."""
+        """Sum the amounts in the money from the far end, so that a small price keeps its digits."""
         padded = np.concatenate([0 * amounts[:, :1], amounts, 0 * amounts[:, :1]], axis=1)
         below, above = padded.cumsum(axis=1), padded[:, ::-1].cumsum(axis=1)[:, ::-1]
         return np.where(trades.sign > 0, above[rows, right + 1], below[rows, right])

@@ -28,7 +28,7 @@ from gpupricer.trades.terms import Exercise
 WIDE_BUMP, NARROW_BUMP = 0.012, 0.004
 """A wide one drowns float32's noise, and that of a boundary which moves between nodes. A narrow one crosses less."""
 NEAR_DATE, NEAR_EXERCISE = 0.8, 0.25
-"""In deviations."""
+"""Within these deviations of a date or of the exercise boundary, the Greeks need a finer grid."""
 AT_EXERCISE, SMILE_BUMP = 0.05, 0.05
 """How closely nodes crowd at a spot near the exercise boundary, and the bump of a moving smile, in deviations."""
 
@@ -57,8 +57,8 @@ def of_moving_smile(plan: Plan, refined: Refined, rows: Array) -> Array:
     """
     trades, levels = plan.as_solved().replace(spot=plan.trades.spot), refined.level[rows]
     width = np.clip(log_deviation(trades) * np.maximum(plan.near, 0.25), 1e-3, 0.5)
-    room = np.minimum(trades.spot - trades.lower, trades.upper - trades.spot) / trades.spot
-    is_free = (room > 2 * SMILE_BUMP * width) & (plan.near > AT_EXERCISE)
+    distance = np.minimum(trades.spot - trades.lower, trades.upper - trades.spot) / trades.spot
+    is_free = (distance > 2 * SMILE_BUMP * width) & (plan.near > AT_EXERCISE)
     step = 2 ** np.rint(np.log2(SMILE_BUMP * width)) * trades.spot  # few different steps make few tables
     tables = (with_tables_moved(trades, "spot", way * step) for way in (1, -1))
     moved = [own.replace(spot=own.spot + way * step * is_free) for own, way in zip(tables, (1, -1), strict=True)]

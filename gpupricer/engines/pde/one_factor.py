@@ -50,7 +50,7 @@ def solvers(trades: Trades, kind: Kind, periods: Periods, scheme: TimeScheme, ex
 
 
 def alike_boundaries(trades: Trades) -> Array:
-    """An order in which neighbours are exercised at about the same node: a sweep goes as far as any lane needs."""
+    """Order the grids so that neighbours are exercised at about the same node, which shortens a vector's sweep."""
     deviation = log_deviation(trades)
     earned, lost = (np.maximum(rate, 1e-9) * trades.expiry / deviation for rate in exercise_rates(trades))
     urge = np.abs(earned - lost) + 0.3 * earned * deviation
@@ -60,7 +60,7 @@ def alike_boundaries(trades: Trades) -> Array:
 
 
 def smiles(trades: Trades, kind: Kind, start: Any, dtype: np.dtype[Any]) -> dict[str, Any]:
-    """A kernel's arguments for local volatility, where the solve starts at this time from now."""
+    """Return a kernel's arguments for local volatility, where the solve starts at this time from now."""
     if not kind.model.is_local:
         return {"smiles": PDE.records("Smile", 0, dtype), "edges": np.empty(0, dtype), "accrued": np.empty(0, dtype)}
     lookup = Lookup.of(trades)
@@ -102,8 +102,10 @@ def local_scratch(kind: Kind, size: int) -> int:
 
 @cache
 def _heat_series(degree: int) -> Array:
-    """Of exp(−x) in Chebyshev polynomials of (pole − x) / (pole + x), with the pole at degree / √2. Its error falls
-    like (√2 − 1)^degree (Andersson, 1981), and is 0 at x = 0."""
+    """Return the series of exp(−x) in Chebyshev polynomials of (pole − x) / (pole + x), with the pole at degree / √2.
+
+    Its error falls like (√2 − 1)^degree (Andersson, 1981), and is 0 at x = 0.
+    """
     w = np.cos(np.pi * np.arange(degree + 1) / degree)
     return np.polynomial.chebyshev.chebfit(w, np.exp(-degree / 2**0.5 * (1 - w) / np.maximum(1 + w, 1e-9)), degree)
 

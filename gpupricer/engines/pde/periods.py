@@ -18,7 +18,7 @@ class Periods(NamedTuple):
     """Every field but the first has a value for each trade."""
 
     records: Any
-    """Of all the trades, end to end."""
+    """The periods of all the trades, end to end."""
     first: Array
     counts: Array
     longest: Array

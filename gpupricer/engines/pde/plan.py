@@ -32,7 +32,7 @@ from gpupricer.volatility.dupire import NODES
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
 MOST_SINGLE_ROWS = 2**24 // NODES
-"""Of local volatility. Past so many, float32 could not count the table's entries."""
+"""Past so many rows of local volatility, float32 could not count the table's entries."""
 
 
 class Sharing(Enum):

@@ -37,7 +37,7 @@ class Sizes:
 
     space: Array
     time: Array
-    """In each period."""
+    """The time steps in each period."""
     periods: Array
     variance: int = 0
     time_growth: int = 2

@@ -24,7 +24,7 @@ DAMPED_STEPS = 4
 class TimeScheme(NamedTuple):
     implicitness: float
     order: int
-    """In time."""
+    """The order in time."""
     correction: tuple[float, float, float] = (0, 0, 0)
     """The second pass of an ADI scheme, as alternation.h defines it."""
     damps_end: bool = True
@@ -43,12 +43,15 @@ SCHEMES = {
 
 
 def has_corner(kind: Kind, method: Method) -> bool:
-    """Where a barrier meets a variance of 0 the value is singular, and a grid that is ours to choose allows for it."""
+    """Return whether a barrier meets a variance of 0, where the value is singular, on a grid that is ours to choose."""
     return bool(kind.model.two_factor and kind.european and kind.barriers and not kind.discrete and not method.has_size)
 
 
 def chosen(trades: Trades, kind: Kind, method: Method) -> TimeScheme:
-    """Only the implicit scheme is monotone at any step, so it is the default for a band of volatilities."""
+    """Choose the scheme.
+
+    Only the implicit scheme is monotone at any step, so it is the default for a band of volatilities.
+    """
     offered = ADI_SCHEMES if kind.model.two_factor else LINE_SCHEMES
     message = None
     if method.scheme is not None and method.scheme not in offered:
@@ -65,7 +68,7 @@ def chosen(trades: Trades, kind: Kind, method: Method) -> TimeScheme:
 
 
 def needs_small_steps(scheme: TimeScheme, kind: Kind) -> bool:
-    """Whether the explicit part must be monotone: for stability, or to reach the viscosity solution."""
+    """Return whether the explicit part must be monotone: for stability, or to reach the viscosity solution."""
     return scheme.implicitness == 0 or (bool(kind.model.band) and scheme.implicitness < 1)
 
 

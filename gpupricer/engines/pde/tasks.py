@@ -35,16 +35,16 @@ LEVELS = 32
 
 
 class Tasks(NamedTuple):
-    """One launch's."""
+    """The tasks of one launch."""
 
     places: Array
-    """Of each among the solves that were asked for."""
+    """The place of each among the solves that were asked for."""
     problems: Array
     tables: dict[str, Any]
     """The arguments that every solver's kernel takes."""
     dtype: np.dtype[Any]
     level: int
-    """Of the first."""
+    """The level of the first."""
     widest: int
     nodes: int
     values: int

@@ -20,7 +20,10 @@ from gpupricer.trades.flat_curves import instantaneous
 
 
 def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
-    """Even in the volatility near 0, so that the one-sided difference there is of second order in the step."""
+    """Return the variance nodes.
+
+    They are even in the volatility near 0, so that the one-sided difference there is of second order.
+    """
     typical = log_deviation(trades) / np.sqrt(trades.expiry)
     lived = curves.decayed_time(model.kappa, trades.expiry)
     highest_mean = np.maximum(model.v0, model.v0 + (model.theta - model.v0) * model.kappa * lived)
@@ -29,7 +32,10 @@ def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
 
 
 def level_weights(model: SquareRoot, variances: Array, dtype: np.dtype[Any]) -> Array:
-    """At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts."""
+    """Return the weights of each variance node.
+
+    At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts.
+    """
     gaps, inner = np.diff(variances), np.s_[:, 1:-1]
     below, above, v = gaps[:, :-1], gaps[:, 1:], variances[inner]
     drift, xi = model.kappa[:, None] * (model.theta[:, None] - variances), model.xi[:, None]
@@ -80,7 +86,10 @@ def run(batch: Tasks, model: SquareRoot, variances: Array, scheme: TimeScheme, t
 
 
 def equation_theta(trades: Trades, model: SquareRoot, derivatives: Array) -> Array:
-    """`derivatives[m, n]` is the m-th in the variance and the n-th in the spot."""
+    """Return theta from the pricing equation.
+
+    `derivatives[m, n]` is the m-th in the variance and the n-th in the spot.
+    """
     now, d = instantaneous(trades), derivatives
     spot, v, xi = now.spot, model.v0, model.xi
     diffusion = v * (spot * spot * d[0, 2] / 2 + model.rho * xi * spot * d[1, 1] + xi * xi * d[2, 0] / 2)

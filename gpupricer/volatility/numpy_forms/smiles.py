@@ -14,8 +14,9 @@ LEAST_DENSITY, LEAST_VARIANCE = 0.005, 1e-4
 
 
 def displaced(strikes: Array, forward: Array, displacement: Array, midway: Array) -> tuple[Array, Array, Array]:
-    """The moneyness that Black's formula needs with cash dividends; its slope in the strike's logarithm; and that
-    slope's own, as a share of it. A dividend counts against the spot that the likeliest path has on its date."""
+    """Return the moneyness that Black's formula needs with cash dividends; its slope in the strike's logarithm; and
+    that slope's own, as a share of it. A dividend counts against the spot that the likeliest path has on its date.
+    """
     share, weight = np.maximum(strikes / (strikes + displacement), 0.2), midway / (forward + displacement)
     moneyness = np.log((strikes + displacement) / (forward + displacement))
     root = np.exp(-moneyness / 2)
@@ -28,8 +29,10 @@ def gained_and_density(
     variance: Any, slope: Any, curvature: Any, rise: Any, growth: Any, forward: Any, displacement: Any, midway: Any,
     x: Any, share: Any,
 ) -> tuple[Any, Any]:  # fmt: skip
-    """Dupire's formula in the total variance (Gatheral, 2006), whose numerator and denominator these are. With cash
-    dividends it is that of displaced Black prices, and still gives a flat surface back exactly."""
+    """Return Dupire's formula in the total variance (Gatheral, 2006), whose numerator and denominator these are.
+
+    With cash dividends it is that of displaced Black prices, and still gives a flat surface back exactly.
+    """
     moneyness, stretch, bend = displaced(np.exp(x), forward, displacement, midway)
     gained = variance * share + (rise + growth * slope - variance * share) / stretch**2
     slope, curvature = slope / stretch, (curvature - bend * slope) / stretch**2

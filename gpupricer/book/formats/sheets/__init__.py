@@ -35,7 +35,7 @@ class Sheet(NamedTuple):
     name: str
     is_visible: bool
     rows: Callable[[], Iterator[list[str]]]
-    """From the first, empty ones too."""
+    """Gives the rows from the first, with the empty ones too."""
     merges: Callable[[], list[Merge]]
 
 

@@ -36,7 +36,10 @@ def _words(element: Element) -> str:
 
 
 def _is_shown_in_full(value: str, shown: str) -> bool:
-    """A format may show 6,000,000 as 6M, and the value then needs no unit."""
+    """Return whether a cell shows its whole value.
+
+    A format may show 6,000,000 as 6M, and the value then needs no unit.
+    """
     whole = re.match(r"\D*(\d*)", re.sub(r"[,. ](?=\d{3}\b)", "", shown))
     return whole is None or abs(float(value)) < 100 * (float(whole[1] or 0) + 1)
 
@@ -78,7 +81,7 @@ def _row(element: Element, number: int, merges: list[Merge]) -> list[str]:
 
 
 def _expanded(runs: list[tuple[list[str], int]]) -> Iterator[list[str]]:
-    """Empty rows run on to the sheet's end, and are left out there."""
+    """Repeat each run of rows. Empty rows run on to the sheet's end, and are left out there."""
     while runs and not runs[-1][0]:
         runs.pop()
     if sum(count for _, count in runs) > MAX_ROWS:

@@ -40,7 +40,7 @@ def _links(**targets: str) -> str:
 
 
 def _package(sheet: str) -> dict[str, str]:
-    """Every part but the sheet."""
+    """Return every part but the sheet."""
     family = "application/vnd.openxmlformats"
     types = "".join(
         f'<Override PartName="/xl/{part}.xml" ContentType="{family}-officedocument.spreadsheetml.{kind}+xml"/>'
@@ -70,7 +70,7 @@ def _text_cells(text: pl.Series) -> pl.Series:
 
 
 def _cells(column: pl.Series, may_be_numbers: bool) -> pl.Series:
-    """Each cell's XML, from after its place. Only a number that reads back the same becomes one."""
+    """Return each cell's XML, from after its place. Only a number that reads back the same becomes one."""
     kind = column.dtype
     if kind == pl.Boolean:
         return ' t="b"><v>' + column.cast(pl.Int8).cast(pl.String) + "</v></c>"

@@ -37,7 +37,7 @@ def _column(letters: str) -> int:
 
 
 def _unescaped(text: str) -> str:
-    """An escape is one unit of UTF-16, so a rarer character takes two."""
+    """Undo the workbook's escapes. An escape is one unit of UTF-16, so a rarer character takes two."""
     if "_x" not in text:
         return text
     units = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text)
@@ -52,7 +52,7 @@ def _block(cells: str) -> Merge:
 
 
 def _string(item: Element) -> str:
-    """Plain text, or the runs of rich text."""
+    """Return plain text, or the runs of rich text."""
     parts = item if len(item) == 1 and not len(item[0]) else [*item.iterfind("{*}t"), *item.iterfind("{*}r/{*}t")]
     text = "".join([part.text or "" for part in parts])
     return _unescaped(text)
@@ -82,7 +82,7 @@ class _Package:
         return ElementTree.fromstring(b"".join(self._blocks(part)))
 
     def _links(self, part: str) -> dict[str, tuple[str, str]]:
-        """The kind and the place of each part that this one refers to."""
+        """Return the kind and the place of each part that this one refers to."""
         folder, name = posixpath.split(part)
         links = (link.attrib for link in self._tree(posixpath.join(folder, "_rels", f"{name}.rels")))
         return {
@@ -94,7 +94,7 @@ class _Package:
         }
 
     def _children(self, part: str, path: str) -> Iterator[Element]:
-        """Those of the element at this path, each dropped once it is read."""
+        """Yield the children of the element at this path, and drop each once it is read."""
         builder = ElementTree.TreeBuilder()
         top, parser, parent = builder.start("top", {}), ElementTree.XMLParser(target=builder), None
         for block in self._blocks(part):

@@ -19,7 +19,7 @@ def items_at_once(launch: Launch) -> float:
 
 
 def _total(terms: Any) -> Array:
-    """Over the first axis, in an order that no other axis changes."""
+    """Sum over the first axis, in an order that no other axis changes."""
     return sum(terms, np.zeros(1))
 
 
@@ -56,7 +56,7 @@ class _Put:
         return depth * deepest / np.hypot(depth, deepest)
 
     def newton_step(self, depths: Array, nodes: Array, points: Array, weights: Array) -> Array:
-        """`points` and `weights` have the axes (point, node, ...)."""
+        """Take one of Newton's steps on the boundary. `points` and `weights` have the axes (point, node, ...)."""
         q, later = self.dividend_yield, _interpolated(depths, weights)
         d, slope = self.d_plus(later - depths, points), 1 / (self.vol * points["root"])
         carried, interest = points["weight"] * np.exp(-q * points["time"]), np.maximum(self.rate, q) * np.exp(later)

@@ -28,7 +28,7 @@ class _Diffusion(NamedTuple):
     log_discount: Array
 
     def between(self, image: Any, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The cash and asset claims."""
+        """Return the cash and asset claims."""
         centre, log_weight = image + self.drift, self.tilt * image + self.log_discount
         ends = np.stack([start, stop])
         z = (ends - centre) / self.deviation

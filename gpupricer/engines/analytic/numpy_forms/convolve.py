@@ -23,7 +23,7 @@ def _columns(records: Array) -> Any:
 
 
 def _nodes(period: Any, ends: Array) -> tuple[Array, Array]:
-    """Places in cells, and weights: those of each end, and then the even ones."""
+    """Return places in cells, and weights: those of each end, and then the even ones."""
     even = np.arange(period.cells.max() + 1) + 0 * period.cells
     is_used = (even >= period.cut_low * END_CELLS) & (even <= period.cells - period.cut_high * END_CELLS)
     places = [ends["place"] + 0 * period.cells, period.cells - ends["place"], np.minimum(even, period.cells)]

@@ -38,8 +38,8 @@ def _low_guess(distance: Array, value: Array, log_value: Array) -> Array:
 
 
 def run(first: int, last: int, *, distance: Array, time_value: Array, gap: Array, deviation: Array) -> None:
-    x, value, room = distance[first:last], time_value[first:last], gap[first:last]
-    side, smaller = np.where(value < room, 1, -1), np.maximum(np.minimum(value, room), 1e-300)
+    x, value, headroom = distance[first:last], time_value[first:last], gap[first:last]
+    side, smaller = np.where(value < headroom, 1, -1), np.maximum(np.minimum(value, headroom), 1e-300)
     target = np.log(smaller)
     s = np.where(side > 0, _low_guess(x, smaller, target), np.sqrt(2 * x) + np.sqrt(-2 * target - x))
     active = np.ones(last - first, bool)

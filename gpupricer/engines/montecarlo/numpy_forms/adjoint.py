@@ -53,7 +53,7 @@ def _run(routine: Routine, numbers: Array, **known: Any) -> list[Any]:
 
 
 def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -> None:
-    """`owners` has each sample's item, in order."""
+    """Add some samples to their items' sums. `owners` has each sample's item, in order."""
     periods, numbers, stages, table = (
         given["periods"][trade],
         given["numbers"][trade],

@@ -39,7 +39,7 @@ class Assets:
         return np.array([state.level for state in self._states])
 
     def rows(self) -> list[tuple[Any, str]]:
-        """The holder and the name of each training row."""
+        """Return the holder and the name of each training row."""
         rows = [(state, "level") for state in self._states]
         rows += [(state, "variance") for state in self._states[: self._scheme.variances]]
         return rows + [(clock, name) for clock in self._clocks.values() for name in ("wait", "count")]
@@ -67,7 +67,7 @@ class Assets:
         return found
 
     def move(self, c: Any, step: int, shocks: list[Array], is_watched: bool) -> Any:
-        """If the level is watched, gives the variance of its move."""
+        """Take one step. If the level is watched, return the variance of its move."""
         count, moved = len(self._states), []
         spare, spots = iter(shocks[count:]), np.tensordot(self._loadings, shocks[:count], 1)
         for k, (member, state, slot, z) in enumerate(

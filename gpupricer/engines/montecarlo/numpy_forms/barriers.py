@@ -31,7 +31,7 @@ class Paths(State):
             self.untouched *= (self.level > sim["any_lower"]) & (self.level < sim["any_upper"])
 
     def watch(self, period: Any, bridge: Bridge, steps_left: Any, length: Any, draw: Array | None) -> None:
-        """With a `draw`, the payoff sees the bridge's extreme."""
+        """Apply the barriers to one step. With a `draw`, the payoff sees the bridge's extreme."""
         if period["dormant"]:
             return
         sim, whole, skew = self.sim, bridge, period["step_skew"] * length

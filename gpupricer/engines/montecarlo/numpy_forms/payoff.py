@@ -30,7 +30,7 @@ class Memory:
         return self.program.routines[routine].run(read, self.logarithmic, self.terms.dtype.type)
 
     def on_date(self, level: Array, dated: Array | None = None, where: Any = None) -> Any:
-        """Gives the payment."""
+        """Run the payoff's function for a date, and return the payment."""
         *state, payment = self.run("on_date", level=level, dated=dated)
         self.state = (
             state if where is None else [np.where(where, *pair) for pair in zip(state, self.state, strict=True)]

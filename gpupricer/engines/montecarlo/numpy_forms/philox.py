@@ -48,7 +48,7 @@ def _horner(x: Array, *coefficients: float) -> Array:
 
 
 def rounded_box_muller(radial: Array, angular: Array, real: np.dtype[Any]) -> tuple[Array, Array]:
-    """That of box_muller.h, to the bit."""
+    """Return the normals of box_muller.h, to the bit."""
     root_half, single = 0x3F3504F3, np.dtype(np.float32)
     bits = uniform(radial, single).view(np.int32) - root_half
     power, fraction = (bits >> 23).astype(single), ((bits & 0x7FFFFF) + root_half).view(single)
@@ -69,7 +69,7 @@ class Draws:
         return philox((self.low, self.high, number, PATHS.constant(stream)), self.seed)
 
     def normals(self, stream: str, drawn: int = 0) -> Iterator[Array]:
-        """The paths' normals in order, from number `drawn` on."""
+        """Yield the paths' normals in order, from number `drawn` on."""
         number, skipped = divmod(drawn, 4)
         pair = rounded_box_muller if stream == "PRICING" else box_muller
         while True:
@@ -78,7 +78,7 @@ class Draws:
             number, skipped = number + 1, 0
 
     def between(self, step: int, slots: Any, places: Any) -> Array:
-        """Uniforms for the paths at `places`, each from the word that `slots` names."""
+        """Return uniforms for the paths at `places`, each from the word that `slots` names."""
         block = philox((self.low[places], self.high[places], step, PATHS.constant("BETWEEN_STEPS")), self.seed)
         return uniform(np.choose(slots, block), self.real)
 

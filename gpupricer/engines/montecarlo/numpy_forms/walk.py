@@ -20,12 +20,12 @@ SPAN, MEMORY = WALK.constant("TRAINING_SPAN"), WALK.constant("MEMORY")
 
 
 def items_at_once(launch: Launch) -> float:
-    """A quarter of one simulation's blocks, so that no slice spans two."""
+    """Return a quarter of one simulation's blocks, so that no slice spans two."""
     return launch.arguments["blocks"] // 4
 
 
 def place_of(first: int, last: int, blocks: int) -> tuple[int, slice]:
-    """The simulation and the paths of a slice."""
+    """Return the simulation and the paths of a slice."""
     simulation, block = divmod(first, blocks)
     return simulation, slice(block * SPAN, (block + last - first) * SPAN)
 

@@ -29,7 +29,7 @@ WIDEST_GAP = 1e15
 
 
 class _Path:
-    """With a payoff that jumps, the `plain` contract sees the steered levels, and the `smooth` one what they lack."""
+    """With a payoff that jumps, the `plain` contract sees the weighted levels, and the `smooth` one what they lack."""
 
     def __init__(self, tracer: Differentiator, features: Features, first_ramp: int) -> None:
         self.state = state = State(tracer)
@@ -43,7 +43,10 @@ class _Path:
             self.smooth = Contract("smooth", state, features, Ramps(tracer, features.logarithmic, ramp), False)
 
     def _views(self) -> list[tuple[Contract, tuple[Any, list[Any]]]]:
-        """Each contract, with the level and the assets that it sees on a date. By then the steered ones stand still."""
+        """Return each contract, with the level and the assets that it sees on a date.
+
+        By then the weighted levels stand still.
+        """
         levels, held = self.motion.levels(), self.state.tracer.held
         level, assets = self.motion.level(levels), self.motion.logarithms(levels)
         if self.smooth is None:
@@ -56,12 +59,12 @@ class _Path:
             contract.start()
 
     def step(self) -> None:
-        move, steered = self.motion.step()
+        move, weighted = self.motion.step()
         assets = self.motion.logarithms(self.motion.levels())
         if move:
-            self.plain.watch(steered or move, assets)
-        if move and steered and self.smooth:
-            pairs = zip(move, steered, strict=True)
+            self.plain.watch(weighted or move, assets)
+        if move and weighted and self.smooth:
+            pairs = zip(move, weighted, strict=True)
             self.smooth.watch(
                 Bridge(*(self.state.tracer.moving_with(own, own - other) for own, other in pairs)), assets
             )
@@ -121,7 +124,7 @@ class Adjoint:
 
 
 def _is_number(name: Hashable) -> bool:
-    return isinstance(name, tuple) and name[0] not in ("steered", "score")
+    return isinstance(name, tuple) and name[0] not in ("weighted", "score")
 
 
 @cache

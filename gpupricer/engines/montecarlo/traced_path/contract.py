@@ -52,7 +52,7 @@ class Contract:
             self[k] = self._state.given(("terms", k))
 
     def _survive(self, lower: Any, upper: Any, neither: Any) -> Any:
-        """From the chances of passing each barrier and both. Gives the weight that dies."""
+        """Apply the chances of passing each barrier and both. Return the weight that dies."""
         self["untouched"] *= neither
         before = self["alive"]
         if self._knocks_out:
@@ -109,7 +109,10 @@ class Contract:
             self["paid"] += self["alive"] * payment * self._discount
 
     def decide(self, level: Any, assets: Sequence[Any], variance: Any) -> Any:
-        """Where the rule exercises. At the best rule, moving its boundary changes nothing to first order."""
+        """Stop the path where the rule exercises.
+
+        At the best rule, moving its boundary changes nothing to first order.
+        """
         basis, given = self._sizes.basis, self._state.given
         learned = [given(("rules", basis + k)) for k in range(self._sizes.learned)]
         known = {"level": level, "assets": assets, "variance": variance, "learned": learned}
@@ -123,7 +126,7 @@ class Contract:
         self["alive"] = np.where(leaves, 0, self["alive"])
 
     def value(self, level: Any, assets: Sequence[Any]) -> tuple[Any, Any]:
-        """And that of the control variate."""
+        """Return the path's value, and that of the control variate."""
         outcome, alive, given = self._run("summarise", level=level, assets=assets), self["alive"], self._state.given
         weight = alive - self["untouched"] if self._knocks_in else alive
         value = weight * self._discount * self._run("at_expiry", outcome=outcome)[0]

@@ -23,7 +23,7 @@ class Features(NamedTuple):
     """Each is "out", "in" or nothing."""
     bridging: str = "NOTHING"
     images: int = 0
-    """Of the series for two barriers."""
+    """The terms of the series for two barriers."""
     skews: bool = False
     window: bool = False
     at_hit: bool = False
@@ -53,6 +53,6 @@ class Features(NamedTuple):
         return len(self.members) * (self.on is not None)
 
     def noise(self, name: str, asset: int = 0) -> int:
-        """Places in a step's noise, as adjoint.cu has them."""
+        """Return places in a step's noise, as adjoint.cu has them."""
         before = (self.bridging == "EXTREME") + 2 * sum(self.jumps if name == "precision" else self.jumps[:asset])
         return self.factors + {"uniform": 0, "jumps": before, "sizes": before + 1, "precision": before + asset}[name]

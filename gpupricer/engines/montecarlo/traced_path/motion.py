@@ -1,6 +1,6 @@
 """The assets of a path, in a form that is traced. Each takes the NumPy form of its own step.
 
-For a payoff that jumps, each level is also `steered`: the same number, whose derivative a change of measure takes
+For a payoff that jumps, each level is also `weighted`: the same number, whose derivative a change of measure takes
 away by the next date that the payoff sees. `score` is the logarithm of that measure's likelihood ratio, which is
 spread over the steps as in Bismut's formula (Fournié, Lasry, Lebuchoux, Lions and Touzi, 1999).
 """
@@ -20,7 +20,7 @@ from gpupricer.trades.terms import On
 
 TINY = 1e-30
 LAST_CHANCE = 0.02
-"""A step with less than this share of the usual variance is too weak to steer."""
+"""A step with less than this share of the usual variance is too weak for a likelihood ratio."""
 
 
 class _Coefficients:
@@ -40,20 +40,23 @@ class Motion:
         return self.state.given((k, name), moves=True)
 
     def _loading(self, k: int, j: int) -> Any:
-        """An entry of Cholesky's factor. The kernel itself applies that to the normals."""
+        """Return an entry of Cholesky's factor. The kernel itself applies that to the normals."""
         return self.state.given(("loading", k, j), moves=True)
 
     def _keeps_variance(self, k: int) -> bool:
-        """An exercise rule also sees a lone asset's local volatility."""
+        """Return whether an asset's variance is a part of the state.
+
+        An exercise rule also sees a lone asset's local volatility.
+        """
         member, is_seen = self.features.members[k], self.features.on is None and self.features.payoff.sizes.basis
         return member.factors == 2 or bool(member.reads_table and is_seen)
 
     def levels(self) -> list[Any]:
-        """Each in its own step's terms."""
+        """Return each asset's level, in its own step's terms."""
         return [self.state["level", k] for k in self.assets]
 
-    def _steered(self) -> list[Any]:
-        return [self.tracer.moving_with(self.state["level", k], self.state["steered", k]) for k in self.assets]
+    def _weighted(self) -> list[Any]:
+        return [self.tracer.moving_with(self.state["level", k], self.state["weighted", k]) for k in self.assets]
 
     def logarithms(self, levels: Sequence[Any]) -> list[Any]:
         pairs = zip(self.features.members, levels, strict=True)
@@ -65,7 +68,7 @@ class Motion:
         return [weight * np.exp(x) if self.features.on == On.BASKET else weight + x for weight, x in pairs]
 
     def level(self, levels: Sequence[Any]) -> Any:
-        """What the payoff is on."""
+        """Return what the payoff is on."""
         if not (on := self.features.on):
             return levels[0] if on is None else self.tracer.lifted(0)
         return reduce({On.BASKET: np.add, On.WORST: np.minimum, On.BEST: np.maximum}[on], self._parts(levels))
@@ -77,7 +80,7 @@ class Motion:
         return found
 
     def variance(self) -> Any:
-        """What an exercise rule knows of the variances."""
+        """Return what an exercise rule knows of the variances."""
         own = [self.state["variance", k] if self._keeps_variance(k) else 0 for k in self.assets]
         is_mean = self.features.on is None or self.features.on <= On.BASKET
         return sum(own) / len(own) if is_mean else self._of_leader(self.levels(), own)
@@ -102,13 +105,13 @@ class Motion:
             shift = self._own(k, "shift")
             self.state["level", k] = shift if member.logarithmic else np.exp(shift)
             if self.features.is_stepped:
-                self.state["steered", k] = self.state["level", k]
+                self.state["weighted", k] = self.state["level", k]
             if self._keeps_variance(k):
                 self.state["variance", k] = self._own(k, "first_variance")
         self.state["score", "spot"] = self.state["score", "jumps"] = 0
 
     def _normals(self, k: int) -> tuple[list[Any], Any]:
-        """Those of an asset's step, and the one that is its variance's own."""
+        """Return the normals of an asset's step, and the one that is its variance's own."""
         members, noise = self.features.members, self.state.noise
         if self.features.on is None:
             return [noise(f) for f in range(members[0].factors)], None
@@ -131,8 +134,8 @@ class Motion:
             end = end + (count * self._own(k, "jump_mean") + sizes * self._own(k, "jump_vol"))
         return end, variance, moved
 
-    def _steer(self, k: int, end: Any) -> Any:
-        """Cancels a share of the derivative of this level, by moving its last normal alone."""
+    def _weigh(self, k: int, end: Any) -> Any:
+        """Move a share of this level's derivative into the likelihood ratio, through its last normal alone."""
         state, held, (normals, other) = self.state, self.tracer.held, self._normals(k)
         slopes = self.tracer.slopes(end, normals[-1:] if other is None else normals)
         precision = state.noise(self.features.noise("precision", k))
@@ -153,17 +156,17 @@ class Motion:
             )
             share = rate * slopes[-1]
         state["score", "spot"] += held(rate) * (held(weight) * end - pace)
-        state["steered", k] = held(1 - share) * end
-        return self.tracer.moving_with(end, state["steered", k])
+        state["weighted", k] = held(1 - share) * end
+        return self.tracer.moving_with(end, state["weighted", k])
 
     def step(self) -> tuple[Bridge | None, Bridge | None]:
-        """The move that a bridge sees, and the steered one."""
-        state, starts, steered = self.state, self.levels(), None
+        """Take one step. Return the move that a bridge sees, and the weighted one."""
+        state, starts, weighted = self.state, self.levels(), None
         ends, variances, moved = zip(*(self._step(k, level) for k, level in enumerate(starts)), strict=True)
         if self.features.is_stepped:
-            before = self._steered()
+            before = self._weighted()
             after, _, their = zip(*(self._step(k, level) for k, level in enumerate(before)), strict=True)
-            steered = self._move(before, [self._steer(k, after[k]) for k in self.assets], their)
+            weighted = self._move(before, [self._weigh(k, after[k]) for k in self.assets], their)
         for k in self.assets:
             state["level", k] = ends[k]
             if self.features.on is not None:
@@ -173,7 +176,7 @@ class Motion:
             if self.features.jumps[k]:  # the logarithm of Poisson's chance of this count
                 mean = self._own(k, "step_jumps")
                 state["score", "jumps"] += state.noise(self.features.noise("jumps", k)) * np.log(mean) - mean
-        return self._move(starts, ends, moved), steered
+        return self._move(starts, ends, moved), weighted
 
     def _after_dividend(self, k: int, level: Any) -> Any:
         logarithmic = self.features.members[k].logarithmic
@@ -181,7 +184,7 @@ class Motion:
         return np.log(np.maximum(spot, TINY)) if logarithmic else np.maximum(spot, 0)
 
     def pay_dividends(self) -> None:
-        for k, steered in enumerate(self._steered()) if self.features.is_stepped else ():
-            self.state["steered", k] = self._after_dividend(k, steered)
+        for k, weighted in enumerate(self._weighted()) if self.features.is_stepped else ():
+            self.state["weighted", k] = self._after_dividend(k, weighted)
         for k, level in enumerate(self.levels()):
             self.state["level", k] = self._after_dividend(k, level)

@@ -21,7 +21,7 @@ def _turned(plane: Array) -> Array:
 
 
 def slopes(line: Line, carry: Array) -> tuple[Array, Array]:
-    """The weights of a chord, which avoids an end that the spot drifts away from."""
+    """Return the weights of a chord, which avoids an end that the spot drifts away from."""
     number, (fall, rise) = np.arange(line.style.size), falls(line.nodes)
     down = ~((carry > 0) & ((number == 1) | (number == line.terms.lower_node + 1)))
     up = ~((carry < 0) & ((number == number[-2]) | (number == line.terms.upper_node - 1)))
@@ -38,7 +38,7 @@ class _Alternation:
         self._period = None
 
     def _generate(self, x: Array) -> tuple[Array, Array]:
-        """The mixed term, and the others."""
+        """Return the mixed term, and the others."""
         level, (fall, rise), (below, above) = self.level, falls(x), map(_turned, falls(_turned(x)))
         mixed_fall, mixed_rise = falls(level["mixed_down"] * below + level["mixed_up"] * above)
         own = self._down * fall + self._up * rise + level["down"] * below + level["up"] * above

@@ -21,13 +21,13 @@ def items_at_once(launch: Launch) -> float:
 
 
 def _matrix(down: Array, up: Array) -> Any:
-    """Of weights on the falls to each neighbour."""
+    """Return the matrix of weights on the falls to each neighbour."""
     down, up = down.ravel(), up.ravel()
     return sparse.diags([down[1:], -(down + up), up[:-1]], [-1, 0, 1], shape=(down.size, down.size), format="csr")
 
 
 def _solver(down: Array, up: Array) -> Any:
-    """Of the transpose of 1 less that matrix, along the last axis."""
+    """Return a solver of the transpose of 1 less that matrix, along the last axis."""
     lower, upper = np.zeros((2, *down.shape))
     lower[..., 1:], upper[..., :-1] = -up[..., :-1], -down[..., 1:]
     return factored(lower, 1 + down + up, upper)
@@ -48,7 +48,7 @@ def _first_weights(line: Line, variances: Array, reading: Any, first: int, final
 
 
 def _spot_weights(line: Line, level: Array, period: Any, variance: Array, beta: float) -> tuple[Array, ...]:
-    """Down and up, and then those of the slope alone."""
+    """Return the weights down and up, and then those of the slope alone."""
     if len(level) == 1:
         down, up = (side[0] for side in generator(line.nodes, variance, period.carry, np.array(beta)))
         return down, up, 0 * down, 0 * up

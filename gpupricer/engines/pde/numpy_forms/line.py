@@ -15,7 +15,7 @@ from gpupricer.base.arrays import Array, count_below, tiny
 
 
 def fields(records: Array) -> Any:
-    """One record for each trade, as attributes that broadcast against its values."""
+    """Return one record for each trade, as attributes that broadcast against its values."""
     return SimpleNamespace(**{name: records[name][:, None, None] for name in records.dtype.names or ()})
 
 
@@ -27,7 +27,7 @@ class Alike(NamedTuple):
     style: Any
     stages: Array
     periods: Array
-    """With a row for each task."""
+    """The periods, with a row for each task."""
 
     @property
     def problems(self) -> Array:
@@ -66,14 +66,14 @@ def lay_nodes(contracts: Array, pieces: Array, size: int, scale: int) -> Array:
 
 
 def falls(values: Array) -> tuple[Array, Array]:
-    """From each node to the one below and to the one above, and 0 past the ends."""
+    """Return the change from each node to the one below and to the one above, and 0 past the ends."""
     padded = np.zeros((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
     np.subtract(values[..., 1:], values[..., :-1], out=padded[..., 1:-1])
     return -padded[..., :-1], padded[..., 1:]
 
 
 def differences(nodes: Array) -> tuple[Array, ...]:
-    """The weights of half the curvature, down and up, and then those of the slope."""
+    """Return the weights of half the curvature, down and up, and then those of the slope."""
     fall, up = falls(nodes)
     down = -fall
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -85,11 +85,11 @@ def differences(nodes: Array) -> tuple[Array, ...]:
 
 
 def factored(lower: Array, diag: Array, upper: Array) -> Callable[[Array], Array]:
-    """A solver for the systems along the last axis, which LAPACK takes as one long system."""
+    """Return a solver for the systems along the last axis, which LAPACK takes as one long system."""
     factor, substitute = get_lapack_funcs(("gttrf", "gttrs"), (diag,))
 
     def sound(values: Array, filler: float) -> Array:
-        """What is not finite must not spread to the next system."""
+        """Replace what is not finite. What is not finite must not spread to the next system."""
         flat = values.ravel()
         return flat if np.isfinite(flat.sum()) else np.where(np.isfinite(flat), flat, filler)
 
@@ -147,7 +147,7 @@ class Line:
         return self.payoff + width * tail * rest / 3
 
     def expire(self, levels: int) -> list[Array]:
-        """The live layer, and the pending one of a knock-in."""
+        """Return the live layer, and the pending one of a knock-in."""
         terms, share = self.terms, self.in_the_money
         averaged = np.where(share < 1, share * share * (self.high - self.low) / 2, self.payoff)
         layers = [self._smoothed() if self.style.any_strike else share * terms.cash if self.style.digital else averaged]
@@ -186,7 +186,7 @@ class Line:
         return self.constrained(grown + step.shrink * grown, layer, live) / (1 + step.shrink) - values
 
     def cubic(self, spot: Array, first: Array, final: Array) -> tuple[Array, Array]:
-        """The node that starts each spot's cell, and the first of the four through which it is read."""
+        """Return the node that starts each spot's cell, and the first of the four through which it is read."""
         left = np.clip(count_below(self.nodes[:, 0], spot[:, 0])[:, None] - 1, first, final - 1)
         return left, np.clip(np.minimum(np.maximum(left - 1, first), final - 3), 0, self.style.size - 4)
 
@@ -213,7 +213,7 @@ class Line:
         return np.maximum(values, self.payoff) + overlap * overlap / (4 * reach + np.finfo(values.dtype).tiny)
 
     def events(self, period: Any, is_expiry: bool) -> tuple[Array, Array, Array, Array]:
-        """As `Date` has them: a dividend, monitoring, and exercise after and before those."""
+        """Return where a date has a dividend, monitoring, and exercise after and before those, as `Date` does."""
         drops, exercisable = (period.keeps != 1) | (period.cash != 0), period.exercisable > 0
         watched = drops & (period.dormant == 0) if self.style.continuous else period.observed > 0
         before = drops | watched if self.style.american else exercisable & drops
@@ -229,7 +229,9 @@ class Line:
         return [live, *(self.constrained(pending, 1, live) for pending in layers[1:])]
 
     def landing(self, period: Any, watched: Array) -> tuple[Array, ...]:
-        """The shares of each cell that land below and above the barriers, and a point between, past and of it all."""
+        """Return the shares of each cell that land below and above the barriers, and a point between, past and of it
+        all.
+        """
         lower, upper = self.terms.lower, self.terms.upper
         low, point, high = (np.maximum(period.keeps * s - period.cash, 0) for s in (self.low, self.nodes, self.high))
         start, stop, width = np.clip(lower, low, high), np.clip(upper, low, high), high - low + np.finfo(low.dtype).tiny
@@ -261,7 +263,7 @@ class Line:
     def march(
         self, periods: Array, stages: Array, levels: int, stepper: Callable[[Any, Step], Any], values: Array
     ) -> None:
-        """The time loop. `stepper(period, step)` gives `advance(layer, values, live)`."""
+        """Run the time loop. `stepper(period, step)` gives `advance(layer, values, live)`."""
         layers, frames = self.expire(levels), iter(values)
 
         def record() -> None:

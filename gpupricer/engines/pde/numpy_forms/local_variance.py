@@ -31,13 +31,13 @@ class LocalVariance:
         return before + (self.time - self.edges[row]) / (self.edges[row + 1] - self.edges[row]) * (after - before)
 
     def passed(self, span: Array) -> Array:
-        """Each node's mean variance while the time moves by `span`."""
+        """Return each node's mean variance while the time moves by `span`."""
         self.time, before = self.time + span, self._accrued
         self._accrued = self._reached()
         return np.maximum((self._accrued - before) / span, 0)
 
     def greatest(self) -> Array:
-        """Each node's, up to now."""
+        """Return each node's greatest local variance up to now."""
         rows, most = self.smile.first_row.astype(np.int64), 0 * self._accrued
         for row in (np.minimum(rows + k, self._row()) for k in range(int((self._row() - rows).max()) + 1)):
             before, after = self._at_edges(row)

@@ -27,7 +27,10 @@ def _left_of(nodes: Array, starts: Array, sizes: Any, points: Array) -> Array:
 
 
 def derivatives(x: Array, values: Array, points: Array) -> Array:
-    """The value, slope and curvature of the polynomial through the nodes `x`. The first axis is the stencil's."""
+    """Return the value, slope and curvature of the polynomial through the nodes `x`.
+
+    The first axis is the stencil's.
+    """
     x, table = x.astype(float).reshape(len(x), *[1] * (values.ndim - 2), -1), values.astype(float)
     for order in range(1, len(x)):  # Newton's divided differences
         table[order:] = (table[order:] - table[order - 1 : -1]) / (x[order:] - x[:-order])

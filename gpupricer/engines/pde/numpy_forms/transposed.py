@@ -60,7 +60,7 @@ class _Transposed:
         return np.where(borders & (far > 2 * near), 2 - 4 * near / far, 1)
 
     def advance(self, step: Step, down: Array, up: Array, earlier: Array, later: Array) -> tuple[Array, ...]:
-        """The derivatives by the two weights of each node, the value that is discounted, and that which grows."""
+        """Return the derivatives by each node's two weights, by the discounted value and by the growing one."""
         line, discount, leaves = self.line, 1 + step.shrink, self._is_exercised(earlier)
         free, given, behind = ~line.fixed[0] & ~leaves, discount * self.mass, 1 - step.implicitness
         below, above = (free * step.implicitness * step.dt * side for side in (down, up))
@@ -91,7 +91,7 @@ class _Transposed:
         return np.clip(0.5 + excess / (np.minimum(*map(np.abs, falls(excess))) + 1e-300), 0, 1)
 
     def cross(self, period: Any, is_expiry: bool, earlier: Array, later: Array) -> list[Any]:
-        """Gives the derivatives by the dividend."""
+        """Pass a date, and return the derivatives by its dividend."""
         line, found = self.line, list[Any]([0, 0])
         drops, watched, after, before = line.events(period, is_expiry)
         for k, (name, step) in enumerate((("keeps", -DIVIDEND_STEP), ("cash", DIVIDEND_STEP)) if drops.any() else ()):
