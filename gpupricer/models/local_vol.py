@@ -22,7 +22,7 @@ from gpupricer.volatility.surface import Surface
 class LocalVol(Model):
     """dS = (r − q) S dt + vol(S, t) S dW, where Dupire's vol(S, t) gives the surface's Europeans back.
 
-    Delta and gamma hold the local volatility fixed, and vega shifts the implied surface.
+    Delta and gamma hold the local volatility fixed, unless `sticky` says otherwise. Vega shifts the implied surface.
 
     Parameters
     ----------
