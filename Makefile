@@ -18,13 +18,18 @@ COMMA := ,
 EXTRAS := dev,plot,cluster,$(if $(filter cuda12,$(GPU)),compile12,compile)$(if $(GPU),$(COMMA)$(GPU))
 GPU_PEERS := 'cuda-toolkit[cusparse,curand]'
 
-.PHONY: demo test lint suite bench
+.PHONY: demo test quick lint suite bench
 
 demo: $(VENV)/product
 	$(BIN)/gpupricer price examples/book.csv --as-of 2027-01-04
 
 test:
 	$(MAKE) --no-print-directory --jobs 2 lint suite
+
+# For daily work: ruff, and the tests that need few kernels.
+quick: $(VENV)/development
+	$(BIN)/ruff check .
+	$(BIN)/pytest -q -n auto --dist worksteal -m quick
 
 lint: $(VENV)/development
 	$(BIN)/ruff check .

@@ -15,7 +15,8 @@ from unittest.mock import patch
 from bench import (
     accuracy,
     baskets,
-    desks,
+    dated,
+    desk,
     formulas,
     grids,
     parallel,
@@ -38,7 +39,7 @@ BEST = backends.get().name
 
 
 def _contests() -> Iterator[Contest]:
-    for module in (simulations, scripts, grids, formulas, desks, surfaces, baskets):
+    for module in (simulations, scripts, grids, formulas, dated, surfaces, baskets):
         yield from module.contests()
 
 
@@ -93,6 +94,7 @@ def main(wanted: list[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         sections = {
+            "desk": partial(desk.jobs, folder, BEST),
             "ratios": partial(_ratios, folder),
             "scaling": _scaling,
             "assets": partial(baskets.costs, BEST),

@@ -95,6 +95,13 @@ class MonteCarlo(_Method):
 
 
 @dataclass(frozen=True)
+class AutomaticPaths(MonteCarlo):
+    """The paths of the automatic choice: Sobol points, and as few as give the error of `MonteCarlo()`."""
+
+    sampler: str = "sobol"
+
+
+@dataclass(frozen=True)
 class PDE(_Method):
     """Finite differences. With any size given, that one grid runs, and its error is NaN unless `tol` is given.
 

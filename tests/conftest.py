@@ -36,6 +36,22 @@ Variant.vectors = property(lambda variant: 1 if _is_rare(variant) else _vectors(
 Compiler.flags = lambda self, variant: (*_flags(self, variant), *QUICK_BUILD * _is_rare(variant))
 
 
+QUICK = (
+    "book/",
+    "released/test_promises",
+    "test_inputs",
+    "test_layers",
+    "valuation/test_scenarios",
+    "engines/test_degenerate",
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(QUICK):
+            item.add_marker("quick")
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks every module and every test
 

@@ -20,7 +20,8 @@ from pathlib import Path
 from gpupricer.backends.kernel import Variant
 from gpupricer.errors import BackendError
 
-FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast", "-w")
+FLAGS: tuple[str, ...] = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno")
+FLAGS += ("-ffp-contract=fast", "-w", "-pipe", "-fno-exceptions")
 GCC_FLAGS = ("-fschedule-insns", "-fsched-pressure")
 """Scheduling before register allocation interleaves the independent vectors."""
 
@@ -84,6 +85,25 @@ def _digest(path: Path) -> bytes:
     return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
+def _loaded(library: Path) -> ctypes.CDLL | None:
+    """Load a library if it has been built, and is whole. One that is cut short would kill the process."""
+    with contextlib.suppress(OSError):
+        if library.with_suffix(".sha256").read_bytes() == _digest(library):
+            return ctypes.CDLL(str(library))
+    return None
+
+
+@contextlib.contextmanager
+def _locked(library: Path) -> Iterator[None]:
+    """Wait while another process builds this library. Where there are no locks, both build it, which does no harm."""
+    with library.with_suffix(".lock").open("w") as file:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
 class Compiler:
     def __init__(self, command: list[str], target: tuple[str, ...] | None = None) -> None:
         """`target` holds the flags that choose the instruction set, by default this machine's."""
@@ -103,11 +123,12 @@ class Compiler:
         key = hashlib.sha256(f"{self._identity}{flags}{code}".encode()).hexdigest()[:24]
         library = cache_directory() / f"{variant.kernel.name}-{key}.so"
         digest = library.with_suffix(".sha256")
-        with contextlib.suppress(OSError):  # not built yet
-            if digest.read_bytes() == _digest(library):  # loading a library that is cut short kills the process
-                return ctypes.CDLL(str(library))
+        if loaded := _loaded(library):
+            return loaded
         try:
-            with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+            with _locked(library), tempfile.TemporaryDirectory(dir=library.parent) as folder:
+                if loaded := _loaded(library):  # another process has built it meanwhile
+                    return loaded
                 built = Path(folder, library.name)
                 command = [*self.command, *flags, "-x", "c++", "-", "-o", str(built)]
                 done = subprocess.run(command, input=code, capture_output=True, text=True, errors="replace")

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,12 @@ from gpupricer.base.arrays import Array, on_device
 from gpupricer.errors import BackendError
 
 INSTALL = "Install the extra that matches the driver and the card, `cuda12` or `cuda13`"
-MEMORY_SHARE = 0.5
-"""Scratch takes at most this share of the free memory."""
+SCRATCH_BUDGETS = 2
+"""Scratch takes at most so many times the memory budget, which is a quarter of the free memory."""
+CACHE_SHARE, FEWEST_BLOCKS = 0.8, 3
+"""Busy scratch takes at most this share of the L2 cache, so long as each multiprocessor still has so many blocks."""
+FREE_MEMORY_SECONDS = 1.0
+"""The driver is asked for the free memory at most this often. A chunk that no longer fits is halved."""
 MOST_SCRATCH = 1 << 32
 """Kernels index their scratch in 32 bits."""
 MOST_MEMORY_BUDGET = 1 << 31
@@ -40,6 +46,7 @@ class CudaBackend:
             raise BackendError(f"CuPy does not import ({_first_line(error)}). {INSTALL}") from error
         self.xp = cupy
         self._functions: dict[tuple[int, Build], Any] = {}
+        self._free: dict[int, tuple[float, int]] = {}
         self._attributes: dict[int, dict[str, int]] = {}
         try:
             if not cupy.cuda.runtime.getDeviceCount():
@@ -75,8 +82,8 @@ class CudaBackend:
     def in_registers(self, dtype: np.dtype[Any]) -> int:
         return math.prod(layouts(dtype)[-1])
 
-    def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
-        return sum(math.prod(layout) < width for layout in layouts(dtype))
+    def held_in_registers(self, width: int, dtype: np.dtype[Any], is_close: bool) -> int:
+        return next((nodes for nodes in map(math.prod, layouts(dtype, is_close)) if nodes >= width), 0)
 
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
@@ -94,11 +101,11 @@ class CudaBackend:
                 "Run `gpupricer doctor`, or take the native backend"
             ) from error
 
-    def _free_bytes(self) -> int:
-        return self.xp.cuda.Device().mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
-
     def memory_budget(self) -> int:
-        return min(self._free_bytes() // 4, MOST_MEMORY_BUDGET)
+        device, now = self.xp.cuda.Device(), time.monotonic()
+        if device.id not in self._free or now > self._free[device.id][0] + FREE_MEMORY_SECONDS:
+            self._free[device.id] = now, device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
+        return min(self._free[device.id][1] // 4, MOST_MEMORY_BUDGET)
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Any:
         if dtype.names:
@@ -116,6 +123,17 @@ class CudaBackend:
             except Exception as error:
                 raise BackendError(f"CuPy could not compile {build} ({_first_line(error)}). {INSTALL}") from error
         return self._functions[key]
+
+    def compilers(self, launches: Iterable[Launch]) -> list[Callable[[], object]]:
+        device = self.xp.cuda.Device()
+
+        def compile_for_device(build: Build) -> None:
+            if self.xp.cuda.Device().id != device.id:  # a new thread starts on the first
+                device.use()
+            self._function(build)
+
+        builds = dict.fromkeys(map(Build.of, launches))
+        return [partial(compile_for_device, build) for build in builds if (device.id, build) not in self._functions]
 
     def _device_arguments(self, launch: Launch) -> list[Any]:
         arguments = []
@@ -137,7 +155,12 @@ class CudaBackend:
         if block_length:
             if block_length > MOST_SCRATCH:
                 raise BackendError(f"{launch.variant} needs {block_length:,} values of scratch: take a CPU backend")
-            budget = min(int(self._free_bytes() * MEMORY_SHARE) // launch.variant.dtype.itemsize, MOST_SCRATCH)
+            itemsize = launch.variant.dtype.itemsize
+            if launch.rereads_scratch:
+                cached = int(CACHE_SHARE * self._fact("L2CacheSize")) // (block_length * itemsize)
+                processors = self._fact("MultiProcessorCount")
+                blocks = min(blocks, max(cached // processors, FEWEST_BLOCKS) * processors)
+            budget = min(self.memory_budget() * SCRATCH_BUDGETS // itemsize, MOST_SCRATCH)
             blocks = max(min(blocks, budget // block_length), 1)
         while True:
             try:
@@ -149,7 +172,9 @@ class CudaBackend:
 
     def _resident_blocks(self, function: Any, threads: int, shared_bytes: int) -> int:
         """Return how many blocks run at once. Any more would wait, and then run on a half-empty device."""
-        by_registers = self._fact("MaxRegistersPerMultiprocessor") // (8 * math.ceil(function.num_regs / 8))
+        # Each quarter of a multiprocessor has its own registers, and gives them to whole warps, eight a thread at once.
+        warps = self._fact("MaxRegistersPerMultiprocessor") // 4 // (WARP * 8 * math.ceil(function.num_regs / 8))
+        by_registers = 4 * warps * WARP
         blocks = min(self._fact("MaxThreadsPerMultiProcessor"), by_registers) // threads
         blocks = min(blocks, self.shared_bytes // (shared_bytes + 1024), self._fact("MaxBlocksPerMultiprocessor"))
         return self._fact("MultiProcessorCount") * max(blocks, 1)

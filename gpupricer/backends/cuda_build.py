@@ -50,7 +50,9 @@ class Build(NamedTuple):
         return f"{self.variant}{f' GROUP={self.group}' * (self.group > 1)}{f' NODES={self.nodes}' * (self.nodes > 0)}"
 
 
-def layouts(dtype: np.dtype[Any]) -> list[tuple[int, int]]:
+def layouts(dtype: np.dtype[Any], is_close: bool = True) -> list[tuple[int, int]]:
     """Return the threads and the nodes of each that hold a grid in registers, from the narrowest."""
     counts = (2, 4, 6, 8, 12) if dtype == FLOAT32 else (2, 4, 6, 8)
+    if not is_close:
+        return [(warps * WARP, counts[-1]) for warps in (1, 4, 8)]
     return [(WARP, nodes) for nodes in counts] + [(warps * WARP, nodes) for warps in (2, 4, 8) for nodes in counts[-2:]]

@@ -109,9 +109,9 @@ class Launch(NamedTuple):
     """Run a variant on items 0 to `items`."""
 
     variant: Variant
-    items: int
-    arguments: Mapping[str, Any]
-    cost: float
+    items: int = 0
+    arguments: Mapping[str, Any] = {}
+    cost: float = 0
     """Roughly the nanoseconds that an item takes on one CPU core. It sets the size of a slice."""
     scratch: int = 0
     """The reals of working memory for each lane or group."""
@@ -125,6 +125,8 @@ class Launch(NamedTuple):
     suits_registers: bool = False
     shared: int = 0
     """The reals of on-chip memory for each group of a GPU."""
+    rereads_scratch: bool = False
+    """Whether the scratch is so busy that a GPU should run no more threads at once than its cache has room for."""
 
     def scratch_length(self, lanes: int) -> int:
         return self.scratch + self.spread // lanes
@@ -168,8 +170,8 @@ class Backend(Protocol):
     def in_registers(self, dtype: np.dtype[Any]) -> int:
         """Return the most nodes of a grid that it holds there."""
 
-    def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
-        """Return a number that is the same for the grids that one build holds in registers."""
+    def held_in_registers(self, width: int, dtype: np.dtype[Any], is_close: bool) -> int:
+        """Return the nodes of a build that holds this many in registers, or 0. If not `is_close`, few builds serve."""
 
     def describe(self) -> str: ...
 
@@ -180,6 +182,9 @@ class Backend(Protocol):
         """Return the bytes that an engine may spend on the buffers of one launch."""
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Array: ...
+
+    def compilers(self, launches: Iterable[Launch]) -> list[Callable[[], object]]:
+        """Return a function for each build that these launches lack, which makes it. They may run side by side."""
 
     def run(self, launch: Launch) -> None: ...
 
@@ -193,7 +198,7 @@ class HostMemory:
     def in_registers(self, dtype: np.dtype[Any]) -> int:
         return 0
 
-    def layout_of(self, width: int, dtype: np.dtype[Any]) -> int:
+    def held_in_registers(self, width: int, dtype: np.dtype[Any], is_close: bool) -> int:
         return 0
 
     def reporting_faults(self) -> AbstractContextManager[None]:
@@ -201,6 +206,9 @@ class HostMemory:
 
     def memory_budget(self) -> int:
         return 32 << 20
+
+    def compilers(self, launches: Iterable[Launch]) -> list[Callable[[], object]]:
+        return []
 
     def empty(self, shape: Any, dtype: np.dtype[Any]) -> Array:
         return np.empty(shape, dtype)

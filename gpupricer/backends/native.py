@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +54,10 @@ class NativeBackend(HostMemory):
             ]
             entry = self._entries[variant] = _Entry(function, library.lane_count())
         return entry
+
+    def compilers(self, launches: Iterable[Launch]) -> list[Callable[[], object]]:
+        lacking = dict.fromkeys(launch.variant for launch in launches if launch.variant not in self._entries)
+        return [partial(self.entry, variant) for variant in lacking]
 
     def run(self, launch: Launch) -> None:
         function, lanes = self.entry(launch.variant)

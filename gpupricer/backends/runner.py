@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT64, Backend, Launch, Variant
+from gpupricer.backends.threads import in_order
 from gpupricer.base.arrays import Array, to_host
 
 
 class Progress:
     """Tells `report(done, total)` how many trades are done, in fractions. It never goes back or past the end."""
 
-    def __init__(self, report: Callable[[float, int], None], total: int) -> None:
+    def __init__(
+        self, report: Callable[[float, int], None], total: int, on_build: Callable[[int, int], None] | None = None
+    ) -> None:
+        """`on_build(done, total)` is told in the same way of kernels that are being compiled."""
         self._report, self._total, self._done, self._limit = report, total, 0.0, 0
+        self.on_build = on_build
 
     def begin(self, trades: int) -> None:
         self._limit = min(self._limit + trades, self._total)
@@ -41,6 +47,15 @@ class Runner:
     def memory_budget(self) -> int:
         """The bytes that the buffers of one launch may take."""
         return self.backend.memory_budget() // self.memory_divisor
+
+    def prepare(self, launches: Iterable[Launch]) -> None:
+        """Compile what these launches need, side by side, in this order."""
+        if not (compilers := self.backend.compilers(launches)):
+            return
+        built = in_order(operator.call, compilers, self.threads) if self.threads > 1 else map(operator.call, compilers)
+        for done, _ in enumerate(built, 1):
+            if self.progress and self.progress.on_build:
+                self.progress.on_build(done, len(compilers))
 
     def run(
         self, variant: Variant, items: int, /, *, cost: float, scratch: int = 0, spread: int = 0,

@@ -15,7 +15,8 @@ import numpy as np
 _PACKAGE = Path(__file__).resolve().parent.parent
 DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-_SCALARS = {"int": np.int32, "unsigned": np.uint32, "int64": np.int64, "uint64": np.uint64, "double": np.float64}
+_SCALARS: dict[str, Any] = {"int": np.int32, "unsigned": np.uint32, "int64": np.int64, "uint64": np.uint64}
+_SCALARS |= {"float": np.float32, "double": np.float64}
 _INCLUDE = re.compile(r'^#include "?([\w.]+)"?$', re.MULTILINE)
 _COMMENT = re.compile(r"//.*")
 _remembered = lru_cache(maxsize=2048)

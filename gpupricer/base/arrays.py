@@ -124,3 +124,16 @@ def merged(entries: list[tuple[T, Any]], value: Callable[[T], Any]) -> Any:
     for each, here in entries[1:]:
         found = choose(here, value(each), found)
     return found
+
+
+def stacked(parts: Sequence[Array]) -> Array:
+    """Join host arrays along their first axis. Those whose last axis is shorter are padded with zeros."""
+    found, done = np.zeros((sum(map(len, parts)), *parts[0].shape[1:-1], max(part.shape[-1] for part in parts))), 0
+    for part in parts:
+        found[done : done + len(part), ..., : part.shape[-1]], done = part, done + len(part)
+    return found
+
+
+def beside(output: Array, like: Array) -> Array:
+    """Return a kernel's output where the work was planned, which is where `like` is."""
+    return output if on_device(like) else to_host(output)

@@ -1,11 +1,14 @@
 """`gpupricer doctor`: a report on the install, in plain text that can be pasted."""
 
 import platform
+import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -14,7 +17,8 @@ import typer
 from gpupricer import __version__, backends
 from gpupricer.backends import nvrtc
 from gpupricer.backends.threads import thread_count
-from gpupricer.cli import kernel_checks
+from gpupricer.book import price_book, risk_book
+from gpupricer.cli import kernel_checks, sample_desk
 from gpupricer.contracts import KnockOut, Option
 from gpupricer.engines.catalogue import all_builds
 from gpupricer.errors import BackendError
@@ -24,7 +28,7 @@ from gpupricer.models import BlackScholes, Heston
 from gpupricer.pricing import price
 
 TIMED_SECONDS = 0.1
-COMPARED = 3
+COMPARED, DESK_TRADES = 3, 200
 AGREEMENT = {"float64": 1e-9, "float32": 1e-5}
 _MARKET, _FLAT = Market(100, 0.05), BlackScholes(0.2)
 _PUT = Option("put", 100, 1, exercise="american")
@@ -64,6 +68,16 @@ def _check(name: str) -> bool:
     )
     print(f"  {252 * paths / 1e6:,.0f} million path-steps and {grids:,.0f} American grids of 256 x 256 a second")
     return sound
+
+
+def _time_desk(name: str) -> None:
+    """Time the whole job on a small desk, from its files to its tables. The first run of each compiles its kernels."""
+    with tempfile.TemporaryDirectory() as folder:
+        book, files = sample_desk.write(Path(folder), DESK_TRADES, 4, sample_desk.ON_GRIDS)
+        seconds = [
+            timeit.repeat(partial(job, **files, backend=name), number=1, repeat=2)[1] for job in (price_book, risk_book)
+        ]  # type: ignore[arg-type]
+    print(f"{name}: a desk of {book.height} trades takes {seconds[0]:.2f} s, and its risks {seconds[1]:.2f} s")
 
 
 def _compare(gpu: str, cpu: str) -> bool:
@@ -110,7 +124,7 @@ def doctor(
         ),
     ] = None,
 ) -> None:
-    """Say which backends work and why the others do not, and price known trades on each.
+    """Say which backends work and why the others do not, price known trades on each, and time a small desk.
 
     With a GPU, compare every kernel with the CPU and time both. Paste the whole report into a bug.
     """
@@ -132,6 +146,8 @@ def doctor(
         except Exception as error:
             print(f"  FAILED: {error!r}")
             sound = False
+    for name in working[:-1] if sound else ():  # NumPy, which is the last, would take minutes
+        _time_desk(name)
     if working[0] == "cuda":
         sound &= _compare(*working[:2])
     raise typer.Exit(0 if sound else 1)

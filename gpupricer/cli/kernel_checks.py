@@ -112,5 +112,5 @@ def checks() -> list[Check]:
         Check("walk regress", "least squares, 4 dates", _pricing(put, "flat", MonteCarlo(4096, 4)), double),
         Check("adjoint", "gradients, 4,096 x 52", _risks(paths, BlackScholes(0.25)), double),
         Check("transposed", "gradients, 256 x 256", _risks(grid, BlackScholes(0.25)), double),
-        Check("dupire_adjoint", "local volatility gradients", _risks(PDE(64, 64), _local_vol()), double),
+        Check("dupire_adjoint table_slopes", "local volatility gradients", _risks(PDE(64, 64), _local_vol()), double),
     ]

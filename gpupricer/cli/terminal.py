@@ -104,12 +104,13 @@ def progress_bar(summary: Summary) -> Iterator[None]:
     bar, started = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False), time.perf_counter()
     task = bar.add_task("pricing", total=1)
 
-    def report(share: float) -> None:
-        bar.update(task, completed=share)
+    def report(share: float, work: str = "pricing") -> None:
+        bar.update(task, completed=share, description=work)
         if time.perf_counter() - started > QUIET_SECONDS:
             bar.start()
 
     summary.on_progress = report
+    summary.on_build = lambda done, total: report(done / total, "compiling kernels, for this machine's first run")
     try:
         yield
     finally:

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from gpupricer.base.arrays import SAME_DATE, Array, count_below
+from gpupricer.base.arrays import SAME_DATE, Array, as_column, count_below, holds_anywhere
 from gpupricer.base.fields import CURVES, FIELDS
 from gpupricer.contracts.kinds import kind_of
 from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.marketdata import curves
-from gpupricer.marketdata.forwards import by_growth
-from gpupricer.marketdata.moves import RiskFactor
+from gpupricer.marketdata.moves import TIME, VOL_TENOR, RiskFactor
 from gpupricer.models.mixed import elasticity_of
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
-from gpupricer.trades.local_vol import Lookup, along_tables
-from gpupricer.volatility import dupire_adjoint
+from gpupricer.trades.table_slopes import SURFACE
 
 
 class Gradient:
@@ -28,6 +28,10 @@ class Gradient:
 
     def wants(self, k: int, name: str) -> bool:
         return (k, name) in self.factors.rows
+
+    def total(self, k: int, name: str) -> Array:
+        """Return the derivative by a parallel shift of one risk factor's points."""
+        return self.values[:, self.factors.rows[RiskFactor(k, name)]].sum(axis=1)
 
     def add(self, k: int, name: str, slopes: Array) -> None:
         """Add derivatives by one risk factor.
@@ -67,30 +71,27 @@ class Gradient:
         slopes = np.where(fractions > 0, -by_keeps, by_cash * asset.dividend_scale[:, None])
         self.add(k, "dividends", np.where(np.isfinite(times), slopes, 0))
 
-    def add_local(self, k: int, slopes: Array) -> None:
-        """Add derivatives by the local variances of a table that the trades share, on two last axes (cell, node)."""
+    def table_kinds(self, k: int, with_greeks: bool) -> tuple[str, ...]:
+        """Return the kinds of number by which derivatives are needed through an asset's table of local volatility."""
+        asset, follows = self.trades.asset(k), holds_anywhere(self.trades.asset(k).follows_spot())
+        wanted = {
+            "rate": self.wants(0, "rate"),
+            "dividend_yield": self.wants(k, "dividend_yield"),
+            "dividends": self.wants(k, "dividends") and asset.uses("dividends"),
+            VOL_TENOR if self.factors.by_tenor else SURFACE: self.wants(k, "vol"),
+            "vol": with_greeks,
+            "spot": follows,
+            TIME: follows and with_greeks,
+        }
+        return tuple(filter(wanted.get, wanted))
+
+    def add_tables(self, k: int, slopes: Mapping[str, Array]) -> None:
+        """Add derivatives through an asset's table. Each has the axes (estimate, trade, point)."""
         asset = self.trades.asset(k)
-        lookup, local_vols = Lookup.of(asset), asset.local_vols
-        assert local_vols is not None
-        assert local_vols.runner is not None
-        number, leading, cells = int(lookup.number[0]), slopes.shape[:2], slopes.shape[2]
-        market, edges = local_vols.markets.take(lookup.number[:1]), lookup.tables.cells.edges[number, : cells + 1]
-        by_vols, by_cells = dupire_adjoint.pulled_back(
-            lookup.tables,
-            number,
-            np.ascontiguousarray(slopes).reshape(-1, *slopes.shape[2:]),
-            np.tile(lookup.switch_row - lookup.first_row, leading[0]),
-            market.surface_of(0) if self.wants(k, "vol") else None,
-            local_vols.runner,
-        )
-        self.add(k, "vol", by_vols.reshape(*leading, -1))
-        times, by_times = by_growth(market, (edges[:-1] + edges[1:]) / 2, by_cells[1:])
-        by_times = np.concatenate([by_times, -np.diff(by_cells[0], prepend=0, append=0)], axis=1).reshape(*leading, -1)
-        times = np.tile(np.append(times, edges), (asset.size, 1))
-        self.add_integrals(0, "rate", times, by_times)
-        self.add_integrals(k, "dividend_yield", times, -by_times)
-        if self.wants(k, "dividends") and asset.uses("dividends"):
-            self.add(k, "dividends", along_tables(asset, slopes, "dividends"))
+        shares = {"spot": asset.follows_spot() / asset.spot, "dividend_yield": 1 - asset.future}
+        for kind, own in ((kind, own) for kind, own in slopes.items() if kind not in ("vol", TIME)):
+            name = "vol" if kind in (SURFACE, VOL_TENOR) else kind
+            self.add(0 if kind == "rate" else k, name, own * as_column(shares.get(kind, 1.0)))
 
     def add_loadings(self, slopes: Array) -> None:
         """Add derivatives by each entry of Cholesky's factor, which is the last two axes."""

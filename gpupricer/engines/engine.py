@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from gpupricer.backends.kernel import Launch, Variant
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.methods import Method
@@ -23,6 +24,11 @@ def with_no_plan(price: Callable[[Trades, Kind, Any, Job], Values]) -> Callable[
     return lambda _, kind, method, job: lambda trades: price(trades, kind, method, job)
 
 
+def always(*variants: Variant) -> Callable[[Kind, Any, Job], Iterable[Launch]]:
+    """Make the `kernels` of an engine that needs the same builds for every kind of trade."""
+    return lambda *_: map(Launch, variants)
+
+
 @dataclass(frozen=True)
 class Engine:
     method: Method
@@ -30,8 +36,10 @@ class Engine:
     supports: Callable[[Kind], bool]
     plan: Callable[[Trades, Kind, Any, Job], Run]
     """Chooses the grids, steps or paths for trades of one kind that are alive and have some variance left."""
-    prefers_host: Callable[[Trades, Job], bool] = lambda *_: False
-    """Whether it plans its work from a copy of a GPU's columns."""
+    kernels: Callable[[Kind, Any, Job], Iterable[Launch]] = lambda *_: ()
+    """Empty launches of the builds that a kind of trade is sure to need, so that they can be compiled side by side."""
+    needs_host: Callable[[Trades], bool] = lambda _: False
+    """Whether it must plan its work from a copy of a GPU's columns."""
     tries_float32: Callable[[Job], bool] = lambda _: False
     """Whether that can be accurate enough for a job. If so, its values say what their rounding is."""
     falls_back: bool = False

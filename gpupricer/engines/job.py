@@ -58,7 +58,6 @@ class Job(Runner):
     """With Greeks, the most assets that they are wanted for."""
     is_auto: bool = False
     """Whether a trade is to take float32 where that is quicker and its rounding does not matter."""
-    has_device_inputs: bool = False
     cluster: Callable[[Callable[[Any, Job], Any], Iterable[Any]], Iterator[Any]] | None = None
     """Runs a function on tasks elsewhere, and yields the results in order."""
     risk: RiskFactors | None = None
@@ -110,6 +109,8 @@ class Values:
     greek_errors: Array | None = None
     gradient: Array | None = None
     """It and its errors, each with a row for each risk factor. What is NaN or absent is left to bumps."""
+    samples: Array | None = None
+    """How many the automatic choice took for each trade that it simulated."""
 
     @classmethod
     def zeros(cls, size: int, greeks: int, xp: Any = np, rounds: bool = False) -> Values:
@@ -125,6 +126,9 @@ class Values:
                 own[: len(given), rows], own[len(given) :, rows] = given, np.nan
         if self.rounding is not None and values.rounding is not None:
             self.rounding[rows] = values.rounding
+        if values.samples is not None:
+            self.samples = np.zeros_like(self.price) if self.samples is None else self.samples
+            self.samples[rows] = values.samples
         if self.gradient is None and values.gradient is not None:
             self.gradient = namespace(self.price).full((*values.gradient.shape[:2], len(self.price)), np.nan)
         if self.gradient is not None:

@@ -12,7 +12,8 @@ from gpupricer.base.arrays import Array
 from gpupricer.base.checks import Range
 from gpupricer.base.fields import CURVES, FIELDS, Unit
 from gpupricer.dates.timeline import is_watched
-from gpupricer.marketdata.moves import RiskFactor
+from gpupricer.marketdata.moves import VOL_TENOR, RiskFactor
+from gpupricer.marketdata.tenors import TENORS
 from gpupricer.models.mixed import by_model, elasticity_of, largest_deviation, log_deviation, models_of
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
@@ -28,7 +29,7 @@ def _names(asset: Trades) -> Iterator[str]:
     yield from (field.name for model, _ in models_of(asset) for field in model.fields if not field.words)
 
 
-def counts(trades: Trades, key: RiskFactor) -> Array:
+def counts(trades: Trades, key: RiskFactor, by_tenor: bool = False) -> Array:
     """Return how many numbers each trade has under this key."""
     k, name = key
     asset = trades.asset(k)
@@ -39,7 +40,7 @@ def counts(trades: Trades, key: RiskFactor) -> Array:
         count = np.maximum(asset.list_lengths(CURVES[name]), 1)
     if name == "vol" and asset.uses("table"):
         sizes = trades.xp.asarray([0, *(surface.vols.size for surface in asset.lists["surface"].owners)])
-        count = np.where(asset.table > 0, sizes[asset.surface.astype(np.int64)], count)
+        count = np.where(asset.table > 0, len(TENORS) if by_tenor else sizes[asset.surface.astype(np.int64)], count)
     if name not in ("spot", "rate", "dividend_yield", "dividends"):
         count = count * by_model(asset, lambda model: FIELDS[name] in model.fields)
     return (count * (np.maximum(trades.assets, 1) > k)).astype(np.int64)
@@ -132,9 +133,11 @@ class RiskFactors:
     A trade's own numbers come first in them: a curve's or the dividends in order, a surface by rows, and correlations
     as the lower triangle by rows.
     """
+    by_tenor: bool = False
+    """Whether the surface of a local volatility has a row for each of the `TENORS`, in place of one for each point."""
 
     @classmethod
-    def of(cls, trades: Trades, names: Collection[str] | None = None) -> RiskFactors:
+    def of(cls, trades: Trades, names: Collection[str] | None = None, by_tenor: bool = False) -> RiskFactors:
         keys = [
             RiskFactor(0 if name in SHARED else k, name)
             for k, own in enumerate(trades.assets_in_turn())
@@ -142,8 +145,10 @@ class RiskFactors:
         ]
         keys += [RiskFactor(0, "correlation")] * bool(trades.asset_count)
         keys = [key for key in dict.fromkeys(keys) if names is None or key[1] in names]
-        ends = np.cumsum([0, *(int(counts(trades, key).max()) if trades.size else 1 for key in keys)]).tolist()
-        return cls({key: slice(start, stop) for key, start, stop in zip(keys, ends, ends[1:], strict=False)})
+        ends = np.cumsum(
+            [0, *(int(counts(trades, key, by_tenor).max()) if trades.size else 1 for key in keys)]
+        ).tolist()
+        return cls({key: slice(start, stop) for key, start, stop in zip(keys, ends, ends[1:], strict=False)}, by_tenor)
 
     @property
     def size(self) -> int:
@@ -154,7 +159,7 @@ class RiskFactors:
         for key in (key for key in other.rows if key not in rows):
             start = RiskFactors(rows).size
             rows[key] = slice(start, start + other.rows[key].stop - other.rows[key].start)
-        return RiskFactors(rows)
+        return RiskFactors(rows, self.by_tenor)
 
     def is_relevant(self, trades: Trades) -> Array:
         """Return, for each row and trade, whether the price may depend on that number."""
@@ -163,7 +168,7 @@ class RiskFactors:
             if k >= max(trades.asset_count, 1):
                 continue
             asset, own = trades.asset(k), found[rows]
-            own[:] = np.arange(len(own))[:, None] < counts(trades, RiskFactor(k, name))
+            own[:] = np.arange(len(own))[:, None] < counts(trades, RiskFactor(k, name), self.by_tenor)
             if asset.uses(listed := name if name == "dividends" else CURVES.get(name, "")):
                 times = asset.listed(listed)[0].T[: len(own)]
                 if name != "dividends":  # a point reaches back to the one before it
@@ -197,5 +202,8 @@ class RiskFactors:
     def moved(self, trades: Trades, rows: Array, steps: Array) -> Trades:
         """Return the trades with one number of each moved, which is the one in that trade's row of a gradient."""
         for factor, here, points in self._by_key(np.where(steps != 0, rows, -1)):
+            if self.by_tenor and factor.kind == "vol":
+                is_local = trades.asset(factor.asset).table > 0
+                trades, here = bumped(trades, factor._replace(kind=VOL_TENOR), steps * here, points), here & ~is_local
             trades = bumped(trades, factor, steps * here, points)
         return trades

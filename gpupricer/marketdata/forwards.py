@@ -59,16 +59,3 @@ def forwards(markets: Markets, times: Array) -> Forwards:
 def forwards_of(market: Markets, times: Array) -> Forwards:
     """Return one market's forwards."""
     return Forwards._make(row[0] for row in forwards(market, times[None]))
-
-
-def by_growth(market: Markets, times: Array, seeds: Array) -> tuple[Array, Array]:
-    """Apply the transpose of `forwards_of` to derivatives by its last three results.
-
-    Return these times followed by those of the dividends, and the derivative by the growth up to each.
-    """
-    found, (dates, today, kept) = forwards_of(market, times), (row[0] for row in _due(market))
-    count, share = np.searchsorted(dates, times * (1 + 2 * SAME_DATE)), dates / times[:, None]
-    carried = (np.exp(found.growth) * kept[count])[:, None] * today * (np.arange(len(dates)) < count[:, None])
-    by_dates = seeds[0] @ carried - seeds[1] @ (carried * share) - seeds[2] @ (carried * share * (1 - share))
-    by_times = sum(seed * value for seed, value in zip(seeds, found[1:], strict=True))
-    return np.append(times, dates * (today > 0)), np.concatenate([by_times, by_dates], axis=-1)

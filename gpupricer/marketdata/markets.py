@@ -51,6 +51,8 @@ class LocalVols:
     horizon: float = 0.0
     """The tables reach at least to this time."""
     runner: Runner | None = None
+    is_moved: bool = False
+    """Whether these are bumps of other markets, whose tables have been checked already."""
     kept: dict[Any, Any] = field(default_factory=dict)
     """What has been built from these markets so far."""
 
@@ -59,7 +61,7 @@ class LocalVols:
         return LocalVols, (self.markets,)
 
     def like(self, markets: Markets) -> LocalVols:
-        return LocalVols(markets, self.horizon, self.runner)
+        return LocalVols(markets, self.horizon, self.runner, is_moved=True)
 
 
 class Markets(Columns):

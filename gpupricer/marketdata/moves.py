@@ -10,13 +10,15 @@ from gpupricer.base.arrays import Array, distinct_rows, holds_anywhere, to_host
 from gpupricer.base.fields import CURVES
 from gpupricer.base.lists import Lists
 from gpupricer.marketdata.markets import Markets, Sticky
-from gpupricer.volatility.dupire import surface_lists
+from gpupricer.marketdata.tenors import bucket_of
 from gpupricer.volatility.surface import Surface
 
 M = TypeVar("M", bound=Markets)
 TIME = "elapsed"
 """The kind of risk factor that stands for time passing."""
-_READ_BY_TABLES = ("spot", "rate", "dividend_yield", "dividends", "vol", TIME)
+VOL_TENOR = "vol_tenor"
+"""The kind that moves the surface of a local volatility by whole smiles. Point k is all those in tenor bucket k."""
+_READ_BY_TABLES = ("spot", "rate", "dividend_yield", "dividends", "vol", VOL_TENOR, TIME)
 
 
 class RiskFactor(NamedTuple):
@@ -25,7 +27,7 @@ class RiskFactor(NamedTuple):
     asset: int
     """Which of a trade's assets, from 0. What they all share, such as the rate, is the first's."""
     kind: str
-    """A column of `Markets`, a model's field, `TIME` or "correlation"."""
+    """A column of `Markets`, a model's field, `TIME`, `VOL_TENOR` or "correlation"."""
 
 
 SPOT, RATE = RiskFactor(0, "spot"), RiskFactor(0, "rate")
@@ -48,14 +50,19 @@ def _with_entries(markets: M, name: str, amounts: Array, points: Array) -> M:
     )
 
 
-def _with_surface_points(markets: Markets, amounts: Array, points: Array) -> Markets:
-    surfaces = []
-    for row in range(markets.size):
-        old = markets.surface_of(row)
-        vols = old.vols.copy()
-        vols.flat[points[row]] += amounts[row]
-        surfaces.append(Surface._fitted(old.expiries, old.strikes, vols) if amounts[row] else old)
-    return markets.with_lists({"surface": surface_lists(tuple(surfaces))}, surface=np.arange(1.0, markets.size + 1))
+def _with_surface_points(markets: Markets, kind: str, amounts: Array, points: Array) -> Markets:
+    """Give each row its own surface, which has the same cells as before."""
+    surfaces, lists = [markets.surface_of(row) for row in range(markets.size)], markets.lists["surface"]
+    for row in np.flatnonzero(amounts):
+        old = surfaces[row]
+        places = (
+            bucket_of(old.expiries)[:, None] if kind == VOL_TENOR else np.arange(old.vols.size).reshape(old.vols.shape)
+        )
+        if (is_moved := places == points[row]).any():
+            surfaces[row] = Surface._fitted(old.expiries, old.strikes, old.vols + amounts[row] * is_moved)
+    numbers = np.append(0, markets.surface).astype(np.int64)
+    lists = Lists(lists.starts[numbers], lists.counts[numbers], lists.entries, tuple(surfaces))
+    return markets.with_lists({"surface": lists}, surface=np.arange(1.0, markets.size + 1))
 
 
 def _with_numbers(markets: M, kind: str, amounts: Any, points: Array | None) -> M:
@@ -68,6 +75,13 @@ def _with_numbers(markets: M, kind: str, amounts: Any, points: Array | None) -> 
     if points is not None and markets.uses(listed):
         markets, amounts = _with_entries(markets, listed, amounts, points), amounts * (markets.raw(listed) == 0)
     return markets if kind == "dividends" else markets.replace(**{kind: markets.raw(kind) + amounts})
+
+
+def moved_for_tables(markets: Markets, kind: str, amounts: Array, points: Array | None) -> Markets:
+    """Move markets that tables are made from. The amounts of a spot are shares of it."""
+    if kind in ("vol", VOL_TENOR) and points is not None:
+        return _with_surface_points(markets, kind, amounts, points)
+    return _with_numbers(markets, kind, amounts * (markets.spot if kind == "spot" else 1), points)
 
 
 def with_tables_moved(markets: M, kind: str, amounts: Any, points: Array | None = None) -> M:
@@ -83,13 +97,8 @@ def with_tables_moved(markets: M, kind: str, amounts: Any, points: Array | None 
     first, place = distinct_rows([key[rows] for key in (amounts, points, numbers) if key is not None])
     first, renumbered = rows[first], np.zeros(markets.size)
     renumbered[rows] = place + 1
-    own, own_points = markets.local_vols.markets.take(numbers[first].astype(np.int64) - 1), None
-    if points is not None:
-        own_points = points[first]
-    if kind == "vol" and own_points is not None:
-        own = _with_surface_points(own, amounts[first], own_points)
-    else:
-        own = _with_numbers(own, kind, amounts[first] * (own.spot if kind == "spot" else 1), own_points)
+    own = markets.local_vols.markets.take(numbers[first].astype(np.int64) - 1)
+    own = moved_for_tables(own, kind, amounts[first], None if points is None else points[first])
     return markets.with_local_vols(markets.local_vols.like(own), markets.xp.asarray(renumbered))
 
 
@@ -99,6 +108,8 @@ def moved(markets: M, kind: str, amounts: Any, points: Array | None = None) -> M
     A curve or a surface moves as a whole, unless `points` picks one point of it for each row, or one dividend. A
     surface's points count along its rows. With `points`, the table must be on the host.
     """
+    if kind == VOL_TENOR:
+        return with_tables_moved(markets, kind, amounts, points)
     is_on_table = kind == "vol" and points is not None and markets.uses("table")
     changed = _with_numbers(markets, kind, amounts * (markets.table == 0) if is_on_table else amounts, points)
     if not markets.uses("table"):

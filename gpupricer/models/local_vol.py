@@ -14,7 +14,6 @@ from gpupricer.models.interface import Dynamics, Model, Scheme
 from gpupricer.tracing import height
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.local_vol import Lookup, shape_at_expiry
-from gpupricer.volatility import dupire
 from gpupricer.volatility.surface import Surface
 
 
@@ -43,17 +42,16 @@ class LocalVol(Model):
 
 
 def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
-    lookup, xp = Lookup.of(trades), trades.xp
-    rows, centre = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None]), lookup.centre[:, None]
-    low, high = (xp.asarray(ends)[rows] for ends in lookup.tables.reaches.T)
-    scale, is_read = dupire.SPANS / (high - low), np.bincount(rows.ravel()) > 0
+    lookup = Lookup.of(trades)
+    rows = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None])
+    is_read = np.bincount(rows.ravel()) > 0
     table_rows = np.flatnonzero(to_host(is_read))
     return {
-        "table": lookup.tables.lines(table_rows),
+        "table": lookup.tables.vols(table_rows),
         "table_rows": table_rows,
         "row": (np.cumsum(is_read) - 1)[rows],
-        "scale": scale,
-        "offset": -scale * (centre + low),
+        "scale": 1 / lookup.width[:, None],
+        "offset": -(lookup.centre / lookup.width)[:, None],
         "carry": carry,
         "root": dt**0.5,
         "half": dt / 2,
@@ -61,8 +59,7 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
 
 
 def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any, table: Array) -> tuple[Array, ...]:
-    place = np.clip(level * c["scale"] + c["offset"], 0, dupire.SPANS - 0.5)
-    vol = height(table, dupire.SPANS * c["row"], place)
+    vol = height(table, c["row"], level * c["scale"] + c["offset"])
     return (level + c["carry"]) + vol * (c["root"] * normals[0] - c["half"] * vol), vol, 2 * c["half"] * vol * vol
 
 

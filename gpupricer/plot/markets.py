@@ -12,12 +12,13 @@ from gpupricer.base.arrays import Array, groups
 from gpupricer.calibration import Calibration
 from gpupricer.contracts import Option
 from gpupricer.fitting import SurfaceFit
+from gpupricer.marketdata.tenors import TENORS
 from gpupricer.models import LocalVol
 from gpupricer.plot import canvas
 from gpupricer.plot.canvas import Figure
 from gpupricer.trades.local_vol import local_vols_at, with_runner
 from gpupricer.valuation.broadcast import one_trade
-from gpupricer.valuation.exposures import TENORS, groups_of
+from gpupricer.valuation.exposures import groups_of
 from gpupricer.valuation.scenarios import Scenario
 
 MOST_LABELS, MOST_PANELS = 12, 8

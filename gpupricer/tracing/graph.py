@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.base.arrays import choose, tiny
+from gpupricer.tracing.tables import height_at, incline_at
 
 
 def _ndtr(x: Any) -> Any:
@@ -21,16 +22,6 @@ def mills_ratio(z: Any) -> Any:
     from scipy.special import erfcx
 
     return (np.pi / 2) ** 0.5 * erfcx(z * 0.5**0.5)
-
-
-def _span(table: Any, start: Any, place: Any) -> tuple[Any, Any]:
-    index = 2 * (np.asarray(start).astype(np.int64) + place.astype(np.int64))
-    return table.take(index, mode="clip"), table.take(index + 1, mode="clip")
-
-
-def _height(table: Any, start: Any, place: Any) -> Any:
-    intercept, slope = _span(table, start, place)
-    return intercept + slope * place
 
 
 OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
@@ -69,8 +60,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "larger": (np.fmax, "max({}, {})"),
     "smaller": (np.fmin, "min({}, {})"),
     "mills": (mills_ratio, "mills_ratio({})"),
-    "height": (_height, "height(table, {}, {})"),
-    "incline": (lambda *given: _span(*given)[1], "incline(table, {}, {})"),
+    "height": (height_at, "height(table, {}, {})"),
+    "incline": (incline_at, "incline(table, {}, {})"),
 }
 _WHERE_LEVEL_IS_SPOT: dict[str, Any] = {
     "spot_of": np.positive,
@@ -81,7 +72,7 @@ COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 FLAGS = (*COMPARISONS, "logical_and", "logical_or", "logical_not", "rarely")
 """The operations that give a mask."""
 LOOK_UPS = ("height", "incline")
-"""These read the height and the slope of the broken line that starts at some span of the table, at a place along it."""
+"""These read a row of the table of local volatility, and its slope, at a distance from the centre."""
 CONTINUOUS = "continuous"
 """Marks the lines of a function that has no jump, whatever it compares on the way."""
 

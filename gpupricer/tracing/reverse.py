@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array
-from gpupricer.tracing.graph import FLAGS, OPERATIONS, Routine, mills_ratio, shared_start
+from gpupricer.tracing.graph import FLAGS, Routine, mills_ratio, shared_start
+from gpupricer.tracing.tables import height_at
 from gpupricer.tracing.values import Traced, Tracer
 
 Pull = tuple[Any, Callable[[Traced], Traced]] | None
@@ -49,7 +50,7 @@ _RULES: dict[str, Callable[..., list[Pull]]] = {
     "arctan": lambda y, a: [_times(lambda: 1 / (1 + a * a))],
     "ndtr": lambda y, a: [_times(lambda: np.exp(-0.5 * a * a) * (2 * math.pi) ** -0.5)],
     "mills": lambda y, a: [_times(lambda: a * y - 1)],
-    "height": lambda y, start, place: [None, _times(lambda: y.tracer.apply("incline", start, place))],
+    "height": lambda y, row, distance: [None, _times(lambda: y.tracer.apply("incline", row, distance))],
     "where": lambda y, mask, a, b: [None, *_chosen(mask)],
     "moving_with": lambda y, value, other: [None, _whole()],
 }
@@ -177,8 +178,8 @@ def mills(z: Any) -> Any:
     return z.tracer.apply("mills", z) if isinstance(z, Traced) else mills_ratio(z)
 
 
-def height(table: Array, start: Any, place: Any) -> Any:
-    """Return the height of the broken line that starts at this span of a table of intercepts and slopes."""
-    if isinstance(place, Traced):
-        return place.tracer.apply("height", start, place)
-    return OPERATIONS["height"][0](table, start, place)
+def height(table: Array, row: Any, distance: Any) -> Any:
+    """Return the height of a row of the table of local volatility, at so many of its widths from its centre."""
+    if isinstance(distance, Traced):
+        return distance.tracer.apply("height", row, distance)
+    return height_at(table, row, distance)

@@ -59,7 +59,7 @@ class Stage(NamedTuple):
     changed: list[int]
     backward: Routine
     """Gives the `pulled` places of the adjoint, what to add to the `summed` places of the sums, and then for each
-    height of the table its start, its place and its adjoint."""
+    height of the table its row, its distance and its adjoint."""
     pulled: list[int]
     summed: list[int]
     trial: Routine

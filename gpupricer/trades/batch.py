@@ -42,7 +42,7 @@ class Trades(Terms, Markets):
     """The factor that rescaling applies to cash dividends, whose lists stay as they are."""
     was_exercisable = Column(0.0)
     """Whether one of a Bermudan's dates has passed, with the spot where it is."""
-    pinned_steps, pinned_dates = Column(0.0), Column(0.0)
+    pinned_steps, pinned_dates, pinned_samples = Column(0.0), Column(0.0), Column(0.0)
     """The sizes of a simulation, once a plan has fixed them for all scenarios."""
 
     def __init__(

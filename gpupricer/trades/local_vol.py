@@ -11,13 +11,16 @@ import numpy as np
 
 from gpupricer.backends.runner import Runner
 from gpupricer.base.arrays import SAME_DATE, Array, distinct_rows, groups, namespace, to_host
-from gpupricer.marketdata.local_vol import table_slopes, tables_of
+from gpupricer.marketdata.local_vol import tables_of
 from gpupricer.marketdata.markets import LocalVols
+from gpupricer.tracing.tables import NODES, height_at
 from gpupricer.trades.batch import Trades
-from gpupricer.volatility.dupire import Tables, place_of, read
+from gpupricer.volatility.dupire import Tables
 
-MOST_ROWS = 2**13
-"""The most rows of the tables that are built at once. That is 32 MB."""
+TABLE_COPIES = 4
+"""Derivatives need copies of every table, so with them a batch holds so many times fewer."""
+MOST_ROWS = 2**15
+"""The most rows of the tables that are built at once. Float32 can count all their entries."""
 NOTICEABLE = 3e-4
 """A repair that moves an implied volatility by this much gets a warning."""
 
@@ -30,11 +33,11 @@ def uses_tables(trades: Trades) -> bool:
     return any(asset.uses("table") for asset in trades.assets_in_turn())
 
 
-def table_batches(trades: Trades) -> Iterator[Array]:
-    """Yield rows whose tables fit in memory together."""
+def table_batches(trades: Trades, memory_budget: float) -> Iterator[Array]:
+    """Yield rows whose tables fit in so many bytes together."""
     markets = [asset.local_vols.markets for asset in trades.assets_in_turn() if asset.local_vols]
     cells = max(int((each.list_lengths("surface") / 2 + 2 * each.list_lengths("dividends")).max()) for each in markets)
-    return groups(np.maximum(trades.table - 1, 0) // max(MOST_ROWS // cells, 1))
+    return groups(np.maximum(trades.table - 1, 0) // max(min(memory_budget // (8 * NODES), MOST_ROWS) // cells, 1))
 
 
 def with_runner(trades: Trades, runner: Runner) -> Trades:
@@ -88,6 +91,11 @@ class Lookup(NamedTuple):
         """What to add to a row of the first plane to reach the second, or 0 if there is none."""
         return (self.tables.planes - 1) * self.tables.edge_count
 
+    def cells_up_to(self, times: Array) -> Array:
+        """Return how many cells each trade reads up to a time on the table's clock."""
+        last = _edges_up_to(self.tables, self.number, times[:, None] * (1 - SAME_DATE))[:, 0]
+        return np.minimum(last, self.last_row - self.first_row) + 1
+
     def rows_at(self, times: Array) -> Array:
         """Return the row that holds at each time. `times` has a row for each trade, on the table's clock."""
         rows = np.minimum(
@@ -110,13 +118,13 @@ def warn_of_repairs(trades: Trades) -> None:
     worst = (0.0, 0.0, 0.0)
     for asset in (asset for asset in trades.assets_in_turn() if asset.uses("table")):
         own = asset.take(np.flatnonzero(asset.table)).moved_to(np)
-        if (lookup := Lookup.of(own)).tables.repairs[:, 0].max() > NOTICEABLE:
+        if (lookup := Lookup.of(own)).tables.report.repairs[:, 0].max() > NOTICEABLE:
             first = distinct_rows([_ends(own), lookup.number])[0]
             lookup, tables = Lookup.of(own.take(first)), lookup.tables
             middles = (tables.cells.edges[:, 1:] + tables.cells.edges[:, :-1])[lookup.number] / 2
             rows = lookup.rows_at(np.minimum(middles, _ends(own)[first, None] * (1 - SAME_DATE))).ravel()
-            row = rows[tables.repairs[rows, 0].argmax()]
-            worst = max(worst, (tables.repairs[row, 0], tables.repairs[row, 1], tables.edges[row + 1]))
+            row = rows[tables.report.repairs[rows, 0].argmax()]
+            worst = max(worst, (tables.report.repairs[row, 0], tables.report.repairs[row, 1], tables.edges[row + 1]))
     if worst[0] > NOTICEABLE:
         size, strike, expiry = worst
         warnings.warn(
@@ -126,6 +134,11 @@ def warn_of_repairs(trades: Trades) -> None:
         )
 
 
+def cells_read(trades: Trades) -> Array:
+    """Return how many cells of its table each trade lives through."""
+    return Lookup.of(trades).cells_up_to(_ends(trades))
+
+
 def small_age(trades: Trades) -> Array:
     """Return a time by which each trade's table can age well within its first cell."""
     lookup = Lookup.of(trades)
@@ -133,28 +146,17 @@ def small_age(trades: Trades) -> Array:
 
 
 def shape_at_expiry(trades: Trades) -> Array:
-    """Return `Tables.shape` at each trade's expiry, with the trades on the last axis."""
+    """Return the tables' `shape` at each trade's expiry, with the trades on the last axis."""
     lookup = Lookup.of(trades)
     times = _ends(trades)[:, None] * (1 - SAME_DATE)
-    return trades.xp.asarray(lookup.tables.shape)[lookup.rows_at(times)[:, 0]].T
+    return trades.xp.asarray(lookup.tables.report.shape)[lookup.rows_at(times)[:, 0]].T
 
 
 def local_vols_at(trades: Trades, spots: Array, times: Array) -> Array:
     """Return the local volatility at these spots and times from now. Both have a row for each trade."""
     lookup, xp = Lookup.of(trades), trades.xp
-    place = place_of(np.log(spots) - lookup.centre[:, None], lookup.width[:, None])
+    distance = (np.log(spots) - lookup.centre[:, None]) / lookup.width[:, None]
     rows, own = np.unique(to_host(lookup.rows_at(times + trades.elapsed[:, None])), return_inverse=True)
-    return read(xp.asarray(lookup.tables.vols(rows)), xp.asarray(own.reshape(times.shape)), place)
-
-
-def along_tables(trades: Trades, slopes: Array, kind: str) -> Array:
-    """Turn derivatives by the local variances into those by one kind of number, through the table alone.
-
-    The trades share a table. `slopes` has the axes (…, trade, cell, node), and the result (…, trade, point).
-    """
-    assert trades.local_vols is not None
-    lookup = Lookup.of(trades)
-    moves = table_slopes(trades.local_vols, int(lookup.number[0]), kind)
-    by_cell = np.einsum("...cn,pqcn->...pqc", slopes, moves, optimize=True)
-    is_led = (np.arange(slopes.shape[-2]) < (lookup.switch_row - lookup.first_row)[:, None])[:, None]
-    return np.where(is_led, by_cell[..., 0, :], by_cell[..., -1, :]).sum(axis=-1)
+    vols, own = lookup.tables.vols(rows), own.reshape(times.shape)
+    found = height_at(vols, own, namespace(vols).asarray(distance))
+    return to_host(found) if xp is np else found

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.kernel import FLOAT32, FLOAT64
+from gpupricer.backends.kernel import FLOAT32, FLOAT64, Launch
 from gpupricer.base.arrays import Array, holds_anywhere, to_host
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import notional_of
@@ -25,10 +26,13 @@ from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.result import METHOD_NAMES
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
+from gpupricer.volatility.kernels import DUPIRE
 
 MOST_MEMORY_DIVISOR = 1 << 10
 BEST_OF_A_GRID = 1e-8
 FIRST_LOOK = 1e-4
+ROUNDING, LOCAL_ROUNDING = 0.1, 0.4
+"""The most that the bound on float32's rounding may be, as a share of a trade's tolerance or its error."""
 
 
 def _flattens(kind: Kind) -> bool:
@@ -67,10 +71,25 @@ def _choose(trades: Trades, kind: Kind, method: Method | None) -> tuple[Engine, 
     return chosen
 
 
+def _tries_float32(engine: Engine, job: Job) -> bool:
+    return job.is_auto and job.backend.has_slow_float64 and engine.tries_float32(job)
+
+
+def prepare(kinds: Iterable[Kind], method: Method | None, job: Job) -> None:
+    """Compile the kernels that these kinds of trade are sure to need, side by side."""
+    launches: list[Launch] = []
+    for kind in kinds:
+        for engine in _engines(kind, method.name if method else None)[:1]:
+            own = replace(job, dtype=FLOAT32) if _tries_float32(engine, job) else job
+            launches += engine.kernels(kind, method or engine.method, own)
+        launches += [Launch(DUPIRE.variant())] * any(model.is_local for model in kind.models)
+    job.prepare(sorted(launches, key=lambda launch: -len(launch.variant.source.text("host"))))  # the longest first
+
+
 def _run_in_memory(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -> Values:
     """Return one engine's values, in the trades' array module. Out of memory, it goes on with half as much at once."""
     try:
-        if trades.xp is np or not engine.prefers_host(trades, job):
+        if trades.xp is np or not engine.needs_host(trades):
             return planned_and_run(engine, trades, kind, method, job)
         return planned_and_run(engine, trades.moved_to(np), kind, method, job).moved(trades.xp.asarray)
     except MemoryError:
@@ -89,10 +108,13 @@ def _run(engine: Engine, trades: Trades, kind: Kind, method: Method, job: Job) -
 
     Left to choose, a workstation card takes float32, and then float64 for the trades whose rounding matters.
     """
-    if not (job.is_auto and job.backend.has_slow_float64 and engine.tries_float32(job)):
+    if not _tries_float32(engine, job):
         return _run_in_memory(engine, trades, kind, method, job)
     values = _run_in_memory(engine, trades, kind, method, replace(job, dtype=FLOAT32))
-    is_fine = (10 * values.rounding <= np.fmax(trades.tolerance, values.error)) & (values.error != np.inf)  # type: ignore[operator]
+    assert values.rounding is not None
+    # Under local volatility, the weights are rounded afresh every few steps, and much of the bound then cancels.
+    most = np.where(values.error <= trades.tolerance, LOCAL_ROUNDING, ROUNDING) if kind.model.is_local else ROUNDING
+    is_fine = (values.rounding <= most * np.fmax(trades.tolerance, values.error)) & (values.error != np.inf)
     if (rows := np.flatnonzero(~(is_fine & np.isfinite(values.price)))).size:
         values.put(rows, _run_in_memory(engine, trades.take(rows), kind, method, job))
     return values

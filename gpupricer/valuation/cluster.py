@@ -118,7 +118,9 @@ class Cluster:
             return price_trades(
                 trades, method, replace(job, cluster=lambda function, work: self._map(function, work, job))
             )
-        for rows in table_batches(trades) if uses_tables(trades) else ():  # a worker's warnings stay with it
+        for rows in (
+            table_batches(trades, job.memory_budget) if uses_tables(trades) else ()
+        ):  # a worker's warnings stay with it
             warn_of_repairs(with_runner(trades.take(rows[trades.expiry[rows] > 0]), job))
         priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1))
         pieces = list(chunks(np.arange(trades.size), math.ceil(trades.size / tasks)))

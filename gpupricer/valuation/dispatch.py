@@ -12,6 +12,7 @@ import numpy as np
 from gpupricer.base.arrays import Array, holds_anywhere, to_host
 from gpupricer.contracts.kinds import Kind, by_kind
 from gpupricer.contracts.mixed import notional_of
+from gpupricer.dates.timeline import most_dates
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.gradients import complete
 from gpupricer.engines.job import DEFAULT_TOL, Greek, Job, Values
@@ -21,10 +22,11 @@ from gpupricer.marketdata.moves import SPOT
 from gpupricer.methods import Method
 from gpupricer.result import Status
 from gpupricer.trades.batch import Trades
-from gpupricer.trades.local_vol import table_batches, uses_tables, warn_of_repairs, with_runner
-from gpupricer.valuation.choice import price_kind
+from gpupricer.trades.local_vol import TABLE_COPIES, table_batches, uses_tables, warn_of_repairs, with_runner
+from gpupricer.valuation.choice import prepare, price_kind
 from gpupricer.valuation.results import Priced
 
+FEW_TRADES = 4096
 OVERFLOW = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
 NOT_A_NUMBER = "on some path the script pays NaN or infinity: check its divisions, roots, logarithms and powers"
 
@@ -45,21 +47,25 @@ def _convert_to_foreign(trades: Trades, values: Values, factors: RiskFactors | N
             gradient[factors.rows.get(SPOT, slice(0))] += sign * trades.foreign * own / unit
 
 
-def _batches(trades: Trades, job: Job) -> Iterator[tuple[Kind, Trades, Array | None]]:
+def _batches(trades: Trades, method: Method | None, job: Job) -> Iterator[tuple[Kind, Trades, Array | None]]:
     """Yield each kind of trade with its rows, or with None if it is the only one. Kinds share their markets' tables."""
     if not uses_tables(trades):
-        yield from ((kind, trades if rows is None else trades.take(rows), rows) for kind, rows in by_kind(trades))
+        if len(kinds := list(by_kind(trades))) > 1:
+            prepare((kind for kind, _ in kinds), method, job)
+        yield from ((kind, trades if rows is None else trades.take(rows), rows) for kind, rows in kinds)
         return
-    for batch in table_batches(trades):
-        warn_of_repairs(own := with_runner(trades.take(batch), job))
-        for kind, rows in by_kind(own):
+    for batch in table_batches(trades, job.memory_budget / (TABLE_COPIES if job.risk else 1)):
+        kinds = list(by_kind(own := with_runner(trades.take(batch), job)))
+        prepare((kind for kind, _ in kinds), method, job)
+        warn_of_repairs(own)
+        for kind, rows in kinds:
             yield (kind, own, batch) if rows is None else (kind, own.take(rows), batch[rows])
 
 
 def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced: Priced) -> None:
     """Price the trades that are at `rows` of the batch. A refusal takes out only the trades that it names."""
     xp = trades.xp
-    for kind, part, places in _batches(trades, job):
+    for kind, part, places in _batches(trades, method, job):
         job = replace(job, greeks=len(kind.models)) if job.greeks and job.greeks != len(kind.models) else job
         where = rows if places is None else part.origin
         if job.progress:
@@ -80,6 +86,7 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
                 isinstance(where, slice) and values.greeks is None and not job.risk
             ):  # a copy would cost a formula's time
                 priced.values.price, priced.values.error = values.price, values.error
+                priced.values.samples = values.samples
             else:
                 priced.values.put(where, values)
             priced.method[to_host(where)] = used
@@ -131,16 +138,27 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
     return priced
 
 
+def _suits_host(trades: Trades, job: Job) -> bool:
+    """Return whether the host should plan the work of a GPU, which otherwise plans on its own copy of the columns.
+
+    Each of a GPU's array operations costs as much as the host's does on some thousands of numbers. Under local
+    volatility, the kernels take far longer than any plan.
+    """
+    if job.backend.xp is np or (trades.size <= FEW_TRADES and most_dates(trades).sum() <= 16 * FEW_TRADES):
+        return True
+    return uses_tables(trades)
+
+
 def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) -> Priced:
     """Do the work of `price`, for trades that are already checked. It lists refusals and does not raise them.
 
-    Terms go to the backend's memory, all the work is done there, and values come back as arrays of `xp`.
+    Values come back as arrays of `xp`.
     """
     try:
         with job.backend.reporting_faults():
-            own = job if xp is np else replace(job, has_device_inputs=True)
-            priced = _price_in_place(trades.moved_to(job.backend.xp), method, own)
-            if xp is not job.backend.xp:
+            planner = np if xp is np and _suits_host(trades, job) else job.backend.xp
+            priced = _price_in_place(trades.moved_to(planner), method, job)
+            if xp is not planner:
                 priced.values = priced.values.moved(to_host if xp is np else xp.asarray)
         return priced
     except MemoryError:

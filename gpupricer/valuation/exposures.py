@@ -11,15 +11,13 @@ from gpupricer.base.arrays import Array, chunks, groups
 from gpupricer.base.fields import CURVES
 from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.engines.risk_factors import RiskFactors
+from gpupricer.marketdata.tenors import TENORS, bucket_of
 from gpupricer.methods import Method
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.surface_vols import surface_strikes
 from gpupricer.valuation.results import Priced, Pricer
 from gpupricer.volatility.surface_slopes import expiry_shares
 
-TENORS = {"1m": 1 / 12, "3m": 0.25, "6m": 0.5, "1y": 1, "2y": 2, "3y": 3, "5y": 5, "10y": 10, "longer": np.inf}
-SLACK = 0.02
-"""A time belongs to the first tenor that it is no more than this past, since dates are seldom whole tenors."""
 BUCKETS = tuple(f"{greek}_{tenor}" for greek in ("vega", "rho") for tenor in TENORS)
 _TOTALS = ("value", "cash_delta", "gamma", "cash_gamma", "vega", "rho", "theta")
 SUMS = (*_TOTALS, *BUCKETS, *(f"{name}_error" for name in _TOTALS))
@@ -36,14 +34,13 @@ def _times(asset: Trades, name: str, count: int) -> Array:
     if asset.uses(CURVES[name]):
         own = asset.listed(CURVES[name])[0].T
         times[: len(own)] = own[:count]
-    for number, surface in enumerate(asset.lists["surface"].owners, 1) if name == "vol" and asset.uses("table") else ():
-        if (here := (asset.surface == number) & (asset.table > 0)).any():
-            times[: surface.vols.size, here] = surface.expiries.repeat(surface.strikes.size)[:, None]
+    if name == "vol" and asset.uses("table"):
+        times[: len(TENORS), asset.table > 0] = np.minimum(list(TENORS.values()), 1e3)[:, None]
     return times
 
 
 def _bucketed(times: Array, amounts: Array) -> Array:
-    places = np.searchsorted(list(TENORS.values()), times - SLACK) * times.shape[1] + np.arange(times.shape[1])
+    places = bucket_of(times) * times.shape[1] + np.arange(times.shape[1])
     return np.bincount(places.ravel(), amounts.ravel(), len(TENORS) * times.shape[1]).reshape(len(TENORS), -1)
 
 
@@ -76,10 +73,10 @@ def _priced(
         priced.put(rows, pricer(trades.take(rows).renumbered(), method, job))
     rows = np.flatnonzero(has_points)
     for own in (
-        chunks(rows, CELLS_AT_ONCE / RiskFactors.of(trades.take(rows), ("rate", "vol")).size) if rows.size else ()
+        chunks(rows, CELLS_AT_ONCE / RiskFactors.of(trades.take(rows), ("rate", "vol"), True).size) if rows.size else ()
     ):
         part = trades.take(own).renumbered()
-        factors = RiskFactors.of(part, ("rate", "vol"))
+        factors = RiskFactors.of(part, ("rate", "vol"), by_tenor=True)
         found = pricer(part, method, replace(job, risk=factors))
         gradient, found.values.gradient = found.values.gradient, None
         priced.put(own, found)

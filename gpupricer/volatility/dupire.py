@@ -18,19 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends.runner import Runner
-from gpupricer.base.arrays import SAME_DATE, Array, count_below, groups, namespace, to_host
+from gpupricer.base.arrays import SAME_DATE, Array, count_below, namespace, to_host
 from gpupricer.base.lists import Lists
+from gpupricer.tracing.tables import NODES
 from gpupricer.volatility.kernels import DUPIRE
 from gpupricer.volatility.surface import Surface
 
-NODES = SPANS = DUPIRE.constant("TABLE_NODES")
 BLOCKS = NODES // DUPIRE.constant("BLOCK_NODES")
 FIRST_CELLS, CELL_RATIO, LAST_EDGE = 8, 1.2, 128
 """So many cells lead up to the first expiry. Each later one ends at most that many times later than it starts."""
 LEAD_IN = 0.6001
 """The share of the time to a dividend that passes before the smile starts to allow for it. A round share would often
 fall on an edge, and a small bump could then tip it either way."""
-FAR = DUPIRE.constant("FAR")
+FAR, _FACTS = DUPIRE.constant("FAR"), DUPIRE.constant("FACTS")
 
 
 def cell_ends(surface: Surface) -> Array:
@@ -44,17 +44,6 @@ def after_dividend(x: Array, keeps: float, cash: float) -> tuple[Array, Array]:
     """Return where a dividend takes these log-spots, and the slope of that."""
     stretch = 1 / np.maximum(1 - cash / (keeps * np.exp(x)), 0.5)
     return x + np.log(keeps / stretch), stretch
-
-
-def place_of(distance: Array, width: Any) -> Array:
-    """Return the place among a row's nodes of a spot whose logarithm is this far from the centre."""
-    return np.minimum((NODES - 1) / 2 * (1 + distance / (width + np.abs(distance))), NODES - 2)
-
-
-def read(table: Array, row: Any, place: Array) -> Array:
-    node = place.astype(np.int64)
-    flat, start = table.reshape(-1), row * NODES + node
-    return flat[start] + (place - node).astype(table.dtype) * (flat[start + 1] - flat[start])
 
 
 @lru_cache(maxsize=16)
@@ -143,8 +132,9 @@ def _spline_arguments(surfaces: Sequence[Surface]) -> tuple[dict[str, Array], di
 
 
 def kernel_arguments(
-    surfaces: Sequence[Surface], spots: Array, scales: Array, shifts: Array, cells: Cells, forwards: Mapping[str, Array]
-) -> dict[str, Array]:
+    surfaces: Sequence[Surface], spots: Array, widths: Array, scales: Array, shifts: Array, cells: Cells,
+    forwards: Mapping[str, Array],
+) -> dict[str, Array]:  # fmt: skip
     """Describe some tables to the kernel.
 
     Each surface was given with one of the `spots`. Since then its strikes have been multiplied by one of the `scales`,
@@ -153,13 +143,7 @@ def kernel_arguments(
     arrays, fields = _spline_arguments(surfaces)
     ends, (start, stop) = cells.edges[:, 1:], (cells.ahead[:, :-1], cells.ahead[:, 1:])
     weights = np.array([surface.weights(own) for surface, own in zip(surfaces, ends, strict=True)]).swapaxes(0, 1)
-    widths = [surface.deviation_at(spot) for surface, spot in zip(surfaces, spots.tolist(), strict=True)]
-    fields |= {
-        "centre": np.log(spots * scales),
-        "width": np.array(widths),
-        "log_scale": np.log(scales),
-        "shift": shifts,
-    }
+    fields |= {"centre": np.log(spots * scales), "width": widths, "log_scale": np.log(scales), "shift": shifts}
     records = DUPIRE.records(
         "Cell",
         ends.shape,
@@ -181,50 +165,64 @@ def kernel_arguments(
     return {"tables": DUPIRE.records("Table", len(surfaces), **fields), "cells": records, **arrays}
 
 
+class _Report(NamedTuple):
+    """Each field has a row for each row of the tables."""
+
+    repairs: Array
+    """About the most that a repair has moved an implied volatility by, and at which strike."""
+    shape: Array
+    """The deviations far below and far above the forward, and how much the smile has bent and leant so far, which is
+    what a time step misses."""
+
+
 class Tables:
     """The tables of some markets, end to end. A row is numbered by its table, then its plane, and then its edge."""
 
-    def __init__(self, arguments: Mapping[str, Any], cells: Cells, log_forwards: Array, runner: Runner) -> None:
-        """Build the tables. `log_forwards` has the logarithm of the forward at each edge."""
-        self.arguments, self.cells, self.planes = arguments, cells, 1 + bool(cells.is_paid.any())
+    def __init__(self, arguments: Mapping[str, Any], cells: Cells, runner: Runner, reports: bool) -> None:
+        """Build the tables. Unless it `reports` now, they are built again if their `report` is ever asked for."""
+        self.arguments, self.cells, self.runner = arguments, cells, runner
+        self.planes, (count, self.edge_count) = 1 + bool(cells.is_paid.any()), cells.edges.shape
         self.centres, self.widths = arguments["tables"]["centre"], arguments["tables"]["width"]
-        self._drifts, (count, self.edge_count) = log_forwards - self.centres[:, None], cells.edges.shape
-        rows, expiries = count * self.planes * self.edge_count, int(arguments["tables"]["expiries"].max())
-        self.accrued = runner.empty((rows, NODES))
+        self.accrued = runner.empty((count * self.planes * self.edge_count, NODES))
         """The local variance up to each row's edge, in the backend's memory."""
-        facts = runner.backend.xp.zeros((rows, BLOCKS, DUPIRE.constant("FACTS")))
-        runner.run(
+        self._facts = self._build(reports)
+        self._converted: dict[Any, tuple[Array, Array]] = {}
+
+    def _build(self, reports: bool) -> Array:
+        expiries, shape = int(self.arguments["tables"]["expiries"].max()), (len(self.accrued), BLOCKS, _FACTS)
+        facts = self.runner.backend.xp.zeros(shape) if reports else self.runner.empty((0,))
+        self.runner.run(
             DUPIRE.variant(),
-            count * BLOCKS,
+            len(self.centres) * BLOCKS,
             cost=8 * NODES / BLOCKS * (self.planes * self.edge_count + expiries),
             scratch=3 * expiries,
             cell_count=self.edge_count - 1,
             planes=self.planes,
+            reports=reports,
             accrued=self.accrued,
             facts=facts,
-            **arguments,
+            **self.arguments,
         )
-        self._summarise(facts)
-        self._converted: dict[Any, tuple[Array, Array]] = {}
-        self._lines: dict[int, Array] = {}
+        return facts
 
-    def _summarise(self, facts: Array) -> None:
-        """Join what the blocks of nodes report."""
+    @cached_property
+    def report(self) -> _Report:
+        """What the kernel's blocks of nodes have found, joined."""
+        facts = self._facts if self._facts.size else self._build(True)
         sums, fault = DUPIRE.constant("BELOW"), DUPIRE.constant("FAULT")
         worst = np.take_along_axis(facts[..., -1], facts[..., fault].argmax(axis=1)[:, None], axis=1)
         joined = np.concatenate([facts[..., :sums].sum(axis=1), facts[..., sums:fault].max(axis=1), worst], axis=1)
         weight, lean, bend, lacking, span, below, above, repaid, strike = to_host(joined).T
-        self.repairs = np.stack([repaid + lacking * span / 4, strike], axis=1)
-        """For each row, about the most that a repair has moved an implied volatility by, and at which strike."""
         cells, weight = self.arguments["cells"], np.maximum(weight, 1e-300)
         shares = np.pad(cells["ahead"] / np.maximum(cells["middle"], 1e-300), ((0, 0), (0, 1)))
         curved = np.minimum(np.abs(bend) / weight + (lean / weight) ** 2 / 4, 2).reshape(len(cells), self.planes, -1)
         curved = np.cumsum(curved * shares[:, None], axis=2)
         lead = np.pad(curved[:, 0] - curved[:, -1], ((0, 0), (1, 0)))
         curved[:, -1] += np.take_along_axis(lead, self.cells.last_paid, axis=1)
-        self.shape = np.stack([below / FAR, above / FAR, curved.ravel()], axis=1)
-        """For each row: the deviations far below and far above the forward, and how much the smile has bent and leant
-        so far, which is what a time step misses."""
+        return _Report(
+            np.stack([repaid + lacking * span / 4, strike], axis=1),
+            np.stack([below / FAR, above / FAR, curved.ravel()], axis=1),
+        )
 
     @cached_property
     def edges(self) -> Array:
@@ -238,38 +236,10 @@ class Tables:
             self._converted[dtype] = edges, self.accrued.astype(dtype, copy=False)
         return self._converted[dtype]
 
-    def variances(self, number: int) -> Array:
-        """Return one table's local variances on the host, with the axes (plane, cell, node)."""
-        rows, count = self.planes * self.edge_count, self.cells.counts[number]
-        accrued = to_host(self.accrued[number * rows : (number + 1) * rows]).reshape(self.planes, -1, NODES)
-        follows_dividend = np.append(False, self.cells.is_paid[number, : count - 1])[:, None]
-        gained = accrued[:, 1 : count + 1] - np.where(follows_dividend, accrued[0, :count], accrued[:, :count])
-        return np.maximum(gained, 0) / np.diff(self.cells.edges[number, : count + 1])[:, None]
-
-    @cached_property
-    def reaches(self) -> Array:
-        """How far below and above the centre each row's `lines` go."""
-        drifts = self._drifts.repeat(self.planes, axis=0).reshape(-1, 1)
-        least = 2 * self.widths.repeat(self.planes * self.edge_count)[:, None]
-        return np.maximum(FAR * self.shape[:, :2] + drifts * [-1, 1], least) * [-1, 1]
-
-    def span_ends(self, rows: Array) -> Array:
-        """Return the places among the nodes at which the `lines` of these rows meet."""
-        (low, high), widths = self.reaches[rows].T[:, :, None], self.widths[rows // (self.planes * self.edge_count)]
-        return place_of(low + (high - low) * np.linspace(0, 1, SPANS + 1), widths[:, None])
-
     def vols(self, rows: Array) -> Array:
-        """Return the local volatility at the nodes of these rows, on the host."""
-        number, (plane, cell) = rows // (self.planes * self.edge_count), divmod(rows, self.edge_count)
-        found = np.empty((len(rows), NODES))
-        for own in groups(number):
-            found[own] = self.variances(int(number[own[0]]))[plane[own] % self.planes, cell[own]]
-        return np.sqrt(found)
-
-    def lines(self, rows: Array) -> Array:
-        """Return these rows as paths read them: the volatility on even spans, as an intercept and a slope for each."""
-        if (new := np.array([row for row in rows.tolist() if row not in self._lines], np.int64)).size:
-            vols = read(self.vols(new), np.arange(new.size)[:, None], self.span_ends(new))
-            lines = np.stack([vols[:, :-1] - np.diff(vols) * np.arange(SPANS), np.diff(vols)], axis=2)
-            self._lines.update(zip(new.tolist(), lines, strict=True))
-        return np.stack([self._lines[row] for row in rows.tolist()])
+        """Return the local volatility at the nodes of these rows' cells, in the backend's memory."""
+        (planes, cells), xp = divmod(rows, self.edge_count), namespace(self.accrued)
+        follows_dividend = self.cells.last_paid[planes // self.planes, cells] == cells
+        starts = rows - follows_dividend * (planes % self.planes) * self.edge_count
+        gained = self.accrued[xp.asarray(rows + 1)] - self.accrued[xp.asarray(starts)]
+        return np.sqrt(np.maximum(gained, 0) / xp.asarray((self.edges[rows + 1] - self.edges[rows])[:, None]))

@@ -1,37 +1,15 @@
-"""The adjoint of Dupire's table: from derivatives by its local variances to those by the surface and the forwards."""
+"""The adjoint of Dupire's table: from derivatives by its local variances to those by the points of its surface."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.backends.runner import Runner
 from gpupricer.base.arrays import Array
-from gpupricer.volatility.dupire import BLOCKS, NODES, Tables, after_dividend, nodes_of
+from gpupricer.tracing.tables import NODES
+from gpupricer.volatility.dupire import BLOCKS, Tables, after_dividend, nodes_of
 from gpupricer.volatility.kernels import DUPIRE_ADJOINT
 from gpupricer.volatility.surface import Surface
 from gpupricer.volatility.surface_slopes import by_vols
-
-
-def at_nodes(slopes: Array, place: Array) -> Array:
-    """Apply the transpose of `dupire.read`, which takes derivatives from places along each row to its nodes."""
-    node, rows = place.astype(np.int64), np.arange(slopes[..., 0].size).reshape(*slopes.shape[:-1], 1)
-    at, later = (NODES * rows + node).ravel(), (place - node) * slopes
-    found = np.bincount(at, (slopes - later).ravel(), NODES * rows.size)
-    found[1:] += np.bincount(at, later.ravel(), found.size)[:-1]
-    return found.reshape(*slopes.shape[:-1], NODES)
-
-
-def of_lines(tables: Tables, rows: Array, slopes: Array) -> Array:
-    """Take derivatives by the ends of the spans that paths read in these rows to those by the local variances.
-
-    The rows are of one table, and of different cells. The last two axes of the result are that table's cells and nodes.
-    """
-    count = tables.cells.counts[rows[0] // (tables.planes * tables.edge_count)]
-    found = np.zeros((*slopes.shape[:-2], count, NODES))
-    found[..., rows % tables.edge_count, :] = at_nodes(slopes, tables.span_ends(rows)) / (
-        2 * tables.vols(rows) + 1e-300
-    )
-    return found
 
 
 def _by_surface(surface: Surface, x: Array, cells: Array, by_smiles: Array) -> Array:
@@ -48,19 +26,15 @@ def _by_surface(surface: Surface, x: Array, cells: Array, by_smiles: Array) -> A
     return total + by_vols(surface, x, by_expiries)
 
 
-def pulled_back(
-    tables: Tables, number: int, seeds: Array, switches: Array, surface: Surface | None, runner: Runner
-) -> tuple[Array, Array]:
+def pulled_back(tables: Tables, number: int, seeds: Array, switches: Array, surface: Surface) -> Array:
     """Take seeds with the axes (seed, cell, node) back through one table. Each has the cell where its plane changes.
 
-    Return the derivatives by the `surface`'s volatilities, in a row, if it is given. Return also those by the growth,
-    the forward, the displacement and the midway term of each cell, with the axes (which of those, seed, cell).
+    Return the derivatives by the surface's volatilities, with a row for each seed.
     """
-    arguments, (count, cell_count, _), xp = dict(tables.arguments), seeds.shape, runner.backend.xp
+    arguments, (count, cell_count, _), runner = dict(tables.arguments), seeds.shape, tables.runner
     table, cells = arguments.pop("tables")[number : number + 1], arguments.pop("cells")[number, :cell_count]
     expiries, dividends = int(table["expiries"][0]), int(cells["is_paid"].sum())
     by_smiles = runner.empty((count, expiries + dividends, 3, NODES))
-    by_cells = xp.zeros((count, BLOCKS, cell_count, DUPIRE_ADJOINT.constant("CELL_SLOPES")))
     runner.run(
         DUPIRE_ADJOINT.variant(),
         count * BLOCKS,
@@ -73,11 +47,7 @@ def pulled_back(
         switches=switches,
         seeds=seeds,
         by_smiles=by_smiles,
-        by_cells=by_cells,
         **arguments,
     )
-    found = np.zeros((count, 0))
-    if surface is not None:
-        x = nodes_of(table["centre"][0], table["width"][0])
-        found = _by_surface(surface, x, cells, np.moveaxis(runner.fetch(by_smiles), 2, 0)).reshape(count, -1)
-    return found, np.moveaxis(runner.fetch(by_cells.sum(axis=1)), 2, 0)
+    x = nodes_of(table["centre"][0], table["width"][0])
+    return _by_surface(surface, x, cells, np.moveaxis(runner.fetch(by_smiles), 2, 0)).reshape(count, -1)

@@ -6,3 +6,4 @@ from gpupricer.backends.kernel import Kernel
 
 DUPIRE = Kernel("dupire", __package__, warp=True, most_bytes=64)
 DUPIRE_ADJOINT = Kernel("dupire_adjoint", __package__, warp=True, most_bytes=64)
+TABLE_SLOPES = Kernel("table_slopes", __package__, warp=True)

@@ -1,19 +1,13 @@
 // Euler's step on the log-spot, under local volatility. It keeps the forward exactly.
-// A row of the table is a broken line over even spans of the log-spot: an intercept and a slope for each.
-
-constexpr int SPANS = 512;
 
 RECORD Coefficients {
-  real row;
-  real scale, offset;      // from the level to its place among the spans
+  real row;                // of the table of volatilities
+  real scale, offset;      // from the level to its distance from the table's centre
   real carry, root, half;  // the log-growth in a step, the root of its length, and half of that length
 };
 
 INLINE void look_ahead(State& state, const Coefficients& c, const real* table) {
-  const reals place = clamp(state.level * c.scale + c.offset, 0, real(SPANS - 0.5));
-  reals intercept, slope;
-  look_up<2>(table + int(c.row) * (2 * SPANS), place, intercept, slope);
-  state.variance = intercept + slope * place;  // its root, which is what the step needs
+  state.variance = height(table, c.row, state.level * c.scale + c.offset);  // its root, which is what the step needs
 }
 
 template <class Uniform>

@@ -1,23 +1,11 @@
 // The adjoint of Monte Carlo, on the paths that priced the trade. Each lane runs a path forwards onto a tape, and then
-// back, so memory does not grow with the paths. PATH is what gpupricer/backends/adjoint writes: a struct for each
+// back, so memory does not grow with the paths. PATH is what gpupricer/engines/montecarlo/traced_path
+// writes: a struct for each
 // stage of a path, which can run it forwards and in reverse.
 #include "jumps.h"
 #include "sobol.h"
+#include "table.h"
 #include "traced.h"
-
-constexpr int TABLE_SPANS = 512;
-
-// Of the broken line that starts at a span of the table. A span has an intercept and a slope.
-INLINE reals height(const real* table, const reals& start, const reals& place) {
-  reals intercept, slope;
-  look_up<2>(table, start + place, intercept, slope);
-  return intercept + slope * place;
-}
-INLINE reals incline(const real* table, const reals& start, const reals& place) {
-  reals intercept, slope;
-  look_up<2>(table, start + place, intercept, slope);
-  return slope;
-}
 
 #include PATH
 
@@ -38,12 +26,18 @@ constexpr int LOADINGS = SHOCKS * (SHOCKS + 1) / 2;
 RECORD Period {
   int steps, has_dividend, observed, fixing, exercisable;
   real steps_after;  // how many such steps would reach from its end to the next date that the payoff sees
+  real step_weight;  // the variance of a step, to a Brownian bridge of Sobol points
+};
+
+RECORD Trade {
+  int periods, steps, first_bisection, bisections;
+  real scale;  // from an adjoint of the table to a whole number
 };
 
 // Some consecutive samples.
 RECORD Part {
   int64 first;
-  int count, scramble;
+  int count, batch;
 };
 
 // What the paths of a trade have in common.
@@ -51,16 +45,16 @@ struct Course {
   int count, steps;  // of its periods, and in them all
   const Period* periods;
   const real *numbers, *loadings, *table;
-  Buffer sums, noises, tape, motion;
+  Buffer sums, noises, tape;
+  Spans spans;
 
   // A mirror image finds the normals that its path has drawn.
-  INLINE void draw(reals* state, Buffer noise, Draws& draws, int step, bool mirrored) const {
+  INLINE void draw(reals* state, Buffer noise, Draws& draws, const Spans& own, reals* gaps, int step, bool mirrored) const {
     FOR_FACTOR(f, FACTORS) {
-      reals z;
+      reals z = 0;
       if (mirrored) z = -noise[f];
-      else if (SOBOL) z = motion[f * (steps + 1) + step + 1] - motion[f * (steps + 1) + step];
-      else draws.next<1>(z, z);
-      noise[f] = z;
+      else if (!SOBOL || own.count < steps) draws.next<1>(z, z);
+      noise[f] = SOBOL && !mirrored ? own.normal(f, gaps[SOBOL ? f : 0], z) : z;
     }
     if (DRAWS_EXTREME) noise[FACTORS] = draws.between(step, 2 + mirrored);
     FOR_FACTOR(k, SHOCKS) {
@@ -79,22 +73,24 @@ struct Course {
 
   // Gives the length of the tape. A `trial` measures the payoff's inequalities, to size their ramps.
   INLINE int forwards(Draws& draws, bool mirrored, bool trial) const {
-    reals state[STATES];
+    reals state[STATES], gaps[SOBOL ? FACTORS : 1];
+    Spans own = spans;
     Clock clocks[CLOCKS + 1];
     int taped = 0, period = 0, jumping = 0;
     UNROLL for (int k = 0; CLOCKS && k < ASSETS; ++k)
       if (JUMPING_ASSETS >> k & 1) clocks[jumping++] = start_clock(draws, mirrored, real(k * JUMPS_APART));
     Buffer noise = noises;
     auto run = [&](auto stage, int left = 0) LAMBDA {
-      const real* own = numbers + int64(period) * NUMBERS;
-      if (trial) stage.trial(state, own, sums.from(2 * LOADINGS + period * SUMS));
-      stage.forward(state, own, table, noise, real(left), tape.from(taped)), taped += stage.TAPE;
+      const real* given = numbers + int64(period) * NUMBERS;
+      if (trial) stage.trial(state, given, sums.from(2 * LOADINGS + period * SUMS));
+      stage.forward(state, given, table, noise, real(left), tape.from(taped)), taped += stage.TAPE;
       leave_in_memory(state);
     };
     run(Start());
     ROLLED for (int step = 0; period < count; ++period) {
       ROLLED for (int left = periods[period].steps; left > 0; --left, ++step, noise = noise.from(NOISES)) {
-        draw(state, noise, draws, step, mirrored);
+        if (SOBOL && !mirrored) own.advance(periods[period].step_weight);
+        draw(state, noise, draws, own, gaps, step, mirrored);
         UNROLL for (int n = 0; n < CLOCKS; ++n) {
           reals sizes = 0;
           const reals before = clocks[n].count;
@@ -114,8 +110,8 @@ struct Course {
     return taped;
   }
 
-  // `ends` has the adjoints of the heights at the ends of the table's spans, which is one more for each line.
-  INLINE void backwards(const Warp& warp, const reals& weight, int taped, real* ends) const {
+  // The adjoints of a row of the table are added to row `slots[row]` of `totals`, unless that is negative.
+  INLINE void backwards(const Warp& warp, const reals& weight, int taped, const int* slots, real scale, int64* totals) const {
     reals adjoint[STATES] = {weight}, heights[3 * Step::HEIGHTS + 1];
     int period = count - 1, step = steps;
     auto run = [&](auto stage, int left = 1) LAMBDA {
@@ -135,9 +131,11 @@ struct Course {
         FOR_FACTOR(k, SHOCKS) FOR_FACTOR(j, k + 1)
           sums[(period ? LOADINGS : 0) + k * (k + 1) / 2 + j] += adjoint[1 + k] * noises[step * NOISES + j];
         UNROLL for (int k = 0; k < 3 * Step::HEIGHTS; k += 3) {
-          const reals span = max(nearest_integer(heights[k + 1] - real(0.5)), 0);
-          const reals later = (heights[k + 1] - span) * heights[k + 2];
-          warp.add_pairs(ends, heights[k] * real(1 + 1. / TABLE_SPANS) + span, heights[k + 2] - later, later);
+          const int slot = slots[shared_integer(heights[k])];
+          if (slot < 0) continue;
+          const Place place(heights[k + 1]);
+          const reals amount = scale * heights[k + 2], later = place.share * amount;
+          warp.add_pairs(totals + slot * TABLE_NODES, place.node, amount - later, later);
         }
       }
     }
@@ -146,22 +144,25 @@ struct Course {
   }
 };
 
-// Item `trade × count + part` adds that part's adjoints to its own `ends`, and writes its own `sums`: those of the
-// loadings in the first period and in the others, and then each period's.
-KERNEL void adjoint(WORK, const Part* parts, int count, int period_count, const Period* periods, const real* numbers,
-                    const real* loadings, const real* table, const Bisection* bisections, const unsigned* sobol_table,
-                    const unsigned* sobol_keys, uint64 seed, int mirrors, int trial, int tape_length, int table_length,
-                    double* sums, real* ends) {
+// Item `trade × count + part` writes its own `sums`: those of the loadings in the first period and in the others, and
+// then each period's. It adds the table's adjoints to `by_table[trade][batch]`, which all the parts of a batch share.
+// Those are whole numbers, so that their order does not matter.
+KERNEL void adjoint(WORK, const Trade* trades, const Part* parts, int count, int period_count, const Period* periods,
+                    const real* numbers, const real* loadings, const real* table, const int* slots,
+                    const Bisection* bisections, const unsigned* sobol_table, const unsigned* sobol_keys, uint64 seed,
+                    int mirrors, int trial, int tape_length, int table_length, double* sums, int64* by_table) {
   const int length = 2 * LOADINGS + period_count * SUMS;
   FOR_EACH(Warp, warp) {
-    const int64 trade = warp.index / count;
+    const int64 number = warp.index / count;
+    const Trade& trade = trades[number];
     const Part& part = parts[warp.index % count];
-    int steps = 0;
-    ROLLED for (int period = 0; period < period_count; ++period) steps += periods[trade * period_count + period].steps;
+    const int steps = trade.steps;
     Arena arena{warp.scratch};
     const Buffer totals = arena.take(length), noises = arena.take(steps * NOISES), tape = arena.take(tape_length);
-    const Course course = {period_count, steps, periods + trade * period_count, numbers + trade * period_count * NUMBERS,
-                           loadings + trade * (LOADINGS + SHOCKS), table, totals, noises, tape, arena.rest};
+    const Course course = {trade.periods, steps, periods + number * period_count, numbers + number * period_count * NUMBERS,
+                           loadings + number * (LOADINGS + SHOCKS), table, totals, noises, tape,
+                           {bisections + trade.first_bisection, trade.bisections, arena.rest}};
+    int64* own_table = by_table + (number * SCRAMBLES + part.batch) * table_length;
     ROLLED for (int k = 0; k < length; ++k) totals[k] = 0;
 
     ROLLED for (int done = 0; done < part.count; done += Warp::SIZE) {
@@ -170,15 +171,13 @@ KERNEL void adjoint(WORK, const Part* parts, int count, int period_count, const 
       const int left = part.count - done;
       Draws draws;
       draws.path_low = warp.spread_words([&](int rank) { return unsigned(rank < left ? start + rank : start); });
-      draws.path_high = unsigned(start >> 32) + part.scramble;
+      draws.path_high = unsigned(start >> 32) + (SOBOL ? part.batch : 0);
       draws.seed = seed, draws.stream = PRICING, draws.drawn = 0, draws.needed = steps * FACTORS;
-      if constexpr (SOBOL)
-        sobol_motion(warp, course.motion, FACTORS, steps, bisections, sobol_table,
-                     sobol_keys + 2 * FACTORS * steps * part.scramble, unsigned(start));
+      if constexpr (SOBOL) course.spans.set_points(warp, FACTORS, sobol_table, sobol_keys, part.batch, unsigned(start));
       ROLLED for (int m = 0; m < mirrors; ++m) {
         const int taped = course.forwards(draws, m, trial);
         const reals weight = select(warp.rank() < real(left), 1, 0);
-        if (!trial) course.backwards(warp, weight, taped, ends + warp.index * table_length);
+        if (!trial) course.backwards(warp, weight, taped, slots, trade.scale, own_table);
       }
     }
     ROLLED for (int k = 0; k < length; ++k) {

@@ -9,6 +9,7 @@ enum Bridging { NOTHING, TOUCH, EXTREME };
 RECORD Simulation {
   int first_payoff, payoffs;
   int scramble;           // which of the Sobol scrambles
+  int first_bisection, bisections;
   unsigned first_number;  // of its paths, for a batch that goes on where another ends
   int knocks_in, rebate_at_hit, controlled;
   real out_lower, out_upper;  // the knock-outs

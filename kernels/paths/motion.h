@@ -2,6 +2,7 @@
 #pragma once
 #include "normal.h"
 #include "philox.h"
+#include "table.h"
 
 // `level` is the spot's logarithm if the scheme is LOGARITHMIC, and otherwise the spot.
 struct State {
@@ -21,6 +22,7 @@ RECORD Period {
   int has_dividend, observed, fixing, exercisable;
   int dormant;      // continuous barriers are not live in it
   real discount;    // from the period's end to today
+  real step_weight; // the variance of a step, to a Brownian bridge of Sobol points
   real step_rate;   // rate × dt
   real step_jumps;  // their mean count
   real step_skew;   // the slope of a step's variance in the level

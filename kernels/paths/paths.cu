@@ -44,7 +44,7 @@ INLINE void value_payoff(const Warp& warp, const Simulation& sim, const real* la
 constexpr bool IS_SHORT = REFILLS && BRIDGING == NOTHING && !(STATES || PAYS_ON_DATES || BASIS || JUMPS);
 
 // Every simulation draws the same normals. A CPU keeps a block's for one after another; a GPU draws them sooner.
-constexpr bool SHARES = ON_CPU && !SOBOL && (ASSETS || STATES || PAYS_ON_DATES);
+constexpr bool SHARES = ON_CPU && (ASSETS || STATES || PAYS_ON_DATES);
 
 // How far along its periods a path is.
 struct Progress {
@@ -59,13 +59,14 @@ struct Course {
   const Period* periods;
   const Coefficients* coefficients;
   const real *table, *terms, *dated, *rules;
-  Buffer motion;  // of Sobol points
-  int sobol_steps;
+  Spans spans;  // of Sobol points
 
   // Runs on to expiry, or with REFILLS to step `stop`.
   INLINE Progress run(Path* pair, int mirrors, Draws& draws, const reals* shared, Progress from, int stop) const {
     int step = from.step, skipped = from.steps_done;
     const int64 end = process.first_period + process.periods;
+    Spans own = spans;
+    reals gaps[SOBOL ? FACTORS : 1];
     for (int64 index = from.period; index < end; ++index, skipped = 0) {
       const Period& period = periods[index];
       const Coefficients& c = coefficients[index];
@@ -73,12 +74,16 @@ struct Course {
         if (REFILLS && step == stop) return {index, step, period.steps - steps_left};
         FOR_MIRROR(m) look_ahead(pair[m], c, table);  // each hides the other's latency
         reals z[FACTORS + 1];
-        if constexpr (SOBOL) {
-          FOR_ASSET(f, FACTORS) z[f] = motion[f * (sobol_steps + 1) + step + 1] - motion[f * (sobol_steps + 1) + step];
+        if (SOBOL && own.count == process.steps) {
+          FOR_ASSET(f, FACTORS) z[f] = 0;
         } else if (SHARES && shared) {
           FOR_ASSET(f, FACTORS) z[f] = shared[step * FACTORS + f];
         } else {
           draw_shocks<false>(draws, z);
+        }
+        if constexpr (SOBOL) {
+          own.advance(period.step_weight);
+          FOR_ASSET(f, FACTORS) z[f] = own.normal(f, gaps[f], z[f]);
         }
         correlate(c, table, z);
         FOR_MIRROR(m) {
@@ -124,15 +129,15 @@ struct Course {
   }
 };
 
-// Each item is a block of one of the `count` simulations, and fills `moments[payoff][block]`. With SOBOL, every
-// simulation has `sobol_steps` steps and takes its normals from Sobol points. `shared_normals` is 0, or the most that
-// any path needs.
+// Each item is a block of one of the `count` simulations, and fills `moments[payoff][block]`. `shared_normals` is 0,
+// or the most that any path needs.
 KERNEL void paths(WORK, const Simulation* simulations, const Process* processes, const Period* periods,
                   const Coefficients* coefficients, const real* table, const real* all_terms, const real* dated,
                   const real* rules, const real* ladders, const real* rebates, const Bisection* bisections,
-                  const unsigned* sobol_table, const unsigned* sobol_keys, int sobol_steps, uint64 seed, int mirrors,
+                  const unsigned* sobol_table, const unsigned* sobol_keys, int most_points, uint64 seed, int mirrors,
                   int64 first_block, int blocks, int64 samples, int count, int shared_normals, BlockMoments* moments) {
-  int drawn_block = -1;
+  int64 drawn_sample = -1;
+  int drawn_scramble = -1;
   FOR_EACH(Warp, warp) {
     const bool shares = SHARES && shared_normals;
     const int number = int(shares ? warp.index % count : warp.index / blocks);
@@ -145,7 +150,9 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
     const real discount = periods[end - 1].discount;
     Arena arena{warp.scratch};
     const Buffer outcomes = arena.take(ROUNDS * 2 * OUTCOME_LENGTH);
-    const Course course = {sim, process, periods, coefficients, table, terms, dated, rules, arena.rest, sobol_steps};
+    const Spans spans = {bisections + sim.first_bisection, sim.bisections, arena.take(FACTORS * (most_points + 1))};
+    const Course course = {sim, process, periods, coefficients, table, terms, dated, rules, spans};
+    const bool is_drawn = drawn_sample == first_sample + sim.first_number && drawn_scramble == sim.scramble;
     auto finish = [&](const Sample& sample, int round) LAMBDA {
       FOR_MIRROR(m)
         conclude(sample.pair[m], sim, terms, discount, outcomes.from((round * mirrors + m) * OUTCOME_LENGTH));
@@ -168,11 +175,9 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
         draws.path_low = sample.number, draws.path_high = unsigned(first_sample >> 32) + sim.scramble;
         draws.seed = seed, draws.stream = PRICING;
         draws.drawn = from.step * FACTORS, draws.needed = process.steps * FACTORS;
-        if constexpr (SOBOL)
-          sobol_motion(warp, course.motion, FACTORS, sobol_steps, bisections, sobol_table,
-                       sobol_keys + 2 * FACTORS * sobol_steps * sim.scramble, unsigned(start));
+        if constexpr (SOBOL) spans.set_points(warp, FACTORS, sobol_table, sobol_keys, sim.scramble, unsigned(start));
         reals* shared = shares ? &arena.rest[round * shared_normals] : nullptr;
-        if (shares && block != drawn_block) {
+        if (shares && !is_drawn) {
           draws.needed = shared_normals;
           ROLLED for (int n = 0; n < shared_normals; ++n) draws.next<1>(shared[n], shared[n]);
         }
@@ -193,7 +198,7 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
       }
       if (!REFILLS || reached.period == end) break;
     }
-    drawn_block = block;
+    drawn_sample = first_sample + sim.first_number, drawn_scramble = sim.scramble;
     if (REFILLS) ROLLED for (int round = 0; round < ROUNDS; ++round) finish(kept[round], round);
 
     for (int64 k = sim.first_payoff; k < sim.first_payoff + sim.payoffs; ++k) {

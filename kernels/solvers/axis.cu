@@ -26,13 +26,13 @@ RECORD Ends {
   real base_steps, finest;  // the fewest steps that resolve the trade, and the narrowest zone's width
 };
 
-INLINE reals arcsinh(const reals& x) { return select(x < 0, -1, 1) * log(abs(x) + sqrt(x * x + 1)); }
+DEVICE reals arcsinh(const reals& x) { return select(x < 0, -1, 1) * log(abs(x) + sqrt(x * x + 1)); }
 
 // A symmetric axis often lands half way between two counts, and rounding must not decide those.
 INLINE reals round_up_ties(const reals& x) { return nearest_integer(x + real(1e-7)); }
 
 // The multiple of the spot that lies this many of today's log-deviations away.
-INLINE reals wandered(const reals& beta, const reals& distance) {
+DEVICE reals wandered(const reals& beta, const reals& distance) {
   const mask is_log = abs(1 - beta) < real(1e-6);
   const reals power = select(is_log, 1, 1 - beta), base = 1 + power * distance;
   const reals logarithm = select(is_log, distance, log(max(base, TINY)) / power);
@@ -69,7 +69,7 @@ struct Zones {
     }
   }
 
-  INLINE reals angle_of(const reals& x) const {
+  DEVICE reals angle_of(const reals& x) const {
     reals from = 0, distance = (x - centre[0]) / width[0];
     UNROLL for (int k = 1; k < PIECES; ++k)
       from = select(x >= border[k], origin[k], from), distance = select(x >= border[k], (x - centre[k]) / width[k], distance);

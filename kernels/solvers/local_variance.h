@@ -2,8 +2,8 @@
 // node's mean variance over its own span of time, so that a surface's expiries need be no dates of the grid.
 #pragma once
 #include "line.h"
+#include "table.h"
 
-constexpr int TABLE_NODES = 512;
 constexpr int LOCAL_BUFFERS = 6;
 
 RECORD Smile {

@@ -114,11 +114,11 @@ struct Transposed {
   }
 
   // The transpose of `Date::undo`, which takes the `later` values to the `earlier`. A dividend's own derivatives come
-  // from undoing the date again with it moved.
-  DEVICE void cross(const Date& date, Buffer again, reals& by_keeps, reals& by_cash) {
+  // from undoing the date again with it moved, if they are `wanted`.
+  DEVICE void cross(const Date& date, bool wanted, Buffer again, reals& by_keeps, reals& by_cash) {
     const int size = line.style.size;
     const Buffer work = system.diag, landed = system.x;
-    ROLLED for (int turn = some(date.drops) ? 0 : 2; turn < 3; ++turn) {
+    ROLLED for (int turn = wanted && some(date.drops) ? 0 : 2; turn < 3; ++turn) {
       Date moved = date;
       moved.keeps -= turn == 0 ? DIVIDEND_STEP : 0, moved.cash += turn == 1 ? DIVIDEND_STEP : 0;
       line.replace(again, later);
@@ -175,7 +175,7 @@ DEVICE void spread_over_table(const real* given, int size, const Smile& smile, c
 KERNEL void transposed(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
                        const Period* periods, const Stage* all_stages, const Model* models, const Smile* smiles,
                        const real* edges, const real* accrued, const real* frames, const real* spots, int64 trades,
-                       int cells, int note_length, real* notes, real* slopes, real* by_table) {
+                       int by_dividends, int cells, int note_length, real* notes, real* slopes, real* by_table) {
   FOR_EACH(Item, work) {
     const Problems<Item> item(work, styles, tasks);
     const Style* style = &item.style;
@@ -253,7 +253,7 @@ KERNEL void transposed(WORK, const Style* styles, const Task* tasks, const Contr
       }
       interest -= rate * length, line.owed = select(line.at_hit, rebate, rebate * exp(-interest));
       next_values();
-      solver.cross(Date(*style, p == style->periods - 1, read), spare, found[BY_KEEPS], found[BY_CASH]);
+      solver.cross(Date(*style, p == style->periods - 1, read), by_dividends, spare, found[BY_KEEPS], found[BY_CASH]);
       UNROLL for (int k = 0; k < SLOPES; ++k) {
         parts[group_rank()] = found[k];
         group_sync();

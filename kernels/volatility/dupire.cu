@@ -37,9 +37,10 @@ DEVICE void report(const Warp& warp, real* facts, const Nodes& nodes, const Cell
 }
 
 // `accrued[table][plane][edge][node]` gets the local variance up to each edge. The first plane moves the smile towards
-// each dividend. The second does not, and starts afresh from the first after each dividend.
+// each dividend. The second does not, and starts afresh from the first after each dividend. `facts` is filled only
+// with `reports`.
 KERNEL void dupire(WORK, const Table* tables, const Cell* cells, int cell_count, int planes, const real* knots,
-                   const real* cubics, const real* wings, real* accrued, real* facts) {
+                   const real* cubics, const real* wings, int reports, real* accrued, real* facts) {
   constexpr int BLOCKS = TABLE_NODES / BLOCK_NODES;
   FOR_EACH(Warp, warp) {
     const int64 number = warp.index / BLOCKS;
@@ -66,7 +67,7 @@ KERNEL void dupire(WORK, const Table* tables, const Cell* cells, int cell_count,
             const reals local = repair.advance(cell, f);
             if (plane) plain = repair, plain_total += local * cell.length;
             else led = repair, led_total += local * cell.length;
-            report(warp, facts + (row(plane, c) * BLOCKS + block) * FACTS, nodes, cell, d, f, repair, local);
+            if (reports) report(warp, facts + (row(plane, c) * BLOCKS + block) * FACTS, nodes, cell, d, f, repair, local);
           }
           start = end;
         }

@@ -1,46 +1,28 @@
 // The adjoint of dupire.cu, on a table whose volatilities are not shifted. It takes derivatives by the local variances
-// back to those by the smiles at each node, and by each cell's forward. An item is one block of nodes of one seed.
+// back to those by the smiles at each node. An item is one block of nodes of one seed.
 #include "smiles.h"
 
-enum CellSlope { BY_GROWTH, BY_FORWARD, BY_DISPLACEMENT, BY_MIDWAY, CELL_SLOPES };
-
-// The transpose of `Formula` and `Displaced`.
+// The transpose of `Formula`.
 struct Reversed {
   Smile by_mean;
-  reals by_rise, by_cell[CELL_SLOPES];
+  reals by_rise;
 
-  INLINE Reversed(const Cell& cell, const reals& strike, const Displaced& d, const Formula& f, const reals& by_gained,
-                  const reals& by_density) {
+  INLINE Reversed(const Cell& cell, const Displaced& d, const Formula& f, const reals& by_gained, const reals& by_density) {
     const reals inverse = 1 / f.mean.level, flatten = 1 / d.stretch, by_lean = f.lean * by_density * inverse;
-    const reals by_moneyness = -by_lean * f.slope, by_curve = real(0.5) * by_density;
+    const reals by_curve = real(0.5) * by_density;
     const reals by_slope = -by_lean * d.moneyness - by_curve * f.slope * (inverse + real(0.25));
     by_rise = by_gained * flatten * flatten, by_mean.curve = by_curve * flatten * flatten;
     by_mean.slope = by_slope * flatten - by_mean.curve * d.bend + by_rise * cell.growth;
     by_mean.level = f.slope * inverse * (by_lean * d.moneyness + real(0.5) * by_curve * f.slope * inverse) +
                     (by_gained - by_rise) * (cell.ahead / cell.middle);
-
-    const reals by_stretch = -(2 * by_gained * f.excess + by_slope * f.slope + 2 * by_curve * f.curve) * flatten;
-    const reals by_bend = -by_mean.curve * f.mean.slope, r = d.root, arch = r * (1 - 2 * r) / d.inner;
-    const reals by_share = by_stretch * d.inner + by_bend * (d.weight * arch - 1);
-    const reals by_inner = d.share * (by_stretch - by_bend * d.weight * arch / d.inner);
-    const reals by_weight = 2 * by_inner * r * (r - 1) + by_bend * d.share * arch - 2 * by_moneyness * (1 - r) * (1 - r);
-    const reals by_root =
-        d.weight * (2 * by_inner * (2 * r - 1) + by_bend * d.share * (1 - 4 * r) / d.inner + 4 * by_moneyness * (1 - r));
-    const reals by_logarithm = by_moneyness - real(0.5) * by_root * r;
-    const real raised = cell.forward + cell.displacement;
-    by_cell[BY_GROWTH] = by_rise * f.mean.slope, by_cell[BY_MIDWAY] = by_weight / raised;
-    by_cell[BY_FORWARD] = -(by_weight * d.weight + by_logarithm) / raised;
-    by_cell[BY_DISPLACEMENT] = by_cell[BY_FORWARD] + (by_logarithm - select(d.share > real(0.2), by_share * d.share, 0)) /
-                                                         (strike + cell.displacement);
   }
 };
 
 // Seed s has `seeds[s][cell][node]`, and reads the second plane from the cell `switches[s]` on. It gets
-// `by_smiles[s][place][3][node]`, whose places are the expiries and then the smile just before each dividend, and
-// `by_cells[s][block][cell][slope]`. Both start at 0.
+// `by_smiles[s][place][3][node]`, whose places are the expiries and then the smile just before each dividend.
 KERNEL void dupire_adjoint(WORK, const Table* table, const Cell* cells, int cell_count, int dividends, const real* knots,
                            const real* cubics, const real* wings, const int64* switches, const real* seeds,
-                           real* by_smiles, real* by_cells) {
+                           real* by_smiles) {
   constexpr int BLOCKS = TABLE_NODES / BLOCK_NODES;
   const Surface surface(*table, knots, cubics, wings);
   const int expiries = table->expiries, places = expiries + dividends;
@@ -77,14 +59,9 @@ KERNEL void dupire_adjoint(WORK, const Table* table, const Cell* cells, int cell
         paid -= cell.is_paid > 0;
         const Displaced d(cell, nodes.strike);
         const Formula f = formula(c, d);
-        const real* own = seeds + (seed * cell_count + c) * TABLE_NODES + node;
-        const reals by_local = warp.spread([&](int lane) { return own[lane]; }), kept = max(f.density, LEAST_DENSITY);
+        const reals by_local = warp.load(seeds + (seed * cell_count + c) * TABLE_NODES + node), kept = max(f.density, LEAST_DENSITY);
         by_gained = select(locals[c] > 0, by_local / (cell.ahead * kept), by_gained);
-        const Reversed r(cell, nodes.strike, d, f, by_gained, select(f.density > LEAST_DENSITY, -by_local * abs(locals[c]) / kept, 0));
-        UNROLL for (int k = 0; k < CELL_SLOPES; ++k) {
-          const real total = real(warp.sum(r.by_cell[k]));
-          if (warp.leads()) by_cells[(warp.index * cell_count + c) * CELL_SLOPES + k] += total;
-        }
+        const Reversed r(cell, d, f, by_gained, select(f.density > LEAST_DENSITY, -by_local * abs(locals[c]) / kept, 0));
         const Smile rise = {r.by_rise, 0, 0}, half = no_smile().plus(real(0.5), r.by_mean);
         const Smile at_start = half.plus(-1, rise), at_end = half.plus(1, rise);
         // The change towards a dividend is the smile just before it, less the one at its date.

@@ -1,9 +1,8 @@
 // An implied surface's total variance at the nodes of Dupire's table, and Dupire's formula on it (Gatheral, 2006).
 // gpupricer/volatility/dupire.py describes the table. Each lane holds one node.
 #pragma once
-#include "dialect.h"
+#include "table.h"
 
-constexpr int TABLE_NODES = 512;
 constexpr int BLOCK_NODES = 64;  // an item's share of them
 constexpr real FALLING_WING = 1.5;
 // Where a surface has an arbitrage, these shares of the lognormal model's density and variance stand in.

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import gpupricer as gp
+from gpupricer.backends.native import NativeBackend
 
 ROOT = Path(__file__).parents[2]
 PRICE = "gp.price(gp.Option('call', 100, 1), gp.Market(100, 0.05), gp.BlackScholes(0.2)"
@@ -87,3 +88,11 @@ for _ in range(2):
     before, after = python("-c", program, cwd=ROOT).stdout.splitlines()
     assert before == "ok"
     assert after == "ok" or "get_context('spawn')" in after
+
+
+def test_a_books_kernels_are_compiled_together_and_all_are_used(monkeypatch):
+    foreseen, used, run = [], set(), NativeBackend.run
+    monkeypatch.setattr(NativeBackend, "compilers", lambda _, launches: foreseen.extend(launches))
+    monkeypatch.setattr(NativeBackend, "run", lambda self, launch: used.add(launch.variant) or run(self, launch))
+    gp.price_book(Path(__file__).parents[2] / "examples/book.csv", as_of="2027-01-04", backend="native")
+    assert {launch.variant for launch in foreseen} == used

@@ -7,7 +7,7 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.book.reports import risks
-from gpupricer.valuation.exposures import TENORS
+from gpupricer.marketdata.tenors import TENORS
 from tests.book.test_markets import FORMAT_1, SURFACE, A
 
 BOOK = """id,underlying,desk,quantity,side,multiplier,right,spot,strike,expiry,rate,vol,exercise,settle_in

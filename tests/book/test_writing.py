@@ -94,7 +94,13 @@ def test_a_kill_leaves_the_earlier_file(stop, tmp_path):
     book, output = tmp_path / "book.csv", tmp_path / "out.csv"
     book.write_text(BOOK)
     output.write_text("earlier")
-    with subprocess.Popen([*COMMAND, book, "-o", output, "--method", "pde", "--steps", "300000"]) as process:
+    command = [*COMMAND, book, "-o", output, "--method", "pde", "--steps", "300000"]
+
+    def heed_signals():  # a suite that runs in the background hands them down ignored
+        for number in (signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, signal.SIG_DFL)
+
+    with subprocess.Popen(command, preexec_fn=heed_signals) as process:
         while process.poll() is None and not list(tmp_path.glob("*.partial")):
             time.sleep(0.02)
         time.sleep(0.5)

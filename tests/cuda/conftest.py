@@ -23,7 +23,7 @@ def cupy(monkeypatch):
 @pytest.fixture
 def in_memory(monkeypatch):
     """Every grid counts as too wide for the registers."""
-    monkeypatch.setattr(cuda_build, "layouts", lambda _: [])
+    monkeypatch.setattr(cuda_build, "layouts", lambda *_: [])
 
 
 @pytest.fixture

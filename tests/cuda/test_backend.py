@@ -1,5 +1,6 @@
 """The launch code: device arrays, the grid, memory and devices."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -179,8 +180,10 @@ def test_a_plane_takes_the_chips_memory_where_it_fits_and_is_the_same_either_way
 
 def test_doctor_compares_every_kernel_with_the_cpu_and_finds_a_wrong_one(quick_cupy, run, monkeypatch):
     monkeypatch.setattr(doctor, "TIMED_SECONDS", 0)
+    monkeypatch.setattr(doctor, "DESK_TRADES", 12)
     done = run("doctor")
-    assert (done.code, "Shim (sm_75)" in done.out, "WRONG" in done.out or "FAILED" in done.out) == (0, True, False)
+    assert "cuda: a desk of" in done.out
+    assert (done.code, "Shim (sm_75)" in done.out, re.findall(".*(?:WRONG|FAILED).*", done.out)) == (0, True, [])
     assert {launch.variant.kernel for launch in quick_cupy.launches} == set(KERNELS)
     wrong = kernel_checks.Check("tree", "", lambda count, backend, dtype: np.full(count, 1e-4 * (backend == "cuda")))
     monkeypatch.setattr(kernel_checks, "checks", lambda: [wrong])

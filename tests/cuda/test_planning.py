@@ -7,8 +7,8 @@ import pytest
 from scipy import special
 
 import gpupricer as gp
-from gpupricer.engines import montecarlo
 from gpupricer.engines.montecarlo import least_squares, tape
+from gpupricer.valuation import dispatch
 from tests.cuda.shim import arrays
 from tests.released import cases
 from tests.workloads import SMILE, WORKLOADS
@@ -22,7 +22,13 @@ METHODS = [None, gp.MonteCarlo(300), gp.MonteCarlo(steps=3), gp.PDE(16, 20), gp.
 @pytest.fixture(autouse=True)
 def the_same_sums(monkeypatch):
     """A GPU cuts an adjoint's batches finer, which changes their rounding."""
-    monkeypatch.setattr(tape, "PARTS", tape.PARTS[:1] * 2)
+    monkeypatch.setattr(tape, "MOST_PARTS", (1, 1))
+
+
+@pytest.fixture(autouse=True)
+def planned_on_the_device(monkeypatch):
+    """However few the trades are."""
+    monkeypatch.setattr(dispatch, "_suits_host", lambda _, job: job.backend.xp is np)
 
 
 def assert_same_numbers(ours, theirs):
@@ -41,7 +47,6 @@ def outcome(arguments, backend, **settings):
 @pytest.mark.parametrize("contract", CONTRACTS)
 def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypatch):
     monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
-    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     option = gp.Option(cases.RIGHTS, cases.STRIKES, [0.9, 1.1, 1.1], **CONTRACTS[contract])
     markets, greeks = (
         itertools.cycle([*cases.MARKETS.values(), cases.MARKETS["flat"], cases.MARKETS["dividends"]]),
@@ -81,7 +86,6 @@ def test_every_kind_of_trade_has_the_hosts_result(contract, quick_cupy, monkeypa
     ids=" ".join,
 )
 def test_dated_contracts_and_pairs_of_assets_do_too(terms, quick_cupy, monkeypatch):
-    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     option, market, model = gp.Option(cases.RIGHTS, **{"strike": 90, "expiry": 1} | terms), gp.Market(100, 0.03), FLAT
     arguments = (option, [market] * 2, gp.Correlated([model] * 2, 0.3)) if option.on else (option, market, model)
     ours, theirs = (outcome(arguments, backend, greeks=True, tol=1e-3) for backend in ("cuda", "native"))
@@ -92,7 +96,6 @@ def test_dated_contracts_and_pairs_of_assets_do_too(terms, quick_cupy, monkeypat
 
 def test_scripts_do_too(quick_cupy, monkeypatch):
     monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
-    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     for name in ("script-float32", "script-exercise"):
         assert_same_numbers(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
     script = gp.Script(lambda spot, _, terms: spot * special.gamma(terms.x), [1], terms={"x": [3, 4]})
@@ -104,7 +107,6 @@ def test_scripts_do_too(quick_cupy, monkeypatch):
 
 
 def test_gradients_do_too(quick_cupy, monkeypatch):
-    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     for name in (name for name in WORKLOADS if name.startswith(("adjoint", "transposed"))):
         assert_same_numbers(WORKLOADS[name](backend="cuda"), WORKLOADS[name](backend="native"))
     market, strikes = gp.Market(100, gp.Curve([0.5, 2], [0.03, 0.05])), quick_cupy.asarray([90.0, 110.0])
@@ -128,7 +130,6 @@ def test_gradients_do_too(quick_cupy, monkeypatch):
 
 
 def test_sobol_points_many_rounds_and_a_trees_refusal_do_too(quick_cupy, monkeypatch):
-    monkeypatch.setattr(montecarlo, "FEW_TRADES", 0)
     asian, call = gp.Option("call", cases.STRIKES, 1, payoff=gp.Asian(4)), gp.Option("call", cases.STRIKES, 1)
     for arguments in (
         (asian, cases.MARKETS["flat"], MODELS["wild"], gp.MonteCarlo(8192, sampler="sobol")),

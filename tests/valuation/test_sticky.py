@@ -131,7 +131,7 @@ def test_a_flat_volatility_has_no_local_volatility_to_keep():
 def test_each_underlying_has_one_table_in_each_scenario(saved, monkeypatch):
     counts, honest = [], dupire.Tables.__init__
     monkeypatch.setattr(
-        dupire.Tables, "__init__", lambda *given: (counts.append(len(given[2].counts)), honest(*given))[1]
+        dupire.Tables, "__init__", lambda *given, **more: counts.append(len(given[2].counts)) or honest(*given, **more)
     )
     expiries = np.linspace(0.1, 1.9, 12)
     puts = pl.DataFrame(

@@ -34,6 +34,7 @@ class Summary:
     values: dict[str | None, float] = field(default_factory=dict)
     """The book's value in each currency, weighted by quantity, side and multiplier."""
     on_progress: Callable[[float], None] | None = None
+    on_build: Callable[[int, int], None] | None = None
     simulated: int = 0
     worst_half_width: float = 0.0
     """The worst of the simulated rows, in their own currency."""
@@ -69,7 +70,7 @@ class Summary:
         def on_progress(done: float, total: int) -> None:
             report(before + (after - before) * (part + done / max(total, 1)) / parts)
 
-        return replace(job, progress=Progress(on_progress, trades))
+        return replace(job, progress=Progress(on_progress, trades, self.on_build))
 
 
 def by_currency(rows: Rows) -> Iterator[tuple[str | None, Array | slice]]:

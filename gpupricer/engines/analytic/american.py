@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, chunks, groups
+from gpupricer.base.arrays import Array, beside, chunks, groups, namespace
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.kernels import AMERICAN
-from gpupricer.engines.engine import Engine, with_no_plan
+from gpupricer.engines.engine import Engine, always, with_no_plan
 from gpupricer.engines.exercise import exercise_rates
 from gpupricer.engines.greeks import Bumps
 from gpupricer.engines.job import Job, Values
@@ -86,21 +86,23 @@ def _as_puts(trades: Trades) -> tuple[Array, Array]:
 def _solve(puts: Array, level: Level, known: Array | None, job: Job) -> tuple[Array, Array, Array]:
     """Return the premium, today's boundary, and the boundary's depths."""
     count, nodes = puts.shape[1], level.nodes
-    premium, boundary, solved = job.empty(count), job.empty(count), job.empty((nodes, count))
+    found = job.empty((2 + nodes, count))
+    premium, boundary, solved = found[0], found[1], found[2:]
     job.run(
         AMERICAN.variant(),
         count,
         cost=8 * (nodes * level.inner + level.outer) + nodes**3 / 4,
         scratch=nodes * (nodes + 3) + 4 * level.inner,
         trades=count,
-        known=solved if known is None else job.backend.xp.ascontiguousarray(known),
+        known=solved if known is None else namespace(puts).ascontiguousarray(known),
         solved=solved,
         premium=premium,
         boundary=boundary,
-        **dict(zip(("spot", "rate", "dividend_yield", "vol"), job.backend.xp.ascontiguousarray(puts), strict=True)),
+        **dict(zip(("spot", "rate", "dividend_yield", "vol"), namespace(puts).ascontiguousarray(puts), strict=True)),
         **_tables(level, 0 if known is None else len(known)),
     )
-    return premium, boundary, solved
+    found = beside(found, puts)
+    return found[0], found[1], found[2:]
 
 
 def _add_greeks(trades: Trades, depths: Array, level: Level, greeks: Array, job: Job) -> None:
@@ -180,4 +182,6 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.exercise == Exercise.AMERICAN and simple
 
 
-ENGINE = Engine(Analytic(), _supports, with_no_plan(_price), falls_back=True, greek_share=1e-4)
+ENGINE = Engine(
+    Analytic(), _supports, with_no_plan(_price), always(AMERICAN.variant()), falls_back=True, greek_share=1e-4
+)

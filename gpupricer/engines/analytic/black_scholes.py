@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array, holds_anywhere, is_array, to_host
 from gpupricer.contracts.kinds import Kind
 from gpupricer.contracts.mixed import notional_of
@@ -136,7 +137,13 @@ def _supports(kind: Kind) -> bool:
     return kind.model.is_lognormal and kind.european and not awkward
 
 
-ENGINE = Engine(Analytic(), lambda kind: _supports(kind) and not kind.barriers, with_no_plan(_price), greek_share=1e-13)
+def _kernels(kind: Kind, *_: Any) -> list[Launch]:
+    return [Launch(CLOSED_FORM.variant(BARRIERS=count)) for count in {kind.barriers, kind.barriers - kind.knock_ins}]
+
+
+ENGINE = Engine(
+    Analytic(), lambda kind: _supports(kind) and not kind.barriers, with_no_plan(_price), _kernels, greek_share=1e-13
+)
 BARRIERS = Engine(
-    Analytic(), lambda kind: _supports(kind) and kind.barriers > 0, with_no_plan(_price), greek_share=1e-5
+    Analytic(), lambda kind: _supports(kind) and kind.barriers > 0, with_no_plan(_price), _kernels, greek_share=1e-5
 )

@@ -13,8 +13,9 @@ from gpupricer.contracts.interface import Ratio
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, notional_of
 from gpupricer.dates.timeline import Timeline, plannable, timeline
+from gpupricer.engines.analytic.kernels import CONVOLVE
 from gpupricer.engines.analytic.walk import FARTHEST, Walk, later, sums_after
-from gpupricer.engines.engine import Engine, with_no_plan
+from gpupricer.engines.engine import Engine, always, with_no_plan
 from gpupricer.engines.greeks import Bumps, equation_theta
 from gpupricer.engines.job import Job, Values
 from gpupricer.marketdata import curves
@@ -202,4 +203,6 @@ def _supports(kind: Kind) -> bool:
     return bool(kind.payoff.profile and kind.barriers and kind.discrete)
 
 
-ENGINE = Engine(Analytic(), _supports, with_no_plan(_price), falls_back=True, greek_share=1e-4)
+ENGINE = Engine(
+    Analytic(), _supports, with_no_plan(_price), always(CONVOLVE.variant()), falls_back=True, greek_share=1e-4
+)

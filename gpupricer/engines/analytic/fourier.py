@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, distinct_rows, is_array
+from gpupricer.backends.kernel import Launch
+from gpupricer.base.arrays import Array, beside, distinct_rows, is_array
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.kernels import FOURIER
@@ -64,8 +65,8 @@ def _integrate(
         remainders=remainders,
     )
     result = trades.xp.empty((channels + 1, trades.size))
-    result[:, order] = sums.T
-    result[-1] = np.abs(result[-1]) + remainders[place]
+    result[:, order] = beside(sums, result).T
+    result[-1] = np.abs(result[-1]) + beside(remainders, result)[place]
     return result
 
 
@@ -132,6 +133,7 @@ ENGINE = Engine(
     Analytic(),
     lambda kind: bool(kind.model.transform) and kind.plain and not kind.curves,
     with_no_plan(_price),
+    lambda _, __, job: [Launch(FOURIER.variant(CHANNELS=5 if job.greeks else 1))],
     falls_back=True,
     greek_share=1e-7,
 )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, as_column, choose, groups, is_array, namespace
+from gpupricer.base.arrays import Array, as_column, beside, choose, groups, is_array, namespace
 from gpupricer.engines.analytic.end_rule import end_rule
 from gpupricer.engines.analytic.kernels import CONVOLVE
 from gpupricer.engines.job import Job
@@ -132,7 +132,8 @@ class Walk:
         )
         found, wanted = xp.full((len(bump), 3), np.nan), np.flatnonzero(is_affordable)
         for rows in (wanted[alike] for alike in groups(np.maximum(sizes, 9)[wanted])):
-            found[rows] = _run(claims[rows], periods[rows], 1 << int(sizes[rows].max()), float(work[rows].mean()), job)
+            own = _run(claims[rows], periods[rows], 1 << int(sizes[rows].max()), float(work[rows].mean()), job)
+        found[rows] = beside(own, found)
         below, value, above = found.T
         return np.stack([value, (above - below) / (2 * bump), (above - 2 * value + below) / bump**2])
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.base.arrays import Array, chunks, groups
+from gpupricer.base.arrays import Array, beside, chunks, groups
 from gpupricer.contracts.kinds import Kind
 from gpupricer.contracts.mixed import rescaled
 from gpupricer.engines import gradients
@@ -102,7 +102,7 @@ def _solve(trades: Trades, kind: Kind, method: Tree, steps: int, trades_done: fl
                 lateness=_lateness(trades.take(rows), steps, smooth, job.dtype) if is_bermudan else values,
                 values=values,
             )
-            nodes[rows] = values
+            nodes[rows] = beside(values, nodes)
     down, up = -np.expm1(-lattice.spacing), np.expm1(lattice.spacing)
     left, right = (nodes[:, 1] - nodes[:, 0]) / down, (nodes[:, 2] - nodes[:, 1]) / up
     return np.stack([nodes[:, 1], (left * up + right * down) / (down + up), 2 * (right - left) / (down + up)])

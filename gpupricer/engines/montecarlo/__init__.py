@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array, choose, groups
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative
 from gpupricer.engines.engine import Engine, Run
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.montecarlo import hidden_errors, schemes
-from gpupricer.engines.montecarlo.ladders import Ladders, ladders_of
-from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
-from gpupricer.engines.montecarlo.sensitivities import Sensitivities
-from gpupricer.methods import MonteCarlo
+from gpupricer.engines.montecarlo.kernels import MERGE, PATHS
+from gpupricer.engines.montecarlo.ladders import MOST_PLANNED_PATHS, Ladders, ladders_of, planned_paths
+from gpupricer.engines.montecarlo.sampling import NORMAL_QUANTILE, RunningMoments, Sampler
+from gpupricer.engines.montecarlo.sensitivities import NARROWEST_SINGLE, Sensitivities
+from gpupricer.methods import AutomaticPaths, MonteCarlo
 from gpupricer.models.mixed import largest_deviation
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
@@ -25,10 +27,8 @@ from gpupricer.trades.terms import Exercise
 
 WORK_LIMIT = 2**32
 """The most path-steps that one simulation spends to meet `tol`."""
-NARROWEST_SINGLE = 0.02
-"""Below this deviation the bumps are so small that gamma would show float32's rounding."""
-FEW_TRADES = 16
-"""The host plans so many sooner than it could ask a GPU to."""
+MARGIN = 0.9
+"""Sobol points stop at this share of the half-width that pseudo-random paths would have."""
 FIRST_STAGE = 2**13
 """Samples enough for a trustworthy first look at the variance."""
 
@@ -45,34 +45,65 @@ def _estimate(sampler: Sampler, trades: Trades, moments: RunningMoments, control
     return price, half_width + rarity, bias
 
 
-def _to_tolerance(sampler: Sampler, trades: Trades, control: Array) -> RunningMoments:
-    """Add samples in fixed stages, so that where a trade stops depends on it alone."""
+def _pseudo_half_width(moments: RunningMoments, paths: Any) -> Array:
+    """Return the half-width that so many pseudo-random paths would have, in antithetic pairs."""
+    return NORMAL_QUANTILE * moments.deviation() / (paths / 2) ** 0.5
+
+
+def _allowance(sampler: Sampler, trades: Trades, moments: RunningMoments) -> Any:
+    """Return what the automatic choice adds to the half-width of its Sobol points.
+
+    It stops when their scatter looks small, which flatters it. And its steps suit pseudo-random paths, with a bias of
+    up to half of their half-width, which Sobol points can fall far below.
+    """
+    if not isinstance(sampler.method, AutomaticPaths):
+        return 0.0
+    paths, half_width = planned_paths(trades, sampler.method, sampler.job), moments.half_width()
+    usual = _pseudo_half_width(moments, paths)
+    if sampler.job.tol is not None:
+        usual = np.where(paths < MOST_PLANNED_PATHS, np.minimum(usual, trades.tolerance), usual)
+    room = np.maximum(usual - half_width, 0) / 2
+    return room if sampler.ladders.is_biased else np.minimum(room, half_width / 2)
+
+
+def _in_stages(sampler: Sampler, trades: Trades, control: Array) -> RunningMoments:
+    """Add samples in fixed stages, so that where a trade stops depends on it alone.
+
+    It stops at `tol`, or else at the error of the default count of pseudo-random paths.
+    """
     moments, rows = sampler.new_moments(trades.size), trades.xp.arange(trades.size)
     done, goal = 0, sampler.rounded(FIRST_STAGE)
     while rows.size:
         sampler.add(moments, trades, rows, done, goal)
         done, goal = goal, sampler.next_stage(goal)
-        affordable = sampler.path_steps(goal)[rows] <= WORK_LIMIT
         _, noise, bias = _estimate(sampler, trades, moments, control)
-        is_noisy = noise > np.where(bias < 0.8 * trades.tolerance, trades.tolerance - bias, trades.tolerance)
-        rows = rows[is_noisy[rows] & affordable]
+        if sampler.job.tol is None:
+            is_noisy = noise > MARGIN * _pseudo_half_width(moments, schemes.DEFAULT_PATHS)
+            goes_on = np.where(trades.pinned_samples > 0, done < trades.pinned_samples, is_noisy)
+            goes_on &= goal * sampler.replicates * sampler.mirrors <= schemes.DEFAULT_PATHS
+        else:
+            bias = bias + _allowance(sampler, trades, moments)
+            goes_on = noise > np.where(bias < 0.8 * trades.tolerance, trades.tolerance - bias, trades.tolerance)
+            goes_on &= sampler.path_steps(goal) <= WORK_LIMIT
+        rows = rows[goes_on[rows]]
     return moments
 
 
-def _again(ladders: Ladders, trades: Trades, first: RunningMoments, method: MonteCarlo, job: Job) -> RunningMoments:
+def _again(ladders: Ladders, trades: Trades, first: RunningMoments, job: Job) -> RunningMoments:
     """Run another plan on as many samples as the `first` moments have."""
-    sampler = Sampler(ladders, method, job)
+    sampler = Sampler(ladders, job)
     moments = sampler.new_moments(trades.size)
     for rows in groups(first.samples):
         sampler.add(moments, trades, rows, 0, int(first.samples[rows[0]]), trades_done=0)
     return moments
 
 
-def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Job) -> Values:
-    sampler, everything = Sampler(ladders, method, job), trades.xp.arange(trades.size)
+def _price_ladders(trades: Trades, ladders: Ladders, job: Job) -> Values:
+    sampler, everything, method = Sampler(ladders, job), trades.xp.arange(trades.size), ladders.method
+    is_automatic = isinstance(method, AutomaticPaths)
     control = ladders.control_value(trades, job)
-    if method.paths is None and job.tol is not None:
-        moments = _to_tolerance(sampler, trades, control)
+    if is_automatic or (method.paths is None and job.tol is not None):
+        moments = _in_stages(sampler, trades, control)
     else:
         moments = sampler.new_moments(trades.size)
         samples = math.ceil((method.paths or schemes.DEFAULT_PATHS) / sampler.mirrors)
@@ -81,17 +112,19 @@ def _price_ladders(trades: Trades, ladders: Ladders, method: MonteCarlo, job: Jo
     price, noise, bias = _estimate(sampler, trades, moments, control)
     error = noise + bias + rounding
 
-    if ladders.is_biased and method.sampler == "sobol" and method.steps is None:
+    if is_automatic:
+        error = error + _allowance(sampler, trades, moments)
+    elif ladders.is_biased and method.sampler == "sobol" and method.steps is None:
         # Sobol's error can fall far below the scheme's bias, which is about the change from half the steps.
-        error = error + np.abs(_again(ladders.with_steps(0.5), trades, moments, method, job).mean() - moments.mean())
+        error = error + np.abs(_again(ladders.with_steps(0.5), trades, moments, job).mean() - moments.mean())
     elif ladders.is_biased and method.steps is not None and job.tol is not None:
         # The user's steps are judged too. The bias falls as they grow, and shows where noise cannot explain the change.
         factor = 8 if method.steps < 32 else 2
-        finer = _again(ladders.with_steps(factor), trades, moments, method, job)
+        finer = _again(ladders.with_steps(factor), trades, moments, job)
         change, noise = np.abs(finer.mean() - moments.mean()), np.hypot(finer.half_width(), moments.half_width())
         error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
-    values = Values(price, error, None, rounding)
+    values = Values(price, error, None, rounding, samples=moments.samples if is_automatic else None)
     if job.greeks or job.risk:
         values.rounding = np.where(largest_deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
         hidden_error = error - moments.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)
@@ -111,13 +144,25 @@ def _with_table_steps(trades: Trades) -> Trades:
     return assets.each(trades, stepped)
 
 
+def _suited(method: MonteCarlo, kind: Kind) -> MonteCarlo:
+    """An exercise rule's bias would hide what Sobol points gain, so there the automatic choice does without them."""
+    return MonteCarlo() if isinstance(method, AutomaticPaths) and not kind.european else method
+
+
+def _kernels(kind: Kind, method: MonteCarlo, job: Job) -> list[Launch]:
+    if (scheme := schemes.offered(kind, method.scheme)) is None:
+        return []
+    options = schemes.kernel_options(kind, scheme, _suited(method, kind))
+    return [Launch(PATHS.variant(job.dtype, **options)), Launch(MERGE.variant())]
+
+
 def _plan(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Run:
-    planned = list(ladders_of(_with_table_steps(trades), kind, method, job))
+    planned = list(ladders_of(_with_table_steps(trades), kind, _suited(method, kind), job))
 
     def run(moved: Trades) -> Values:
         values, moved = Values.zeros(moved.size, job.greeks, moved.xp, rounds=True), _with_table_steps(moved)
         for rows, ladders in planned:
-            values.put(rows, _price_ladders(moved.take(rows), ladders, method, job))
+            values.put(rows, _price_ladders(moved.take(rows), ladders, job))
         return values
 
     return run
@@ -133,9 +178,10 @@ def _supports(kind: Kind) -> bool:
     return bool(all(model.schemes for model in kind.models) and (kind.european or exercises))
 
 
-def _prefers_host(trades: Trades, job: Job) -> bool:
-    needs_host = trades.script is not None and trades.script.traced(not kind_of(trades).european).needs_host
-    return needs_host or (trades.size <= FEW_TRADES and not job.has_device_inputs)
+def _needs_host(trades: Trades) -> bool:
+    return trades.script is not None and trades.script.traced(not kind_of(trades).european).needs_host
 
 
-ENGINE = Engine(MonteCarlo(), _supports, _plan, _prefers_host, tries_float32=lambda _: True, takes_several=True)
+ENGINE = Engine(
+    AutomaticPaths(), _supports, _plan, _kernels, _needs_host, tries_float32=lambda _: True, takes_several=True
+)

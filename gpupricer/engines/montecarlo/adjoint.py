@@ -2,42 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.backends.kernel import FLOAT64
 from gpupricer.base.arrays import Array, chunks, groups, holds_anywhere
 from gpupricer.base.fields import FIELDS
-from gpupricer.contracts.mixed import rescaled
-from gpupricer.dates.timeline import Timeline, asset_timeline, timeline
+from gpupricer.contracts.mixed import notional_of, rescaled
+from gpupricer.dates.timeline import Timeline, asset_timeline
 from gpupricer.engines.chain_rule import Gradient, by_covariance, in_money
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import schemes
-from gpupricer.engines.montecarlo.kernels import PATHS
+from gpupricer.engines.montecarlo.bisection import Bisections
+from gpupricer.engines.montecarlo.joined_tables import JoinedTables
 from gpupricer.engines.montecarlo.ladders import Ladders
 from gpupricer.engines.montecarlo.multi_asset import of_asset, weight_of
-from gpupricer.engines.montecarlo.tape import BATCHES, SPANS, Given, Tape, trades_at_once
+from gpupricer.engines.montecarlo.tape import BATCHES, Given, Tape
 from gpupricer.engines.montecarlo.traced_path import EVENTS, Features, adjoint_of
 from gpupricer.engines.risk_factors import RiskFactors, scale
 from gpupricer.marketdata import curves
 from gpupricer.marketdata.moves import TIME, RiskFactor, with_tables_moved
-from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
 from gpupricer.models.mixed import elasticity_of, largest_deviation
 from gpupricer.tracing.smoothing import has_steps
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
-from gpupricer.trades.local_vol import Lookup, along_tables
-from gpupricer.volatility import dupire_adjoint
 
 STEP = 1e-6
 """The step of the differences by which a step's coefficients, which are simple formulas, are differentiated."""
 IMAGES = (2, 11)
 """The terms of the series for two barriers: where a step's variance is small beside their width, and where it is not.
 """
+
+
+HOST_BYTES = 1 << 27
+"""The least memory that the host gives to the derivatives of one run."""
+
+
+class Samples(NamedTuple):
+    """What the price's paths showed of each trade, on the host."""
+
+    taken: Array
+    """The samples of each replicate."""
+    mean: Array
+    deviation: Array
 
 
 def _members(ladders: Ladders) -> tuple[Scheme, ...]:
@@ -106,61 +118,54 @@ class Slopes:
     """The first asset's delta with the local volatility held fixed, and what its change adds to theta."""
 
 
-def _joined_tables(numbers: Sequence[Given]) -> tuple[Array, dict[int, tuple[slice, Array]], dict[Hashable, Any]]:
-    """Join the assets' tables of local volatility end to end, and return that.
-
-    Return also, for each asset that has one, where it lies there and which rows of Dupire's table it holds; and the
-    numbers by which the kernel reads it.
-    """
-    tables, places, given = [np.zeros((0, SPANS, 2))], {}, dict[Hashable, Any]()
-    for k, own in ((k, own) for k, own in enumerate(numbers) if "table" in own):
-        first = sum(map(len, tables))
-        places[k] = slice(first, first + len(own["table"])), own["table_rows"]
-        given |= {(k, "row"): own["row"] + first, (k, "scale"): own["scale"], (k, "offset"): own["offset"]}
-        tables.append(own["table"])
-    return tables[-1] if len(tables) < 3 else np.concatenate(tables), places, given
-
-
-def _by_variances(asset: Trades, place: tuple[slice, Array], by_ends: Array) -> Array:
-    """Return the derivatives by the local variances of trades that share a table, as (batch, trade, cell, node)."""
-    lookup, (span, rows) = Lookup.of(asset), place
-    is_own = rows // (lookup.tables.planes * lookup.tables.edge_count) == lookup.number[0]
-    return dupire_adjoint.of_lines(lookup.tables, rows[is_own], by_ends[:, :, span][:, :, is_own])
-
-
 class AdjointRun:
     """The adjoint of some alike trades. The spot moves as a shift of each path's start, so the terms stay fixed."""
 
-    def __init__(self, whole: Trades, ladders: Ladders, rows: Array, mean: Array, method: MonteCarlo, job: Job) -> None:
+    def __init__(self, whole: Trades, ladders: Ladders, rows: Array, samples: Samples, job: Job) -> None:
         self.rows, self.unit, self.kind = rows, whole.spot[rows], ladders.kind
         self.trades = trades = rescaled(whole.take(rows), self.unit)
-        numbers, self.features = ladders.simulation[rows], _features(trades, ladders, rows)
-        self.dates = timeline(trades, None if ladders.exercise_dates is None else ladders.exercise_dates[numbers])
-        self.steps = ladders.steps[numbers, : self.dates.ends.shape[1]]
+        self.features, self.samples = _features(trades, ladders, rows), int(samples.taken[rows[0]])
+        tables, dates = ladders.simulation_tables(whole, rows, FLOAT64)
+        # A period past a trade's last takes no step, but has the length of the first so that its numbers are finite.
+        self.dates = replace(dates, lengths=np.where(dates.present, dates.lengths, dates.lengths[:, :1]))
+        self.steps = np.maximum(tables["periods"]["steps"], 1)
         self.assets = [rescaled(asset, asset.spot) for asset in trades.assets_in_turn()]
         self.own_dates = (
             [asset_timeline(asset, self.dates) for asset in self.assets] if self.kind.is_several else [self.dates]
         )
-        self.given: dict[Hashable, Any] = self._shared(whole, ladders) | {"mean": (mean / self.unit)[:, None]}
+        self.given: dict[Hashable, Any] = self._shared(tables, ladders.trade_tables(whole.take(rows), FLOAT64))
+        self.given["mean"] = (samples.mean[rows] / self.unit)[:, None]
         self._own_numbers = [self._own(k) for k in range(len(self.assets))]
         for k, asset in enumerate(trades.assets_in_turn()):
             found = {**self._own_numbers[k], "shift": 0.0, "weight": weight_of(asset, self.kind.on)[:, None]}
             found["usual_variance"] = self._usual_variance(k, found["complement"])
             self.given |= {(k, name): value for name, value in found.items()}
-        table, self.tables, readings = _joined_tables(self._own_numbers)
-        self.given |= readings
-        periods = {flag: self.given[flag].astype(np.int64) for flag in ("steps", *EVENTS.values())}
-        periods["steps_after"] = self.given["steps_after"]
-        self.tape = Tape(adjoint_of(self.features), periods, self.loadings, table, trades.origin, method, job)
+        self.tables = JoinedTables(self.assets, self._own_numbers)
+        self.given |= self.tables.given
+        periods = {flag: tables["periods"][flag] * dates.present for flag in ("steps", *EVENTS.values())}
+        periods |= {name: self.given[name] for name in ("steps_after", "step_weight")}
+        bisections = Bisections(
+            tables["bisections"], *(tables["simulations"][name] for name in ("first_bisection", "bisections"))
+        )
+        sizes = np.maximum((np.abs(samples.mean) + samples.deviation)[rows] / self.unit, 1e-3 * notional_of(trades))
+        self.tape = Tape(
+            adjoint_of(self.features),
+            periods,
+            bisections,
+            self.loadings,
+            self.tables,
+            sizes,
+            trades.origin,
+            ladders.method,
+            job,
+        )
         self.given |= self.tape.ramps(
             self.given, np.minimum(largest_deviation(trades), 1), self._share_for_likelihood_ratio()
         )
 
-    def _shared(self, whole: Trades, ladders: Ladders) -> dict[Hashable, Any]:
-        """Return what the price's kernel is given."""
-        tables = ladders.simulation_tables(whole, self.rows, PATHS.variant(**ladders.options(False)))
-        own = ladders.trade_tables(whole.take(self.rows), np.dtype(float))
-        periods, simulations = tables["periods"].reshape(self.steps.shape), tables["simulations"][:, None]
+    def _shared(self, tables: Given, own: Given) -> dict[Hashable, Any]:
+        """Return what the price's kernel is given, in its tables by simulation and by trade."""
+        periods, simulations = tables["periods"], tables["simulations"][:, None]
         given: dict[Hashable, Any] = {name: 1.0 * periods[name] for name in periods.dtype.names or ()}
         given |= {side: simulations[f"any_{side}"] for side in ("lower", "upper")}
         given |= {"side": simulations["side"], "rebate": own["rebates"][:, None]}
@@ -171,14 +176,15 @@ class AdjointRun:
             "rules": tables["rules"],
         }
         for name, table in rows.items():
-            table = table.reshape(len(self.rows), len(table) // len(self.rows), -1)
+            table = table if table.ndim == 3 else table[:, None]
             given |= {(name, k): table[..., k] for k in range(table.shape[2])}
         count = self.trades.asset_count
         self.loadings = assets.factors(self.trades) if count else np.zeros((len(self.rows), 0, 0))
         given |= {("loading", k, j): self.loadings[:, k, j, None] for k in range(count) for j in range(k + 1)}
         self.is_seen = (periods["fixing"] > 0) | (periods["exercisable"] > 0)
         self.is_seen |= (periods["observed"] > 0) & self.features.barrier_steps
-        self.is_seen[:, -1], ends = True, self.dates.ends
+        self.is_seen |= np.arange(periods.shape[1]) >= self.dates.periods[:, None] - 1
+        ends = self.dates.ends
         self.next_seen = np.minimum.accumulate(np.where(self.is_seen, ends, np.inf)[:, ::-1], axis=1)[:, ::-1]
         return given | {"steps_after": (self.next_seen - ends) / self._dt(self.dates)}
 
@@ -206,7 +212,7 @@ class AdjointRun:
         for k, member in enumerate(self.features.members):
             own = self.given["loading", k, k] if self.kind.is_several else 1.0
             free = np.minimum(free, own * self.given[k, "complement"] / member.factors**2)
-        return np.sqrt(since / self.next_seen) * np.maximum(free, 0.02)
+        return np.sqrt(np.where(self.dates.present, since / self.next_seen, 1)) * np.maximum(free, 0.02)
 
     def _along(self, k: int, slopes: Given, step: Any, moved: Any) -> Array:
         """Return the derivative, in each period, along the change that `moved(step)` makes to an asset's numbers."""
@@ -225,16 +231,15 @@ class AdjointRun:
     def shifted_deltas(self, k: int, shift: Array, samples: int, with_smile: bool) -> Array:
         """Return an asset's deltas once its logarithm has moved so far. Its local volatility may move with it."""
         given, asset = self.given | {(k, "shift"): shift[:, None]}, self.assets[k]
-        if not (with_smile and k in self.tables and holds_anywhere(asset.follows_spot())):
-            return self.deltas(self.tape.slopes(given, samples))[:, k] / np.exp(shift)
-        asset = with_tables_moved(asset, "spot", np.expm1(shift))
-        table, places, rows = _joined_tables([*self._own_numbers[:k], self._own(k, asset), *self._own_numbers[k + 1 :]])
-        slopes = replace(self.tape, table=table).slopes(given | rows, samples)
-        deltas = self.deltas(slopes)[:, k]
-        for own in groups(asset.table):
-            by_variances = _by_variances(part := asset.take(own), places[k], slopes["ends"][:, own])
-            deltas[:, own] += along_tables(part, by_variances, "spot")[..., 0] / self.trades.asset(k).spot[own]
-        return deltas / np.exp(shift)
+        if not (with_smile and k in self.tables.assets and holds_anywhere(asset.follows_spot())):
+            return self.deltas(self.tape.slopes(given, samples, {}))[:, k] / np.exp(shift)
+        assets, numbers = list(self.assets), list(self._own_numbers)
+        assets[k] = with_tables_moved(asset, "spot", np.expm1(shift))
+        numbers[k] = self._own(k, assets[k])
+        tables = JoinedTables(assets, numbers)
+        slopes = replace(self.tape, tables=tables).slopes(given | tables.given, samples, {k: ("spot",)})
+        by_table = slopes["table", k, "spot"][..., 0] * asset.follows_spot() / self.trades.asset(k).spot
+        return (self.deltas(slopes)[:, k] + by_table) / np.exp(shift)
 
     def _add_asset(self, gradient: Gradient, k: int, slopes: Given) -> None:
         dates, model, asset = self.own_dates[k], self.kind.models[k], self.assets[k]
@@ -263,9 +268,10 @@ class AdjointRun:
             by_cash = slopes[k, "cash"] / self.trades.asset(k).spot[:, None]
             gradient.add_dividends(k, dates, slopes[k, "keeps"] * unknown, by_cash * unknown)
 
-    def slopes(self, factors: RiskFactors, samples: int, with_greeks: bool) -> Slopes:
-        slopes, dates = self.tape.slopes(self.given, samples), self.dates
+    def slopes(self, factors: RiskFactors, with_greeks: bool) -> Slopes:
         gradient, zeros = Gradient(factors, self.trades, BATCHES), np.zeros((BATCHES, *self.steps.shape))
+        wanted = {k: kinds for k in self.tables.assets if (kinds := gradient.table_kinds(k, with_greeks))}
+        slopes, dates = self.tape.slopes(self.given, self.samples, wanted), self.dates
         outstanding = (slopes.get("discount", zeros) * self.given["discount"])[..., ::-1].cumsum(axis=2)[..., ::-1]
         by_interest = slopes.get("step_rate", zeros) / self.steps - outstanding
         gradient.add_means(0, "rate", dates.ends, by_interest * dates.lengths)
@@ -278,20 +284,18 @@ class AdjointRun:
                     k, slopes, STEP * dates.lengths, lambda step, k=k: self._own(k, lengths=dates.lengths + step)
                 )
                 by_time = by_time + aged[..., 0]
-        for k in self.tables:
-            asset, by_variances = self.trades.asset(k), _by_variances(self.assets[k], self.tables[k], slopes["ends"])
-            gradient.add_local(k, by_variances)
+        for k, kinds in wanted.items():
+            gradient.add_tables(k, found := {kind: slopes["table", k, kind] for kind in kinds})
             if with_greeks:
-                shifts[k] = along_tables(asset, by_variances, "vol")[..., 0] * self.unit
-            if holds_anywhere(asset.follows_spot()):
-                gradient.add(k, "spot", along_tables(asset, by_variances, "spot") / asset.spot[:, None])
-                ageing = ageing + along_tables(asset, by_variances, TIME)[..., 0] * self.unit
+                shifts[k] = found["vol"][..., 0] * self.unit
+            if TIME in found:
+                ageing = ageing + found[TIME][..., 0] * self.trades.asset(k).follows_spot() * self.unit
         by_loadings = self._by_loadings(slopes)
         if self.kind.is_several:
             gradient.add_loadings(by_loadings.sum(axis=0))
         gammas = self._gammas(slopes, by_loadings[0]) if with_greeks else {}
-        found = in_money(gradient.values, factors, self.trades, self.unit)
-        return Slopes(found, ageing - by_time * self.unit, shifts, gammas, self.deltas(slopes)[:, 0], ageing)
+        whole = in_money(gradient.values, factors, self.trades, self.unit)
+        return Slopes(whole, ageing - by_time * self.unit, shifts, gammas, self.deltas(slopes)[:, 0], ageing)
 
     def _by_loadings(self, slopes: Given) -> Array:
         """Return the derivatives by Cholesky's factor in the first period and in the others, as (which, batch, trade,
@@ -323,18 +327,15 @@ class AdjointRun:
         return found
 
 
-def runs(
-    trades: Trades, ladders: Ladders, rows: Array, mean: Array, samples: Array, method: MonteCarlo, job: Job
-) -> Iterator[AdjointRun]:
+def runs(trades: Trades, ladders: Ladders, rows: Array, samples: Samples, job: Job) -> Iterator[AdjointRun]:
     """Yield the adjoint's runs for these rows. All is on the host."""
-    part, steps = trades.take(rows), ladders.steps[ladders.simulation[rows]]
-    periods = (steps > 0).sum(axis=1)
-    keys = [periods, steps.sum(axis=1) * (method.sampler == "sobol"), samples[rows]]
-    keys += [part.lower > 0, part.lower_in, schemes.pays_at_hit(part, ladders.kind), ladders.controlled[rows]]
-    tables = [Lookup.of(asset).switch_row for asset in part.assets_in_turn() if asset.uses("table")]
-    for alike in groups(*keys, *tables, _images(part, ladders, rows)):
+    part, periods = trades.take(rows), (ladders.steps[ladders.simulation[rows]] > 0).sum(axis=1)
+    keys = [samples.taken[rows], part.lower > 0, part.lower_in, schemes.pays_at_hit(part, ladders.kind)]
+    for alike in groups(*keys, ladders.controlled[rows], _images(part, ladders, rows)):
+        alike = alike[np.argsort(periods[alike], kind="stable")]  # so that a run has little padding
         first = rows[alike[:1]]
-        path = adjoint_of(_features(trades.take(first), ladders, first))
-        at_once = trades_at_once(int(periods[alike[0]]) * (path.stages.sums + 4), len(tables), job)
-        for own in chunks(rows[alike], at_once):
-            yield AdjointRun(trades, ladders, own, mean[own], method, job)
+        sums = adjoint_of(_features(trades.take(first), ladders, first)).stages.sums + 4
+        for own in chunks(
+            rows[alike], max(job.memory_budget, HOST_BYTES) / (32 * BATCHES * sums * int(periods[alike[-1]]))
+        ):
+            yield AdjointRun(trades, ladders, own, samples, job)

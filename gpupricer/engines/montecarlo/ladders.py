@@ -8,20 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.kernel import FLOAT32, Variant
+from gpupricer.backends.kernel import FLOAT32
 from gpupricer.base.arrays import Array, distinct_rows, to_host
 from gpupricer.contracts.kinds import Kind, by_kind
 from gpupricer.contracts.mixed import notional_of, rescaled
-from gpupricer.dates.timeline import plannable, timeline
+from gpupricer.dates.timeline import Timeline, plannable, timeline
 from gpupricer.engines.analytic.toolkit import KernelToolkit
 from gpupricer.engines.job import Job
 from gpupricer.engines.montecarlo import controls, dual, least_squares, schemes
-from gpupricer.methods import MonteCarlo
+from gpupricer.engines.montecarlo.bisection import Bisections
+from gpupricer.engines.montecarlo.kernels import PATHS
+from gpupricer.methods import AutomaticPaths, MonteCarlo
 from gpupricer.models.interface import Scheme
 from gpupricer.models.mixed import largest_deviation
 from gpupricer.tracing import Trace
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.local_vol import with_runner
+
+MOST_PLANNED_PATHS = 2**26
+LOCAL_STEP_SHARE = 0.4
+"""The automatic choice counts its bias in its error, so under local volatility it takes this share of the steps."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Ladders:
     """Each trade's mean count."""
     skews: bool
     """Whether the bridge allows for the variance's slope in the level. On the user's steps it is the textbook's."""
+    method: MonteCarlo
 
     @property
     def is_biased(self) -> bool:
@@ -57,10 +64,9 @@ class Ladders:
     def traced(self) -> Trace:
         return self.kind.payoff.traced(not self.kind.european)
 
-    def options(self, is_sobol: bool) -> dict[str, Any]:
-        """Return the options of the kernel."""
-        options = {"BRIDGING": schemes.bridging(self.kind), "SOBOL": is_sobol, "JUMPS": schemes.has_jumps(self.kind)}
-        return {"SCHEME": self.scheme, "PAYOFF": self.traced.program, **options}
+    @property
+    def options(self) -> dict[str, Any]:
+        return schemes.kernel_options(self.kind, self.scheme, self.method)
 
     def on_host(self) -> Ladders:
         return replace(self, **{name: to_host(value) for name, value in vars(self).items()})
@@ -87,9 +93,20 @@ class Ladders:
         rebates = trades.xp.ones(trades.size) if sizes.pays_on_dates or sizes.basis else trades.rebate
         return {"ladders": ladders.astype(dtype), "rebates": rebates.astype(dtype)}
 
-    def simulation_tables(self, trades: Trades, rows: Array, variant: Variant) -> dict[str, Array]:
-        """Return the kernel's tables for the simulation of each of these rows."""
-        kind, numbers = self.kind, self.simulation[rows]
+    def _bisections(self, steps: Array, dates: Timeline, dtype: np.dtype[Any]) -> Bisections:
+        if isinstance(self.method, AutomaticPaths):
+            is_seen = (dates.fixings > 0) | (dates.observed & self.kind.discrete)
+            return Bisections.at_dates(to_host(steps), to_host(dates.lengths), to_host(is_seen), dtype)
+        if self.method.sampler == "sobol":
+            return Bisections.at_every_step(to_host(steps.sum(axis=1)), dtype)
+        return Bisections.none(len(steps), dtype)
+
+    def simulation_tables(self, trades: Trades, rows: Array, dtype: np.dtype[Any]) -> tuple[dict[str, Any], Timeline]:
+        """Return the kernel's tables for the simulation of each of these rows, and their dates.
+
+        The tables `BY_PERIOD` are padded as the dates are.
+        """
+        kind, numbers, variant = self.kind, self.simulation[rows], PATHS.variant(dtype, **self.options)
         trades = trades.take(rows)
         trades = rescaled(trades, trades.spot)
         dates = timeline(trades, None if self.exercise_dates is None else self.exercise_dates[numbers])
@@ -99,9 +116,15 @@ class Ladders:
         def level(spot: Any) -> Array:
             return np.log(spot) if self.scheme.logarithmic else np.where(spot > 0, spot, -np.inf)
 
+        bisections = self._bisections(self.steps[numbers, :longest], dates, dtype)
+        if not isinstance(self.method, AutomaticPaths):
+            tables["periods"]["step_weight"] = 1
+        tables["bisections"] = bisections.records
         tables["simulations"] = variant.records(
             "Simulation",
             trades.size,
+            first_bisection=trades.xp.asarray(bisections.first) if bisections.points[0] else 0,
+            bisections=trades.xp.asarray(bisections.points) if bisections.points[0] else 0,
             knocks_in=kind.knock_ins > 0,
             rebate_at_hit=schemes.pays_at_hit(trades, kind),
             controlled=self.controlled[rows],
@@ -115,8 +138,7 @@ class Ladders:
             steps = np.maximum(self.steps[numbers, :longest], 1)
             tables["periods"]["step_skew"] = self.scheme.skew(trades)[:, None] * dates.lengths / steps
         tables["rules"] = self.rules[numbers, :longest].astype(variant.dtype)
-        present = np.nonzero(dates.present)
-        return tables | {name: tables[name][present] for name in (*schemes.BY_PERIOD, "rules")}
+        return tables | {"most_points": int(bisections.points.max())}, dates
 
 
 def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]:
@@ -124,9 +146,18 @@ def _share(trades: Trades, kind: Kind, controlled: Array) -> tuple[Array, Array]
     own = (
         kind.payoff.terms[name] for name in kind.payoff.traced(not kind.european).ladder if name in kind.payoff.terms
     )
-    ignored: set[Any] = {"tolerance", "foreign", "rebate", "rebate_at_hit", *own}
+    ignored: set[Any] = {"tolerance", "pinned_samples", "foreign", "rebate", "rebate_at_hit", *own}
     varying = rescaled(trades, trades.spot).varying(ignored)
     return distinct_rows([controlled, schemes.pays_at_hit(trades, kind), *varying])
+
+
+def planned_paths(trades: Trades, method: MonteCarlo, job: Job) -> Any:
+    """Return the count of pseudo-random paths whose half-width the default steps keep their bias below.
+
+    With `tol`, these are the paths that a payoff with half the spot's deviation would need.
+    """
+    paths = method.paths or ((largest_deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
+    return np.clip(paths, 2**14, MOST_PLANNED_PATHS)
 
 
 def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: Job) -> tuple[Array, Array | None]:
@@ -136,9 +167,10 @@ def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: J
         dates = np.where(trades.pinned_dates > 0, trades.pinned_dates, dates)
     if method.steps is not None:
         return trades.xp.full(trades.size, method.steps), dates
-    # With `tol`, these are the paths that a payoff with half the spot's deviation would need.
-    paths = method.paths or ((largest_deviation(trades) / job.tol) ** 2 if job.tol else schemes.DEFAULT_PATHS)
-    steps = schemes.default_steps(trades, kind, scheme, np.clip(paths, 2**14, 2**26))
+    paths, is_local = planned_paths(trades, method, job), all(model.is_local for model in kind.models)
+    if isinstance(method, AutomaticPaths) and is_local and kind.european and schemes.bridging(kind) == "NOTHING":
+        paths = paths * LOCAL_STEP_SHARE**2
+    steps = schemes.default_steps(trades, kind, scheme, paths)
     return np.where(trades.pinned_steps > 0, trades.pinned_steps, steps).astype(np.int64), dates
 
 
@@ -173,7 +205,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
         dates = timeline(part, counts)
         period_steps = dates.share_out(steps[numbers])
         if method.steps is None:  # no step is longer than the default, and Sobol can halve them all
-            pairs = 2 if method.sampler == "sobol" and scheme.steps else 1
+            pairs = 2 if method.sampler == "sobol" and scheme.steps and not isinstance(method, AutomaticPaths) else 1
             wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
             period_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
         rules, gaps = trades.xp.zeros((*period_steps.shape, 0)), None
@@ -200,5 +232,6 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
                 gaps,
                 jumps,
                 method.steps is None,
+                method,
             ),
         )

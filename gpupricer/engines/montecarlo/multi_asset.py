@@ -11,7 +11,7 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT64
 from gpupricer.backends.source import KernelSource
-from gpupricer.base.arrays import Array, as_column
+from gpupricer.base.arrays import Array, as_column, namespace
 from gpupricer.contracts.kinds import kind_of
 from gpupricer.contracts.mixed import rescaled
 from gpupricer.dates.timeline import Timeline, asset_timeline
@@ -143,9 +143,9 @@ def _coefficients(members: tuple[Scheme, ...], trades: Trades, dates: Timeline, 
             slots[:, :, k, place] = found[name]
         pays |= own_dates.has_dividend
     constants_table = np.concatenate([assets.loadings_of(trades), own.reshape(trades.size, -1)], axis=1)
-    start = sum(table.size for table in tables)
+    start, memory = sum(table.size for table in tables), namespace(tables[0]) if tables else xp
     return {
-        "table": np.concatenate([xp.asarray(table).ravel() for table in (*tables, constants_table, slots)]),
+        "table": np.concatenate([memory.asarray(table).ravel() for table in (*tables, constants_table, slots)]),
         "constants": start + constants_table.shape[1] * xp.arange(trades.size)[:, None],
         "slots": start + constants_table.size + count * layout.slot * xp.arange(dt.size).reshape(dt.shape),
         "has_dividend": pays,

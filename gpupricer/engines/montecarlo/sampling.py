@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, chunks, groups, namespace, to_host
+from gpupricer.base.arrays import Array, chunks, namespace, to_host
 from gpupricer.engines.job import Job
-from gpupricer.engines.montecarlo import sobol
+from gpupricer.engines.montecarlo import schemes, sobol
 from gpupricer.engines.montecarlo.kernels import MERGE, PATHS
 from gpupricer.engines.montecarlo.ladders import Ladders
-from gpupricer.methods import MonteCarlo
 from gpupricer.trades.batch import Trades
 
 BLOCK_SAMPLES, ROUND_BLOCKS = PATHS.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
@@ -55,6 +54,11 @@ class RunningMoments:
         """Return the means, with a row for each replicate."""
         return self._means.T
 
+    def deviation(self) -> Array:
+        """Return the standard deviation of one sample."""
+        within = np.maximum(self._squares, 0).mean(axis=1) / self.samples
+        return np.sqrt(within + self._means.std(axis=1) ** 2)
+
     def half_width(self) -> Array:
         replicates = self._means.shape[1]
         if replicates > 1:
@@ -75,8 +79,8 @@ class Task:
     trades_done: float
 
 
-def run_task(task: Task, job: Job) -> tuple[Array, Array]:
-    """Return the mean and the squared deviations of each payoff in each round."""
+def run_task(task: Task, job: Job) -> Array:
+    """Return the mean, and then the squared deviations, of each payoff in each round."""
     given = dict(task.arguments)
     payoffs, blocks = len(given["rebates"]), given["blocks"]
     moments = job.empty((payoffs, blocks), MOMENTS)
@@ -86,7 +90,7 @@ def run_task(task: Task, job: Job) -> tuple[Array, Array]:
         PATHS.variant(job.dtype, **task.options),
         len(given["simulations"]) * blocks,
         cost=task.cost,
-        scratch=task.options["SCHEME"].factors * (given["sobol_steps"] + 1),
+        scratch=task.options["SCHEME"].factors * (given["most_points"] + 1),
         spread=outcomes + BLOCK_SAMPLES * shared,
         shared_normals=shared,
         count=len(given["simulations"]),
@@ -95,23 +99,24 @@ def run_task(task: Task, job: Job) -> tuple[Array, Array]:
         **given,
     )
     shape = (payoffs, math.ceil(blocks / ROUND_BLOCKS))
-    means, squares = job.empty(shape), job.empty(shape)
+    means, squares = both = job.empty((2, *shape))
     samples = given["samples"] - given["first_block"] * BLOCK_SAMPLES
     cost = 2 * min(blocks, ROUND_BLOCKS) + 30
     arguments = {"moments": moments, "blocks": blocks, "samples": samples, "means": means, "squares": squares}
     job.run(MERGE.variant(), math.prod(shape), cost=cost, **arguments)  # type: ignore[arg-type]
-    return means, squares
+    return both
 
 
-def _run_remotely(task: Task, job: Job) -> tuple[Array, ...]:
-    return tuple(map(to_host, run_task(task, job)))
+def _run_remotely(task: Task, job: Job) -> Array:
+    return to_host(run_task(task, job))
 
 
 class Sampler:
     """Samples are counted for each replicate: Sobol has one for each scramble, and plain paths just one, unless they
     are `in_batches`, which follow one another."""
 
-    def __init__(self, ladders: Ladders, method: MonteCarlo, job: Job, in_batches: bool = False) -> None:
+    def __init__(self, ladders: Ladders, job: Job, in_batches: bool = False) -> None:
+        method = ladders.method
         self.ladders, self.method, self.job = ladders, method, job
         self.mirrors = 2 if method.antithetic else 1
         self._is_sobol = method.sampler == "sobol"
@@ -150,32 +155,31 @@ class Sampler:
             trades_done = 1 if self.job.tol is None or self.method.paths else 0.05
         cells = self.job.memory_budget / MOMENTS.itemsize / self.replicates
         round_blocks = min(end_block - first_block, ROUND_BLOCKS)
-        for alike in groups(self._steps[rows] * self._is_sobol):
-            in_order = rows[alike][np.argsort(self.ladders.simulation[rows[alike]], kind="stable")]
-            for part in chunks(in_order, min(cells / round_blocks, 2**16)):
-                rounds = max(int(cells / (part.size * round_blocks)), 1)
-                tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, trades_done))
-                results = job.cluster(_run_remotely, tasks) if job.cluster else (run_task(task, job) for task in tasks)
-                done, spot = start, trades.spot[part][:, None, None]
-                for result in results:
-                    means, squares = (
-                        self._in_place(each).reshape(self.replicates, part.size, -1).swapaxes(0, 1) for each in result
-                    )
-                    counts = [min(stop - done - k * ROUND_SAMPLES, ROUND_SAMPLES) for k in range(means.shape[-1])]
-                    moments.add(part, counts, spot * means, spot * spot * squares)
-                    done += sum(counts)
+        in_order = rows[np.argsort(self.ladders.simulation[rows], kind="stable")]
+        for part in chunks(in_order, min(cells / round_blocks, 2**16)):
+            rounds = max(int(cells / (part.size * round_blocks)), 1)
+            tasks = list(self._tasks(trades, part, range(first_block, end_block), rounds, stop, trades_done))
+            results = job.cluster(_run_remotely, tasks) if job.cluster else (run_task(task, job) for task in tasks)
+            done, spot = start, trades.spot[part][:, None, None]
+            for result in results:
+                means, squares = self._in_place(result).reshape(2, self.replicates, part.size, -1).swapaxes(1, 2)
+                counts = [min(stop - done - k * ROUND_SAMPLES, ROUND_SAMPLES) for k in range(means.shape[-1])]
+                moments.add(part, counts, spot * means, spot * spot * squares)
+                done += sum(counts)
 
     def _in_place(self, values: Array) -> Array:
         """Move values to where the trades are."""
-        return to_host(values) if self._xp is np else values
+        return to_host(values) if self._xp is np else self._xp.asarray(values)
 
     def _tasks(
         self, trades: Trades, rows: Array, blocks: range, rounds: int, stop: int, trades_done: float
     ) -> Iterator[Task]:
         ladders, dtype, replicates = self.ladders, self.job.dtype, self.replicates
         starts = np.flatnonzero(np.diff(ladders.simulation[rows], prepend=-1))
-        options, scheme = ladders.options(self._is_sobol), ladders.scheme
-        tables: dict[str, Any] = ladders.simulation_tables(trades, rows[starts], PATHS.variant(dtype, **options))
+        options, scheme = ladders.options, ladders.scheme
+        tables, dates = ladders.simulation_tables(trades, rows[starts], dtype)
+        present = np.nonzero(dates.present)
+        tables |= {name: tables[name][present] for name in (*schemes.BY_PERIOD, "rules")}
         tables |= ladders.trade_tables(trades.take(rows), dtype)
         for name in ("simulations", "processes", "all_terms", "ladders", "rebates") if replicates > 1 else ():
             tables[name] = tables[name][np.tile(self._xp.arange(len(tables[name])), replicates)]
@@ -186,16 +190,20 @@ class Sampler:
         simulations["payoffs"] = np.tile(np.diff(starts, append=rows.size), replicates)
 
         steps = self._steps[rows[starts]]
-        sobol_steps = int(steps[0]) if self._is_sobol else 0
-        tables |= sobol.tables(trades.origin[rows], sobol_steps, scheme.factors, self.method.seed, dtype)
+        tables |= sobol.tables(trades.origin[rows], tables["most_points"], scheme.factors, self.method.seed)
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
         normals = int(steps.max()) * scheme.factors
         is_shared = ladders.kind.payoff.in_money or ladders.kind.is_several
         tables["shared_normals"] = normals * (
-            is_shared and starts.size > 1 and not self._is_sobol and normals <= MOST_SHARED
+            is_shared and starts.size > 1 and tables["most_points"] * scheme.factors < normals <= MOST_SHARED
         )
         lines = sum(len(options["PAYOFF"].routines[name].lines) for name in ("on_date", "decide"))
-        step_cost = scheme.cost + 5 * self._is_sobol + 2 * (options["BRIDGING"] != "NOTHING") + lines / 4
+        step_cost = (
+            scheme.cost
+            + 5 * tables["most_points"] * scheme.factors / normals
+            + 2 * (options["BRIDGING"] != "NOTHING")
+            + lines / 4
+        )
         jump_steps = JUMP_STEPS * float(ladders.jumps[rows].mean())
         cost = (
             BLOCK_SAMPLES

@@ -62,6 +62,11 @@ def bridging(kind: Kind) -> str:
     return "NOTHING" if kind.discrete else "EXTREME" if kind.payoff.extreme else "TOUCH" if kind.barriers else "NOTHING"
 
 
+def kernel_options(kind: Kind, scheme: Scheme, method: MonteCarlo) -> dict[str, Any]:
+    options = {"BRIDGING": bridging(kind), "SOBOL": method.sampler == "sobol", "JUMPS": has_jumps(kind)}
+    return {"SCHEME": scheme, "PAYOFF": kind.payoff.traced(not kind.european).program, **options}
+
+
 def pays_at_hit(trades: Trades, kind: Kind) -> Array:
     return (trades.rebate != 0) & (trades.rebate_at_hit > 0) & (kind.barriers > kind.knock_ins)
 
@@ -112,6 +117,7 @@ def tables(
         exercisable=dates.exercisable & (trades.xp.arange(steps.shape[1]) < dates.periods[:, None] - 1),
         dormant=dates.dormant,
         discount=np.exp(-np.cumsum(dates.rate * dates.lengths, axis=1)),
+        step_weight=dt,
         step_rate=dates.rate * dt,
         step_jumps=as_column(jumps.rate) * dt,
         dividend_keeps=dates.keeps,

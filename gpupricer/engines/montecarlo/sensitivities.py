@@ -8,18 +8,20 @@ from functools import partial
 
 import numpy as np
 
+from gpupricer.backends.kernel import FLOAT32
 from gpupricer.base.arrays import Array, groups, holds_anywhere, to_host
 from gpupricer.base.fields import Unit
 from gpupricer.engines import gradients
 from gpupricer.engines.greeks import Bumps, by_bumps, equation_theta, errors_of
 from gpupricer.engines.job import Greek, Values
 from gpupricer.engines.montecarlo import adjoint, schemes
-from gpupricer.engines.montecarlo.adjoint import AdjointRun, Slopes
+from gpupricer.engines.montecarlo.adjoint import AdjointRun, Samples, Slopes
 from gpupricer.engines.montecarlo.sampling import RunningMoments, Sampler
 from gpupricer.engines.montecarlo.tape import BATCHES
 from gpupricer.engines.risk_factors import RiskFactors, distance_to_bounds
 from gpupricer.marketdata.moves import TIME, RiskFactor, with_tables_moved
-from gpupricer.models.mixed import log_deviation
+from gpupricer.methods import AutomaticPaths
+from gpupricer.models.mixed import largest_deviation, log_deviation
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.bumps import aged
 from gpupricer.trades.local_vol import small_age
@@ -36,6 +38,8 @@ RULE_SHARE = 0.01
 """A fitted exercise rule that costs the price a little moves its derivatives by more: about this share of them."""
 STEP_SHARE = 6e-3
 """What Euler's steps may cost the derivative by one point of a surface, as a share of the largest."""
+NARROWEST_SINGLE = 0.02
+"""Below this deviation the bumps are so small that gamma would show float32's rounding."""
 FEWEST_SAMPLES = 64
 
 
@@ -57,9 +61,13 @@ class Sensitivities:
         self, sampler: Sampler, trades: Trades, moments: RunningMoments, price: Array, hidden_error: Array
     ) -> None:
         self._sampler, self._trades, self._host = sampler, trades, trades.moved_to(np)
-        self._samples, self._mean, self._price, self._hidden_error = map(
-            to_host, (moments.samples, moments.mean(), price, hidden_error)
-        )
+        found = moments.samples, moments.mean(), moments.deviation(), price, hidden_error
+        *seen, self._price, self._hidden_error = to_host(np.stack(found))
+        self._samples = seen[0]
+        # The automatic choice gives the adjoint half the samples, and float32, whose rounding is far below the noise.
+        is_automatic = isinstance(sampler.method, AutomaticPaths)
+        self._seen = Samples(self._samples / (2 if is_automatic and sampler.job.tol is None else 1), *seen[1:])
+        self._may_round = is_automatic and sampler.job.is_auto and sampler.job.tol is None
         self._ladders, self._job, kind = sampler.ladders.on_host(), sampler.job, sampler.ladders.kind
         # Over long steps, a bridge makes a barrier smooth. What jumps needs wider bumps, or few paths cross it.
         self._is_smooth = kind.payoff.is_continuous and kind.european and not (kind.barriers and kind.discrete)
@@ -69,7 +77,7 @@ class Sensitivities:
 
     def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
         """Return a price from each batch, on this share of the samples. Other rows than these are left at 0."""
-        sampler = Sampler(self._sampler.ladders, self._sampler.method, self._job, in_batches=True)
+        sampler = Sampler(self._sampler.ladders, self._job, in_batches=True)
         moments, samples = sampler.new_moments(moved.size), self._samples * self._sampler.replicates / share
         for own in (rows[alike] for alike in groups(samples[rows])):
             count = max(sampler.rounded(int(samples[own[0]])), 1)
@@ -91,11 +99,14 @@ class Sensitivities:
         return greeks
 
     def _runs(self, rows: Array) -> Iterator[AdjointRun]:
-        return adjoint.runs(self._host, self._ladders, rows, self._mean, self._samples, self._sampler.method, self._job)
+        is_single = (largest_deviation(self._host)[rows] >= NARROWEST_SINGLE) & self._may_round
+        for own, dtype in ((rows[is_single], FLOAT32), (rows[~is_single], self._job.dtype)):
+            if own.size:
+                yield from adjoint.runs(self._host, self._ladders, own, self._seen, replace(self._job, dtype=dtype))
 
     def _slopes(self, run: AdjointRun, factors: RiskFactors) -> Slopes:
         """Return a run's derivatives, with those of the control variate's own value, which a formula gives."""
-        slopes = run.slopes(factors, int(self._samples[run.rows[0]]), bool(self._job.greeks))
+        slopes = run.slopes(factors, bool(self._job.greeks))
         if not run.features.controlled:
             return slopes
         part, job = self._host.take(run.rows), self._job.for_prices()
@@ -146,7 +157,7 @@ class Sensitivities:
     def _gamma(self, run: AdjointRun, k: int, with_smile: bool = True) -> Array:
         """Return gamma from the deltas on either side. Its error includes what their distance costs."""
         trades, count = self._host.take(run.rows), len(run.features.members)
-        asset, samples = trades.asset(k), int(self._samples[run.rows[0]])
+        asset, samples = trades.asset(k), run.samples
         samples = max(samples >> count.bit_length(), min(samples, 256))
         deviation = np.clip(log_deviation(asset), 1e-4, 1)
         soon = deviation * np.sqrt(run.next_seen[:, 0] / trades.expiry) if run.features.is_stepped else deviation

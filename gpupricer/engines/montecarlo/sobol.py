@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import deque
 from functools import lru_cache
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,35 @@ from gpupricer.engines.montecarlo.kernels import PATHS
 from gpupricer.engines.montecarlo.numpy_forms.philox import philox, reverse_bits
 from gpupricer.errors import Unsupported, refuse
 
-SCRAMBLES = 16
+SCRAMBLES, BITS = PATHS.constant("SCRAMBLES"), PATHS.constant("SOBOL_BITS")
 STUDENT_QUANTILE = 2.131449545559776
 """97.5%, with SCRAMBLES − 1 degrees of freedom."""
 MAX_DIMENSIONS = 21201
 
 
+def direction_numbers(dimensions: int) -> Array:
+    """Return Joe and Kuo's, with a row for each dimension.
+
+    Their polynomials come from SciPy's data file, since importing `scipy.stats` would take a second.
+    """
+    with np.load(str(files("scipy") / "stats" / "_sobol_direction_numbers.npz")) as data:
+        polynomials, first = data["poly"][:dimensions], data["vinit"][:dimensions]
+    degrees, rows = np.log2(polynomials).astype(np.int64), np.arange(dimensions)
+    numbers = np.pad(first, ((0, 0), (0, BITS - first.shape[1]))).astype(np.int64)
+    for bit in range(1, BITS):
+        found = numbers[rows, bit - degrees]
+        for back in range(1, min(bit, degrees.max()) + 1):
+            is_term = (back <= degrees) * (polynomials >> np.maximum(degrees - back, 0) & 1)
+            found ^= is_term * numbers[:, bit - back] << back
+        numbers[:, bit] = np.where(bit < degrees, numbers[:, bit], found)
+    numbers[0] = 1
+    return (numbers << BITS - 1 - np.arange(BITS)).astype(np.uint32)
+
+
 @lru_cache(maxsize=4)
 def point_table(dimensions: int) -> Array:
-    """Return, for each dimension, its first points and then its direction numbers (Joe and Kuo's, from SciPy)."""
-    from scipy.stats.qmc import Sobol
-
-    directions = reverse_bits(
-        Sobol(dimensions, scramble=False, bits=PATHS.constant("SOBOL_BITS"))._sv.astype(np.uint32)
-    )
+    """Return, for each dimension, its first points and then its direction numbers, all with reversed bits."""
+    directions = reverse_bits(direction_numbers(dimensions))
     points = np.zeros((dimensions, 1), np.uint32)
     for bit in range(PATHS.constant("SOBOL_LOW_BITS")):
         points = np.concatenate([points, points ^ directions[:, bit, None]], axis=1)
@@ -34,30 +49,17 @@ def point_table(dimensions: int) -> Array:
 
 
 @lru_cache(maxsize=4)
-def _bisections(steps: int, dtype: np.dtype[Any]) -> Array:
-    """Return the Brownian bridge over unit steps: the end first, then midpoints, breadth first."""
-    order, gaps = [(steps, 0, 0, 0.0, 0.0, steps**0.5)], deque([(0, steps)])
-    while gaps:
-        left, right = gaps.popleft()
-        if right - left > 1:
-            point = (left + right) // 2
-            share = (point - left) / (right - left)
-            order.append((point, left, right, 1 - share, share, (share * (right - point)) ** 0.5))
-            gaps += [(left, point), (point, right)]
-    names = ("point", "left", "right", "left_weight", "right_weight", "deviation")
-    return PATHS.records("Bisection", steps, dtype, **dict(zip(names, zip(*order, strict=True), strict=True)))
+def _keys(dimensions: int, seed: int) -> Array:
+    dimension, scramble = np.indices((dimensions, SCRAMBLES))
+    return np.stack(philox((scramble, dimension, 0, PATHS.constant("SCRAMBLING")), seed)[:2], axis=-1)
 
 
-def tables(origin: Array, steps: int, factors: int, seed: int, dtype: np.dtype[Any]) -> dict[str, Any]:
-    """Return the kernel's Sobol arguments. With `steps` at 0 they turn Sobol points off."""
-    dimensions = steps * factors
-    table = keys = np.zeros(1, np.uint32)
-    if dimensions > MAX_DIMENSIONS:
-        message = f"{steps} steps need {dimensions} Sobol dimensions, past the limit of {MAX_DIMENSIONS}"
+def tables(origin: Array, points: int, factors: int, seed: int) -> dict[str, Any]:
+    """Return the kernel's Sobol arguments, for paths with at most so many points."""
+    if (dimensions := points * factors) > MAX_DIMENSIONS:
+        message = f"{points} steps need {dimensions} Sobol dimensions, past the limit of {MAX_DIMENSIONS}"
         refuse(True, origin, f"{message}: use sampler 'pseudo'", Unsupported)
-    if steps:
-        table = point_table(dimensions)
-        counter = (*np.indices((SCRAMBLES, dimensions)), 0, PATHS.constant("SCRAMBLING"))
-        keys = np.stack(philox(counter, seed)[:2], axis=-1)
-    bisections = _bisections(max(steps, 1), dtype)
-    return {"sobol_steps": steps, "sobol_table": table, "sobol_keys": keys, "bisections": bisections}
+    if not points:
+        return dict.fromkeys(("sobol_table", "sobol_keys"), np.zeros(1, np.uint32))
+    dimensions = min(1 << max(dimensions - 1, 127).bit_length(), MAX_DIMENSIONS)  # so that few tables are built
+    return {"sobol_table": point_table(dimensions), "sobol_keys": _keys(dimensions, seed)}

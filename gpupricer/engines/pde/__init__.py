@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from gpupricer.backends.kernel import FLOAT32
+from gpupricer.backends.kernel import FLOAT32, FLOAT64, Launch
 from gpupricer.base.arrays import Array, choose, holds_anywhere, to_host
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, rescaled
@@ -18,6 +18,8 @@ from gpupricer.engines.engine import Engine, Run, allows_rounding
 from gpupricer.engines.exercise import one_touches
 from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.engines.pde import adjoint, forward, greeks
+from gpupricer.engines.pde.kernels import ADI, AXIS, READ_OFF, TRANSPOSED
+from gpupricer.engines.pde.kernels import PDE as PDE_KERNEL
 from gpupricer.engines.pde.plan import Plan, Sharing
 from gpupricer.engines.pde.solver import Solver
 from gpupricer.engines.pieces import in_parts, in_pieces
@@ -35,10 +37,12 @@ def _run(plan: Plan, planned: Trades, trades: Trades) -> Values:
     price = refined.values[0] * plan.unit
     price = choose(is_never_negative(trades), np.maximum(price, 0), price)
     values = Values(price, refined.error)
+    known = adjoint.transposed(plan, refined, job.risk) if job.risk else None
     if job.greeks:
-        values.greeks, values.greek_errors = greeks.of(trades, plan, refined)
+        shared = trades.xp.asarray(known.greeks) if known else None
+        values.greeks, values.greek_errors = greeks.of(trades, plan, refined, shared)
     if job.risk:
-        values.gradient = adjoint.gradient(plan, refined, job.risk)
+        values.gradient = adjoint.gradient(plan, refined, job.risk, known)
     if holds_anywhere(solver.unconverged):
         name, count = "PSOR" if method.exercise_solver == "psor" else "policy iteration", int(solver.unconverged.sum())
         warnings.warn(
@@ -143,10 +147,26 @@ def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fal
     return on_grids(trades)
 
 
+def _kernels(kind: Kind, method: PDE, job: Job) -> list[Launch]:
+    """A GPU's build of the one-factor solver follows the grid's size, so only the commonest can be foreseen."""
+    dtype = FLOAT64 if kind.model.jumps else job.dtype
+    launches = [Launch(AXIS.variant()), Launch(READ_OFF.variant(dtype))]
+    if kind.model.two_factor:
+        return [*launches, Launch(ADI.variant(dtype))]
+    solver, is_sweep = (
+        PDE_KERNEL.variant(dtype, JUMPS=bool(kind.model.jumps)),
+        not (kind.model.jumps or kind.model.band),
+    )
+    if job.backend.xp is np or (is_sweep and (kind.curves or kind.model.is_local)):
+        launches.append(Launch(solver, width=job.backend.held_in_registers(1, dtype, False), suits_registers=True))
+    return launches + [Launch(solver), Launch(TRANSPOSED.variant())] * bool(job.risk and is_sweep)
+
+
 ENGINE = Engine(
     PDE(),
     lambda kind: bool((kind.model.one_factor or (kind.model.two_factor and not kind.window)) and kind.payoff.profile),
     _plan,
+    _kernels,
     tries_float32=allows_rounding,
     knows_exercise=True,
 )

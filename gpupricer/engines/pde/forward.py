@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT64
-from gpupricer.base.arrays import Array, distinct_rows, is_array
+from gpupricer.base.arrays import Array, beside, distinct_rows, is_array
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.engines.job import Job
 from gpupricer.engines.pde import one_factor, two_factor
@@ -66,7 +66,7 @@ def weights(
         **batch.tables,
         **local,
     )
-    return nodes, found
+    return beside(nodes, variances), beside(found, variances)
 
 
 def paid(trades: Trades, rows: Array, nodes: Array, weights: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Greeks on a grid: delta, gamma and theta are read off it, and the others come from bumps on that same grid."""
+"""Greeks on a grid: delta, gamma and theta are read off it.
+
+The others come from the transposed solve where a gradient has needed that, and else from bumps on the same grid.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ from gpupricer.backends.kernel import FLOAT32
 from gpupricer.base.arrays import Array, holds_anywhere
 from gpupricer.dates.timeline import first_dates
 from gpupricer.engines.exercise import exercise_now, payoff_at
+from gpupricer.engines.gradients import BETWEEN_NODES
 from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
 from gpupricer.engines.job import Values
 from gpupricer.engines.pde import two_factor
@@ -50,7 +54,7 @@ def repricer(plan: Plan, refined: Refined, rows: Array) -> Callable[[Trades], Ar
 
 
 def of_moving_smile(plan: Plan, refined: Refined, rows: Array) -> Array:
-    """Return what these rows' delta, gamma and theta gain because their local volatility follows the spot and time.
+    """Return what these rows' delta and gamma gain because their local volatility follows the spot.
 
     The spot and its table move together, since the table is sharp near the spot and each alone would show that. Next to
     a barrier or the exercise boundary, the spot stays where it is so that no bump crosses them.
@@ -60,32 +64,44 @@ def of_moving_smile(plan: Plan, refined: Refined, rows: Array) -> Array:
     distance = np.minimum(trades.spot - trades.lower, trades.upper - trades.spot) / trades.spot
     is_free = (distance > 2 * SMILE_BUMP * width) & (plan.near > AT_EXERCISE)
     step = 2 ** np.rint(np.log2(SMILE_BUMP * width)) * trades.spot  # few different steps make few tables
-    tables = (with_tables_moved(trades, "spot", way * step) for way in (1, -1))
-    moved = [own.replace(spot=own.spot + way * step * is_free) for own, way in zip(tables, (1, -1), strict=True)]
-    moved.append(with_tables_moved(trades, TIME, age := small_age(trades)))
-    (up, up_slope, _), (down, down_slope, _), (older, _, _) = (Solver(plan, each).again(rows, levels) for each in moved)
+    twice, xp = plan.twice(), trades.xp
+    both, steps = trades.take(np.tile(xp.arange(trades.size), 2)), np.concatenate([step, -step])
+    both = with_tables_moved(both, "spot", steps).replace(spot=both.spot + steps * np.tile(is_free, 2))
+    found = Solver(twice, both).again(np.concatenate([rows, rows + trades.size]), np.tile(levels, 2))
+    (up, up_slope, _), (down, down_slope, _) = found[..., : len(rows)], found[..., len(rows) :]
     (price, delta, gamma), step, is_free = refined.take(rows).both, step[rows], is_free[rows]
     by_spot = (up - down) / (2 * step) - is_free * delta
-    twice = (up - 2 * price + down) / step**2 + np.where(is_free, -gamma, (up_slope - down_slope) / step)
-    return np.stack([by_spot, twice, (older - price) / age[rows]])
+    bend = (up - 2 * price + down) / step**2 + np.where(is_free, -gamma, (up_slope - down_slope) / step)
+    return np.stack([by_spot, bend])
 
 
-def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
+def _by_bumps(plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
+    """Return what `Transposed.greeks` holds, for these rows. A two-factor grid's vega is left at 0."""
+    bumps = Bumps(trades := plan.as_solved(), reprice := repricer(plan, refined, rows), bump)
+    rho = bumps.rho()
+    vega, ageing = 0 * rho if plan.has_two_factors else bumps.vega(), 0 * rho
+    if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()):
+        age = small_age(trades)
+        ageing = (reprice(with_tables_moved(trades, TIME, age)) - refined.both[0]) / age
+    return np.stack([vega, rho, ageing], axis=1)[..., rows]
+
+
+def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float, known: Array | None) -> Array:
     """Return the Greeks of these rows, with a second axis as in `Refined.both`."""
-    bumps = Bumps(plan.as_solved(), repricer(plan, refined, rows), bump)
     trades, values = plan.trades.take(rows), refined.take(rows).both
-    price, delta, gamma = values[:3]
+    (price, delta, gamma), unit = values[:3], plan.unit[rows]
+    vega, rho, ageing = (_by_bumps(plan, refined, rows, bump) if known is None else known[..., rows]).swapaxes(0, 1)
     if model := plan.kind.model.two_factor:
         derivatives, variance = values.reshape(3, 3, 2, -1), model(trades)
         vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
         theta = two_factor.equation_theta(trades, variance, derivatives)
     elif plan.kind.model.jumps:  # the equation would need the whole grid
-        vega, theta = bumps.vega()[:, rows], bumps.theta(first_dates(bumps.trades))[:, rows]
+        bumps = Bumps(plan.as_solved(), repricer(plan, refined, rows), bump)
+        theta = bumps.theta(first_dates(bumps.trades))[:, rows]
     else:
-        vega, theta = bumps.vega()[:, rows], equation_theta(trades, price, delta, gamma)
+        theta = equation_theta(trades, price, delta, gamma) + ageing
     if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()):
-        delta, gamma, theta = np.stack([delta, gamma, theta]) + of_moving_smile(plan, refined, rows)
-    unit, rho = plan.unit[rows], bumps.rho()[:, rows]
+        delta, gamma = np.stack([delta, gamma]) + of_moving_smile(plan, refined, rows)
     return np.stack([delta, gamma / unit, vega * unit ** elasticity_of(trades), theta * unit, rho * unit])
 
 
@@ -100,17 +116,19 @@ def _is_near_exercise(plan: Plan, refined: Refined) -> Array:
     return is_near
 
 
-def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
+def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: float, known: Array | None) -> Array:
     values = Values((refined.values[0] * plan.unit)[rows], (refined.error * plan.unit)[rows])
     widest = max(bump, SMILE_BUMP) if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()) else bump
-    from_grids(trades.take(rows), values, _on_grid(plan, refined, rows, bump), widest)
+    if known is not None and not plan.kind.european:
+        widest = max(widest, (2 * BETWEEN_NODES) ** 0.5)
+    from_grids(trades.take(rows), values, _on_grid(plan, refined, rows, bump, known), widest)
     if not plan.kind.european:
         exercise_now(trades.take(rows), values)
     return np.stack([values.greeks, values.greek_errors])  # type: ignore[list-item]
 
 
-def of(trades: Trades, plan: Plan, refined: Refined) -> Array:
-    """Return the Greeks, and then their errors.
+def of(trades: Trades, plan: Plan, refined: Refined, known: Array | None) -> Array:
+    """Return the Greeks, and then their errors. `known` is `Transposed.greeks`, if there was a transposed solve.
 
     Next to a date or the exercise boundary, a grid that is fine enough for the price is not fine enough for the Greeks.
     There they come from a finer one.
@@ -122,12 +140,15 @@ def of(trades: Trades, plan: Plan, refined: Refined) -> Array:
     greeks = xp.empty((2, len(GREEKS), trades.size))
     if (rows := np.flatnonzero(~(at_date | at_exercise))).size:
         greeks[..., rows] = _of_rows(
-            trades, plan, refined, rows, WIDE_BUMP * (2 if is_american and not keeps_grid else 1)
+            trades, plan, refined, rows, WIDE_BUMP * (2 if is_american and not keeps_grid else 1), known
         )
     narrow = WIDE_BUMP if plan.job.dtype == FLOAT32 else NARROW_BUMP
     for where, closeness, more_levels, bump in ((at_date, 1, 1, WIDE_BUMP), (at_exercise, AT_EXERCISE, 0, narrow)):
         if (rows := np.flatnonzero(where)).size:
             part = trades.take(rows)
             finer = Plan(part, plan.kind, plan.method, replace(plan.job, progress=None), plan.sharing, closeness)
-            greeks[..., rows] = _of_rows(part, finer, Solver(finer).refined(more_levels), xp.arange(rows.size), bump)
+            own = None if known is None else known[..., rows]
+            greeks[..., rows] = _of_rows(
+                part, finer, Solver(finer).refined(more_levels), xp.arange(rows.size), bump, own
+            )
     return greeks

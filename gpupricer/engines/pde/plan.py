@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
-from gpupricer.base.arrays import SAME_DATE, Array, holds_anywhere
+from gpupricer.backends.records import concatenated
+from gpupricer.base.arrays import SAME_DATE, Array, holds_anywhere, is_array
 from gpupricer.contracts.kinds import Kind
 from gpupricer.contracts.mixed import rescaled
 from gpupricer.engines.job import DEFAULT_TOL, Job
@@ -25,14 +27,11 @@ from gpupricer.errors import refuse
 from gpupricer.methods import PDE as Method
 from gpupricer.models.mixed import total_variance
 from gpupricer.trades.batch import Trades
-from gpupricer.trades.local_vol import Lookup
+from gpupricer.trades.local_vol import MOST_ROWS, Lookup
 from gpupricer.trades.terms import Exercise
-from gpupricer.volatility.dupire import NODES
 
 FINEST_SINGLE = 1e-3
 """Narrower zones than this are solved in float64, since float32 could not tell their nodes apart."""
-MOST_SINGLE_ROWS = 2**24 // NODES
-"""Past so many rows of local volatility, float32 could not count the table's entries."""
 
 
 class Sharing(Enum):
@@ -124,6 +123,22 @@ class Plan:
         plan.periods = Periods.of(plan.problems, self.kind)
         return plan
 
+    def twice(self) -> Plan:
+        """Return the same grids for two copies of the trades, so that two bumps can share their launches."""
+        plan, xp, count = copy(self), self.trades.xp, self.problems.size
+        rows, problems = np.tile(xp.arange(self.trades.size), 2), np.tile(xp.arange(count), 2)
+        plan.trades, plan.problems, plan._focus = (
+            self.trades.take(rows),
+            self.problems.take(problems),
+            self._focus[rows],
+        )
+        plan.first = np.concatenate([self.first, self.first + self.trades.size])
+        plan.place = np.concatenate([self.place, self.place + count])
+        plan.axis = Axis(concatenated([self.axis.pieces] * 2), self.axis.ends[problems])
+        plan.shapes = replace(self.shapes, shape=self.shapes.shape[problems])
+        plan.order = self.order[problems] if is_array(self.order) else self.order
+        return plan
+
     def _lay_out(self) -> None:
         """Choose the axes and the sizes."""
         problems, kind, method, job = self.problems, self.kind, self.method, self.job
@@ -150,9 +165,7 @@ class Plan:
             outpace_jumps(sizes, kind.model.jumps(problems).rate * self.periods.longest, method, self._refuse)
         may_be_single = job.dtype == FLOAT32 and not kind.model.jumps and self.sharing is not Sharing.STRIKES
         if may_be_single and kind.model.is_local:
-            may_be_single = (
-                len(Lookup.of(problems).tables.accrued) * (8 if job.greeks or job.risk else 1) <= MOST_SINGLE_ROWS
-            )
+            may_be_single = len(Lookup.of(problems).tables.accrued) * (16 if job.greeks or job.risk else 1) <= MOST_ROWS
         self.is_single = (self.axis.ends["finest"] > FINEST_SINGLE) & may_be_single
 
     def _refuse(self, where: Array, message: Callable[[int], str], error: type[ValueError]) -> None:

@@ -65,6 +65,7 @@ class Solver:
             tables["tasks"] = PDE.records(
                 "Task", len(own), problem=own, first_period=self._periods.first[own], **fields
             )
+            tables = {name: uploaded(table, self.job.backend.xp) for name, table in tables.items()}
             yield Tasks(places, own, tables | self.tables_in(rest[0])[0], *rest)
 
     def _variance_nodes(self, tasks: Tasks) -> Array:
@@ -102,6 +103,7 @@ class Solver:
         plan, trades = self.plan, self.trades
         result = trades.xp.zeros((9 if plan.has_two_factors else 3, len(rows)))
         v0 = self.kind.model.first_variance(trades) if plan.has_two_factors else trades.spot
+        readings, may_fail = [], self.job.backend.name != "native"
         for tasks, served, own in self.readings(rows, levels, slower):
             mine = rows[served]
             if plan.sharing is Sharing.STRIKES:
@@ -115,11 +117,14 @@ class Solver:
                     result[3 * m + n, served] = forward.paid(trades.take(mine), own, *solution)
                 continue
             grids = self.grids(tasks, trades_done * len(served) / len(rows))
-            result[:, served] = grids.read(own, trades.spot[mine], v0[mine], self.job)
-            if grids.failed is not None and not (tasks.sweeps and self.job.backend.name == "native"):
+            readings.append((served, grids.read(own, trades.spot[mine], v0[mine], self.job)))
+            if grids.failed is not None and (not tasks.sweeps or (may_fail and not tasks.held)):
                 failed = to_host(grids.failed) if trades.xp is np else grids.failed
                 self.unconverged[mine[failed[own] > 0]] = True
             del grids  # so that the next launch can have its memory
+        if readings:  # a GPU is waited for just once
+            served, found = (np.concatenate(each, axis=-1) for each in zip(*readings, strict=True))
+            result[:, served] = self.job.fetch(found) if trades.xp is np else found
         return result
 
     def solve(self, rows: Array, levels: Array) -> Array:

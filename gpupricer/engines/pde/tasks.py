@@ -52,6 +52,8 @@ class Tasks(NamedTuple):
     node_steps: float
     """The mean of the nodes times the time steps."""
     sweeps: bool
+    held: int
+    """The nodes that a GPU's registers hold for each grid, or 0 if the grids are in memory."""
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -70,7 +72,10 @@ class Grids(NamedTuple):
     failed: Array | None
 
     def read(self, rows: Array, spots: Array, v0: Array, job: Job) -> Array:
-        """Read these tasks at a point each. Row 3m + n is the m-th derivative by variance and the n-th by spot."""
+        """Read these tasks at a point each. Row 3m + n is the m-th derivative by variance and the n-th by spot.
+
+        The result is in the grids' precision, and in the backend's memory.
+        """
         real, levels, tables = self.values.dtype, self.variances.shape[1], self.tasks.tables
         results = job.empty((9 if levels > 1 else 3, len(rows)), real)
         spots = spots.astype(real, copy=False)
@@ -89,7 +94,7 @@ class Grids(NamedTuple):
             trades=len(rows),
             results=results,
         )
-        return job.fetch(results) if isinstance(rows, np.ndarray) else results.astype(np.float64, copy=False)
+        return results
 
 
 @dataclass(frozen=True)
@@ -132,8 +137,9 @@ class Shapes:
         dtype = FLOAT32 if is_single and not recording else FLOAT64
         stages, steps = stepping.stages(self.scheme, kind, steps, blocks, dtype)
         sweeps, frames = solver < _POLICY, periods * (1 + steps) * recording
-        layout = job.backend.layout_of(size - 2, dtype) if sweeps and not recording else 0
-        launch = (dtype.itemsize, sweeps, code if one_style else layout)
+        # With curves, much of the time goes on dates and look-ups, so a close fit gains less than its builds cost.
+        held = job.backend.held_in_registers(size - 2, dtype, is_close=not (kind.curves or kind.model.is_local))
+        launch = (dtype.itemsize, sweeps, held * (sweeps and not recording), code * one_style)
         values = size * ((self.sizes.variance << level) + 1) * (frames or 1)
         return _Style(launch, code, size, values, size * periods * (steps + 20), (periods, solver, frames), stages)
 
@@ -166,7 +172,7 @@ class Shapes:
                 "first_value": first_value,
                 **self._records(part, dtype),
             }
-            rest = dtype, part[0].code % LEVELS, widest, nodes, values, work / count, part[0].launch[1]
+            rest = dtype, part[0].code % LEVELS, widest, nodes, values, work / count, *part[0].launch[1:3]
             yield solves[done : done + count], fields, rest
             done += count
 
@@ -190,7 +196,7 @@ _POLICY = PDE.constant("POLICY")
 
 
 class _Style(NamedTuple):
-    launch: tuple[int, bool, int]
+    launch: tuple[int, bool, int, int]
     """Styles that agree in this can share a launch."""
     code: int
     size: int

@@ -8,7 +8,8 @@ import numpy as np
 
 from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
-from gpupricer.volatility.dupire import BLOCKS, FAR, NODES
+from gpupricer.tracing.tables import NODES
+from gpupricer.volatility.dupire import BLOCKS, FAR
 from gpupricer.volatility.kernels import DUPIRE
 from gpupricer.volatility.numpy_forms.smiles import (
     LEAST_DENSITY,
@@ -44,7 +45,7 @@ def _facts(nodes: Nodes, given: tuple[Array, ...], density: Array, owed: Array, 
 
 def run(first: int, last: int, *, tables: Array, cells: Array, planes: int, cell_count: int, **given: Array) -> None:
     accrued = given.pop("accrued").reshape(len(tables), planes, cell_count + 1, NODES)
-    facts = given.pop("facts").reshape(len(tables), planes, cell_count + 1, BLOCKS, -1)
+    facts, reports = given.pop("facts"), given.pop("reports")
     for number in range(first // BLOCKS, last // BLOCKS):
         nodes = Nodes(tables[number], cells[number], **given)
         own, led = nodes.cells, np.zeros((3, len(nodes.live) + 1, NODES))
@@ -62,4 +63,6 @@ def run(first: int, last: int, *, tables: Array, cells: Array, planes: int, cell
                 state[:, start + 1 : stop + 1] = wanted, reached, total
             led = led if plane else state
             accrued[number, plane] = state[2, np.searchsorted(nodes.live, np.arange(cell_count + 1))]
-            facts[number, plane, nodes.live] = _facts(nodes, arguments, density, (state[1] - state[0])[1:], local)
+            if reports:
+                rows_of_cells = (number * planes + plane) * (cell_count + 1) + nodes.live
+                facts[rows_of_cells] = _facts(nodes, arguments, density, (state[1] - state[0])[1:], local)

@@ -9,7 +9,8 @@ import numpy as np
 from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array, groups
 from gpupricer.tracing import slopes
-from gpupricer.volatility.dupire import BLOCKS, NODES
+from gpupricer.tracing.tables import NODES
+from gpupricer.volatility.dupire import BLOCKS
 from gpupricer.volatility.numpy_forms.smiles import LEAST_DENSITY, LEAST_VARIANCE, Nodes, gained_and_density, repaired
 
 
@@ -35,10 +36,8 @@ def run(first: int, last: int, *, table: Array, cells: Array, switches: Array, s
         repaying = np.minimum.accumulate(np.where(reached == wanted, numbers, len(cells))[::-1])[::-1]
         by_gained = np.pad(seeds[rows] / (own["ahead"] * kept), ((0, 0), (0, 1), (0, 0)))[:, repaying, np.arange(NODES)]
         by_density = -seeds[rows] * local / kept * (density == kept)
-        pairs = zip(*slopes(gained_and_density, moving, x, share), strict=True)
+        pairs = zip(*slopes(gained_and_density, moving[:4], *moving[4:], x, share), strict=True)
         found = np.stack([by_gained * of_gained + by_density * of_density for of_gained, of_density in pairs], axis=2)
-        by_blocks = found[:, :, 4:].reshape(len(rows), len(cells), 4, BLOCKS, -1).sum(axis=4)
-        given["by_cells"][rows] = np.moveaxis(by_blocks, 3, 1)
         at_start, at_end = (found[:, :, :3] / 2 + side * found[:, :, 3:4] * np.c_[[1, 0, 0]] for side in (-1, 1))
         at_starts = np.hstack([np.vstack([0 * weights[:1], weights[:-1]]), is_led * own["lead_start"] * next_dividend])
         at_ends = np.hstack([weights, is_led * own["lead_end"] * next_dividend])

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array
-from gpupricer.volatility.dupire import NODES, after_dividend, nodes_of
+from gpupricer.tracing.tables import NODES
+from gpupricer.volatility.dupire import after_dividend, nodes_of
 from gpupricer.volatility.surface import density_ratio, wing
 
 LEAST_DENSITY, LEAST_VARIANCE = 0.005, 1e-4

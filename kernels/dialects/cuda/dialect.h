@@ -52,6 +52,7 @@ INLINE void sincos_turns(reals turns, reals& sine, reals& cosine) { sincospi(2 *
 #endif
 INLINE reals nearest_integer(reals x) { return MATH(rint)(x); }
 INLINE real square_root(real x) { return MATH(sqrt)(x); }
+INLINE int shared_integer(reals x) { return int(x); }
 INLINE reals less_twice(reals a, reals b) { return a - 2 * b; }
 INLINE reals mills_ratio(reals z) { return real(1.2533141373155003) * MATH(erfcx)(z * real(0.7071067811865476)); }
 
@@ -184,15 +185,14 @@ struct Warp {
   INLINE reals spread(Source source) const { return source(lane()); }
   template <class Source>
   INLINE words spread_words(Source source) const { return source(lane()); }
+  template <class Number>
+  INLINE reals load(const Number* values) const { return real(values[lane()]); }
   INLINE void scatter(real* values, reals value) const { values[lane()] = value; }
-  // Adds each lane's two numbers to the entries at its place and after it. An entry is only ever touched by one
-  // thread, which takes the lanes in order, so there is no race and no atomic.
-  INLINE void add_pairs(real* values, reals place, reals here, reals next) const {
-    ROLLED for (int source = 0; source < WARP; ++source) {
-      const int at = __shfl_sync(WHOLE_WARP, int(place), source), past = (lane() - at) & (WARP - 1);
-      const real first = __shfl_sync(WHOLE_WARP, here, source), second = __shfl_sync(WHOLE_WARP, next, source);
-      if (past < 2) values[at + past] += past ? second : first;
-    }
+  // Adds each lane's two numbers, cut to whole ones, to the entries at its place and after it. Other warps may do so too.
+  INLINE void add_pairs(int64* totals, reals place, reals here, reals next) const {
+    if (here == 0 && next == 0) return;
+    atomicAdd((uint64*)totals + int(place), uint64(int64(here)));
+    atomicAdd((uint64*)totals + int(place) + 1, uint64(int64(next)));
   }
   INLINE real first(reals value) const { return __shfl_sync(WHOLE_WARP, value, 0); }
   INLINE bool any_lane(mask m) const { return __any_sync(WHOLE_WARP, m) != 0; }

@@ -16,6 +16,8 @@
 // Of a number that all lanes share.
 INLINE real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }
 
+INLINE int shared_integer(const reals& x) { return int(x.lane(0)); }
+
 INLINE bool maybe(const mask& m) { return some(m); }
 
 #ifdef __SSE4A__  // AMD's cores add on pipes of their own, so two sums cost less than one multiplication
@@ -173,26 +175,35 @@ struct Warp : Item {
   INLINE reals spread(Source source) const { return reals::from_lanes(source); }
   template <class Source>
   INLINE words spread_words(Source source) const { return words::from_lanes(source); }
+  // Each lane gets the next of these numbers.
+  template <class Number>
+  INLINE reals load(const Number* values) const {
+    typedef Number Stored __attribute__((vector_size(VECTOR_LANES * sizeof(Number)), aligned(sizeof(Number)), may_alias));
+    PARTWISE(reals, __builtin_convertvector(((const Stored*)values)[k], reals::Vector))
+  }
   INLINE void scatter(real* values, const reals& value) const {
     EACH_PART(reals, __builtin_memcpy(values + k * VECTOR_LANES, &value.part[k], VECTOR_BYTES))
   }
-  // Adds each lane's two numbers to the entries at its place and after it, one lane after another.
-  INLINE void add_pairs(real* values, const reals& place, const reals& here, const reals& next) const {
+  // Adds each lane's two numbers, cut to whole ones, to the entries at its place and after it. On a CPU, no two items
+  // may share their entries.
+  INLINE void add_pairs(int64* totals, const reals& place, const reals& here, const reals& next) const {
     typedef int Places __attribute__((vector_size(VECTOR_LANES * sizeof(int))));
-    typedef real Pair __attribute__((vector_size(2 * sizeof(real)), aligned(sizeof(real)), may_alias));
+    typedef int64 Wholes __attribute__((vector_size(VECTOR_LANES * sizeof(int64))));
+    typedef int64 Pair __attribute__((vector_size(2 * sizeof(int64)), aligned(sizeof(int64)), may_alias));
     unsigned places[LANES];
     Pair pairs[LANES];
     EACH_PART(reals, {
       const Places whole = __builtin_convertvector(place.part[k], Places);
-      const reals::Vector low = shuffled(here.part[k], next.part[k], [](int i) { return i / 2 + i % 2 * VECTOR_LANES; });
-      const reals::Vector high = shuffled(here.part[k], next.part[k],
-                                          [](int i) { return (VECTOR_LANES + i) / 2 + i % 2 * VECTOR_LANES; });
+      const Wholes low = __builtin_convertvector(
+          shuffled(here.part[k], next.part[k], [](int i) { return i / 2 + i % 2 * VECTOR_LANES; }), Wholes);
+      const Wholes high = __builtin_convertvector(
+          shuffled(here.part[k], next.part[k], [](int i) { return (VECTOR_LANES + i) / 2 + i % 2 * VECTOR_LANES; }), Wholes);
       __builtin_memcpy(places + k * VECTOR_LANES, &whole, sizeof whole);
-      __builtin_memcpy(pairs + k * VECTOR_LANES, &low, VECTOR_BYTES);
-      __builtin_memcpy(pairs + k * VECTOR_LANES + VECTOR_LANES / 2, &high, VECTOR_BYTES);
+      __builtin_memcpy(pairs + k * VECTOR_LANES, &low, sizeof low);
+      __builtin_memcpy(pairs + k * VECTOR_LANES + VECTOR_LANES / 2, &high, sizeof high);
     })
     __asm__("" : "+m"(places), "+m"(pairs));  // loads are quicker than taking the registers apart
-    UNROLL for (int i = 0; i < LANES; ++i) *(Pair*)(values + places[i]) += pairs[i];
+    UNROLL for (int i = 0; i < LANES; ++i) *(Pair*)(totals + places[i]) += pairs[i];
   }
   INLINE real first(const reals& value) const { return value.lane(0); }
   INLINE bool any_lane(const mask& m) const { return some(m); }

@@ -220,8 +220,13 @@ INLINE reals::Vector pairs(const real* table, const uint64* places, int skipped)
     both[n] = pair;
   }
   return (reals::Vector)both;
-#elif VECTOR_BYTES == 32 && defined(X86)
-  return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(at(0))), _mm_loadu_pd(at(1)), 1);
+#elif VECTOR_BYTES >= 32 && defined(X86)
+  auto two = [&](int n) { return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(at(n))), _mm_loadu_pd(at(n + 1)), 1); };
+#if VECTOR_BYTES == 64
+  return _mm512_insertf64x4(_mm512_castpd256_pd512(two(0)), two(2), 1);
+#else
+  return two(0);
+#endif
 #else
   reals::Vector both = {};
   UNROLL for (int n = 0; n < VECTOR_LANES / 2; ++n) __builtin_memcpy((real*)&both + 2 * n, at(n), 2 * sizeof(real));

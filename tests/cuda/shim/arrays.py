@@ -86,7 +86,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return types.SimpleNamespace(id=_homes.get(id(owner), current_device.id))
 
     def __getattr__(self, name):
-        if name in ("shape", "ndim", "size", "dtype", "flags"):
+        if name in ("shape", "ndim", "size", "nbytes", "dtype", "flags"):
             return getattr(self.memory, name)
         if name in ("T", "real", "imag"):
             return ndarray(getattr(self.memory, name))

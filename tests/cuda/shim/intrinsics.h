@@ -26,6 +26,9 @@ T __shfl_sync(unsigned lanes, T value, int lane) { return T(meet_warp(lanes, val
 template <class T>
 T __shfl_xor_sync(unsigned lanes, T value, int bits) { return __shfl_sync(lanes, value, threadIdx.x ^ bits); }
 
+// Its accesses are atomic, so the sanitizer sees no race in them.
+inline void atomicAdd(unsigned long long* total, unsigned long long value) { __atomic_fetch_add(total, value, __ATOMIC_RELAXED); }
+
 inline long long __double_as_longlong(double x) {
   long long bits;
   __builtin_memcpy(&bits, &x, sizeof x);

@@ -34,6 +34,7 @@ class Cupy:
         facts = {"MultiProcessorCount": self.processors, "MaxThreadsPerMultiProcessor": 128}
         facts |= {"MaxRegistersPerMultiprocessor": 65536, "MaxBlocksPerMultiprocessor": 16}
         facts |= {"MaxSharedMemoryPerBlockOptin": self.shared_bytes, "SingleToDoublePrecisionPerfRatio": self.slowness}
+        facts |= {"L2CacheSize": 1 << 20}
         memory = (max(self.free - self.used, 0), self.free)
         return SimpleNamespace(id=arrays.current_device.id, compute_capability="75", attributes=facts, mem_info=memory)
 

@@ -10,30 +10,30 @@ import numpy as np
 
 from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
-from gpupricer.engines.montecarlo.kernels import ADJOINT
 from gpupricer.engines.montecarlo.multi_asset import JUMPS_APART
 from gpupricer.engines.montecarlo.numpy_forms.jumps import Clock
 from gpupricer.engines.montecarlo.numpy_forms.philox import WORD, Draws, sobol_normals
+from gpupricer.engines.montecarlo.sobol import SCRAMBLES
 from gpupricer.engines.montecarlo.traced_path import EVENTS, Adjoint
 from gpupricer.tracing.graph import Routine
+from gpupricer.tracing.tables import NODES, place_of
 
 MOST_TAPE = 2**21
-SPANS = ADJOINT.constant("TABLE_SPANS")
 
 
 def items_at_once(launch: Launch) -> float:
     return launch.arguments["count"]
 
 
-def _noises(path: Adjoint, draws: Draws, steps: Array, numbers: Array, given: Any) -> Iterator[list[Any]]:
+def _noises(path: Adjoint, draws: Draws, trade: Any, periods: Array, numbers: Array, given: Any) -> Iterator[list[Any]]:
     features, zeros = path.features, np.zeros((given["mirrors"], len(draws.low)), numbers.dtype)
     normals, signs, step = draws.normals("PRICING"), np.array([[1], [-1]], numbers.dtype)[: len(zeros)], 0
     if given["sobol"]:
-        keys = given["sobol_keys"][draws.high].transpose(1, 2, 0)
-        normals = sobol_normals(given["bisections"], given["sobol_table"], keys, features.factors, draws.low)
+        order = given["bisections"][trade["first_bisection"] :][: trade["bisections"]]
+        normals = sobol_normals(order, periods, normals, features.factors, draws.low, draws.high, given)
     law, jumping = {"jump_mean": 0, "jump_vol": 1}, np.flatnonzero(features.jumps).tolist()
     clocks = [Clock(SimpleNamespace(level=zeros, draws=draws), law, k * JUMPS_APART) for k in jumping]
-    for count, own in zip(steps.tolist(), numbers, strict=True):
+    for count, own in zip(periods["steps"].tolist(), numbers, strict=True):
         for _ in range(count):
             noise: list[Any] = [signs * next(normals) for _ in range(features.factors)]
             if features.bridging == "EXTREME":
@@ -54,16 +54,13 @@ def _run(routine: Routine, numbers: Array, **known: Any) -> list[Any]:
 
 def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -> None:
     """Add some samples to their items' sums. `owners` has each sample's item, in order."""
-    periods, numbers, stages, table = (
-        given["periods"][trade],
-        given["numbers"][trade],
-        path.stages.stages,
-        given["table"],
-    )
+    record, stages, table = given["trades"][trade], path.stages.stages, given["table"]
+    periods, numbers = (given[name][trade, : record["periods"]] for name in ("periods", "numbers"))
     items, starts = np.unique(owners, return_index=True)
-    scrambles = given["parts"]["scramble"][owners % given["count"]]
-    draws = Draws((samples & WORD).astype(np.uint32), (samples >> 32) + scrambles, given["seed"], numbers.dtype)
-    shape, noises = (given["mirrors"], len(samples)), _noises(path, draws, periods["steps"], numbers, given)
+    batches = given["parts"]["batch"][owners % given["count"]]
+    high = (samples >> 32) + batches * given["sobol"]
+    draws = Draws((samples & WORD).astype(np.uint32), high, given["seed"], numbers.dtype)
+    shape, noises = (given["mirrors"], len(samples)), _noises(path, draws, record, periods, numbers, given)
     count, lower = path.features.shocks, np.tril_indices(path.features.shocks)
     factor, loadings = np.zeros((count, count), numbers.dtype), given["loadings"][trade]
     factor[lower] = loadings[: len(lower[0])]
@@ -112,14 +109,16 @@ def _add(path: Adjoint, trade: int, owners: Array, samples: Array, given: Any) -
             add_up(len(lower[0]) * (period > 0), range(len(lower[0])), products)
             adjoint |= dict.fromkeys(range(1, 1 + count), numbers.dtype.type(0))
         heights = found[len(stage.pulled) + len(stage.summed) :]
-        for start, place, amount in zip(heights[::3], heights[1::3], heights[2::3], strict=True):
-            span = np.clip(place.astype(np.int64), 0, SPANS - 1)
-            at, later = (
-                owners * given["table_length"] + int(start) // SPANS * (SPANS + 1) + span,
-                (place - span) * amount,
-            )
-            for past, part in enumerate((amount - later, later)):
-                np.add.at(given["ends"].reshape(-1), (at + past).ravel(), part.ravel())
+        for row, distance, amount in zip(heights[::3], heights[1::3], heights[2::3], strict=True):
+            if (slot := given["slots"][int(row)]) >= 0:
+                place, scaled = place_of(distance), record["scale"] * amount
+                node = np.nan_to_num(place).astype(np.int64)
+                at, later = (
+                    (trade * SCRAMBLES + batches) * given["table_length"] + slot * NODES + node,
+                    (place - node) * scaled,
+                )
+                for past, part in enumerate((scaled - later, later)):
+                    np.add.at(given["by_table"].reshape(-1), (at + past).ravel(), part.ravel().astype(np.int64))
 
 
 def run(first: int, last: int, *, path: Adjoint, **given: Any) -> None:

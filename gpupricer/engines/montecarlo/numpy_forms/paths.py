@@ -24,7 +24,7 @@ BLOCK_SAMPLES = PATHS.constant("BLOCK_SAMPLES")
 def items_at_once(launch: Launch) -> float:
     return min(
         64 / launch.arguments["mirrors"],
-        4096 / (launch.arguments["sobol_steps"] + 1),
+        4096 / (launch.arguments["most_points"] + 1),
         256 / launch.variant.options["SCHEME"].factors,
     )
 
@@ -92,11 +92,11 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, blocks: int, 
         low = (numbers + sim["first_number"] & WORD).astype(np.uint32)
         draws = Draws(low, (numbers >> 32) + sim["scramble"], given["seed"], terms.dtype)
         normals = draws.normals("PRICING")
-        if given["sobol"]:
-            keys = given["sobol_keys"][sim["scramble"]]
-            normals = sobol_normals(given["bisections"], given["sobol_table"], keys, scheme.factors, low)
-
         own = range(process["first_period"], process["first_period"] + process["periods"])
+        if given["sobol"]:
+            order, periods = given["bisections"][sim["first_bisection"] :][: sim["bisections"]], given["periods"][own]
+            normals = sobol_normals(order, periods, normals, scheme.factors, low, sim["scramble"], given)
+
         memory = Memory(payoff, scheme.logarithmic, terms, terms[: payoff.sizes.states])
         paths = Paths(scheme, draws, process, sim, memory, given["mirrors"])
         paths.start_assets(given["coefficients"][own[0]], given["table"])

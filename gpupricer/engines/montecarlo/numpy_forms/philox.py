@@ -111,13 +111,28 @@ def _sobol_normal(row: Array, key: Array, points: Array, real: np.dtype[Any]) ->
     return np.where(below < above, -z, z)
 
 
-def sobol_normals(order: Array, table: Array, keys: Array, factors: int, points: Array) -> Iterator[Array]:
-    real = order["deviation"].dtype
+def sobol_normals(
+    order: Array, periods: Array, pseudo: Iterator[Array], factors: int, points: Array, scrambles: Any, given: Any
+) -> Iterator[Array]:
+    """Yield the normals of each step of these periods: those of `Spans` in sobol.h."""
+    real, variances = order["deviation"].dtype, iter(periods["step_weight"].repeat(periods["steps"]))
     motion = np.zeros((len(order) + 1, factors, len(points)), real)
     for n, b in enumerate(order):
         for factor in range(factors):
             w, dimension = motion[:, factor], n * factors + factor
-            z = _sobol_normal(table[dimension], keys[dimension], points, real)
+            z = _sobol_normal(
+                given["sobol_table"][dimension], given["sobol_keys"][dimension, scrambles].T, points, real
+            )
             w[b["point"]] = b["left_weight"] * w[b["left"]] + b["right_weight"] * w[b["right"]] + b["deviation"] * z
-    for step in range(len(order)):
-        yield from motion[step + 1] - motion[step]
+    fills = len(order) < periods["steps"].sum()
+    for gaps, steps, variance_left in zip(
+        np.diff(motion, axis=0), order["span_steps"], order["span_variance"], strict=True
+    ):
+        for steps_left in reversed(range(steps)):
+            variance = next(variances)
+            share = variance / (variance_left if steps_left and variance_left > variance else variance)
+            for gap in gaps:
+                z = share / np.sqrt(variance) * gap + (np.sqrt(1 - share) * next(pseudo) if fills else 0)
+                gap -= np.sqrt(variance) * z
+                yield z
+            variance_left -= variance

@@ -6,13 +6,13 @@ import numpy as np
 
 from gpupricer.base.arrays import Array, tiny
 from gpupricer.engines.pde.numpy_forms.line import fields
-from gpupricer.volatility import dupire
+from gpupricer.tracing.tables import height_at
 
 
 class LocalVariance:
     def __init__(self, nodes: Array, smiles: Array, edges: Array, table: Array) -> None:
         self.smile, self.edges, self._table = fields(smiles), edges, table
-        self.place = dupire.place_of(np.log(np.maximum(nodes, tiny(nodes))) - self.smile.centre, self.smile.width)
+        self.distance = (np.log(np.maximum(nodes, tiny(nodes))) - self.smile.centre) / self.smile.width
         self.time = self.smile.time
         self._accrued = self._reached()
 
@@ -23,7 +23,7 @@ class LocalVariance:
 
     def _at_edges(self, row: Array) -> list[Array]:
         shifts = ((row + k > self.smile.switch_row) * self.smile.plane_rows.astype(np.int64) + k for k in (0, 1))
-        return [dupire.read(self._table, row + shift, self.place) for shift in shifts]
+        return [height_at(self._table, row + shift, self.distance) for shift in shifts]
 
     def _reached(self) -> Array:
         row = self._row()

@@ -14,7 +14,7 @@ from gpupricer.engines.pde.kernels import TRANSPOSED
 from gpupricer.engines.pde.numpy_forms.line import Alike, Line, Step, alike_tasks, differences, factored, falls, fields
 from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 from gpupricer.engines.pde.numpy_forms.pde import generator
-from gpupricer.volatility.dupire_adjoint import at_nodes
+from gpupricer.tracing.tables import NODES, place_of
 
 DIVIDEND_STEP = 1e-7
 BY_RATE, BY_CARRY, BY_VARIANCE, BY_BETA, BY_KEEPS, BY_CASH, SLOPES = range(TRANSPOSED.constant("SLOPES") + 1)
@@ -114,13 +114,25 @@ class _Transposed:
         return found
 
 
+def _at_nodes(slopes: Array, place: Array) -> Array:
+    """Apply the transpose of `height_at`, which takes derivatives from places along each row to its nodes."""
+    node, rows = place.astype(np.int64), np.arange(slopes[..., 0].size).reshape(*slopes.shape[:-1], 1)
+    at, later = (NODES * rows + node).ravel(), (place - node) * slopes
+    found = np.bincount(at, (slopes - later).ravel(), NODES * rows.size)
+    found[1:] += np.bincount(at, later.ravel(), found.size)[:-1]
+    return found.reshape(*slopes.shape[:-1], NODES)
+
+
 def _spread_over_table(local: LocalVariance, span: Array, by_variance: Array, by_table: Array) -> None:
     cells = by_table.shape[1]
     rows = np.minimum(local.smile.first_row.astype(np.int64) + np.c_[:cells], len(local.edges) - 2)
     starts = np.where(rows > local.smile.first_row, np.maximum(local.edges[rows], local.time - span), local.time - span)
     ends = np.where(rows < local.smile.last_row, np.minimum(local.edges[rows + 1], local.time), local.time)
     by_table += (
-        (rows <= local.smile.last_row) * np.maximum(ends - starts, 0) / span * at_nodes(by_variance, local.place)
+        (rows <= local.smile.last_row)
+        * np.maximum(ends - starts, 0)
+        / span
+        * _at_nodes(by_variance, place_of(local.distance))
     )
 
 
@@ -178,4 +190,5 @@ def _run_alike(alike: Alike, given: Mapping[str, Any]) -> None:
         is_expiry = p == line.style.periods - 1
         earlier, later = later, line.expire(1)[0] if is_expiry else next(values)
         found[BY_KEEPS], found[BY_CASH] = solver.cross(period, is_expiry, earlier, later)
+        found[[BY_KEEPS, BY_CASH]] *= given["by_dividends"]
         slopes[p, :, own] = found[:, :, 0, 0]
