@@ -123,7 +123,10 @@ def _moving_states(tracer: Differentiator, states: Sequence[State]) -> tuple[set
 
 
 class _Builder:
-    def __init__(self, tracer: Differentiator, states: Sequence[State], first_numbers: Sequence[Traced]) -> None:
+    def __init__(
+        self, tracer: Differentiator, states: Sequence[State], first_numbers: Sequence[Traced], is_lean: bool
+    ) -> None:
+        self.is_lean = is_lean
         self.tracer, (self.moving, self.moves) = tracer, _moving_states(tracer, states)
         names = dict.fromkeys([RESULT, *(name for state in states for name in state.changed)])
         self.slots = {name: slot for slot, name in enumerate(names)}
@@ -156,7 +159,7 @@ class _Builder:
             operation = tracer.lines[place].operation
             is_known = place in ahead and ahead[place] == back[place][: len(ahead[place])]
             is_costly = operation in LOOK_UPS or (operation in _COSTLY and is_known)
-            return self._is_state(place) or (is_costly and tracer.varies[place])
+            return self._is_state(place) or (is_costly and tracer.varies[place] and not self.is_lean)
 
         tape = {}
         for place in filter(is_kept, tracer.needed(backward, lambda place: self._is_fixed(place) or is_kept(place))):
@@ -207,14 +210,15 @@ class _Builder:
 
 
 def reversed_stages(
-    states: Mapping[str, State], is_number: Callable[[Hashable], bool], first_numbers: Sequence[Traced]
+    states: Mapping[str, State], is_number: Callable[[Hashable], bool], first_numbers: Sequence[Traced], is_lean: bool
 ) -> Stages:
     """Return the stages, each with its reverse.
 
-    A part of the state that `is_number` denies carries only a derivative. A row starts with `first_numbers`.
+    A part of the state that `is_number` denies carries only a derivative. A row starts with `first_numbers`. A tape
+    that `is_lean` holds the state alone, and the reverse computes all the rest again.
     """
     tracer = next(iter(states.values())).tracer
-    builder = _Builder(tracer, list(states.values()), first_numbers)
+    builder = _Builder(tracer, list(states.values()), first_numbers, is_lean)
     stages = {name: builder.stage(state, is_number) for name, state in states.items()}
     seeds = [(Traced(tracer, place), tracer.read("sums", slot, varies=True)) for place, slot in builder.sums.items()]
     found = tracer.pulled_back(seeds, builder.moves, lambda place: tracer.lines[place].operation == "read")

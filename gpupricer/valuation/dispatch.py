@@ -26,7 +26,7 @@ from gpupricer.trades.local_vol import TABLE_COPIES, table_batches, uses_tables,
 from gpupricer.valuation.choice import prepare, price_kind
 from gpupricer.valuation.results import Priced
 
-FEW_TRADES = 4096
+FEW_TRADES, SMALL_BOOK = 8, 4096
 OVERFLOW = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
 NOT_A_NUMBER = "on some path the script pays NaN or infinity: check its divisions, roots, logarithms and powers"
 
@@ -141,12 +141,13 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
 def _suits_host(trades: Trades, job: Job) -> bool:
     """Return whether the host should plan the work of a GPU, which otherwise plans on its own copy of the columns.
 
-    Each of a GPU's array operations costs as much as the host's does on some thousands of numbers. Under local
-    volatility, the kernels take far longer than any plan.
+    Each of a GPU's array operations costs as much as the host's does on some thousands of numbers, and a mixed book
+    needs them again for each kind of trade. Under local volatility, the kernels take far longer than any plan.
     """
-    if job.backend.xp is np or (trades.size <= FEW_TRADES and most_dates(trades).sum() <= 16 * FEW_TRADES):
+    if job.backend.xp is np or trades.size <= FEW_TRADES or uses_tables(trades):
         return True
-    return uses_tables(trades)
+    is_small = trades.size <= SMALL_BOOK and most_dates(trades).sum() <= 16 * SMALL_BOOK
+    return is_small and next(by_kind(trades))[1] is not None
 
 
 def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) -> Priced:

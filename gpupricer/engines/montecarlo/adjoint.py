@@ -82,7 +82,7 @@ def _images(trades: Trades, ladders: Ladders, rows: Array) -> Array:
     return np.where(is_wide, *IMAGES)
 
 
-def _features(trades: Trades, ladders: Ladders, rows: Array) -> Features:
+def _features(trades: Trades, ladders: Ladders, rows: Array, job: Job) -> Features:
     """Return the features of the first of these trades."""
     kind, first = ladders.kind, trades.take(np.zeros(1, np.int64))
     sides = {side: "in" if first.uses(f"{side}_in") else "out" for side in filter(first.uses, ("lower", "upper"))}
@@ -99,6 +99,7 @@ def _features(trades: Trades, ladders: Ladders, rows: Array) -> Features:
         at_hit=bool(schemes.pays_at_hit(trades, kind)[0]),
         dividends=kind.dividends,
         controlled=bool(ladders.controlled[rows[0]]) and not kind.is_several,
+        lean_tape=job.backend.xp is not np and all(model.is_local for model in kind.models),
         **sides,  # type: ignore[arg-type]
     )
 
@@ -124,7 +125,7 @@ class AdjointRun:
     def __init__(self, whole: Trades, ladders: Ladders, rows: Array, samples: Samples, job: Job) -> None:
         self.rows, self.unit, self.kind = rows, whole.spot[rows], ladders.kind
         self.trades = trades = rescaled(whole.take(rows), self.unit)
-        self.features, self.samples = _features(trades, ladders, rows), int(samples.taken[rows[0]])
+        self.features, self.samples = _features(trades, ladders, rows, job), int(samples.taken[rows[0]])
         tables, dates = ladders.simulation_tables(whole, rows, FLOAT64)
         # A period past a trade's last takes no step, but has the length of the first so that its numbers are finite.
         self.dates = replace(dates, lengths=np.where(dates.present, dates.lengths, dates.lengths[:, :1]))
@@ -334,7 +335,7 @@ def runs(trades: Trades, ladders: Ladders, rows: Array, samples: Samples, job: J
     for alike in groups(*keys, ladders.controlled[rows], _images(part, ladders, rows)):
         alike = alike[np.argsort(periods[alike], kind="stable")]  # so that a run has little padding
         first = rows[alike[:1]]
-        sums = adjoint_of(_features(trades.take(first), ladders, first)).stages.sums + 4
+        sums = adjoint_of(_features(trades.take(first), ladders, first, job)).stages.sums + 4
         for own in chunks(
             rows[alike], max(job.memory_budget, HOST_BYTES) / (32 * BATCHES * sums * int(periods[alike[-1]]))
         ):

@@ -193,7 +193,10 @@ class Sampler:
         tables |= sobol.tables(trades.origin[rows], tables["most_points"], scheme.factors, self.method.seed)
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
         normals = int(steps.max()) * scheme.factors
-        is_shared = ladders.kind.payoff.in_money or ladders.kind.is_several
+        kind = ladders.kind  # paths that can die gain more from refilling their lanes
+        is_shared = (
+            kind.is_several or kind.payoff.in_money or (bool(kind.payoff.state) and not kind.barriers and kind.european)
+        )
         tables["shared_normals"] = normals * (
             is_shared and starts.size > 1 and tables["most_points"] * scheme.factors < normals <= MOST_SHARED
         )

@@ -65,7 +65,7 @@ class Solver:
             tables["tasks"] = PDE.records(
                 "Task", len(own), problem=own, first_period=self._periods.first[own], **fields
             )
-            tables = {name: uploaded(table, self.job.backend.xp) for name, table in tables.items()}
+            tables["tasks"] = uploaded(tables["tasks"], self.job.backend.xp)  # two kernels read them
             yield Tasks(places, own, tables | self.tables_in(rest[0])[0], *rest)
 
     def _variance_nodes(self, tasks: Tasks) -> Array:

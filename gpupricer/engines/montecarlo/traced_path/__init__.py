@@ -138,7 +138,8 @@ def adjoint_of(features: Features) -> Adjoint:
             path.state.measured += [bounded, bounded * bounded, gap == 0]
             ramps.append(or_equal)
     jumping = [k for k, jumps in enumerate(features.jumps) if jumps]
-    stages = reversed_stages(states, _is_number, [states["step"].given((k, "step_jumps"), True) for k in jumping])
+    first_numbers = [states["step"].given((k, "step_jumps"), True) for k in jumping]
+    stages = reversed_stages(states, _is_number, first_numbers, features.lean_tape)
     constants = (
         f"#define MANY_ASSETS {len(features.members) > FEW_ASSETS:d}\n"
         f"constexpr int FACTORS = {features.factors}, ASSETS = {len(features.members)}, CLOCKS = {len(jumping)};\n"

@@ -29,6 +29,8 @@ class Features(NamedTuple):
     at_hit: bool = False
     dividends: bool = False
     controlled: bool = False
+    lean_tape: bool = False
+    """Whether memory is dearer than arithmetic, as it is under local volatility on a GPU."""
 
     @property
     def logarithmic(self) -> bool:
