@@ -1,6 +1,6 @@
 """Reprice large batches of options on GPUs and CPUs."""
 
-from gpupricer.book import price_book, read_chain, risk_book, scenario_book
+from gpupricer.book import price_book, read_chain, risk_book, save_market, scenario_book
 from gpupricer.calibration import calibrate
 from gpupricer.contracts import (
     Asian,
@@ -8,6 +8,7 @@ from gpupricer.contracts import (
     Basket,
     BestOf,
     Digital,
+    Forward,
     KnockIn,
     KnockOut,
     Lookback,
@@ -17,8 +18,9 @@ from gpupricer.contracts import (
 )
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 from gpupricer.fitting import fit_surface
+from gpupricer.fx import fx_surface
 from gpupricer.implied import implied_vol
-from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend
+from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend, Quanto
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import CEV, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
 from gpupricer.pricing import price
@@ -31,8 +33,10 @@ from gpupricer.tridiagonal import solve_tridiagonal
 __version__ = "0.2.0"
 __all__ = [
     "CEV", "PDE", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf", "BlackScholes",
-    "CashDividend", "Correlated", "Curve", "Digital", "Heston", "InvalidInput", "KnockIn", "KnockOut", "LocalVol",
-    "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Result", "Risk", "Script",
-    "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface", "implied_vol", "price",
-    "price_book", "read_chain", "risk", "risk_book", "scenario_book", "solve", "solve_tridiagonal",
+    "CashDividend", "Correlated", "Curve", "Digital", "Forward", "Heston", "InvalidInput", "KnockIn", "KnockOut",
+    "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Quanto", "Result",
+    "Risk", "Script", "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface",
+    "fx_surface", "implied_vol", "price", "price_book", "read_chain", "risk", "risk_book", "save_market",
+    "scenario_book",
+    "solve", "solve_tridiagonal",
 ]  # fmt: skip

@@ -22,7 +22,7 @@ from gpupricer.valuation.results import result_of
 def price(
     option: Contract,
     market: Market | Sequence[Market],
-    model: Model | Correlated,
+    model: Model | Correlated | None = None,
     method: Method | None = None,
     *,
     tol: float | None = None,
@@ -37,10 +37,11 @@ def price(
 
     Parameters
     ----------
-    option : Option, Autocallable or Script
+    option : Option, Autocallable, Script or Forward
     market : Market
         Or under `Correlated`, a list with one for each asset.
     model : Model
+        A `Forward` needs none.
     method : Analytic, MonteCarlo, PDE or Tree, optional
         None picks, for each trade, the fastest engine that meets `tol`.
     tol : float, optional

@@ -11,17 +11,19 @@ import numpy as np
 from gpupricer.backends.runner import Progress
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array, namespace, to_host
+from gpupricer.base.fields import CURVES
 from gpupricer.engines.job import Job
 from gpupricer.engines.risk_factors import SHARED, RiskFactors
 from gpupricer.marketdata.markets import Sticky
 from gpupricer.marketdata.values import Curve, Market
 from gpupricer.methods import METHODS, Method
-from gpupricer.models import Correlated, Model
+from gpupricer.models import BlackScholes, Correlated, Model
 from gpupricer.result import Result
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.surface_vols import surface_strikes
 from gpupricer.valuation.broadcast import Contract, broadcast
 from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.quanto_risk import through_drifts
 from gpupricer.valuation.results import result_of
 from gpupricer.volatility.surface import Surface
 from gpupricer.volatility.surface_slopes import vol_slopes
@@ -40,7 +42,8 @@ class Risk(Result):
         The derivative by each number of the market and the model, under its argument's name, per 1.00 of it. A `Curve`
         and the `dividends` add a last axis, and a `Surface` (key ``vol``) two. With several assets the keys are
         ``spot[0]``, ``vol[1]`` and so on, with one ``rate``, and ``correlation`` is a matrix whose entry moves a
-        pair's two entries together.
+        pair's two entries together. A quanto adds ``quanto_rate``, ``quanto_vol`` and ``quanto_correlation``, and an
+        asset with a rate of its own ``rate[1]`` and so on.
     gradient_error : dict of ndarray
         The error of each, as `error` is the price's.
 
@@ -64,6 +67,11 @@ def _through_surface(trades: Trades, surface: Surface, by_vol: Array) -> Array:
     return by_vol[..., None] * namespace(by_vol).asarray(np.stack([weights, np.abs(weights)]))
 
 
+def _has_drift_curve(asset: Trades, name: str) -> bool:
+    """Return whether a quanto has made a curve of this number, though the user gave none."""
+    return asset.uses("has_own_rate") and asset.uses(CURVES.get(name, ""))
+
+
 def _by_name(
     trades: Trades, factors: RiskFactors, gradient: Array, markets: Sequence[Market], models: Sequence[Model]
 ) -> Iterator[tuple[str, Array]]:
@@ -78,7 +86,7 @@ def _by_name(
         elif isinstance(given, Surface):
             is_local = "surface" in arguments or trades.uses("table")
             own = own.reshape(2, -1, *given.vols.shape) if is_local else _through_surface(trades, given, own)
-        elif not (isinstance(given, Curve) or name == "dividends"):
+        elif not (isinstance(given, Curve) or name == "dividends" or _has_drift_curve(trades.asset(k), name)):
             own = own[..., 0]
         yield f"{name}[{k}]" if trades.asset_count and name not in SHARED else name, own
 
@@ -86,7 +94,7 @@ def _by_name(
 def risk(
     option: Contract,
     market: Market | Sequence[Market],
-    model: Model | Correlated,
+    model: Model | Correlated | None = None,
     method: Method | None = None,
     *,
     tol: float | None = None,
@@ -126,9 +134,16 @@ def risk(
     if progress is not None:
         job = replace(job, progress=Progress(progress, trades.size))
     priced = price_trades(trades, method, job, xp)
-    given: tuple[Any, Any] = (market, model.models) if isinstance(model, Correlated) else ([market], [model])
+    given: tuple[Any, Any] = (
+        (market, model.models) if isinstance(model, Correlated) else ([market], [model or BlackScholes(0)])
+    )
     result, found = result_of(priced, trades, shape), list[dict[str, Any]]([{}, {}])
-    for name, both in _by_name(trades, factors, priced.values.gradient, *given):  # type: ignore[arg-type]
+    named = dict(_by_name(trades, factors, priced.values.gradient, *given))  # type: ignore[arg-type]
+    if any(asset.uses("has_own_rate") for asset in trades.assets_in_turn()):
+        raw = broadcast(option, market, model, keeps_all=True, as_given=True)[0].moved_to(np)
+        named = through_drifts(raw, {name: to_host(both) for name, both in named.items()}, given[0])
+        named = {name: xp.asarray(both) for name, both in named.items()}
+    for name, both in named.items():
         for table, own in zip(found, both, strict=True):
             table[name] = own.reshape(shape + own.shape[1:]) if shape else own[0]
     return Risk(**vars(result), gradient=found[0], gradient_error=found[1])

@@ -112,6 +112,10 @@ declare("barrier_to", checks.TIME, "when they lapse", Unit.TIME, math.inf, is_ne
 declare(
     "strike_time", checks.TIME_AHEAD, "when the strike is set, at `strike` times the spot", Unit.TIME, -1, is_new=True
 )
+declare("pay_time", checks.TIME_AHEAD, "when what is due at expiry is paid", Unit.TIME, -1, is_new=True)
+declare("quanto_rate", FINITE, "a quanto's rate, or its curve", Unit.RATE, math.nan, is_new=True)
+declare("quanto_vol", NON_NEGATIVE, "the volatility of its exchange rate", Unit.VOL, is_new=True)
+declare("quanto_correlation", checks.CORRELATION, "that rate's correlation with the asset", Unit.RATIO, is_new=True)
 COMMON = tuple(FIELDS.values())
 
 VOL = declare("vol", NON_NEGATIVE, "the volatility, or under `black_scholes` a curve", Unit.VOL, required=True,

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from gpupricer.base import checks
 from gpupricer.book.chain import Chain
 from gpupricer.book.schema.read_options import ReadOptions
+from gpupricer.dates.calendar import DAY_COUNTS, Calendar
 from gpupricer.engines.job import Job
 from gpupricer.methods import METHODS, Method
 from gpupricer.valuation.cluster import own_backend, pricer_on
@@ -37,6 +40,11 @@ def price_book(
     sheet: str | None = None,
     imply_forwards: bool = False,
     market: Any = None,
+    history: Any = None,
+    currency: str | None = None,
+    calendar: str | None = None,
+    scripts: Any = None,
+    **conventions: Any,
 ) -> Any:
     """Price each row of a table. A bad row is marked, and the rest are priced. docs/books.md lists the columns.
 
@@ -64,8 +72,19 @@ def price_book(
     sheet : str, optional
     imply_forwards : bool
         Whether to take each expiry's forward and discount factor from put-call parity.
-    market : path, frame, or a list of them, optional
-        Tables or saved fits, which fill the market's and the model's blank fields by `underlying`.
+    market : path, frame, mapping, or a list of them, optional
+        What fills the market's and the model's blank fields, by `underlying`. docs/markets.md lists the files.
+        A mapping goes from a name to a file, or to what `save_market` takes.
+    history : path, frame, mapping, or a list of them, optional
+        Past closes, from which a seasoned trade takes its fixings, touches and calls.
+    currency : str, optional
+        What all amounts are converted to. The table then gains each row's `value` in it.
+    calendar : str, optional
+        An exchange or a currency, such as "XNYS" or "EUR", for tenors, schedules and BUS/252.
+    scripts : mapping or path, optional
+        The `Script` of each name that the column `payoff` may hold, or a Python file that defines them.
+    **conventions
+        Of a file of FX quotes, as for `fx_surface`: `delta`, `premium_adjusted`, `atm_strike` and `strangle`.
 
     Returns
     -------
@@ -93,7 +112,22 @@ def price_book(
     checks.instance("method", method, *METHODS, type(None))
     job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads, sticky or "strike")
     reading = ReadOptions(
-        as_of, day_count, date_order, decimal, encoding, expiry_time, set, column, sheet, imply_forwards, market
+        as_of,
+        day_count,
+        date_order,
+        decimal,
+        encoding,
+        expiry_time,
+        set,
+        column,
+        sheet,
+        imply_forwards,
+        market,
+        calendar,
+        currency,
+        history,
+        scripts,
+        **conventions,
     )
     opened = Book(book, reading, job)
     with pricer_on(cluster, backend, threads) as pricer:
@@ -165,6 +199,7 @@ def risk_book(
     method: Method | None = None,
     *,
     by: str | Sequence[str] | None = None,
+    vega_by_strike: bool = False,
     tol: float | None = None,
     sticky: str = "strike",
     dtype: Any = "auto",
@@ -181,6 +216,8 @@ def risk_book(
         As for `price_book`.
     by : str or sequence of str, optional
         The columns that make a group; `underlying` by default, if the book has one.
+    vega_by_strike : bool
+        Whether to add vega in buckets of the strike over the spot.
 
     Returns
     -------
@@ -206,7 +243,7 @@ def risk_book(
     job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads, sticky or "strike")
     opened = Book(book, ReadOptions(**reading), job, grouped=True)
     with pricer_on(cluster, backend, threads) as pricer:
-        return frames.like(book, risks.risks(opened, by, method, job, prices.Summary(), pricer))
+        return frames.like(book, risks.risks(opened, by, method, job, prices.Summary(), pricer, vega_by_strike))
 
 
 def read_chain(book: Any, **reading: Any) -> Chain:
@@ -235,3 +272,39 @@ def read_chain(book: Any, **reading: Any) -> Chain:
 
     job = Job.of(1e-8, False, "float64", None, None)
     return chain_of(book, Book(book, ReadOptions(**reading), job, quoted=True), job)
+
+
+def save_market(
+    path: str | os.PathLike[str], markets: Mapping[str, Any], *, as_of: Any, day_count: str = "ACT/365F"
+) -> None:
+    """Write markets to a JSON file, for `--market` and `market=`.
+
+    Parameters
+    ----------
+    path : path
+    markets : mapping
+        From an underlying's name to ``(market, model)`` or ``(market, model, currency)``, where the model may be a
+        `Surface` or None; and from a currency's code to its rate, which may be a `Curve`.
+    as_of : date or str
+    day_count : str
+        What its times are years of.
+
+    Examples
+    --------
+    >>> import tempfile, polars as pl
+    >>> path = tempfile.mkdtemp() + "/close.json"
+    >>> gp.save_market(path, {"AAA": (gp.Market(100, 0.05), gp.BlackScholes(0.2))}, as_of="2027-01-04")
+    >>> book = pl.DataFrame({"underlying": ["AAA"], "right": "call", "strike": 100, "expiry": 1})
+    >>> round(gp.price_book(book, market=path, as_of="2027-01-04")["price"][0], 4)
+    10.4506
+    """
+    from gpupricer.book.formats.output import replacing
+    from gpupricer.book.parse import market_json
+
+    checks.instance("markets", markets, Mapping)
+    checks.one_of("day_count", day_count, DAY_COUNTS)
+    market_json.check_name(Path(path))
+    underlyings = {str(name): market_json.from_python(str(name), given) for name, given in markets.items()}
+    content = market_json.dumped(underlyings, Calendar.of(as_of, "ACT/365F", "16:00").as_of, day_count)
+    with replacing(Path(path)) as file:
+        file.write(content)

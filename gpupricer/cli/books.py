@@ -28,7 +28,9 @@ class BookRun:
         from gpupricer.book.reports.prices import Summary
 
         self.started, self.summary, self.output, self.job = time.perf_counter(), Summary(), output, job
-        if output is not None and any(is_the_book(output, market) for market in reading.markets):
+        if output is not None and any(
+            is_the_book(output, each.source) for each in (*reading.markets, *reading.histories)
+        ):
             raise InvalidInput("the output is a market file, which would be lost: name another file")
         self.book, self.sheet = Book(path, reading, job, **purpose), "book"
         if output is not None and is_the_book(output, path):
@@ -84,6 +86,7 @@ def risk(
         list[str] | None, typer.Option(metavar="COLUMN", help="Group by this, in place of underlying. May be repeated.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the buckets to a .png, .svg or .pdf.")] = None,
+    vega_by_strike: Annotated[bool, typer.Option("--vega-by-strike", help="Add vega by share of the spot.")] = False,
     method: o.ChosenMethod = o.MethodName.auto, tol: o.Tol = None, sticky: o.StickyRule = "strike",
     paths: o.Paths = None, steps: o.Steps = None, seed: o.Seed = None, sampler: o.Sampler = None,
     backend: o.BackendName = None, dtype: o.Dtype = "auto", threads: o.Threads = None,
@@ -101,7 +104,7 @@ def risk(
     run = BookRun(book, output, reading, job, extends=False, grouped=True)
 
     def tables(pricer: Any) -> Iterable[Any]:
-        table = risks.risks(run.book, by or None, chosen, run.job, run.summary, pricer)
+        table = risks.risks(run.book, by or None, chosen, run.job, run.summary, pricer, vega_by_strike)
         if plot is not None:
             plots.save(buckets(table), plot)
         yield table

@@ -26,9 +26,11 @@ from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
 from gpupricer.models import BlackScholes, Heston
 from gpupricer.pricing import price
+from gpupricer.valuation.dispatch import FEW_TRADES
 
 TIMED_SECONDS = 0.1
-COMPARED, DESK_TRADES = 3, 200
+COMPARED, DESK_TRADES = FEW_TRADES + 1, 200
+"""A GPU plans so many trades itself, which takes kernels of its own."""
 AGREEMENT = {"float64": 1e-9, "float32": 1e-5}
 _MARKET, _FLAT = Market(100, 0.05), BlackScholes(0.2)
 _PUT = Option("put", 100, 1, exercise="american")

@@ -170,13 +170,15 @@ def _describe(book: Book) -> None:
     layout = book.layout
     origins = [f"{field} {origin}" for field, origin in layout.origins.items()]
     origins += ["forwards and discount factors from put-call parity"] * layout.reading.imply_forwards
-    origins += [f"market data from {market}" for market in layout.reading.markets]
+    origins += [f"market data from {market.source}" for market in layout.reading.markets]
     if origins and not layout.is_own and "exercise" not in layout.fields:
         origins.append("no exercise style, so european (else give --set exercise=american)")
     if layout.source.sheet and "other sheets" in layout.losses:
         origins.insert(0, f"the sheet {layout.source.sheet!r}")
     if origins:
         complain(f"Read {'; '.join(origins)}.")
+    for note in book.markets.notes if book.markets else ():
+        complain(note)
 
 
 STICKY_RULES = {

@@ -85,6 +85,11 @@ class Payoff:
     profile: Profile | None = None
     extreme: PerTrade | None = None
     """1 if `on_date` is to see the highest spot that is monitored, or −1 the lowest. Otherwise it sees the fixings."""
+    is_linear: bool = False
+    """Whether it is the spot less the strike, whose value is the same under every model."""
+    is_discounted: bool = True
+    expires: bool = True
+    """A future's gains are paid as they come, and a share has no expiry."""
     is_continuous: bool = True
     """Whether the payoff is continuous in the spot."""
     watches: bool = False

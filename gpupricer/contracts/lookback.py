@@ -108,6 +108,11 @@ def _floating_ratio(trades: Trades) -> Ratio:
     return Ratio(best, side=-trades.sign, asset=trades.sign)
 
 
+def _new_extreme(trades: Trades) -> dict[str, Any]:
+    is_best = (trades[PAST_EXTREME] == 0) | (trades.sign * (trades.spot - trades[PAST_EXTREME]) > 0)
+    return {"past_extreme": np.where(was_monitored(trades) & is_best, trades.spot, trades[PAST_EXTREME])}
+
+
 def _new_strike(trades: Trades) -> dict[str, Any]:
     is_best = (trades.strike == 0) | (trades.sign * (trades.spot - trades.strike) < 0)
     return {"strike": np.where(was_monitored(trades) & is_best, trades.spot, trades.strike)}
@@ -124,7 +129,7 @@ FIXED_STRIKE = Payoff(
     extreme=lambda trades: trades.sign,
     formula=Formula(_has_formula, partial(_value, floating=False), rounding=1e-10, bump=2e-3, ages=True),
     ratio=_fixed_ratio,
-    passing=lambda trades: {"past_extreme": np.where(was_monitored(trades), trades.spot, trades[PAST_EXTREME])},
+    passing=_new_extreme,
 )
 FLOATING_STRIKE = Payoff(
     "floating_lookback",

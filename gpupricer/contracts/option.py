@@ -92,6 +92,8 @@ class Option(Value):
         The times between which the barriers are live.
     strike_time : array_like, optional
         For a plain call or put: the strike is then `strike` times the spot at that time.
+    pay_time : array_like, optional
+        When what is due at expiry is paid. Early exercise is paid with the same delay.
     settle_in : {"domestic", "foreign"}
         A foreign price is in units of the underlying.
     payoff : Digital, Asian or Lookback, optional
@@ -119,6 +121,7 @@ class Option(Value):
     window: Any = None
     strike_time: Numbers = None
     on: Basket | WorstOf | BestOf | None = None
+    pay_time: Numbers = None
 
     def __post_init__(self) -> None:
         sign = checks.coded("right", self.right, FIELDS["sign"].words)
@@ -202,6 +205,10 @@ class Option(Value):
             self._reject_late("the last of times", float(times[-1]))
         if getattr(self.payoff, "average_strike", False):
             checks.reject("strike", self.strike != 0, self.strike, "0, since the average is the strike")
+        if self.pay_time is not None:
+            self._check("pay_time")
+            paid, expiry = checks.together({"pay_time": self.pay_time, "expiry": self.expiry})
+            checks.reject("pay_time", paid < expiry, paid, "no earlier than the expiry, which is {!r}", expiry)
         if self.strike_time is not None:
             self._check("strike_time")
             self._reject_late("strike_time", self.strike_time)

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, Numbers, on_device, to_host
+from gpupricer.base.arrays import Array, Numbers, groups, on_device, to_host
 from gpupricer.base.fields import Value
 from gpupricer.contracts.interface import Payoff, sizes_of_assets
 from gpupricer.contracts.regression import several, standardised
 from gpupricer.dates.timeline import Timeline
-from gpupricer.errors import InvalidInput
+from gpupricer.errors import InvalidInput, Refusal
 from gpupricer.tracing import Function, Functions
 from gpupricer.trades.assets import MOST_ASSETS
 from gpupricer.trades.batch import Trades
@@ -126,6 +127,22 @@ class Script(Value):
             f"{group}[{name!r}]": value for group in ("state", "terms") for name, value in getattr(self, group).items()
         }
 
+    def _after(self, spots: Array, columns: Mapping[str, float]) -> dict[str, Any]:
+        """Return one trade's columns of state, once its first dates have seen these spots."""
+
+        def read(group: str) -> dict[str, Any]:
+            given = getattr(self, group).items()
+            return {
+                name: (np.bool_ if _is_mask(value) else np.float64)(columns[f"{group}[{name!r}]"])
+                for name, value in given
+            }
+
+        state, terms = _Terms(**read("state")), read("terms")
+        for k, spot in enumerate(spots if self.on_date else ()):
+            dated = {name: values[k] for name, values in self.by_date.items()}
+            self.on_date(spot, state, _Terms(**terms, **dated))  # type: ignore[misc]
+        return {f"state[{name!r}]": getattr(state, name) for name in self.state}
+
     def _traced(self, assets: int) -> Payoff:
         regression = several(assets, len(self.state), 0) if assets else standardised(len(self.state))
         by_date = {name: partial(_on_dates, to_host(values)) for name, values in self.by_date.items()}
@@ -155,6 +172,14 @@ class Script(Value):
         return partial(Script, **{field.name: getattr(self, field.name) for field in fields(self)}), ()
 
 
+class _Terms(SimpleNamespace):
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        setattr(self, name, value)
+
+
 def _is_mask(value: Any) -> bool:
     return bool((value if on_device(value) else np.asarray(value)).dtype == bool)
 
@@ -162,4 +187,32 @@ def _is_mask(value: Any) -> bool:
 def _on_dates(values: Array, trades: Trades, dates: Timeline | None) -> Array:
     if dates is None:
         return 1.0 * values[-1]
-    return trades.xp.asarray(1.0 * values)[np.maximum(np.cumsum(dates.fixings > 0, axis=1) - 1, 0)]
+    past = (trades.listed("call_times")[0] <= 0).sum(axis=1)[:, None] if trades.uses("call_times") else 0
+    return trades.xp.asarray(1.0 * values)[np.maximum(past + np.cumsum(dates.fixings > 0, axis=1) - 1, 0)]
+
+
+def by_script(trades: Trades, key: Array, refusals: list[Refusal]) -> Iterator[tuple[Array, Trades]]:
+    """Yield the rows that agree in their script, or in having none, and in a `key`; each as a batch of its own.
+
+    Those whose script does not suit their count of assets go to `refusals`.
+    """
+    for rows in groups(trades.script_number, trades.assets * (trades.script_number > 0), key):
+        part = trades.take(rows).renumbered()
+        if number := int(part.script_number[0]):
+            try:
+                part.script = part.lists["script_number"].owners[number - 1]._payoff(part.asset_count)
+            except InvalidInput as error:
+                refusals.append(Refusal(InvalidInput, to_host(rows), [str(error)] * len(rows)))
+                continue
+        yield rows, part
+
+
+SCRIPTED = Payoff(
+    "script",
+    Functions(lambda spot, *_: spot, regression=standardised(0)),
+    {},
+    in_money=True,
+    is_continuous=False,
+    watches=True,
+)
+"""Stands for any of a book's scripts, until `by_script` has told them apart."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.base import checks
+from gpupricer.dates.business_days import BusinessDays, months_later
 from gpupricer.errors import InvalidInput
 
-DAY_COUNTS = ("ACT/365F", "ACT/360", "30/360")
+DAY_COUNTS = ("ACT/365F", "ACT/360", "30/360", "ACT/ACT", "BUS/252")
 LONGEST_YEARS = 100
 """A plain number above this is not taken for years."""
 MONTHS = "january february march april may june july august september october november december"
@@ -180,6 +182,13 @@ def _days_360(start: Any, end: Any) -> Any:
     return np.where(end < start, np.minimum(counted, -1), counted) + 0 * (end - start)
 
 
+def _calendar_years(day: Any) -> Any:
+    """Return the years since 1970, in which each day counts as a share of its own year. That is ISDA's ACT/ACT."""
+    year = np.nan_to_num(day).astype(np.int64).astype("datetime64[D]").astype("datetime64[Y]")
+    first, following = (each.astype("datetime64[D]").astype(np.int64) for each in (year, year + 1))
+    return year.astype(np.int64) + (day - first) / (following - first)
+
+
 @dataclass(frozen=True)
 class Calendar:
     as_of: Moment
@@ -188,12 +197,16 @@ class Calendar:
     day_count: str
     expiry_time: tuple[float, float]
     """The time of day of an expiry, with its zone."""
+    business: BusinessDays | None = None
 
     @classmethod
-    def of(cls, as_of: Any, day_count: str, expiry_time: Any) -> Calendar:
+    def of(cls, as_of: Any, day_count: str, expiry_time: Any, calendar: str | None = None) -> Calendar:
         name = str(day_count).upper()
         name = "ACT/365F" if name == "ACT/365" else name
         checks.one_of("day_count", name, DAY_COUNTS)
+        checks.instance("calendar", calendar, str, type(None))
+        if name == "BUS/252" and not calendar:
+            raise InvalidInput("day_count is BUS/252, which needs a calendar, such as --calendar XNYS")
         try:
             found = re.match(_CLOCK, str(expiry_time).strip().lower())
             clock = _parse_clock(found) if found else None
@@ -201,11 +214,13 @@ class Calendar:
             clock = None
         if clock is None:
             raise InvalidInput(f"expiry_time is {expiry_time!r}, but must be a time of day such as 16:00")
-        return cls(_valuation(datetime.date.today() if as_of is None else as_of), as_of is not None, name, clock)
+        moment = _valuation(datetime.date.today() if as_of is None else as_of)
+        return cls(moment, as_of is not None, name, clock, BusinessDays(calendar) if calendar else None)
 
     @property
     def days_in_year(self) -> int:
-        return 365 if self.day_count == "ACT/365F" else 360
+        """What turns a count of calendar days into years."""
+        return 360 if "360" in self.day_count else 365
 
     def years(self, start: Moment, end: Moment) -> Any:
         """Return the years between two moments, in whole days unless `start` has a time of day.
@@ -213,14 +228,34 @@ class Calendar:
         Zones count only where both have one.
         """
         days = _days_360(start.day, end.day) if self.day_count == "30/360" else end.day - start.day
+        if self.day_count == "ACT/ACT":
+            days = (_calendar_years(end.day) - _calendar_years(start.day)) * self.days_in_year
+        elif self.business and self.day_count == "BUS/252":
+            days = self.business.between(start.day, end.day)
         if np.isfinite(start.time).any():
             time, zone = (np.where(np.isnan(end.time), *pair) for pair in zip(self.expiry_time, end[1:], strict=True))
             days = days + np.nan_to_num(time - start.time - np.nan_to_num(zone - start.zone))
-        return days / self.days_in_year
+        return days / (252 if self.day_count == "BUS/252" else self.days_in_year)
+
+    def day_after(self, start: Moment, years: float) -> float:
+        """Return the first day that is so many years after `start`."""
+        reach = 10 + round(15 * abs(years))  # no day count is further than this from the calendar's own
+        days = start.day + round(365 * years) + np.arange(-reach, reach + 1)
+        return float(days[np.abs(self.years(start, Moment(days)) - years).argmin()])
+
+    def _end_of_tenor(self, text: str, business: BusinessDays) -> float:
+        """Return the business day on which a tenor ends. A tenor in days counts business days."""
+        counts = Counter[str]()
+        for count, unit in _TENOR.findall(text.lower()):
+            counts[unit[0]] += min(int(count), 10**5)
+        day = months_later(self.as_of.day, counts["m"] + 12 * counts["y"]) + 7 * counts["w"]
+        return float(business.rolled(day, counts["d"]))
 
     def years_of_tenor(self, text: str) -> float:
         """Return a tenor in years, or raise `ValueError` with the reason, worded to follow the value."""
         if len(text) < 40 and not _TENOR.sub("", text.lower()):
+            if self.business and not re.search("[.,]", text):
+                return float(self.years(self.as_of, Moment(self._end_of_tenor(text, self.business))))
             units = {"d": (1, self.days_in_year), "w": (7, self.days_in_year), "m": (1, 12), "y": (1, 1)}
             counts = ((float(count.replace(",", ".")), *units[unit[0]]) for count, unit in _TENOR.findall(text.lower()))
             return sum(count * length / per_year for count, length, per_year in counts)

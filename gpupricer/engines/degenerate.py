@@ -1,4 +1,4 @@
-"""Resolves, once for every engine, the trades that are knocked, expired or without volatility."""
+"""Resolves, once for every engine, the trades that are hedges, knocked, expired or without volatility."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.base.arrays import Array, chunks, holds_anywhere, to_host
 from gpupricer.contracts.mixed import by_payoff, payoffs_of
 from gpupricer.dates.timeline import is_watched, most_periods
-from gpupricer.engines import deterministic
+from gpupricer.engines import deterministic, hedges
 from gpupricer.engines.job import Greek, Values
 from gpupricer.models.mixed import total_variance
 from gpupricer.result import GREEKS, Status
@@ -114,7 +114,7 @@ def resolve(trades: Trades, with_greeks: int) -> Resolution:
     if holds_anywhere(is_certain) and trades.uses("exercise"):  # the engines refuse what has no exercise value
         can_leave = by_payoff(trades, lambda payoff: payoff.functions.exercise is not None)
         is_certain = is_certain & (can_leave | (trades.exercise == Exercise.EUROPEAN) | (trades.expiry == 0))
-    done = knocked_out | is_certain
+    done = knocked_out | is_certain | hedges.are_hedges(trades)
     if not holds_anywhere(done):
         return Resolution(trades, status, None)
 
@@ -124,10 +124,12 @@ def resolve(trades: Trades, with_greeks: int) -> Resolution:
     is_out = (xp.zeros(trades.size, bool) | knocked_out)[rows]
     values = Values.zeros(resolved.size, with_greeks, xp)
     values.put(np.flatnonzero(is_out), _rebate_values(resolved.take(np.flatnonzero(is_out)), with_greeks))
-    if not is_out.all():
-        # At expiry a barrier is checked first, so there is no earlier moment to exercise in.
-        resolved = resolved.replace_where(resolved.expiry == 0, exercise=Exercise.EUROPEAN)
-        values.put(np.flatnonzero(~is_out), _certain(resolved.take(np.flatnonzero(~is_out)), with_greeks))
-    status[to_host(rows[resolved.expiry == 0])] = Status.EXPIRED
+    is_hedge = xp.zeros(resolved.size, bool) | hedges.are_hedges(resolved)
+    # At expiry a barrier is checked first, so there is no earlier moment to exercise in.
+    resolved = resolved.replace_where(resolved.expiry == 0, exercise=Exercise.EUROPEAN)
+    for where, price in ((is_hedge, hedges.price), (~is_out & ~is_hedge, _certain)):
+        if (own := np.flatnonzero(where)).size:
+            values.put(own, price(resolved.take(own), with_greeks))
+    status[to_host(rows[(resolved.expiry == 0) & by_payoff(resolved, lambda payoff: payoff.expires)])] = Status.EXPIRED
     status[to_host(rows[is_out])] = Status.KNOCKED_OUT
     return Resolution(trades, status, done, values)

@@ -36,6 +36,7 @@ MARKET_COLUMNS = {
     *SHARED_BY_ASSETS,
     *("spot", "dividend_yield", "yield_curve", "dividends", "future", "model", "vol", "vol_curve"),
     *("surface", "surface_spot", "strike_scale", "sticky", "table", "step_times"),
+    *("has_own_rate", "own_rate", "own_rate_curve", "quanto_vol", "quanto_correlation"),
 }
 """Each model adds its own fields."""
 VOLATILITIES = ["vol"]
@@ -69,6 +70,9 @@ class Markets(Columns):
 
     spot, rate, dividend_yield, future, vol = Column(), Column(), Column(), Column(), Column()
     rate_curve, yield_curve, vol_curve, dividends = Column(0.0), Column(0.0), Column(0.0), Column(0.0)
+    has_own_rate, own_rate, own_rate_curve = Column(0.0), Column(0.0), Column(0.0)
+    """`rate` is that of the currency that a trade is paid in. An asset in another currency grows at its own."""
+    quanto_vol, quanto_correlation = Column(), Column()
     model = Column(0.0)
     """A place in `MODELS`."""
     elapsed = Column(0.0)

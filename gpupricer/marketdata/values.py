@@ -50,6 +50,14 @@ class Curve(Value):
         self._keep("values", values)
 
 
+def integral(rate: float | Curve, times: Array) -> Array:
+    """Return the integral of a rate up to each of these times, which are after today."""
+    if not isinstance(rate, Curve):
+        return rate * times
+    inside = np.clip(times, rate.times[0], rate.times[-1])
+    return np.interp(inside, rate.times, rate.times * rate.values) / inside * times
+
+
 def check_vol_curve(times: Array, vols: Array) -> None:
     checks.reject("vol", vols < 0, vols, checks.NON_NEGATIVE.demand)
     total = vols**2 * times
@@ -113,6 +121,35 @@ class ProportionalDividend(Value):
 
 
 @dataclass(frozen=True, eq=False)
+class Quanto(Value):
+    """Says that a trade is paid one for one in another currency than its asset's.
+
+    Parameters
+    ----------
+    rate : array_like or Curve
+        Of the currency that it is paid in.
+    vol, correlation : array_like
+        Of the price of the asset's currency in that one: its volatility, and its correlation with the asset.
+
+    Examples
+    --------
+    >>> market = gp.Market(100, 0.01, quanto=gp.Quanto(rate=0.05, vol=0.1, correlation=-0.3))
+    >>> print(gp.price(gp.Option("call", 100, 1), market, gp.BlackScholes(0.2)).price.round(4))
+    8.4296
+    """
+
+    rate: Numbers | Curve
+    vol: Numbers
+    correlation: Numbers
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rate, Curve):
+            self._check("rate")
+        self._check("vol")
+        self._check("correlation", checks.CORRELATION)
+
+
+@dataclass(frozen=True, eq=False)
 class Market(Value):
     """What the market says today.
 
@@ -124,6 +161,7 @@ class Market(Value):
     dividends : sequence of CashDividend or ProportionalDividend
     future : array_like of bool
         Whether the spot is a futures price. That has no drift, and so no yield or dividends, and rho holds it fixed.
+    quanto : Quanto, optional
 
     Examples
     --------
@@ -136,8 +174,10 @@ class Market(Value):
     dividend_yield: Numbers | Curve = 0.0
     dividends: Sequence[CashDividend | ProportionalDividend] = ()
     future: Numbers = False
+    quanto: Quanto | None = None
 
     def __post_init__(self) -> None:
+        checks.instance("quanto", self.quanto, Quanto, type(None))
         self._check("spot")
         for field in ("rate", "dividend_yield"):
             if not isinstance(getattr(self, field), Curve):

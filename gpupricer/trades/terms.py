@@ -44,6 +44,10 @@ class Terms(Columns):
     upper, upper_in, upper_touched = Column(), Column(), Column()
     rebate, rebate_at_hit, monitoring, barrier_from, barrier_to = Column(), Column(), Column(), Column(), Column()
     exercise_times, fixing_times, monitoring_times, call_times = Column(0.0), Column(0.0), Column(0.0), Column(0.0)
+    delay = Column(0.0)
+    """The years from the expiry to its payment."""
+    script_number = Column(0.0)
+    """A list column, whose `owners` are the scripts of a book."""
     monitors_expiry = Column(0.0)
     """Whether the expiry counts among listed monitoring dates, as it does for a lookback."""
     payoff = Column(0.0)

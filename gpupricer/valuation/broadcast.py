@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,15 +12,15 @@ from gpupricer.base import checks
 from gpupricer.base.arrays import holds_anywhere, namespace, to_host
 from gpupricer.base.fields import CURVES, FIELDS
 from gpupricer.base.lists import Lists
-from gpupricer.contracts import Autocallable, KnockIn, KnockOut, Option, Script
-from gpupricer.contracts.autocallable import AUTOCALLABLE
+from gpupricer.contracts import Autocallable, Forward, KnockIn, KnockOut, Option, Script
+from gpupricer.contracts.autocallable import AUTOCALLABLE, with_knock_ins
 from gpupricer.contracts.forward_start import starting_later
 from gpupricer.contracts.kinds import kind_of
 from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.marketdata.markets import Sticky
 from gpupricer.marketdata.moves import as_futures
 from gpupricer.marketdata.values import CashDividend, Curve, Market, ProportionalDividend
-from gpupricer.models import MODELS, Correlated, LocalVol, Model
+from gpupricer.models import MODELS, BlackScholes, Correlated, LocalVol, Model
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.terms import Exercise
@@ -27,7 +28,10 @@ from gpupricer.valuation.positions import held_once, trades_on
 from gpupricer.volatility.dupire import surface_lists
 from gpupricer.volatility.surface import Surface
 
-Contract: TypeAlias = Option | Script | Autocallable
+Contract: TypeAlias = Option | Script | Autocallable | Forward
+
+
+_CURVES = (*CURVES.items(), ("own_rate", "own_rate_curve"))
 
 
 def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
@@ -47,6 +51,9 @@ def _option_columns(option: Option, lists: dict[str, Lists]) -> dict[str, Any]:
         columns["monitors_expiry"] = float(bool(option.payoff and option.payoff._payoff().extreme))
     if option.window is not None:
         columns["barrier_from"], columns["barrier_to"] = option.window
+    if option.pay_time is not None:
+        paid, expiry = checks.together({"pay_time": option.pay_time, "expiry": option.expiry})
+        columns["delay"] = paid - expiry
     if option.strike_time is not None:
         columns["strike_time"] = option.strike_time
     for side, barrier in (("lower", option.lower), ("upper", option.upper)):
@@ -84,13 +91,19 @@ def _autocallable_columns(note: Autocallable, lists: dict[str, Lists]) -> dict[s
     *shape, dates, _ = (schedule := vars(note)["_schedule"]).shape
     different, numbers = np.unique(schedule.reshape(-1, 2 * dates), axis=0, return_inverse=True)
     lists["call_times"] = Lists.of(list(different.reshape(-1, dates, 2)))
-    columns = {name: getattr(note, name) for name in ("initial", "coupon", "coupon_barrier", "protection", "memory")}
+    terms = "initial", "coupon", "coupon_barrier", "protection", "memory", "put_strike"
+    columns = {name: getattr(note, name) for name in terms}
+    if watch := note._watch():
+        dated = {name: each for name, each in _option_columns(watch, lists).items() if name.startswith("monitoring")}
+        columns |= dated | {"watches_protection": 1.0}
     columns |= {"expiry": schedule[..., -1, 0], "call_times": numbers.reshape(shape) + 1}
     return columns | {"sign": 1.0, "strike": 0.0, "payoff": AUTOCALLABLE.code}
 
 
 def _contract_columns(contract: Contract, lists: dict[str, Lists]) -> dict[str, Any]:
-    checks.instance("option", contract, Option, Script, Autocallable)
+    checks.instance("option", contract, Option, Script, Autocallable, Forward)
+    if isinstance(contract, Forward):
+        return contract._columns()
     if isinstance(contract, Option):
         return _option_columns(contract, lists)
     return _script_columns(contract, lists) if isinstance(contract, Script) else _autocallable_columns(contract, lists)
@@ -144,17 +157,29 @@ class _Asset(NamedTuple):
 
     @classmethod
     def of(
-        cls, columns: dict[str, Any], lists: dict[str, Lists], market: Market, model: Model, keeps_all: bool
+        cls,
+        columns: dict[str, Any],
+        lists: dict[str, Lists],
+        market: Market,
+        model: Model,
+        keeps_all: bool,
+        rate: Any = None,
     ) -> _Asset:
+        """`rate` is that of the currency that the trade is paid in, if that is not the market's own or its quanto's."""
         checks.instance("market", market, Market)
         columns |= _model_columns(model)
         columns |= {"spot": market.spot, "rate": market.rate, "dividend_yield": market.dividend_yield}
         if market.future is not False:
             columns["future"] = market.future
+        if market.quanto:
+            rate = market.quanto.rate
+            columns |= {"quanto_vol": market.quanto.vol, "quanto_correlation": market.quanto.correlation}
+        if rate is not None:
+            columns |= {"rate": rate, "own_rate": market.rate, "has_own_rate": 1.0}
         surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
         if surface:
             columns["surface"], lists["surface"] = 1.0, surface_lists((surface,))
-        for name, curve_name in CURVES.items():
+        for name, curve_name in _CURVES:
             if isinstance(curve := columns.get(name), Curve):
                 if not keeps_all and (curve.values == curve.values[0]).all():
                     columns[name] = curve.values[0]
@@ -186,13 +211,38 @@ def _by_asset(name: str, values: Any, count: int) -> list[Any]:
     ]
 
 
-def _on_markets(rows: Trades, sticky: int) -> Trades:
+def _on_markets(rows: Trades, sticky: int, as_given: bool) -> Trades:
+    """Join the trades to their markets, if those need more than their own columns say."""
+    if not any("surface" in asset.columns or "has_own_rate" in asset.columns for asset in rows.assets_in_turn()):
+        return rows
+    if as_given:
+        return assets.each(rows, lambda asset: asset.replace(surface_spot=asset.spot))
     positions, markets = held_once(rows)
     return trades_on(positions, markets.with_sticky(sticky))
 
 
+def _is_same_rate(one: Any, other: Any) -> bool:
+    if isinstance(one, Curve) or isinstance(other, Curve):
+        are_curves = isinstance(one, Curve) and isinstance(other, Curve)
+        return are_curves and np.array_equal([one.times, one.values], [other.times, other.values])
+    return not holds_anywhere(np.not_equal(*checks.together({"a rate": one, "another": other})))
+
+
+def _paying_rates(markets: Sequence[Market]) -> list[Any]:
+    """Return, for each asset, the rate that the trade is discounted at, or None where that is the asset's own.
+
+    It is the quantos' rate if there are any, and else the first asset's.
+    """
+    for market in markets:
+        checks.instance("market", market, Market)
+    paying, *others = [market.quanto.rate for market in markets if market.quanto] or [markets[0].rate]
+    if not all(_is_same_rate(paying, other) for other in others):
+        raise InvalidInput("the markets' quantos have different rates, but a trade is paid in one currency")
+    return [None if _is_same_rate(paying, market.rate) else paying for market in markets]
+
+
 def _several(
-    contract: Contract, markets: Any, model: Correlated, keeps_all: bool, sticky: int
+    contract: Contract, markets: Any, model: Correlated, keeps_all: bool, sticky: int, as_given: bool
 ) -> tuple[Trades, tuple[int, ...], Any]:
     count, lists = len(model.models), dict[str, Lists]()
     if not isinstance(markets, list | tuple) or len(markets) != count:
@@ -203,11 +253,15 @@ def _several(
             raise InvalidInput("on is None, but an option on several assets needs a Basket, a WorstOf or a BestOf")
         columns["on"] = float(contract.on._on)
         own["weight"] = _by_asset("weights", 1 if contract.on.weights is None else contract.on.weights, count)
+    elif isinstance(contract, Forward):
+        raise InvalidInput("a Forward is on one asset, but the model has several")
     elif isinstance(contract, Autocallable):
         own["initial"] = _by_asset("initial", contract.initial, count)
     each = [
-        _Asset.of(columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_all)
-        for k, (market, member) in enumerate(zip(markets, model.models, strict=True))
+        _Asset.of(
+            columns | {name: values[k] for name, values in own.items()}, dict(lists), market, member, keeps_all, rate
+        )
+        for k, (market, member, rate) in enumerate(zip(markets, model.models, _paying_rates(markets), strict=True))
     ]
     for k, member in enumerate(model.models):
         if each[k].surface and not isinstance(member, LocalVol):
@@ -217,31 +271,38 @@ def _several(
     parts = [
         asset.trades(shape, contract._payoff(count) if isinstance(contract, Script) else None, xp) for asset in each
     ]
-    for k, (part, market) in enumerate(zip(parts, markets, strict=True)):
-        own_curve, curve = [
-            to_host(one.listed("rate_curve")) if one.uses("rate_curve") else 0 for one in (part, parts[0])
-        ]
-        if holds_anywhere(part.rate != parts[0].rate) or not np.array_equal(own_curve, curve):
-            raise InvalidInput(f"market[{k}] has the rate {market.rate!r}, but the assets must share one rate")
     factors = Lists.of([vars(model)["_loadings"][:, None]])
-    trades = starting_later(assets.correlated(parts, float(count), 1.0, factors))
-    return _on_markets(trades, sticky) if any(asset.surface for asset in each) else trades, shape, xp
+    trades = with_knock_ins(starting_later(assets.correlated(parts, float(count), 1.0, factors)))
+    return _on_markets(trades, sticky, as_given), shape, xp
 
 
 def broadcast(
-    contract: Contract, market: Any, model: Any, keeps_all: bool = False, sticky: int = Sticky.AS_MODELLED, **extra: Any
+    contract: Contract,
+    market: Any,
+    model: Any,
+    keeps_all: bool = False,
+    sticky: int = Sticky.AS_MODELLED,
+    as_given: bool = False,
+    **extra: Any,
 ) -> tuple[Trades, tuple[int, ...], Any]:
     """Return the trades, their shape, and the array module of the results. `extra` fields only widen the shape.
 
     A flat curve becomes a constant, and a dividend of 0 no date, unless it `keeps_all` for their derivatives.
+    Trades `as_given` cannot be priced: they have not read their surfaces, and a quanto lacks its drift.
     """
+    if model is None and isinstance(contract, Forward):
+        if getattr(market, "quanto", None):
+            raise InvalidInput("model is None, but a quanto's drift needs the asset's volatility")
+        model = BlackScholes(0)
+    if extra and (getattr(market, "quanto", None) or getattr(contract, "pay_time", None) is not None):
+        raise Unsupported("the quotes of a quanto, or of an option that is paid after its expiry, are not inverted")
     if isinstance(model, Correlated):
-        return _several(contract, market, model, keeps_all, sticky)
+        return _several(contract, market, model, keeps_all, sticky, as_given)
     lists: dict[str, Lists] = {}
     asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_all), None
     if isinstance(contract, Option) and contract.on:
         raise InvalidInput("on is given, but the model has one asset: use Correlated, with a list of markets")
-    if not isinstance(contract, Option) and asset.surface and not isinstance(model, LocalVol):
+    if not isinstance(contract, Option | Forward) and asset.surface and not isinstance(model, LocalVol):
         raise InvalidInput("this contract has no strike to read a surface at: use LocalVol(surface)")
     if isinstance(contract, Script):
         script = contract._payoff(0)
@@ -249,15 +310,15 @@ def broadcast(
     shape = checks.broadcast_shape(fields) if fields else ()
     trades = asset.trades(shape, script)
     trades = starting_later(trades) if "strike_time" in asset.columns else trades
-    return (
-        _on_markets(trades, sticky) if asset.surface else trades,
-        shape,
-        namespace(*fields.values()) if fields else np,
-    )
+    if asset.surface or market.quanto or isinstance(contract, Autocallable):
+        trades = _on_markets(with_knock_ins(trades), sticky, as_given)
+    return trades, shape, namespace(*fields.values()) if fields else np
 
 
 def one_trade(option: Option, market: Market, model: Model) -> Trades:
     checks.instance("option", option, Option)
+    if option.pay_time is not None:
+        raise Unsupported("pay_time is given, but the values on a grid are those of a payment at expiry")
     trades, shape, _ = broadcast(option, market, model)
     if trades.size != 1:
         raise InvalidInput(f"the inputs have shape {shape}, but must describe one trade")
@@ -277,7 +338,7 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
         return (times := trade.listed(name)[0, 0])[times > 0]
 
     kind = kind_of(trade)
-    if kind.is_several or kind.payoff.in_money:
+    if kind.is_several or kind.payoff.in_money or kind.payoff.is_linear:
         raise Unsupported(f"only an option on one asset can be drawn, and not {kind}")
     terms: dict[str, Any] = {"rebate": value("rebate"), "monitoring": value("monitoring") or None}
     for side in filter(trade.uses, ("lower", "upper")):
@@ -293,6 +354,8 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
         terms["monitoring"] = (ahead("monitoring_times") * 365 * 86_400e6).astype("timedelta64[us]")
     if trade.uses("barrier_from") or trade.uses("barrier_to"):
         terms["window"] = max(value("barrier_from"), 0), min(value("barrier_to"), value("expiry"))
+    if trade.uses("delay"):
+        terms["pay_time"] = value("expiry") + float(trade.delay[0])
     if trade.uses("strike_time"):
         terms["strike_time"] = value("strike_time")
     terms |= {"rebate_at": value("rebate_at_hit"), "settle_in": value("foreign")}

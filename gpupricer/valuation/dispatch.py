@@ -9,42 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, holds_anywhere, to_host
+from gpupricer.base.arrays import Array, holds_anywhere, namespace, to_host
 from gpupricer.contracts.kinds import Kind, by_kind
 from gpupricer.contracts.mixed import notional_of
+from gpupricer.contracts.script import by_script
 from gpupricer.dates.timeline import most_dates
 from gpupricer.engines.degenerate import resolve
 from gpupricer.engines.gradients import complete
-from gpupricer.engines.job import DEFAULT_TOL, Greek, Job, Values
+from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.errors import Refusal, Unsupported, refuse
-from gpupricer.marketdata.moves import SPOT
 from gpupricer.methods import Method
 from gpupricer.result import Status
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.local_vol import TABLE_COPIES, table_batches, uses_tables, warn_of_repairs, with_runner
+from gpupricer.valuation import adjustments
 from gpupricer.valuation.choice import prepare, price_kind
 from gpupricer.valuation.results import Priced
 
 FEW_TRADES, SMALL_BOOK = 8, 4096
 OVERFLOW = "the price overflows the arithmetic: check the sizes of the rates, volatility and expiry"
 NOT_A_NUMBER = "on some path the script pays NaN or infinity: check its divisions, roots, logarithms and powers"
-
-
-def _convert_to_foreign(trades: Trades, values: Values, factors: RiskFactors | None) -> None:
-    """Divide the prices that are in foreign currency by the spot, and change their derivatives to match."""
-    unit = trades.xp.where(trades.foreign > 0, trades.spot, 1.0)
-    values.price[:] /= unit
-    values.error[:] /= unit
-    for sign, own, greeks in ((-1, values.price, values.greeks), (1, values.error, values.greek_errors)):
-        if greeks is not None:
-            greeks /= unit
-            greeks[Greek.DELTA] += sign * trades.foreign * own / unit
-            greeks[Greek.GAMMA] += sign * trades.foreign * 2 * greeks[Greek.DELTA] / unit
-        if factors and values.gradient is not None:
-            gradient = values.gradient[int(sign > 0)]
-            gradient /= unit
-            gradient[factors.rows.get(SPOT, slice(0))] += sign * trades.foreign * own / unit
 
 
 def _batches(trades: Trades, method: Method | None, job: Job) -> Iterator[tuple[Kind, Trades, Array | None]]:
@@ -97,9 +82,18 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
             job.progress.advance(np.inf)
 
 
+def _mark(priced: Priced, refusal: Refusal, greeks: int) -> None:
+    """Give the trades that a refusal names its status, and no values."""
+    xp = namespace(priced.values.price)
+    priced.status[refusal.rows] = Status.UNSUPPORTED if refusal.error is Unsupported else Status.INVALID
+    priced.values.put(
+        xp.asarray(refusal.rows), Values.zeros(len(refusal.rows), greeks, xp).moved(lambda zeros: zeros * np.nan)
+    )
+
+
 def _afresh(trades: Trades, job: Job) -> Values:
     """Return domestic values, by whichever method suits each trade."""
-    return _price_in_place(trades.renumbered().replace(foreign=0.0), None, job).values
+    return _price_in_place(trades.renumbered().replace(foreign=0.0, delay=0.0), None, job).values
 
 
 def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
@@ -111,14 +105,15 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
         trades = trades.replace(tolerance=(job.tol or DEFAULT_TOL) * scale)
 
     with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused
-        live, status, done, resolved = resolve(trades, job.greeks)
+        is_delayed = trades.uses("delay")
+        live, status, done, resolved = resolve(adjustments.before_delay(trades) if is_delayed else trades, job.greeks)
         priced = Priced(Values.zeros(trades.size, job.greeks, xp), status, np.zeros(trades.size, np.int8))
         priced.values.gradient = xp.zeros((2, job.risk.size, trades.size)) if job.risk else None
         if resolved is None:
             _dispatch(live, slice(None), method, job, priced)
         else:
             if job.risk:
-                part = trades.take(xp.flatnonzero(done))
+                part = (adjustments.before_delay(trades) if is_delayed else trades).take(xp.flatnonzero(done))
                 complete(part, job.risk, resolved, partial(_afresh, job=job.for_prices()))
             priced.values.put(xp.flatnonzero(done), resolved)
             if trades.script and (failed := to_host(np.flatnonzero(~np.isfinite(priced.values.price)))).size:
@@ -128,13 +123,37 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
                 job.progress.advance(np.inf)
             rows = xp.flatnonzero(~done)
             _dispatch(live.take(rows), rows, method, job, priced)
+        if is_delayed:
+            adjustments.discount_for_delay(trades, priced.values, job.risk)
         if trades.uses("foreign"):
-            _convert_to_foreign(trades, priced.values, job.risk)
+            adjustments.convert_to_foreign(trades, priced.values, job.risk)
 
     for refusal in priced.refusals:
-        status[refusal.rows] = Status.UNSUPPORTED if refusal.error is Unsupported else Status.INVALID
-        nothing = Values.zeros(len(refusal.rows), job.greeks, xp).moved(lambda zeros: zeros * np.nan)
-        priced.values.put(xp.asarray(refusal.rows), nothing)
+        _mark(priced, refusal, job.greeks)
+    return priced
+
+
+def _price_quantos(trades: Trades, method: Method | None, job: Job) -> Priced:
+    """Price trades whose vega needs the derivative by the drift too."""
+    yields = RiskFactors.of(trades, ("dividend_yield",))
+    factors = job.risk.followed_by(yields) if job.risk else yields
+    priced = _price_in_place(trades, method, replace(job, risk=factors))
+    adjustments.add_quanto_vega(trades, priced.values, factors)
+    priced.values.gradient = priced.values.gradient[:, : job.risk.size] if job.risk else None  # type: ignore[index]
+    return priced
+
+
+def _price_in_parts(trades: Trades, method: Method | None, job: Job) -> Priced:
+    """Price each script of a book as a batch of its own, and the quantos that need Greeks as another."""
+    is_quanto = adjustments.are_quantos(trades) if job.greeks else False
+    if not (trades.uses("script_number") or holds_anywhere(is_quanto)):
+        return _price_in_place(trades, method, job)
+    priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1), trades.xp)
+    for rows, part in by_script(trades, trades.xp.zeros(trades.size, bool) | is_quanto, priced.refusals):
+        needs_drift = job.greeks and holds_anywhere(adjustments.are_quantos(part))
+        priced.put(rows, (_price_quantos if needs_drift else _price_in_place)(part, method, job))
+    for refusal in priced.refusals:
+        _mark(priced, refusal, job.greeks * max(trades.asset_count, 1))
     return priced
 
 
@@ -158,7 +177,7 @@ def price_trades(trades: Trades, method: Method | None, job: Job, xp: Any = np) 
     try:
         with job.backend.reporting_faults():
             planner = np if xp is np and _suits_host(trades, job) else job.backend.xp
-            priced = _price_in_place(trades.moved_to(planner), method, job)
+            priced = _price_in_parts(trades.moved_to(planner), method, job)
             if xp is not planner:
                 priced.values = priced.values.moved(to_host if xp is np else xp.asarray)
         return priced

@@ -19,6 +19,7 @@ from gpupricer.marketdata.local_vol import local_vols_of
 from gpupricer.marketdata.markets import MARKET_COLUMNS, Markets, Sticky
 from gpupricer.models.interface import MODELS
 from gpupricer.models.mixed import by_model
+from gpupricer.models.quanto import with_drifts
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.surface_vols import surface_vols
 from gpupricer.trades.terms import TERMS_BY_ASSET, Terms
@@ -104,7 +105,7 @@ def _on_surfaces(trades: Trades) -> Trades:
 
 def trades_on(positions: Positions, markets: Markets, scenarios: int = 1) -> Trades:
     """Join each position to its markets. With a scenario axis, row p × scenarios + s is position p in scenario s."""
-    xp, size = markets.xp, positions.terms.size
+    xp, size, markets = markets.xp, positions.terms.size, with_drifts(markets)
     if has_surfaces := markets.size > 0 and markets.uses("surface"):
         local_vols, numbers = local_vols_of(markets)
         markets = markets.with_local_vols(local_vols, xp.asarray(numbers))

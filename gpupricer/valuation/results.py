@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import Array, to_host
 from gpupricer.engines.job import Greek, Job, Values
 from gpupricer.errors import Refusal
 from gpupricer.methods import Method
@@ -27,12 +28,13 @@ class Priced:
     refusals: list[Refusal] = field(default_factory=list)
 
     @classmethod
-    def empty(cls, size: int, greeks: int) -> Priced:
-        return cls(Values.zeros(size, greeks), np.zeros(size, np.int8), np.zeros(size, np.int8))
+    def empty(cls, size: int, greeks: int, xp: Any = np) -> Priced:
+        return cls(Values.zeros(size, greeks, xp), np.zeros(size, np.int8), np.zeros(size, np.int8))
 
     def put(self, rows: Array, part: Priced) -> None:
         """Take in the results of these rows, priced as a batch of their own."""
         self.values.put(rows, part.values)
+        rows = to_host(rows)
         self.status[rows], self.method[rows] = part.status, part.method
         self.refusals += [Refusal(each.error, rows[each.rows], each.messages) for each in part.refusals]
 

@@ -141,6 +141,8 @@ def shifted(positions: Positions, markets: Markets, scenarios: Sequence[Scenario
     markets = markets.repeated(len(scenarios))
     markets = moves.moved(markets, "spot", markets.spot * shifts.spot_shift)
     markets = moves.moved(markets, "rate", shifts.rate_shift)
+    if markets.uses("has_own_rate"):
+        markets = markets.replace(own_rate=markets.own_rate + shifts.rate_shift)
     markets = _with_vol_shifted(markets, shifts.vol_shift) if shifts.vol_shift.any() else markets
     trades, days = trades_on(positions, markets, len(scenarios)), np.array([each.days for each in scenarios])
     return _later(trades, np.tile(days / days_in_year, positions.terms.size)) if days.any() else trades

@@ -10,7 +10,7 @@ import pytest
 import gpupricer as gp
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-TABLE = ("--market", EXAMPLES / "market.csv")
+TABLE = ("--market", Path(__file__).with_name("market.csv"))
 HEAD = "underlying,right,strike,expiry,spot,rate,vol,model,exercise\n"
 FORMAT_1 = """{"format": "gpupricer market", "version": 1, "as_of": "2027-01-04", "day_count": "ACT/365F",
 "underlyings": {"A": {"spot": 100, "rate": {"times": [0.5, 1], "values": [0.02, 0.04]}, "dividend_yield": 0.01,
@@ -89,7 +89,7 @@ def test_a_later_source_wins_and_a_stale_file_keeps_its_dividends_dates(tmp_path
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "format version is 2, but this release reads 1"),
+        ('"version": 1', '"version": 3', "format version is 3, but this release reads"),
         ("}}}}", "", "not JSON, or is cut short"),
         ('"spot": 100,', "", "lacks 'spot'"),
         ("0.26", "-1", "vols[0, 0] is -1.0"),

@@ -40,8 +40,8 @@ def test_a_bad_cell_marks_its_own_row_however_many_are_bad(bad, count, price):
         ("jump_rate,jump_mean,jump_vol", f"{CALL},high,-0.1,0.1"),
         ("Quanto Ccy", f"{CALL},EUR"),
         ("quanto_correlation", f"{CALL},0.3"),
-        ("Payment Date", f"{CALL},2028-06-01"),
-        ("pay_time", f"{CALL},1.5"),
+        ("quanto", f"{CALL},yes"),
+        ("pay_time", f"{CALL},2028-13-01"),
     ],
 )
 def test_a_term_that_cannot_be_priced_makes_its_row_invalid(header, row, price):
@@ -52,7 +52,7 @@ def test_a_term_that_cannot_be_priced_makes_its_row_invalid(header, row, price):
     ("header", "cell"),
     [
         *(("on", "desk A"), ("future", "ESZ7"), ("weight", "0.25"), ("coupon", "5%"), ("strike_time", "NY cut")),
-        *(("correlation", "0.4"), ("cap", "10%"), ("fx_vol", "11%"), ("settlement_date", "2028-01-06")),
+        *(("correlation", "0.4"), ("cap", "10%"), ("fx_vol", "11%"), ("settlement_date", "T+2")),
         *(("strike_2", "110"), ("Stk", "-3")),
     ],
 )

@@ -108,8 +108,8 @@ def test_a_brokers_positions_among_shares_and_small_print(price):
     )
     settings = ["--set=spot=100", "--set=rate=5%", "--set=vol=20%"]
     done = price(content, *settings, "--set=multiplier=100")
-    assert [(row["status"], row["right"]) for row in done.rows] == [("invalid", ""), ("ok", "call")]
-    assert ("no option's symbol" in done.rows[0]["message"], "Book value -2,090.12" in done.err) == (True, True)
+    assert [(row["status"], row["right"]) for row in done.rows] == [("ok", ""), ("ok", "call")]
+    assert "Book value 409.88" in done.err
     assert "--set multiplier=100" in price(content, *settings).err
 
 

@@ -201,7 +201,6 @@ def test_at_expiry_it_pays_on_the_level():
         (lambda: gp.price(gp.Option("put", 1, 1), MARKETS, PAIR), "on is None"),
         (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket()), MARKETS * 2, PAIR), "market"),
         (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket([1, 1, 1])), MARKETS, PAIR), "weights"),
-        (lambda: gp.price(gp.Option("put", 1, 1, on=gp.Basket()), [MARKETS[0], gp.Market(9, 0.01)], PAIR), "rate"),
     ],
 )
 def test_bad_input_is_named(make, message):

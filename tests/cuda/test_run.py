@@ -4,12 +4,14 @@ import pytest
 
 from gpupricer.backends.numpy_backend import NumpyBackend
 from gpupricer.engines.catalogue import KERNELS
+from gpupricer.valuation import dispatch
 from tests.cuda.shim.kernels import DeviceFault
 from tests.workloads import WORKLOADS, assert_matches_numpy, run_workload
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_kernels_equal_numpy(name, cupy, monkeypatch):
+    monkeypatch.setattr(dispatch, "FEW_TRADES", 0)
     assert_matches_numpy(name, "cuda", monkeypatch)
     assert any(function.launches for function in cupy.functions)
 

@@ -86,6 +86,8 @@ def values():
         found |= {"script": gp.Script(capped, [1], terms={"cap": 110})}
         found |= {"fit": gp.fit_surface(gp.Option("call", 100, 30), flat, 65)}
         found |= {"chain": gp.read_chain(EXAMPLES / "chain.csv", imply_forwards=True)}
+    if hasattr(gp, "Forward"):
+        found |= {"forward": gp.Forward(100, 1), "quanto": gp.Quanto(0.05, 0.1, 0.3)}
     return found
 
 

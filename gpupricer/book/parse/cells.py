@@ -26,6 +26,7 @@ class Cells:
         self._notation = notation
         self._parsed: dict[str, pl.Series] = {}
         self._filled: dict[str, Array] = {}
+        self._rewritten: dict[str, pl.Series] = {}
         self.is_bad = np.zeros(self.size, bool)
         self.messages: dict[int, str] = {}
         self.start = notation.calendar.as_of
@@ -45,14 +46,9 @@ class Cells:
         layout.percent = {field for field, name in layout.fields.items() if "%" in name}
         layout.fields |= {field: name for field, name in self.fields.items() if field == "underlying"}
         layout.is_vendors, layout.reading = lambda field: False, replace(layout.reading, set=None, column=None)  # type: ignore[method-assign]
-        view.layout, view.fields, view._rows, view._suffix, view._parsed, view._filled = (
-            layout,
-            layout.fields,
-            rows,
-            f"_{k}",
-            {},
-            {},
-        )
+        view.layout, view.fields, view._rows, view._suffix = layout, layout.fields, rows, f"_{k}"
+        view._parsed, view._filled = {}, {}
+        view._rewritten = {field: column for field, column in self._rewritten.items() if field == "underlying"}
         return view
 
     def notation(self, field: str) -> Notation:
@@ -61,7 +57,38 @@ class Cells:
         return replace(self._notation, marks={"point"}.copy, distrusts_points=False) if is_set else self._notation
 
     def column(self, field: str) -> pl.Series:
-        return self.frame[self.fields[field]]
+        return self._rewritten[field] if field in self._rewritten else self.frame[self.fields[field]]
+
+    def text(self, field: str) -> pl.Series:
+        """Return a field's cells as tidy text. They are all null if the book has no such column."""
+        if field not in self.fields:
+            return pl.repeat(None, self.size, dtype=pl.String, eager=True)
+        return numbers.tidy(self.column(field))
+
+    def matches(self, field: str, pattern: str) -> Any:
+        if field not in self.fields or (field in NUMBER_FIELDS and self.parsed(field).dtype.is_numeric()):
+            return np.False_
+        return self.text(field).str.contains(pattern).fill_null(False).to_numpy()
+
+    def rewrite(self, field: str, column: pl.Series, header: str | None = None) -> None:
+        """Read a field from these cells from now on. The book's own stay as they are, for the output."""
+        self.fields = self.fields | {field: header or self.fields.get(field, HIDDEN + field)}
+        self._rewritten[field] = column
+        self._parsed.pop(field, None)
+        self._filled.pop(field, None)
+
+    def clear(self, field: str, where: Any) -> None:
+        if field in self.fields and where.any():
+            column = self.column(field)
+            self.rewrite(field, column.clone().scatter(np.flatnonzero(np.broadcast_to(where, self.size)), None))
+
+    def move(self, source: str, target: str, where: Any) -> None:
+        """Read these rows' cells of one field as those of another."""
+        if where.any():
+            self.reject(where & self.filled(target), source, f"but {target} is filled too: leave one blank")
+            header = None if target in self.fields else self.fields[source]
+            self.rewrite(target, self.text(source).zip_with(pl.Series(where), self.text(target)), header)
+            self.clear(source, where)
 
     def parsed(self, field: str) -> pl.Series:
         """Return a column as floats if that is all that it holds, and otherwise as it is."""
@@ -103,7 +130,7 @@ class Cells:
         if not where.any():
             return
         name = field + self._suffix if self.fields.get(field, HIDDEN).startswith(HIDDEN) else self.fields[field]
-        texts = numbers.tidy(self.column(field)).to_list() if field in self.fields else [None] * self.size
+        texts = self.text(field).to_list()
 
         def message(row: int) -> str:
             text = texts[row]

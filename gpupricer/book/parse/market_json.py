@@ -1,4 +1,4 @@
-"""The JSON files of `calibrate --save` and `surface --save`. docs/markets.md gives their format."""
+"""The JSON files of `save_market`, `calibrate --save` and `surface --save`. docs/markets.md gives their format."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ import polars as pl
 from gpupricer.base import checks
 from gpupricer.base.fields import FIELDS, PERCENT_FROM, Unit
 from gpupricer.book.parse.market_entry import MODEL_NAMES, Entry, warn_if_stale
-from gpupricer.book.schema import symbols
+from gpupricer.book.schema import currencies, symbols
 from gpupricer.dates.calendar import Calendar, Moment, parse_moment
 from gpupricer.errors import InvalidInput
 from gpupricer.fitting import last_quoted
@@ -24,23 +24,63 @@ from gpupricer.marketdata.values import CashDividend, Curve, Market, Proportiona
 from gpupricer.models import MODELS, Model
 from gpupricer.volatility.surface import Surface
 
-FORMAT, VERSION = "gpupricer market", 1
+FORMAT, VERSION = "gpupricer market", 2
 _FILE_KEYS = ("format", "version", "as_of", "day_count", "underlyings")
-_KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model")
+_KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model", "currency")
 
 
 def _plain(value: Any) -> Any:
     return {"times": value.times.tolist(), "values": value.values.tolist()} if isinstance(value, Curve) else value
 
 
-def written(market: Market, fitted: Surface | Model) -> dict[str, Any]:
-    """Return one underlying's fit as the JSON object that holds it."""
+def written(market: Market, model: Surface | Model | None) -> dict[str, Any]:
+    """Return one underlying's market and model as the JSON object that holds them."""
     entry = {name: _plain(getattr(market, name)) for name in ("spot", "rate", "dividend_yield", "future")}
     entry["dividends"] = [vars(dividend) for dividend in market.dividends]
-    if isinstance(fitted, Surface):
-        return entry | {"surface": {name: getattr(fitted, name).tolist() for name in ("expiries", "strikes", "vols")}}
-    name = next(model.name for model in MODELS if isinstance(fitted, model.value_class))
-    return entry | {"model": {"name": name, **vars(fitted)}}
+    fields = {"surface": model} if isinstance(model, Surface) else vars(model) if model else {}
+    for surface in (each for each in fields.values() if isinstance(each, Surface)):
+        entry["surface"] = {name: getattr(surface, name).tolist() for name in ("expiries", "strikes", "vols")}
+    for dynamics in (each for each in MODELS if isinstance(model, each.value_class) and not each.is_local):
+        entry["model"] = {"name": dynamics.name} | {
+            k: _plain(v) for k, v in fields.items() if not isinstance(v, Surface)
+        }
+    return entry
+
+
+def from_python(name: str, given: Any) -> dict[str, Any]:
+    """Return the JSON object of what `save_market` takes for one name."""
+    if isinstance(given, Curve | float | int):
+        return {"rate": _plain(given)}
+    parts: tuple[Any, ...] = (*given, None, None) if isinstance(given, tuple | list) else (given, None, None)
+    market, model, currency = parts[:3]
+    checks.instance(f"the market of {name}", market, Market)
+    checks.instance(f"the model of {name}", model, Model, Surface, type(None))
+    checks.instance(f"the currency of {name}", currency, str, type(None))
+    if market.quanto:
+        raise InvalidInput(
+            f"the market of {name} has a quanto, which in a book is a term of the trade: give it a pay_currency"
+        )
+    try:
+        return json.loads(
+            json.dumps(written(market, model) | ({"currency": currency} if currency else {}), default=_number)
+        )
+    except TypeError:
+        raise InvalidInput(f"the market or the model of {name} holds an array, but each needs single numbers") from None
+
+
+def _number(value: Any) -> Any:
+    if np.ndim(value):
+        raise TypeError
+    return value.item()
+
+
+def _version_of(underlying: Mapping[str, Any]) -> int:
+    """Return the first version of the format that holds this object, which an earlier release may still read."""
+    model, fits = underlying.get("model", {}), [each.name for each in MODELS if each.search]
+    is_plain = not model or (
+        model["name"] in fits and "surface" not in underlying and not isinstance(model.get("vol"), dict)
+    )
+    return 1 if is_plain and "spot" in underlying and "currency" not in underlying else 2
 
 
 def check_name(path: Path) -> None:
@@ -48,9 +88,15 @@ def check_name(path: Path) -> None:
         raise InvalidInput(f"save is {str(path)!r}, but its name must end in .json")
 
 
-def dumped(underlyings: Mapping[str, Any], as_of: Moment, calendar: Calendar) -> bytes:
+def dumped(underlyings: Mapping[str, Any], as_of: Moment, day_count: str) -> bytes:
     """Return the content of a file that holds these objects, by name."""
-    values = FORMAT, VERSION, str(as_of).replace(" ", "T"), calendar.day_count, underlyings
+    values = (
+        FORMAT,
+        max(map(_version_of, underlyings.values()), default=1),
+        str(as_of).replace(" ", "T"),
+        day_count,
+        underlyings,
+    )
     return json.dumps(dict(zip(_FILE_KEYS, values, strict=True)), allow_nan=False).encode() + b"\n"
 
 
@@ -87,25 +133,36 @@ def _warn_of_percentages(entry: Entry, place: str) -> None:
             )
 
 
-def _entry(given: Mapping[str, Any], place: str) -> Entry:
+def entry_of(given: Mapping[str, Any], place: str) -> Entry:
     """Return one underlying's data, which the value classes check. Its dividends count from the file's date."""
     _check_keys(given, _KEYS, place)
     rates = {
         name: Curve(**value) if isinstance(value := given.get(name, 0.0), dict) else value
         for name in ("rate", "dividend_yield")
     }
+    if set(given) == {"rate"}:  # a currency
+        return {"rate": Market(1, rates["rate"]).rate}
     dividends = [
         (CashDividend if "amount" in each else ProportionalDividend)(**each) for each in given.get("dividends", ())
     ]
-    market = Market(given["spot"], **rates, dividends=dividends, future=given.get("future", False))
+    market = Market(
+        given["spot"], rates.get("rate", 0), rates.get("dividend_yield", 0), dividends, given.get("future", False)
+    )
     rows = [(each.time, vars(each).get("amount", 0), vars(each).get("fraction", 0)) for each in dividends]
     entry = vars(market) | {"dividends": np.array(rows, float).reshape(-1, 3)}
-    if "rate" not in given:
-        del entry["rate"]
+    del entry["quanto"]
+    for name in {"rate"} - set(given):
+        del entry[name]
+    if "currency" in given:
+        entry["currency"] = currencies.codes(pl.Series([given["currency"]], dtype=pl.String))[0]
     if "model" in given:
-        fields, known = dict(given["model"]), {model.name: model for model in MODELS if model.search}
+        fields, known = dict(given["model"]), {model.name: model for model in MODELS if not model.is_local}
         checks.one_of("the model's name", name := fields.pop("name"), tuple(known))
-        entry |= vars(known[name].value_class(**fields))
+        if "surface" in given and known[name].is_lognormal and not fields:
+            entry["model"] = known[name].code
+        else:
+            model = known[name].value_class(**{k: Curve(**v) if isinstance(v, dict) else v for k, v in fields.items()})
+            entry |= {k: FIELDS[k].words[v] if isinstance(v, str) else v for k, v in vars(model).items()}
     for name in (name for name, value in entry.items() if name != "dividends" and np.ndim(value)):
         raise InvalidInput(f"{name} is a list, but must be a number")
     if "surface" in given:
@@ -128,8 +185,6 @@ def is_json(path: Path) -> bool:
 class SavedFits:
     """A file of saved fits. On another date, curves and surfaces keep their times to run, and dividends their dates."""
 
-    has_currencies = False
-
     def __init__(self, path: Path, calendar: Calendar) -> None:
         self._path, self._calendar, self._has_warned = path, calendar, False
         saved = self._parsed()
@@ -140,7 +195,7 @@ class SavedFits:
             if (as_of := parse_moment(saved["as_of"], set)) is None:
                 raise InvalidInput(f"as_of is {saved['as_of']!r}, but must be a date")
             self.as_of, self.underlyings = as_of, dict(saved["underlyings"].items())
-            entries = [_entry(given, f"{name or 'the fit'} in {path}") for name, given in self.underlyings.items()]
+            entries = [entry_of(given, f"{name or 'the fit'} in {path}") for name, given in self.underlyings.items()]
         except KeyError as error:
             raise InvalidInput(f"it lacks {error}") from None
         except InvalidInput:
@@ -148,6 +203,7 @@ class SavedFits:
         except (TypeError, AttributeError, ValueError) as error:
             raise InvalidInput(f"it is damaged ({error})") from None
         self.names = symbols.keys(pl.Series(list(self.underlyings), dtype=pl.String)).to_list()
+        self.has_currencies = any("currency" in entry for entry in entries)
         self._entries = dict(zip(self.names, entries, strict=True))
         for key, count in Counter(self.names).items():
             if count > 1:
@@ -164,9 +220,9 @@ class SavedFits:
         except (ValueError, RecursionError) as error:
             raise InvalidInput(f"it is not JSON, or is cut short ({error})") from None
         if not isinstance(saved, dict) or saved.get("format") != FORMAT:
-            raise InvalidInput("it is not a file that `calibrate --save` or `surface --save` wrote")
-        if (version := saved.get("version")) != VERSION:
-            raise InvalidInput(f"its format version is {version!r}, but this release reads {VERSION}: upgrade")
+            raise InvalidInput("it is not a file that `save_market`, `calibrate --save` or `surface --save` wrote")
+        if (version := saved.get("version")) not in range(1, VERSION + 1):
+            raise InvalidInput(f"its format version is {version!r}, but this release reads up to {VERSION}: upgrade")
         return saved
 
     def on(self, start: Moment) -> dict[str, Entry]:

@@ -45,7 +45,7 @@ def _is_a_book(cells: Sequence[str | None]) -> bool:
     return "strike" in (field_named(cell) for cell in cells if cell and len(cell) < 200)
 
 
-class _MarketReadOptions(ReadOptions):
+class TableReadOptions(ReadOptions):
     IS_A_MARKET = True
     NO_HEADER = "it has no header: a table needs a column `underlying`, and others such as spot, rate and vol"
 
@@ -149,8 +149,7 @@ class MarketTable:
     """A table that has been read. It has a notation of its own, and its dates count from each valuation."""
 
     def __init__(self, given: Any, label: str, reading: ReadOptions) -> None:
-        flags = ("as_of", "day_count", "date_order", "decimal", "encoding", "expiry_time", "sheet")
-        own = _MarketReadOptions(**{flag: getattr(reading, flag) for flag in flags})
+        own = reading.for_other_files(TableReadOptions)
         source, self.took_sheet = _source(given, own)
         self._layout = layout = _Layout(source, replace(own, column=_headers(source.names)), quoted=False)
         self._frame = frame = pl.concat([frame for frame, _ in layout.chunks()], how="diagonal")

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array
-from gpupricer.base.fields import DEFAULTS, FIELDS, PERCENT_FROM, VOL, Field, Unit
+from gpupricer.base.arrays import Array, groups
+from gpupricer.base.fields import CURVES, DEFAULTS, FIELDS, PERCENT_FROM, VOL, Field, Unit
 from gpupricer.base.lists import Lists
 from gpupricer.book.parse import schedules
 from gpupricer.book.parse.cells import Cells
 from gpupricer.book.parse.market_entry import MODEL_NAMES
 from gpupricer.book.parse.row_markets import NOTHING, RowMarkets
+from gpupricer.contracts.forward import STOCK
+from gpupricer.errors import InvalidInput
+from gpupricer.marketdata.values import Curve, Market
 from gpupricer.models import MODELS
 from gpupricer.volatility.dupire import surface_lists
 from gpupricer.volatility.surface import Surface
@@ -32,12 +35,12 @@ _LOCAL = [model.code for model in MODELS if model.is_local]
 MODEL_TERMS = tuple(dict.fromkeys(field for model in MODELS for field in model.fields))
 
 
-def warn_of_blanks(cells: Cells, field: str, default: str) -> None:
+def warn_of_blanks(cells: Cells, field: str, default: str, besides: Any = np.False_) -> None:
     """Warn of blanks in a column that has a default.
 
     Blanks among filled cells are often a merged cell's lower rows, saved as text.
     """
-    if field in cells.fields and (~cells.filled(field) & ~cells.is_bad).any():
+    if field in cells.fields and (~cells.filled(field) & ~cells.is_bad & ~besides).any():
         warnings.warn(f"{cells.fields[field]!r} is blank in some rows, where it is taken as {default}", stacklevel=2)
 
 
@@ -47,6 +50,11 @@ class MarketCells:
         self.columns: dict[str, Any] = {}
         self.lists: dict[str, Lists] = {}
         self.joined = NOTHING
+        self.stated: dict[str, Any] = {}
+        """Where a row's own cell gives each term or state of its script."""
+        self.needs_no_model: Any = np.False_
+        self.has_own_rate: Any = np.False_
+        """Where a further asset does not share the first one's rate."""
         self._supplied: dict[str, Any] = {}
         """Where the market has filled each column."""
         self._is_by_surface: Any = np.False_
@@ -69,11 +77,19 @@ class MarketCells:
         self._supplied[column] = where
         if name != list_name:
             self.columns[name] = np.where(where, self.joined.numbers(name), self.get(name))
-        numbers, lists = self.joined.lists(name)
+        if list_name:
+            self.put_lists(list_name, where, *self.joined.lists(name))
+
+    def put_lists(self, name: str, where: Any, numbers: Any, lists: Lists | None) -> None:
+        """Give these rows other lists, or none."""
+        own = self.lists.get(name)
         if lists is not None:
-            own = self.lists.get(list_name)
-            numbers = np.where(where, own.numbers_after(numbers) if own else numbers, self.get(list_name))
-            self.keep_list(list_name, numbers, own.followed_by(lists) if own else lists)
+            numbers, lists = (own.numbers_after(numbers), own.followed_by(lists)) if own else (numbers, lists)
+        self.keep_list(name, np.where(where, numbers, self.get(name)), lists or own)
+
+    def take_rate(self, where: Any, other: MarketCells) -> None:
+        self.columns["rate"] = np.where(where, other.get("rate"), self.get("rate"))
+        self.put_lists("rate_curve", where, other.get("rate_curve"), other.lists.get("rate_curve"))
 
     def read(self, name: str, percent_from: Any = None, skip: Any = np.False_) -> None:
         """Read a declared field, from its column if the book has it."""
@@ -116,20 +132,24 @@ class MarketCells:
         if not joined:
             if "spot" in cells.fields:
                 cells.reject(~cells.filled("spot"), "spot", "but is required")
-            warn_of_blanks(cells, "rate", "0")
+            warn_of_blanks(cells, "rate", "0", self.get("payoff") == STOCK.code)
             return
-        self._join(joined, cells.filled("rate"))
+        self._join(joined, cells.filled("rate") | (self.get("payoff") == STOCK.code))
         if not cells.layout.reading.imply_forwards:
             cells.reject(~self.has("spot"), "spot", "but is required, and the market has none")
-            if (~self.has("rate") & ~cells.is_bad).any():
+            if (~self.has("rate") & ~cells.is_bad & (self.get("payoff") != STOCK.code)).any():
                 warnings.warn("some rows have no rate in the book or in the market, so it is 0 there", stacklevel=2)
 
     def further_market(self, joined: RowMarkets | None, first: MarketCells) -> None:
-        """Read the market of an asset after the first, whose rate it shares."""
+        """Read the market of an asset after the first."""
         self.own_market()
         if joined:
             self._join(joined, first.has("rate"))
         self.cells.reject(~self.has("spot"), "spot", "but each asset needs one")
+        is_apart = self.joined.has("is_foreign") | (self.joined.has("has_own_rate") & ~first.cells.filled("rate"))
+        self.cells.reject(self.joined.has("is_foreign") & ~self.has("rate"), "rate", "and the market has none for it")
+        self.has_own_rate = self.cells.filled("rate") | (is_apart & self.has("rate"))
+        self.take_rate(~self.has_own_rate, first)
 
     def own_market(self) -> None:
         cells = self.cells
@@ -157,8 +177,8 @@ class MarketCells:
         """
         cells, layout = self.cells, self.cells.layout
         self.joined = joined
-        is_whole = cells.filled("spot") & has_rate | layout.reading.imply_forwards
-        is_whole = is_whole & (layout.quoted | self._likeliest_model(cells.filled)[1])
+        is_whole = cells.filled("spot") & (has_rate | joined.has("rate")) | layout.reading.imply_forwards
+        is_whole = is_whole & (layout.quoted | self.needs_no_model | self._likeliest_model(cells.filled)[1])
         cells.reject(joined.has("lack") & ~is_whole, "underlying", partial(joined.text, "lack"))
         self._reject_faults()
         for name in ("future", "spot", "rate"):
@@ -171,7 +191,7 @@ class MarketCells:
     def _reject_faults(self) -> None:
         """Mark the rows that need a field which the market has got wrong."""
         cells, columns = self.cells, {field.name: field.column for field in (*MARKET_TERMS, *MODEL_TERMS)}
-        has_model = cells.layout.quoted | self._likeliest_model(cells.filled)[1]
+        has_model = cells.layout.quoted | self.needs_no_model | self._likeliest_model(cells.filled)[1]
         for name in (*columns, "dividends", "model"):
             faults, is_own = self.joined.faults(name), cells.filled(columns.get(name, name))
             is_own = is_own | (has_model & (name in (*MODEL_NAMES, "model")))
@@ -274,11 +294,14 @@ class MarketCells:
     def _takes_surface(self, codes: Any) -> Any:
         is_lognormal = np.isin(codes, [model.code for model in MODELS if model.is_lognormal])
         takes = np.isin(codes, _LOCAL) | (is_lognormal & ~self.joined.has("has_later_vol"))
-        return takes & self.joined.has("surface") & ~self.cells.filled("vol")
+        return takes & self.joined.has("surface") & ~self.cells.filled("vol") & ~self.needs_no_model
 
     def model(self, usual: Any = np.nan) -> None:
         """Choose and read each row's model. `usual` is for a row that says nothing of its model."""
+        for field in ("model", *(each.column for each in MODEL_TERMS)):
+            self.cells.clear(field, self.needs_no_model)
         cells, named = self.cells, self.named_models()
+        named = np.where(self.needs_no_model, -1, named) if self.needs_no_model.any() else named
         if not np.isnan(usual).all():
             is_silent = np.isnan(named) & (sum(1 * cells.filled(each.column) for each in MODEL_TERMS) == 0)
             named = np.where(is_silent, usual, named)
@@ -304,11 +327,40 @@ class MarketCells:
             if not model.is_lognormal:
                 cells.reject((self.get("vol_curve") > 0) & (codes == code), "vol", f"but {model.name} takes no curve")
             self._check_own("model", model.name, codes == code, model.fields, MODEL_TERMS)
+        if self.needs_no_model.any():
+            self.columns |= {name: np.where(self.needs_no_model, 0, self.get(name)) for name in ("model", "vol")}
+
+    def _own_market(self, row: int) -> Market:
+        def value(name: str) -> Any:
+            number = int(np.broadcast_to(self.get(CURVES[name]), self.cells.size)[row])
+            curve = self.lists[CURVES[name]].padded(np.array([number]))[:, 0] if number else None
+            return np.broadcast_to(self.get(name), self.cells.size)[row] if curve is None else Curve(*curve)
+
+        rate, is_future = value("rate"), np.broadcast_to(self.get("future"), self.cells.size)[row]
+        return Market(self.get("spot")[row], rate, rate if is_future else value("dividend_yield"))
 
     def surfaces(self, is_plain: Any, is_wanted: Any = np.True_) -> None:
-        """Give each row its surface, if it takes one. Left to the surface, a plain European is under Black-Scholes."""
-        numbers, surfaces = self.joined.numbered("surface", Surface)
-        if surfaces and "model" in self.columns:
-            self.columns["model"] = np.where(self._is_by_surface & is_plain, 0, self.get("model"))
-            numbers = numbers * (self._takes_surface(self.get("model")) & is_wanted)
+        """Give each row its surface, if it takes one. Left to the surface, a plain European is under Black-Scholes.
+
+        Quotes by delta or by share of the spot make one surface for each different market that they meet.
+        """
+        cells, joined = self.cells, self.joined
+        if not (joined.has("surface").any() and "model" in self.columns):
+            return
+        self.columns["model"] = np.where(self._is_by_surface & is_plain, 0, self.get("model"))
+        takes, (numbers, surfaces) = (
+            self._takes_surface(self.get("model")) & is_wanted,
+            joined.numbered("surface", Surface),
+        )
+        numbers = numbers * takes + np.zeros(cells.size)
+        rows = np.flatnonzero(takes & (numbers == 0) & ~cells.is_bad)
+        names = ("spot", "rate", "rate_curve", "dividend_yield", "yield_curve", "future")
+        keys = (np.broadcast_to(key, cells.size)[rows] for key in (joined.place, *map(self.get, names)))
+        for alike in (rows[places] for places in groups(*keys)) if rows.size else ():
+            try:
+                surfaces.append(joined.entries[joined.place[alike[0]]]["surface"](self._own_market(alike[0])))
+                numbers[alike] = len(surfaces)
+            except InvalidInput as error:
+                cells.reject(np.isin(np.arange(cells.size), alike), "underlying", f"whose volatilities fail: {error}")
+        if surfaces:
             self.keep_list("surface", numbers, surface_lists(tuple(surfaces)))

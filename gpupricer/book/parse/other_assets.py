@@ -31,7 +31,7 @@ class OtherAssets:
 
     def __init__(self, first: ContractCells, markets: MarketSources | None) -> None:
         self._first, cells = first, first.cells
-        self._counts: Any = markets.counts(cells, first.may_be_several) if markets else 1
+        self.counts: Any = markets.counts(cells, first.may_be_several) if markets else 1
         for k, fields in enumerate(cells.layout.further, 2):
             view = cells.of_asset(k, np.True_)
             is_filled = sum(1 * view.filled(field) for field in fields) > 0
@@ -39,35 +39,35 @@ class OtherAssets:
                 view.reject(
                     view.filled(field) & ~first.may_be_several, field, "but the row has no `on`, and is no autocallable"
                 )
-            self._counts = np.where(is_filled, np.maximum(self._counts, k), self._counts)
-        self._counts = np.where(first.may_be_several, self._counts, 1) + np.zeros(cells.size, np.int64)
-        self._is_several = cells.filled("on") | (self._counts > 1)
-        cells.reject(self._counts > assets.MOST_ASSETS, "underlying", f"past the limit of {assets.MOST_ASSETS} assets")
-        self._counts[cells.is_bad] = 1
+            self.counts = np.where(is_filled, np.maximum(self.counts, k), self.counts)
+        self.counts = np.where(first.may_be_several, self.counts, 1) + np.zeros(cells.size, np.int64)
+        self._is_several = cells.filled("on") | (self.counts > 1)
+        cells.reject(self.counts > assets.MOST_ASSETS, "underlying", f"past the limit of {assets.MOST_ASSETS} assets")
+        self.counts[cells.is_bad] = 1
         self._check(first, cells)
         cells.reject(self._is_several & (first.get("foreign") > 0), "settle_in", "but several assets have no one spot")
-        self._terms = [
-            self._read(cells.of_asset(k, self._counts >= k), k, markets)
-            for k in range(2, self._counts.max(initial=1) + 1)
+        self.terms = [
+            self._read(cells.of_asset(k, self.counts >= k), k, markets)
+            for k in range(2, self.counts.max(initial=1) + 1)
         ]
         self._sign_spreads()
-        if (cells.filled("on") & (self._counts == 1) & ~cells.is_bad).any() and not (cells.layout.further or markets):
+        if (cells.filled("on") & (self.counts == 1) & ~cells.is_bad).any() and not (cells.layout.further or markets):
             warnings.warn("`on` is filled, but the book has no second asset, such as spot_2 and vol_2", stacklevel=2)
-        cells.reject((self._counts > 1) & ~cells.filled("correlation"), "correlation", "but several assets need it")
+        cells.reject((self.counts > 1) & ~cells.filled("correlation"), "correlation", "but several assets need it")
         cells.reject(~self._is_several & cells.filled("correlation"), "correlation", "but the row has one asset")
-        self._numbers, self._factors = schedules.correlations(cells, self._is_several & ~cells.is_bad, self._counts)
+        self._numbers, self._factors = schedules.correlations(cells, self._is_several & ~cells.is_bad, self.counts)
 
     def _sign_spreads(self) -> None:
         """Give a spread its signs.
 
         A spread of two assets is the first less the second, unless a weight below 0 says otherwise.
         """
-        cells, each = self._first.cells, [self._first, *self._terms]
+        cells, each = self._first.cells, [self._first, *self.terms]
         if "on" not in cells.fields:
             return
         is_spread = np.equal(words.meanings(numbers.tidy(cells.column("on")).fill_null(""), {"spread": 1}), 1)
         is_unsigned = is_spread & (sum(1 * (terms.get("weight") < 0) for terms in each) == 0)
-        is_plain = is_unsigned & (self._counts == 2) & ~each[:2][-1].cells.filled("weight")
+        is_plain = is_unsigned & (self.counts == 2) & ~each[:2][-1].cells.filled("weight")
         cells.reject(is_unsigned & ~is_plain, "on", "but that needs two assets, or else a weight below 0")
         if is_plain.any():
             each[1].columns["weight"] = np.where(is_plain, -1.0, each[1].get("weight"))
@@ -86,6 +86,7 @@ class OtherAssets:
         terms.columns["expiry"] = self._first.get("expiry")
         terms.further_market(joined, self._first)
         terms.model(self._first.named_models())
+        terms.surfaces(np.False_, self.counts >= k)
         terms.read("initial")
         cells.reject(is_note & ~cells.filled("initial"), "initial", "but an autocallable needs one for each asset")
         self._check(terms, cells)
@@ -95,11 +96,8 @@ class OtherAssets:
         if self._factors is None:
             return first
         parts = [first]
-        for k, terms in enumerate(self._terms, 2):
-            terms.columns |= {name: self._first.get(name) for name in ("rate", "rate_curve")}
-            terms.columns["spot"] = np.where(self._counts >= k, terms.get("spot"), 1.0)
-            terms.lists |= {name: lists for name, lists in self._first.lists.items() if name == "rate_curve"}
-            terms.surfaces(np.False_, self._counts >= k)
+        for k, terms in enumerate(self.terms, 2):
+            terms.columns["spot"] = np.where(self.counts >= k, terms.get("spot"), 1.0)
             parts.append(trades_of(terms, rows, first.size))
-        counts = 1.0 * (self._counts * self._is_several)
+        counts = 1.0 * (self.counts * self._is_several)
         return assets.correlated(parts, counts[rows], self._numbers[rows], self._factors)

@@ -13,6 +13,7 @@ import polars as pl
 from gpupricer.base.arrays import Array, groups
 from gpupricer.book.formats import files, frames
 from gpupricer.book.parse.cells import Cells
+from gpupricer.book.parse.market_files.history import History
 from gpupricer.book.parse.market_sources import MarketSources, names_in
 from gpupricer.book.parse.rows import IMPLIED, Rows, rows_of
 from gpupricer.book.schema import numbers, symbols
@@ -69,8 +70,9 @@ class Book:
     def __init__(self, book: Any, reading: ReadOptions, job: Job, quoted: bool = False, grouped: bool = False) -> None:
         """`book` is a path or a frame. `quoted` and `grouped` are as for its `Layout`."""
         frames.check_not_forked()
-        self.calendar, self._job = reading.calendar, job
-        self._markets = markets = MarketSources(reading) if reading.markets else None
+        self.calendar, self._job = reading.timing, job
+        self.markets = markets = MarketSources(reading) if reading.markets else None
+        self.history = History(reading) if reading.histories else None
         source = _source(book, reading, bool(markets and markets.took_sheet))
         self.layout = Layout(source, reading, quoted, grouped, markets.names if markets else ())
         self._notation = notation_of(self.layout)
@@ -90,14 +92,14 @@ class Book:
     def most_assets(self) -> int:
         """That any row may have."""
         layout, most = self.layout, 1 + len(self.layout.further)
-        if self._markets and layout.may_have_several_assets and "underlying" in layout.fields:
+        if self.markets and layout.may_have_several_assets and "underlying" in layout.fields:
             for frame, _ in layout.chunks():
                 names = numbers.tidy(frame[layout.fields["underlying"]]).drop_nulls().unique()
                 most = max([most, *(len(names_in(text)) for text in names)])
         return min(most, MOST_ASSETS)
 
     def _checked(self, frame: pl.DataFrame) -> Rows:
-        rows = rows_of(Cells(frame, self.layout, self._notation), self._markets)
+        rows = rows_of(Cells(frame, self.layout, self._notation), self.markets, self.history)
         self.term_names = [column.name for column in rows.terms]
         if "quote_date" in self.layout.fields and rows.trades.size:
             clock = rows.start.clock

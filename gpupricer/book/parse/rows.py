@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,20 @@ import polars as pl
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array
 from gpupricer.base.fields import PERCENT_FROM, Unit
+from gpupricer.book.parse import hedges, quantos, row_currencies
 from gpupricer.book.parse.cells import Cells
 from gpupricer.book.parse.given_forwards import GivenForwards
+from gpupricer.book.parse.market_files.history import History
 from gpupricer.book.parse.market_sources import MarketSources
 from gpupricer.book.parse.market_terms import NO_VOL, warn_of_blanks
 from gpupricer.book.parse.other_assets import OtherAssets, trades_of
+from gpupricer.book.parse.seasoning import Seasoning
 from gpupricer.book.parse.terms import ContractCells
-from gpupricer.book.schema import currencies, numbers, symbols, words
+from gpupricer.book.schema import symbols, words
 from gpupricer.book.schema.source import HIDDEN
 from gpupricer.contracts.asian import with_fixings
+from gpupricer.contracts.autocallable import with_knock_ins
+from gpupricer.contracts.forward import STOCK
 from gpupricer.contracts.forward_start import starting_later
 from gpupricer.contracts.mixed import payoffs_of
 from gpupricer.dates.calendar import Moment
@@ -50,16 +55,24 @@ class Rows:
     is_past: Array
     """Rows that are sound, but whose expiry date has gone."""
     messages: dict[int, str]
-    """The reason for each invalid row."""
+    """The reason for each invalid row, and for each note that has been called."""
     currency: pl.Series | None
     """The currency of each row's amounts, or None if the book and its market name no currency."""
+    own_currency: pl.Series | None
+    """The same, before `--currency` converts them."""
     gaps: dict[int, str]
     """The reason for each sound row that has no quote."""
     units: Array
-    """The quantity times the multiplier, and below 0 for a sale. This and the rest have a value for each trade."""
+    """Each trade's quantity times its multiplier and its exchange rate, and below 0 for a sale."""
     quotes: Quotes
     start: Moment
-    underlying: pl.Series | None
+    names: pl.Series | None
+    """Each row's underlying."""
+
+    @cached_property
+    def underlying(self) -> pl.Series | None:
+        """Each trade's underlying."""
+        return None if self.names is None else symbols.underlyings(self.names.gather(self.places))
 
     @cached_property
     def trades(self) -> Trades:
@@ -87,25 +100,12 @@ def _quantities(cells: Cells) -> Any:
     return np.where(has_own, quantity, net)
 
 
-def _currencies(cells: Cells, terms: ContractCells, markets: MarketSources | None) -> pl.Series | None:
-    """Return each row's currency.
-
-    A pair is priced in its second currency. Otherwise a row's own cell comes before the market's.
-    """
-    found = [currencies.of_pairs(cells.frame[name]) for name in filter(None, [cells.layout.pair_column])]
-    found += [currencies.codes(cells.column("currency"))] if "currency" in cells.fields else []
-    if markets and markets.has_currencies:
-        found.append(
-            pl.Series([entry.get("currency") for entry in terms.joined.entries], dtype=pl.String)[terms.joined.place]
-        )
-    return reduce(pl.Series.fill_null, found).alias("currency") if found else None
-
-
-def _units(cells: Cells) -> Any:
+def _units(cells: Cells, is_stock: Any) -> Any:
     quantity, side = _quantities(cells), cells.word("side", words.SIDES, 1.0)
+    cells.clear("multiplier", is_stock & ("multiplier" in cells.layout.reading.cells))  # that is the options'
     multiplier = cells.number("multiplier", checks.POSITIVE, 1.0)
-    for field, default in (("side", "a purchase"), ("multiplier", "1")):
-        warn_of_blanks(cells, field, default)
+    warn_of_blanks(cells, "side", "a purchase")
+    warn_of_blanks(cells, "multiplier", "1", is_stock)
     if (cells.filled("side") & (side > 0) & (quantity < 0)).any():
         warnings.warn("a purchase of a negative quantity is taken as a sale", stacklevel=2)
     return np.where(side < 0, -np.abs(quantity), quantity) * multiplier  # a sale may show its sign twice
@@ -142,7 +142,7 @@ def _shown_terms(cells: Cells, terms: ContractCells, quotes: Quotes) -> list[pl.
     words.
     """
     layout, frame = cells.layout, cells.frame
-    shown = {field: frame[name] for field, name in layout.fields.items() if name.startswith(HIDDEN)}
+    shown = {field: cells.column(field) for field, name in layout.fields.items() if name.startswith(HIDDEN)}
     is_chain = layout.quoted and not layout.is_own
     if is_chain and not layout.is_plain("right"):
         sign = pl.Series(np.broadcast_to(terms.get("sign"), cells.size))
@@ -158,7 +158,7 @@ def _shown_terms(cells: Cells, terms: ContractCells, quotes: Quotes) -> list[pl.
     return [shown[name].alias(name) for name in dict.fromkeys((*first, *shown)) if name in shown]
 
 
-def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
+def rows_of(cells: Cells, markets: MarketSources | None, history: History | None) -> Rows:
     terms, layout, frame = ContractCells(cells), cells.layout, cells.frame
     is_past = terms.basics(markets)
     implied = [frame[name].to_numpy() for name in IMPLIED if name in frame.columns]
@@ -172,7 +172,12 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
     terms.surfaces(terms.is_plain(), np.bool_(bool(implied) or not layout.reading.imply_forwards))
     further = OtherAssets(terms, markets) if layout.may_have_several_assets and not layout.quoted else None
     forwards = GivenForwards(cells) if {"forward", "discount"} & set(cells.fields) else None
-    units, gaps = _units(cells), dict[int, str]()
+    others, counts = (further.terms, further.counts) if further else ([], 1)
+    currency = None if layout.quoted else quantos.read(terms, others, counts, markets)
+    rates = row_currencies.exchange_rates(cells, currency, markets) if not layout.quoted else 1.0
+    called = Seasoning(history, terms, others, counts).called if history is not None else {}
+    is_past = is_past | np.isin(np.arange(cells.size), list(called)) if called else is_past
+    units, gaps = _units(cells, terms.get("payoff") == STOCK.code) * rates, dict[int, str]()
     quotes = Quotes(*np.broadcast_to(np.nan, (4, cells.size)))
     if layout.reads_quotes:
         quotes, gaps = _quotes(cells)
@@ -181,7 +186,7 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
 
     places = np.flatnonzero(~(cells.is_bad | is_past))
     own = slice(None) if places.size == cells.size else places
-    trades, underlying = trades_of(terms, own, places.size), None
+    trades = trades_of(terms, own, places.size)
     if implied:
         trades = parity.on_forwards(trades, implied[1][own], implied[2][own])
     trades = forwards.applied(trades, own) if forwards else trades
@@ -191,9 +196,7 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
     for payoff, here in payoffs_of(trades) if terms.looks_back_today.any() and trades.size else ():
         if payoff.extreme and payoff.passing:
             trades = trades.replace_where(here, **payoff.passing(trades))
-    trades = starting_later(trades)
-    if "underlying" in cells.fields:
-        underlying = symbols.underlyings(numbers.tidy(cells.column("underlying").gather(places)))
+    trades = hedges.at_todays_prices(with_knock_ins(starting_later(trades)))
     units, *start = (np.broadcast_to(column, cells.size)[own] for column in (units, *cells.start))
     name = cells.fields.get("id") or cells.fields.get("symbol")
     return Rows(
@@ -203,11 +206,14 @@ def rows_of(cells: Cells, markets: MarketSources | None) -> Rows:
         *held_once(trades),
         places,
         is_past & ~cells.is_bad,
-        cells.messages,
-        _currencies(cells, terms, markets),
+        called | cells.messages,
+        currency
+        if layout.reading.currency is None
+        else pl.Series("currency", [layout.reading.reporting_currency] * cells.size, pl.String),
+        currency,
         gaps,
         units,
         quotes.take(own),
         Moment(*start),
-        underlying,
+        cells.text("underlying") if "underlying" in cells.fields else None,
     )

@@ -54,7 +54,7 @@ def _settles_at_the_open(cells: Cells, day: Any) -> Any:
 
 def with_opening_times(cells: Cells, expiries: Moment) -> Moment:
     """Give the opening time to each expiry that has no time of its own and settles at the open."""
-    close, zone = cells.layout.reading.calendar.expiry_time
+    close, zone = cells.layout.reading.timing.expiry_time
     is_untimed = np.isfinite(expiries.day) & np.isnan(expiries.time) & np.isfinite(cells.start.time)
     if 24 * close < 15 or not is_untimed.any():  # an earlier --expiry-time is no close, and holds for all
         return expiries

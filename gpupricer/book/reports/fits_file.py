@@ -25,7 +25,7 @@ def _key(name: str) -> str:
 
 def _earlier(path: Path, reading: ReadOptions) -> market_json.SavedFits | None:
     with contextlib.suppress(InvalidInput), warnings.catch_warnings(action="ignore"):
-        return market_json.SavedFits(path, reading.calendar) if path.is_file() else None
+        return market_json.SavedFits(path, reading.timing) if path.is_file() else None
     return None
 
 
@@ -35,7 +35,7 @@ def _merged(
     """Return the new fits with the earlier ones that must stay, or None if the file is to stay as it is."""
     if (earlier := _earlier(path, reading)) is None:
         return new
-    is_a_market = any(isinstance(market, Path) and is_the_book(path, market) for market in reading.markets)
+    is_a_market = any(isinstance(market, Path) and is_the_book(path, market) for _, market in reading.markets)
     failed, fitted = set(map(_key, failed)), set(map(_key, new))
     if "" in failed and len(earlier.names) == 1:  # a chain with no name stands for the only one that there is
         failed.add(earlier.names[0])
@@ -77,5 +77,5 @@ def saving(
     underlyings = _merged(new, [*failed, *set(unfitted) - set(latest)], as_of, path, reading)
     with contextlib.ExitStack() as stack:
         if underlyings is not None:
-            stack.enter_context(replacing(path)).write(market_json.dumped(underlyings, as_of, reading.calendar))
+            stack.enter_context(replacing(path)).write(market_json.dumped(underlyings, as_of, reading.timing.day_count))
         yield

@@ -145,5 +145,8 @@ def priced(
     for rows in book.rows():
         trades = rows.trades_under(summary.sticky_of(rows, job)) if job.greeks else rows.trades
         result = pricer(trades, method, summary.watched(job, book, trades.size))
-        summary.add_values(rows, position_values(rows.units, trades, result.values.price))
-        yield joined(rows, result_columns(rows, result, summary, book.most_assets if job.greeks else 1))
+        summary.add_values(rows, values := position_values(rows.units, trades, result.values.price))
+        columns = result_columns(rows, result, summary, book.most_assets if job.greeks else 1)
+        if book.layout.reading.currency:
+            columns.append(pl.Series("value", spread(rows, values, 0, np.nan), nan_to_null=True))
+        yield joined(rows, columns)

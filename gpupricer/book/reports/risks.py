@@ -22,7 +22,7 @@ from gpupricer.engines.job import Job
 from gpupricer.errors import InvalidInput
 from gpupricer.methods import Method
 from gpupricer.result import Status
-from gpupricer.valuation.exposures import BUCKETS, SUMS, exposures, groups_of
+from gpupricer.valuation.exposures import BUCKETS, OTHER_RISKS, STRIKE_BUCKETS, SUMS, exposures, groups_of
 from gpupricer.valuation.results import Pricer
 
 ROWS_AT_ONCE = 2**16
@@ -88,10 +88,9 @@ class _Totals:
         currency = (
             pl.repeat(None, len(rows.ids), dtype=pl.String, eager=True) if rows.currency is None else rows.currency
         )
+        known = {self._currency: rows.own_currency, self._underlying: rows.names}
         columns = [
-            currency
-            if k == self._currency and rows.currency is not None
-            else numbers.tidy(given[header]).str.normalize("NFC")
+            numbers.tidy(given[header] if known.get(k) is None else known[k]).str.normalize("NFC")  # type: ignore[arg-type]
             for k, header in enumerate(self._headers)
         ]
         if self._underlying is not None:
@@ -143,7 +142,7 @@ class _Totals:
             self.unpriced += 1
         self._done += len(places)
 
-    def table(self) -> pl.DataFrame:
+    def table(self, left_out: Sequence[str]) -> pl.DataFrame:
         results = {
             "trades": pl.Int64,
             "unpriced": pl.Int64,
@@ -159,11 +158,18 @@ class _Totals:
             cells.append(["total", *label, *self.totals.get(code, _Group()).cells()])
         columns = zip((names | results).items(), zip(*cells, strict=True), strict=True)
         table = pl.DataFrame([pl.Series(name, values, dtype) for (name, dtype), values in columns])
-        return table.fill_nan(None)
+        later = [name for name in SUMS[SUMS.index(OTHER_RISKS[0]) :] if name not in left_out]
+        return table.fill_nan(None).select(pl.exclude(*later, *left_out), *later)
 
 
 def risks(
-    book: Book, by: Sequence[str] | None, method: Method | None, job: Job, summary: Summary, pricer: Pricer
+    book: Book,
+    by: Sequence[str] | None,
+    method: Method | None,
+    job: Job,
+    summary: Summary,
+    pricer: Pricer,
+    by_strike: bool = False,
 ) -> pl.DataFrame:
     """Return the table of a book's risks. Only the sums outlast a chunk, so a book of any length fits in memory."""
     by = ["underlying"] * ("underlying" in book.layout.fields) if by is None else list(dict.fromkeys(by))
@@ -171,7 +177,13 @@ def risks(
     totals = _Totals(book, by, first := next(chunks))  # a mistake in `by` shows before any work is done
     for rows in itertools.chain([first], chunks):
         watched = summary.watched(replace(job, greeks=True), book, len(rows.places))
-        priced, parts = exposures(rows.trades_under(summary.sticky_of(rows, job)), rows.units, method, watched, pricer)
+        priced, parts = exposures(
+            rows.trades_under(summary.sticky_of(rows, job)), rows.units, method, watched, pricer, by_strike
+        )
+        if book.layout.reading.currency and rows.own_currency is not None:
+            own, target = rows.own_currency.replace(currencies.SUBUNITS), str(book.layout.reading.reporting_currency)
+            is_foreign = (own != currencies.SUBUNITS.get(target, target)).gather(rows.places).to_numpy()
+            parts[0][SUMS.index("fx_delta")] = parts[0][0] * is_foreign
         is_priced: Any = np.isfinite([part[: SUMS.index("value_error")] for part in parts]).all(axis=(0, 1))
         priced.status[~is_priced & (priced.status < Status.INVALID)] = Status.UNSUPPORTED
         priced.values.greeks = priced.values.greek_errors = None
@@ -179,7 +191,7 @@ def risks(
     if (more := totals.unpriced - MOST_WARNED) > 0:
         warnings.warn(f"{more:,} more rows are in no sum: the column unpriced_rows names them", stacklevel=2)
     summary.values = {code: float(total.sums[0]) for code, total in totals.totals.items()}
-    return totals.table()
+    return totals.table([*STRIKE_BUCKETS * (not by_strike), *["fx_delta"] * (not book.layout.reading.currency)])
 
 
 def shown(table: pl.DataFrame) -> pl.DataFrame:
@@ -188,5 +200,12 @@ def shown(table: pl.DataFrame) -> pl.DataFrame:
     names = pl.Series(" ".join(by) or "book", labels)
     columns = [table[name] for name in table.columns[len(by) + 1 :] if not name.endswith("_error")]
     return pl.DataFrame(
-        [names, *(each for each in columns if each.name not in (*BUCKETS, "unpriced") or each.abs().max())]
+        [
+            names,
+            *(
+                each
+                for each in columns
+                if each.name not in (*BUCKETS, *OTHER_RISKS, *STRIKE_BUCKETS, "unpriced") or each.abs().max()
+            ),
+        ]
     )

@@ -12,6 +12,7 @@ WRITTEN = {
     *RESULTS,
     *GREEKS,
     *(f"{name}_error" for name in GREEKS),
+    "value",
     "implied_vol",
     "model_vol",
     "vol_error",
@@ -21,7 +22,7 @@ WRITTEN = {
     "forward",
     "discount",
 }
-RESULTS_ONLY = WRITTEN - {"forward", "discount"}
+RESULTS_ONLY = WRITTEN - {"forward", "discount", "value"}
 """Those that are never read back from an earlier output."""
 _BESIDE_GREEKS = r"(delta|gamma|vega)_\d+(_error)?|(delta|gamma|vega|theta|rho)_error"
 

@@ -18,11 +18,17 @@ MODEL_FIELDS = ("model", *dict.fromkeys(field.column for model in MODELS for fie
 SCHEDULES = {f"{name}_times": f"{name}_times {name}_dates" for name in ("fixing", "monitoring", "call")}
 """The lists of times, with their headers."""
 OTHER_LISTS = ("call_barrier", "correlation")
-OF_EACH_ASSET = (*MODEL_FIELDS, "spot", "dividend_yield", "dividends", "future", "weight", "initial")
+OF_EACH_ASSET = (
+    *MODEL_FIELDS,
+    *("spot", "rate", "dividend_yield", "dividends", "future", "weight", "initial"),
+    *("quanto_vol", "quanto_correlation"),
+)
 OWN_HEADERS = {
     **{column: field.headers or column for column, field in TERMS.items()},
     **{column: column for column in ("model", "payoff", "dividends", "market_price")},
     "id": "id trade_id",
+    "pay_currency": "pay_currency",
+    "knock_in_monitoring": "knock_in_monitoring",
     "quantity": "quantity qty position",
     "exercise_times": "exercise_times exercise_dates",
     **SCHEDULES,
@@ -68,6 +74,12 @@ OTHER_HEADERS = {
     },
     "currency": "currency ccy curr crncy currency_code ccy_code trade_currency trade_ccy price_currency price_ccy "
     "quote_currency quote_ccy local_currency local_ccy underlying_currency underlying_ccy denomination cur",
+    "pay_currency": "pay_ccy payment_currency payment_ccy payout_currency payout_ccy payoff_currency quanto_currency "
+    "quanto_ccy",
+    "pay_time": "payment_date pay_date settlement_date settle_date delivery_date",
+    "asset_class": "asset_class asset_category asset_type security_type sec_type instrument_type product_type product "
+    "type instrument kind",
+    "knock_in_monitoring": "ki_monitoring knock_in_observation ki_observation knock_in",
     "forward": "forward fwd f forward_price fwd_price forward_level fwd_px underlying_forward implied_forward",
     "discount": "discount discount_factor df",
     "multiplier": "multiplier contract_multiplier mult contract_size shares_per_contract",
@@ -160,7 +172,7 @@ def header_score(cells: Sequence[str | None], headers: Mapping[str, str]) -> int
     if {OWN_KEYS.get(key(cell)) for cell in cells if cell and len(cell) < 200} >= set(REQUIRED):
         return len(FIELDS)
     named = named_fields(cells, headers)
-    is_an_option = named & {"strike", "symbol", "call_times"} or len(named & set(REQUIRED)) > 1
+    is_an_option = named & {"strike", "symbol", "call_times", "payoff"} or len(named & set(REQUIRED)) > 1
     return len(named) if is_an_option else 0
 
 

@@ -6,11 +6,12 @@ import contextlib
 import re
 import warnings
 from collections.abc import Collection, Iterator
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from gpupricer.book.schema import currencies, matching, numbers, optional_columns, side_by_side, symbols, titles
+from gpupricer.book.schema import currencies, matching, numbers, optional_columns, side_by_side, symbols, titles, words
 from gpupricer.book.schema.columns import (
     FIELDS,
     LOOSE_DATES,
@@ -35,6 +36,8 @@ _QUOTES, _POSITION = (
     {"bid", "ask", "market_price", "underlying"},
     {"side", "multiplier", "quantity", "long_quantity", "short_quantity", "currency"},
 )
+_NEVER_QUOTED = {"asset_class", "put_strike", "knock_in_monitoring", "pay_time", "pay_currency"}
+_NEVER_QUOTED |= {"quanto_rate", "quanto_vol", "quanto_correlation"}
 _IN_SYMBOLS = ("underlying", "right", "strike", "expiry")
 LEAST_PERCENT_VOL = 3
 """Quoted volatilities whose median is above this are percentages."""
@@ -50,7 +53,7 @@ class Layout:
         self, source: CellSource, reading: ReadOptions, quoted: bool, grouped: bool = False, known: Collection[str] = ()
     ) -> None:
         self.source, self.reading, self.quoted = source, reading, quoted
-        self._needs_names = grouped or bool(reading.markets)
+        self._needs_names = grouped or bool(reading.markets or reading.histories)
         self.is_own = self._has_own_headers()
         """Whether it is in the book format, and not a vendor's. Less is inferred from such a book."""
         self._sections = Sections(source, not self.is_own)
@@ -84,7 +87,8 @@ class Layout:
 
     def _has_own_headers(self) -> bool:
         own = {OWN_KEYS.get(key(name)) for name in self.source.names} | ({"spot"} if self.reading.markets else set())
-        own |= {"right", "strike", "expiry"} if own >= {"call_times", "payoff"} else set()
+        has_options = {"symbol", "right"} & set(map(field_named, self.source.names))
+        own |= {"right", "strike", "expiry"} if "payoff" in own and ("call_times" in own or not has_options) else set()
         return own >= {*REQUIRED, *(["market_price"] if self.quoted else [])}
 
     @property
@@ -93,12 +97,22 @@ class Layout:
 
     @property
     def may_have_several_assets(self) -> bool:
-        return bool(self.further or {"on", "call_times"} & set(self.fields))
+        return bool(self.further) or self._says_several()
+
+    def _says_several(self) -> bool:
+        return bool({"on", "call_times"} & set(self.fields) or (self.reading.named_scripts and "payoff" in self.fields))
+
+    @cached_property
+    def script_columns(self) -> dict[str, str]:
+        """The column of each term or state of the scripts that has one."""
+        headers = {key(name): name for name in reversed(self.names)}
+        names = (name for script in self.reading.named_scripts.values() for name in (*script.terms, *script.state))
+        return {name: headers[key(name)] for name in names if key(name) in headers}
 
     @property
     def unread(self) -> list[str]:
         """The columns that give no field."""
-        read = {name for fields in (self.fields, *self.further) for name in fields.values()}
+        read = {name for fields in (self.fields, self.script_columns, *self.further) for name in fields.values()}
         return [name for name in self.names if name not in read and name != self.years_column]
 
     @property
@@ -123,7 +137,7 @@ class Layout:
         wanted |= {"underlying"} if self._needs_names else set()
         wanted -= {"forward", "discount"} if self.reading.imply_forwards else set()
         if self.quoted:
-            return wanted - _POSITION - set(MODEL_FIELDS) | {"vol"}
+            return wanted - _POSITION - _NEVER_QUOTED - set(MODEL_FIELDS) | {"vol"}
         return wanted - {"symbol"} if self.is_own else wanted
 
     def _columns(self, known: Collection[str]) -> dict[str, str]:
@@ -161,9 +175,9 @@ class Layout:
         """
         found = further_assets(self.names)
         has_second = found and "spot" in found[0] and self.samples[found[0]["spot"]].numbers.size and not self.quoted
-        found = found if has_second or {"on", "call_times"} & set(self.fields) else []
+        found = found if has_second or self._says_several() else []
         idle = ["weight"] * ("on" not in self.fields)
-        idle += ["correlation"] * (not found and not {"on", "call_times"} & set(self.fields))
+        idle += ["correlation"] * (not found and not self._says_several())
         for field in (field for field in idle if field in self.fields):
             warnings.warn(
                 f"{field} is not used, since no column `on` makes a trade one on several assets", stacklevel=2
@@ -172,8 +186,8 @@ class Layout:
         return found
 
     def _pair_column(self) -> str | None:
-        words = (*OTHER_KEYS["underlying"], "pair", "asset")
-        named = (name for name in self.names if name == self.fields.get("underlying") or key(name) in words)
+        keys = (*OTHER_KEYS["underlying"], "pair", "asset")
+        named = (name for name in self.names if name == self.fields.get("underlying") or key(name) in keys)
         pairs = (name for name in named if currencies.of_pairs(self.samples[name].texts).is_not_null().any())
         return None if self.quoted else next(pairs, None)
 
@@ -213,7 +227,7 @@ class Layout:
             self._drop(*{"bid", "ask", "market_price"} - chosen)
         elif self.quoted and {"bid", "market_price"} & set(fields):
             self._drop("vol")
-        if self.reading.calendar.is_given:
+        if self.reading.timing.is_given:
             if len(days := self._sample("quote_date").days) > 1 and not (self.is_own and not self.quoted):
                 warnings.warn(f"the book has {len(days)} quote dates or more, but all count from as_of", stacklevel=2)
             self._drop("quote_date")
@@ -247,12 +261,12 @@ class Layout:
                     self._supply(field, "from the title lines", text)
         if not {"expiry", "days_to_expiry"} & set(fields) and (date := titles.expiry_in_name(self.source.file_name)):
             self._supply("expiry", "from the file's name", date)
-        if not self.reading.calendar.is_given and "quote_date" not in fields and "expiry" in fields:
+        if not self.reading.timing.is_given and "quote_date" not in fields and "expiry" in fields:
             if date := titles.quote_date(title, not self.is_own, first_expiry):
                 self._supply("quote_date", "from the title lines", date)
             elif not self.is_own and (date := self._date_by_time_left(fields.get("days_to_expiry"), 1)):
                 self._supply("quote_date", f"from the expiry less {fields['days_to_expiry']!r}", date)
-            elif date := self._date_by_time_left(self.years_column, self.reading.calendar.days_in_year):
+            elif date := self._date_by_time_left(self.years_column, self.reading.timing.days_in_year):
                 self._supply("quote_date", f"from the expiry less {self.years_column!r}", date)
             elif self.reads_quotes and not self.is_own and (name := self._lone_date_column()):
                 self._supply("quote_date", f"from {name!r}", column=name)
@@ -336,9 +350,10 @@ class Layout:
         have |= {"market_price"} if "bid" in have or (self.quoted and "vol" in have) else set()
         have |= {"spot", "rate", "dividend_yield"} if self.reading.imply_forwards else set()
         supplied = {"spot", "rate"} if self.reading.markets else set()
-        supplied |= {"right", "strike", "expiry"} if "call_times" in have else set()
+        supplied |= {"right", "strike", "expiry"} if "call_times" in have or self._has_other_trades() else set()
         absent = self._wanted() - have - ({"vol"} if "market_price" in have and self.quoted else set())
         absent -= {"long_quantity", "short_quantity"} if "quantity" in have else set()
+        absent -= _NEVER_QUOTED
         absent -= set() if self.reading.markets else {"underlying"}
         unread = [name for name in self.unread if OWN_KEYS.get(key(name)) not in optional_columns.OPTIONAL]
         lookalikes = matching.lookalikes(unread, absent)
@@ -362,6 +377,11 @@ class Layout:
         for warning in self._doubts(have | supplied):
             warnings.warn(warning, stacklevel=2)
 
+    def _has_other_trades(self) -> bool:
+        """Return whether the book has hedges or scripts, which need no right, strike or expiry."""
+        known = words.HEDGES | dict.fromkeys(self.reading.named_scripts, 1.0)
+        return not self.quoted and any(self._sample(field).has_any(known) for field in ("payoff", "asset_class"))
+
     def _holds_signed_counts(self, name: str) -> bool:
         first = Sample(numbers.tidy(self.samples.head[name].head(200)).drop_nulls())
         return matching.is_count(name, first) and bool(first.numbers.min() < 0)
@@ -369,7 +389,7 @@ class Layout:
     def _doubts(self, have: set[str]) -> Iterator[str]:
         if "rate" not in have:
             yield "the book has no rate column, so every rate is 0: give --set rate=VALUE"
-        is_undated = self.quoted and not (self.is_own or self.reading.calendar.is_given or "quote_date" in have)
+        is_undated = self.quoted and not (self.is_own or self.reading.timing.is_given or "quote_date" in have)
         if is_undated and (self.is_in_symbol("expiry") or self._sample("expiry").days):
             yield "the quotes have no date, so their expiries count from today: if they are older, give --as-of"
         if (days := self._sample("days_to_expiry").numbers).size and days.max() < 3 and np.ptp(days % 1) > 0.01:

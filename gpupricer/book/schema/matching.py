@@ -69,10 +69,14 @@ def _is_a_name(name: str, sample: Sample) -> bool:
 
 _SUITS: dict[str, Callable[[str, Sample], bool]] = {
     "symbol": lambda _, sample: sample.symbols.height > 0,
-    "right": lambda _, sample: sample.holds(words.RIGHTS),
+    "right": lambda _, sample: sample.holds({**words.RIGHTS, **words.HEDGES}) and sample.has_any(words.RIGHTS),
+    "asset_class": lambda _, sample: sample.has_any(words.HEDGES),
+    "knock_in_monitoring": lambda name, sample: key(name) != "knockin" or sample.matches("(?i)^(continuous|daily)"),
+    "pay_time": lambda _, sample: bool(sample.days) or sample.middle < 100,
+    "pay_currency": lambda _, sample: not sample.numbers.size,
     "side": lambda _, sample: sample.holds(words.SIDES),
     "exercise": lambda _, sample: sample.holds(words.EXERCISES),
-    "barrier_type": lambda _, sample: bool(np.isfinite(words.meanings(sample.texts, words.BARRIER_TYPES)).any()),
+    "barrier_type": lambda _, sample: sample.has_any(words.BARRIER_TYPES),
     "spot": lambda name, sample: _is_amount(name, sample) and (key(name) != "underlying" or sample.matches(r"[.,]")),
     "expiry": lambda _, sample: bool(sample.days) or sample.middle < 100 or sample.matches(r"^[\d.]+ ?[dwmyDWMY]"),
     "days_to_expiry": lambda _, sample: sample.matches(r"(?i)^-?[\d.,]+ ?(d|days?)?$"),

@@ -17,14 +17,14 @@ from gpupricer.book.schema.layout import Layout
 from gpupricer.dates import calendar
 from gpupricer.dates.calendar import LONGEST_YEARS, Calendar, Moment
 
-TIME_FIELDS = ("barrier_from", "barrier_to", "strike_time")
+TIME_FIELDS = ("barrier_from", "barrier_to", "strike_time", "pay_time")
 NUMBER_FIELDS = (
     *(column for column, field in TERMS.items() if not field.words),
     *("quantity", "market_price", "bid", "ask", "multiplier", "barrier", "knock_out", "knock_in", "days_to_expiry"),
     *("long_quantity", "short_quantity", "forward", "discount"),
 )
 EITHER_MARK = "where the mark could be a decimal or a thousands separator: give --decimal point or --decimal comma"
-_TIMES = ("exercise_times", *SCHEDULES, *OTHER_LISTS)
+_TIMES = ("exercise_times", "knock_in_monitoring", *SCHEDULES, *OTHER_LISTS)
 _LISTED = (*_TIMES, "dividends", "rate", "dividend_yield", "vol")
 
 
@@ -166,4 +166,4 @@ class _Evidence:
 def notation_of(layout: Layout) -> Notation:
     evidence = _Evidence(layout)
     marks = cache(evidence.marks)
-    return Notation(layout.reading.calendar, marks, cache(evidence.orders), evidence.distrusts_points(marks))
+    return Notation(layout.reading.timing, marks, cache(evidence.orders), evidence.distrusts_points(marks))

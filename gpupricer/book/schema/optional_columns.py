@@ -32,14 +32,15 @@ def _could_be(column: str, sample: Sample) -> bool:
     """Return whether any of these texts is of the field's kind, even if it is out of range or no real date."""
     field = TERMS.get(column)
     if field and isinstance(field.allowed, Mapping):
-        return bool(np.isfinite(words.meanings(sample.texts, field.allowed)).any())
+        return sample.has_any(field.allowed)
     if field and field.unit is not Unit.TIME:
         return bool(np.isfinite(sample.parsed.values).any())
     for texts in sample.texts.to_frame().iter_slices(100):  # the first few usually settle it
         entries = pl.Series(
             [entry for text in texts.to_series() for entry in numbers.entries_of(text)], dtype=pl.String
         )
-        is_time = entries.str.contains(_TENOR).any() or any(map(calendar.DATE_IN_TEXT.match, entries))
+        is_time = entries.str.contains(f"{_TENOR}|{words.FREQUENCY}").any()
+        is_time = is_time or any(map(calendar.DATE_IN_TEXT.match, entries))
         if np.isfinite(Sample(entries).parsed.values).any() or (is_time and column not in OTHER_LISTS):
             return True
     return False
@@ -79,6 +80,8 @@ class _Evidence:
         return beside[0] <= MOST_STRIKE_SHARE and not beside[1] < 3 * beside[0]
 
     def calls_for(self, field: str) -> bool:
+        if field.startswith("quanto"):
+            return True
         has_notes = self._names_one_of("payoff", [AUTOCALLABLE.name])
         if field in ("on", "weight", "correlation"):
             has_assets = any(

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import difflib
+import os
+import runpy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.book.schema.columns import FIELDS, field_named, header_score, named_fields
+from gpupricer.book.schema.columns import FIELDS, field_named, header_score, key, named_fields
+from gpupricer.contracts import PAYOFFS, Script
 from gpupricer.dates.calendar import Calendar
 from gpupricer.errors import InvalidInput
 from gpupricer.marketdata.values import Curve
@@ -38,6 +42,29 @@ def _as_cell(value: Any) -> str:
     return " ".join(map(str, value)) if np.ndim(value) else "" if value is None else str(value)
 
 
+class Named(NamedTuple):
+    """A source of market data, and whose it is if the user has said."""
+
+    name: str | None
+    source: Any
+
+
+def _named(given: Any) -> list[Named]:
+    """List the sources in `market` or `history`. A path may be written NAME=FILE."""
+    if isinstance(given, list | tuple):
+        return [named for each in given for named in _named(each)]
+    if isinstance(given, Mapping):
+        return [Named(str(name), source) for name, source in given.items()]
+    if isinstance(given, str | os.PathLike) and "=" in (text := str(given)) and not os.path.exists(text):
+        places = [place for place, mark in enumerate(text) if mark == "="]
+        place = next((place for place in places if os.path.exists(text[place + 1 :])), places[0])
+        return [Named(text[:place], Path(text[place + 1 :]))]
+    return [] if given is None else [Named(None, given)]
+
+
+Options = TypeVar("Options", bound="ReadOptions")
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """docs/books.md describes each of these."""
@@ -53,6 +80,14 @@ class ReadOptions:
     sheet: str | None = None
     imply_forwards: bool = False
     market: Any = None
+    calendar: str | None = None
+    currency: str | None = None
+    history: Any = None
+    scripts: Any = None
+    delta: str = "spot"
+    premium_adjusted: bool = False
+    atm_strike: str = "delta_neutral"
+    strangle: str = "market"
 
     NO_HEADER: ClassVar[str] = (
         f"no header is in the first {MOST_TITLE_ROWS} rows: a book needs the columns right, spot, strike and expiry, "
@@ -66,6 +101,11 @@ class ReadOptions:
         checks.one_of("date_order", self.date_order, ("dmy", "mdy", None))
         checks.one_of("decimal", self.decimal, ("point", "comma", None))
         checks.one_of("imply_forwards", self.imply_forwards, (False, True))
+        checks.instance("currency", self.currency, str, type(None))
+        checks.one_of("atm_strike", self.atm_strike, ("delta_neutral", "forward"))
+        checks.one_of("strangle", self.strangle, ("market", "smile"))
+        for convention in str(self.delta).split(",") if isinstance(self.delta, str) else self.delta:
+            checks.one_of("delta", convention, ("spot", "forward"))
         for field in self.cells.keys() & self.headers.keys():
             raise InvalidInput(f"{field} is both set and given a column: choose one")
 
@@ -79,13 +119,46 @@ class ReadOptions:
         is_enough = len(named) > 2 or (named and (self.cells or named & set(self.headers)))
         return max(header_score(cells, self.headers), 1 + len(named) / len(FIELDS) if is_enough else 0)
 
-    @property
-    def markets(self) -> Sequence[Any]:
-        return self.market if isinstance(self.market, list | tuple) else [self.market] * (self.market is not None)
+    @cached_property
+    def markets(self) -> list[Named]:
+        return _named(self.market)
 
     @cached_property
-    def calendar(self) -> Calendar:
-        return Calendar.of(self.as_of, self.day_count, self.expiry_time)
+    def histories(self) -> list[Named]:
+        return _named(self.history)
+
+    @cached_property
+    def reporting_currency(self) -> str | None:
+        from gpupricer.book.schema import currencies  # which loads Polars
+
+        return self.currency and currencies.code(self.currency)
+
+    @cached_property
+    def timing(self) -> Calendar:
+        return Calendar.of(self.as_of, self.day_count, self.expiry_time, self.calendar)
+
+    @cached_property
+    def named_scripts(self) -> dict[str, Script]:
+        """The scripts that a book's `payoff` may name. A file of them is run once, as Python."""
+        found = self.scripts or {}
+        if isinstance(found, str | os.PathLike):
+            try:
+                found = {name: each for name, each in runpy.run_path(str(found)).items() if isinstance(each, Script)}
+            except Exception as error:
+                raise InvalidInput(f"the scripts {found} cannot be run: {type(error).__name__}: {error}") from error
+            if not found:
+                raise InvalidInput(f"the scripts {self.scripts} define none: write NAME = gp.Script(...) there")
+        checks.instance("scripts", found, Mapping)
+        for name, script in found.items():
+            checks.instance(f"scripts[{name!r}]", script, Script)
+            if key(name) in (key(payoff.name) for payoff in PAYOFFS[:-1]):
+                raise InvalidInput(f"a script is named {name!r}, as a payoff of the book format is: rename it")
+        return dict(found)
+
+    def for_other_files(self, kind: type[Options]) -> Options:
+        """Return just the settings that apply to a market's files too."""
+        flags = ("as_of", "day_count", "date_order", "decimal", "encoding", "expiry_time", "sheet", "calendar")
+        return kind(**{flag: getattr(self, flag) for flag in flags})
 
     @cached_property
     def cells(self) -> dict[str, str]:

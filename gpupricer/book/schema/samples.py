@@ -65,6 +65,9 @@ class Sample:
     def matches(self, pattern: str) -> bool:
         return 2 * self.texts.str.contains(pattern).sum() > len(self.texts)
 
+    def has_any(self, codes: Mapping[str, float]) -> bool:
+        return bool(np.isfinite(words.meanings(self.texts.unique(), codes)).any())
+
     def holds(self, codes: Mapping[str, float]) -> bool:
         """Return whether most of its words, or nearly all of its cells, are known."""
         counts = self.texts.alias("text").value_counts()

@@ -24,6 +24,10 @@ Chunks = Callable[[], Iterator[tuple[pl.DataFrame, float]]]
 """Starts again from the top, and gives each chunk with the share of the whole that is read by its end."""
 
 
+class NoHeader(InvalidInput):
+    """No row of the file looks like the header that is wanted."""
+
+
 class NoSuchSheet(InvalidInput):
     """The workbook lacks the sheet that the user named, which may be another workbook's."""
 
@@ -60,7 +64,7 @@ def find_header(rows: Iterable[list[str]], reading: ReadOptions) -> tuple[int, f
 
 def require_header(score: float, reading: ReadOptions) -> None:
     if score <= 1:
-        raise InvalidInput(reading.NO_HEADER)
+        raise NoHeader(reading.NO_HEADER)
 
 
 def _surplus(cells: list[str]) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
+from gpupricer.book.schema.currencies import with_pairs_joined
 from gpupricer.dates.calendar import MONTHS
 
 _ROOT = r"(?<root>[A-Z0-9][A-Z0-9./&]*?)"
@@ -38,7 +39,7 @@ def underlyings(names: pl.Series) -> pl.Series:
 
 def keys(names: pl.Series) -> pl.Series:
     """Return what names must have in common to be one underlying. A blank name gives the empty text."""
-    return underlyings(names.fill_null("").str.normalize("NFC").str.to_uppercase())
+    return with_pairs_joined(underlyings(names.fill_null("").str.normalize("NFC").str.to_uppercase()))
 
 
 def _parts(texts: pl.Series) -> pl.DataFrame:

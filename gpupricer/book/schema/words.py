@@ -9,8 +9,17 @@ from typing import cast
 import numpy as np
 
 from gpupricer.base.fields import FIELDS
+from gpupricer.contracts.forward import FORWARD, FUTURE, STOCK
+from gpupricer.dates.business_days import FREQUENCIES
 
 RIGHTS, EXERCISES = (cast(Mapping[str, float], FIELDS[name].allowed) for name in ("sign", "exercise"))
+HEDGES = {
+    "stock stocks share shares equity equities stk etf etfs common_stock ordinary_shares": STOCK.code,
+    "forward fwd forwards outright": FORWARD.code,
+    "future futures fut futidx futstk": FUTURE.code,
+}
+FREQUENCY = rf"(?i)^({'|'.join(FREQUENCIES)})(?: +(from|after) +(.+))?$"
+"""What may stand for a list of dates."""
 SIDES = {"buy long b l bought bot bto buy_to_open": 1, "sell short s sold sld sto sell_to_open sell_short": -1}
 NO_BARRIER, OUT, IN, UP, DOWN = 0, 1, 2, 4, 8
 
