@@ -1,6 +1,7 @@
 """Reprice large batches of options on GPUs and CPUs."""
 
-from gpupricer.book import price_book, read_chain, risk_book, save_market, scenario_book
+from gpupricer.book import explain_book, price_book, read_chain, risk_book, save_market, scenario_book, var_book
+from gpupricer.book.portfolio import Portfolio
 from gpupricer.calibration import calibrate
 from gpupricer.contracts import (
     Asian,
@@ -34,9 +35,8 @@ __version__ = "0.2.0"
 __all__ = [
     "CEV", "PDE", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf", "BlackScholes",
     "CashDividend", "Correlated", "Curve", "Digital", "Forward", "Heston", "InvalidInput", "KnockIn", "KnockOut",
-    "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option", "ProportionalDividend", "Quanto", "Result",
-    "Risk", "Script", "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate", "fit_surface",
-    "fx_surface", "implied_vol", "price", "price_book", "read_chain", "risk", "risk_book", "save_market",
-    "scenario_book",
-    "solve", "solve_tridiagonal",
+    "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option", "Portfolio", "ProportionalDividend", "Quanto",
+    "Result", "Risk", "Script", "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate",
+    "explain_book", "fit_surface", "fx_surface", "implied_vol", "price", "price_book", "read_chain", "risk",
+    "risk_book", "save_market", "scenario_book", "solve", "solve_tridiagonal", "var_book",
 ]  # fmt: skip

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -52,6 +52,11 @@ class Refusal(Exception):
     def __init__(self, error: type[ValueError], rows: Array, messages: list[str]) -> None:
         super().__init__(error, rows, messages)
         self.error, self.rows, self.messages = error, rows, messages
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """Return some names for a message, with the count of those that are left out."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def refuse(

@@ -18,6 +18,18 @@ from gpupricer.valuation.cluster import own_backend, pricer_on
 from gpupricer.valuation.scenarios import combinations
 
 
+def _job(method: Any, tol: Any, greeks: bool, dtype: Any, backend: str | None, threads: int | None, sticky: str) -> Job:
+    checks.instance("method", method, *METHODS, type(None))
+    return Job.of(tol, greeks, dtype, backend, threads, sticky or "strike")
+
+
+def _groups(by: str | Sequence[str] | None) -> Sequence[str] | None:
+    checks.instance("by", by, str, list, tuple, type(None))
+    for name in (by := [by] if isinstance(by, str) else by) or ():
+        checks.instance("a name in by", name, str)
+    return by
+
+
 def price_book(
     book: Any,
     method: Method | None = None,
@@ -109,8 +121,7 @@ def price_book(
     from gpupricer.book.parse.reader import Book
     from gpupricer.book.reports import prices
 
-    checks.instance("method", method, *METHODS, type(None))
-    job = Job.of(tol, greeks, dtype, own_backend(cluster, backend), threads, sticky or "strike")
+    job = _job(method, tol, greeks, dtype, own_backend(cluster, backend), threads, sticky)
     reading = ReadOptions(
         as_of,
         day_count,
@@ -145,6 +156,7 @@ def scenario_book(
     vol: Any = None,
     rate: Any = None,
     days: Any = None,
+    shocks: Any = None,
     tol: float | None = None,
     sticky: str = "strike",
     dtype: Any = "auto",
@@ -153,7 +165,7 @@ def scenario_book(
     cluster: Any = None,
     **reading: Any,
 ) -> Any:
-    """The profit and loss of a book under every combination of shifts.
+    """The profit and loss of a book under every combination of shifts, or under a table of shocks.
 
     Parameters
     ----------
@@ -165,6 +177,9 @@ def scenario_book(
         Added, so 0.01 is one point.
     days : float or sequence, optional
         Calendar days that pass.
+    shocks : path, frame or mapping, optional
+        In place of those four, a row for each scenario and a column for each factor, such as "AAA" or "AAA:vol:3M".
+        `tol` and `error` are then those of the profit or loss.
 
     Returns
     -------
@@ -184,14 +199,15 @@ def scenario_book(
     from gpupricer.book.parse.reader import Book
     from gpupricer.book.reports import prices, scenarios
 
-    checks.instance("method", method, *METHODS, type(None))
     cases, job = (
         combinations(spot, vol, rate, days),
-        Job.of(tol, False, dtype, own_backend(cluster, backend), threads, sticky or "strike"),
+        _job(method, tol, False, dtype, own_backend(cluster, backend), threads, sticky),
     )
-    opened = Book(book, ReadOptions(**reading), job)
+    options = ReadOptions(**reading)
+    given = scenarios.chosen(cases, shocks, any(each is not None for each in (spot, vol, rate, days)), options)
+    opened = Book(book, options, job, grouped=shocks is not None)
     with pricer_on(cluster, backend, threads) as pricer:
-        return frames.like(book, pl.concat(scenarios.scenarios(opened, cases, method, job, prices.Summary(), pricer)))
+        return frames.like(book, pl.concat(scenarios.scenarios(opened, given, method, job, prices.Summary(), pricer)))
 
 
 def risk_book(
@@ -236,14 +252,119 @@ def risk_book(
     from gpupricer.book.parse.reader import Book
     from gpupricer.book.reports import prices, risks
 
-    checks.instance("method", method, *METHODS, type(None))
-    checks.instance("by", by, str, list, tuple, type(None))
-    for name in (by := [by] if isinstance(by, str) else by) or ():
-        checks.instance("a name in by", name, str)
-    job = Job.of(tol, True, dtype, own_backend(cluster, backend), threads, sticky or "strike")
+    by, job = _groups(by), _job(method, tol, True, dtype, own_backend(cluster, backend), threads, sticky)
     opened = Book(book, ReadOptions(**reading), job, grouped=True)
     with pricer_on(cluster, backend, threads) as pricer:
         return frames.like(book, risks.risks(opened, by, method, job, prices.Summary(), pricer, vega_by_strike))
+
+
+def var_book(
+    book: Any,
+    history: Any,
+    confidence: float = 0.99,
+    horizon: int = 1,
+    window: int = 500,
+    by: str | Sequence[str] | None = None,
+    *,
+    proxy: Mapping[str, str] | None = None,
+    method: Method | None = None,
+    tol: float | None = None,
+    sticky: str = "strike",
+    dtype: Any = "auto",
+    backend: str | None = None,
+    threads: int | None = None,
+    cluster: Any = None,
+    **reading: Any,
+) -> Any:
+    """A book's historical value at risk and expected shortfall, by full revaluation. Losses are above 0.
+
+    Parameters
+    ----------
+    book, history, method, tol, sticky, dtype, backend, threads, cluster, **reading
+        As for `price_book`, but `tol` is that of a profit or loss.
+    confidence : float
+    horizon, window : int
+        The scenarios are the history's last `window` changes, each over `horizon` rows.
+    by : str or sequence of str, optional
+        As for `risk_book`.
+    proxy : mapping, optional
+        From an underlying that has no history to one that lends it its own.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group, and then the total. docs/value-at-risk.md lists the columns.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"underlying": ["AAA"], "payoff": "stock", "spot": 100, "rate": 0})
+    >>> closes = pl.DataFrame({"date": ["2027-01-04", "2027-01-05", "2027-01-06"], "AAA": [50, 49, 51]})
+    >>> round(gp.var_book(book, closes, window=2, as_of="2027-01-06")["var"][-1], 6)
+    2.0
+    """
+    from gpupricer.book.formats import frames
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports import prices, value_at_risk
+
+    settings, groups = value_at_risk.Settings(confidence, horizon, window, proxy), _groups(by)
+    job = _job(method, tol, False, dtype, own_backend(cluster, backend), threads, sticky)
+    opened = Book(book, ReadOptions(history=history, **reading), job, grouped=True)
+    found = value_at_risk.ValueAtRisk(opened, settings, prices.Summary())
+    with pricer_on(cluster, backend, threads) as pricer:
+        list(found.run(groups, method, job, pricer))
+    return frames.like(book, found.table())
+
+
+def explain_book(
+    book: Any,
+    method: Method | None = None,
+    *,
+    before: Any,
+    before_as_of: Any,
+    by: str | Sequence[str] | None = None,
+    tol: float | None = None,
+    sticky: str = "strike",
+    dtype: Any = "auto",
+    backend: str | None = None,
+    threads: int | None = None,
+    cluster: Any = None,
+    **reading: Any,
+) -> Any:
+    """The change in a book's value since an earlier market, taken apart by its causes.
+
+    Parameters
+    ----------
+    book, method, tol, sticky, dtype, backend, threads, cluster, **reading
+        As for `price_book`. `market` and `as_of` are today's.
+    before, before_as_of
+        The earlier market and its date, in the same forms.
+    by : str or sequence of str, optional
+        As for `risk_book`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group, and then the total. docs/value-at-risk.md lists the columns.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> book = pl.DataFrame({"underlying": ["AAA"], "right": "call", "strike": 100, "expiry": "2028-01-04"})
+    >>> then, now = ({"AAA": (gp.Market(spot, 0.05), gp.BlackScholes(0.2))} for spot in (100, 101))
+    >>> table = gp.explain_book(book, market=now, as_of="2027-01-05", before=then, before_as_of="2027-01-04")
+    >>> [round(table[name][-1], 2) for name in ("pnl", "pnl_time", "pnl_spot")]
+    [0.63, -0.02, 0.65]
+    """
+    from gpupricer.book.formats import frames
+    from gpupricer.book.parse.reader import Book
+    from gpupricer.book.reports import explain, prices
+
+    by, job = _groups(by), _job(method, tol, False, dtype, own_backend(cluster, backend), threads, sticky)
+    opened = Book(book, ReadOptions(**reading), job, grouped=True)
+    earlier = explain.earlier_book(opened, before, before_as_of, job)
+    with pricer_on(cluster, backend, threads) as pricer:
+        return frames.like(book, explain.explained(opened, earlier, by, method, job, prices.Summary(), pricer))
 
 
 def read_chain(book: Any, **reading: Any) -> Chain:

@@ -11,12 +11,12 @@ from typing import Annotated
 import typer
 
 from gpupricer import __version__
-from gpupricer.cli import books, doctor, plots, quotes
+from gpupricer.cli import books, doctor, plots, profits, quotes
 from gpupricer.cli.terminal import complain
 from gpupricer.errors import BackendError, InvalidInput, Unsupported
 
 COMMANDS = (
-    *(books.price, books.risk, books.scenarios, books.compare, plots.plot),
+    *(books.price, books.risk, books.scenarios, profits.var, profits.explain, books.compare, plots.plot),
     *(quotes.implied_vol, quotes.calibrate, quotes.surface, doctor.doctor),
 )
 

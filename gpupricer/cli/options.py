@@ -73,6 +73,10 @@ ClusterAddress = Annotated[
         "--cluster", metavar="ADDRESS|local", help="Run on a dask.distributed scheduler.", rich_help_panel=_RUNNING
     ),
 ]
+GroupBy = Annotated[
+    list[str] | None,
+    typer.Option("--by", metavar="COLUMN", help="Group by this, in place of underlying. May be repeated."),
+]
 PicturePath = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the smiles to a .png, .svg or .pdf.")]
 SavePath = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the fits to a .json file, for --market.")]
 SpotShifts = Annotated[
@@ -83,6 +87,12 @@ VolShifts = Annotated[
 ]
 RateShifts = Annotated[
     str | None, typer.Option(metavar="LIST", help="Added, such as -1%,0,1%.", rich_help_panel=_SHIFTS)
+]
+ShockTable = Annotated[
+    Path | None,
+    typer.Option(
+        "--shocks", metavar="FILE", help="In place of shifts: a row for each scenario.", rich_help_panel=_SHIFTS
+    ),
 ]
 Days = Annotated[
     str | None, typer.Option(metavar="LIST", help="Days that pass, such as 0,1,30.", rich_help_panel=_SHIFTS)
@@ -122,7 +132,7 @@ _READING_FLAGS = {
 }
 
 
-def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+def pairs_of(flag: str, texts: list[str] | None) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for field, mark, value in (text.partition("=") for text in texts or ()):
         if not mark or field in pairs:
@@ -137,7 +147,7 @@ def reads_a_book(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**given: Any) -> None:
         flags = {name: given.pop(name) for name in _READING_FLAGS}
-        flags |= {name: _pairs(name, flags[name]) for name in ("set", "column")}
+        flags |= {name: pairs_of(name, flags[name]) for name in ("set", "column")}
         command(**given, reading=ReadOptions(**flags))
 
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]

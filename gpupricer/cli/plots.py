@@ -16,6 +16,8 @@ from gpupricer.errors import InvalidInput
 from gpupricer.result import GREEKS
 from gpupricer.trades.batch import Trades
 from gpupricer.valuation.broadcast import values_of
+from gpupricer.valuation.dispatch import price_trades
+from gpupricer.valuation.scenarios import as_shocks
 
 if TYPE_CHECKING:
     from gpupricer.book.parse.reader import Book
@@ -102,7 +104,8 @@ def plot(
     opened = Book(book, reading, job)
     if kind == Picture.ladder:
         summary = prices.Summary()
-        for table in scenarios.scenarios(opened, o.scenarios_of(spot, vol, rate, days), None, job, summary):
+        shocks = as_shocks(o.scenarios_of(spot, vol, rate, days))
+        for table in scenarios.scenarios(opened, shocks, None, job, summary, price_trades):
             totals = table
         save(pictures.ladder(totals), output)
         if not summary.is_sound:

@@ -26,7 +26,9 @@ QUIET_SECONDS = 0.7
 """Work that ends sooner shows no progress bar."""
 _FORMATS = {"price": ",.6f", "error": ".1e", "pnl": "+,.2f", "seconds": ".2g", "implied_vol": ".4%", "model_vol": ".4%"}
 _FORMATS["model_price"] = _FORMATS["price"]
-_FORMATS |= dict.fromkeys(("value", "cash_delta", "cash_gamma"), ",.2f")
+_FORMATS |= dict.fromkeys(("value", "cash_delta", "cash_gamma", "var", "expected_shortfall", "contribution"), ",.2f")
+_FORMATS |= dict.fromkeys(("value_before", "var_error", "cash", "predicted", "unexplained"), ",.2f")
+_FORMATS |= {f"pnl_{cause}": "+,.2f" for cause in ("time", "spot", "vol", "rate", "dividends", "fx")}
 _FORMATS |= dict.fromkeys(("spot_shift", "vol_shift", "rate_shift"), "+.2%")
 
 
@@ -197,6 +199,8 @@ def close(summary: Summary, book: Book, backend: str, started: float, with_value
         complain(f"{rows} simulated with no --tol, and the worst half-width is {summary.worst_half_width:.2g}.")
     if summary.sticky:
         complain(f"The smile is sticky {summary.sticky}: {STICKY_RULES[summary.sticky]} stays fixed as the spot moves.")
+    for note in summary.notes:
+        complain(note)
     counts = ", ".join(f"{count:,} {status}" for status, count in summary.counts.most_common()) or "no rows"
     amounts = (
         f"{summary.values.get(code, 0):,.2f}"

@@ -198,6 +198,8 @@ class Calendar:
     expiry_time: tuple[float, float]
     """The time of day of an expiry, with its zone."""
     business: BusinessDays | None = None
+    lead: float = 0.0
+    """The years from the valuation to the moment that plain years and tenors count from."""
 
     @classmethod
     def of(cls, as_of: Any, day_count: str, expiry_time: Any, calendar: str | None = None) -> Calendar:

@@ -64,6 +64,8 @@ class Job(Runner):
     """What a gradient is wanted by."""
     sticky: int = Sticky.AS_MODELLED
     """How the smile moves in a book's Greeks and scenarios."""
+    wants_scatter: bool = False
+    """Whether the prices are for differences, and so need `Values.scatter`."""
 
     @classmethod
     def of(
@@ -94,6 +96,14 @@ class Job(Runner):
         return replace(self, greeks=False, risk=None, progress=None)
 
 
+def with_rows(table: Array | None, count: int, row: Array) -> Array:
+    """Return a table, or nothing, with rows of zeros added up to this count."""
+    if table is not None and len(table) == count:
+        return table
+    zeros = namespace(row).zeros((count - (0 if table is None else len(table)), len(row)))
+    return zeros if table is None else np.concatenate([table, zeros])
+
+
 @dataclass(slots=True)
 class Values:
     """Domestic prices, their errors and, if asked for, a row for each of the Greeks.
@@ -111,6 +121,9 @@ class Values:
     """It and its errors, each with a row for each risk factor. What is NaN or absent is left to bumps."""
     samples: Array | None = None
     """How many the automatic choice took for each trade that it simulated."""
+    scatter: Array | None = None
+    """Rows of signed numbers that the error is judged from: changes between a grid's levels, or between batches of
+    paths. How much of them two prices share shows how much of the error cancels in their difference."""
 
     @classmethod
     def zeros(cls, size: int, greeks: int, xp: Any = np, rounds: bool = False) -> Values:
@@ -129,6 +142,10 @@ class Values:
         if values.samples is not None:
             self.samples = np.zeros_like(self.price) if self.samples is None else self.samples
             self.samples[rows] = values.samples
+        if values.scatter is not None or self.scatter is not None:
+            count = max(len(each) for each in (self.scatter, values.scatter) if each is not None)
+            self.scatter = with_rows(self.scatter, count, self.price)
+            self.scatter[:, rows] = with_rows(values.scatter, count, values.price)
         if self.gradient is None and values.gradient is not None:
             self.gradient = namespace(self.price).full((*values.gradient.shape[:2], len(self.price)), np.nan)
         if self.gradient is not None:

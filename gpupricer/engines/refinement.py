@@ -31,15 +31,21 @@ class Refined(NamedTuple):
     """Where each trade stopped."""
     finest: Array
     """The values there, before extrapolation."""
+    change: Array
+    """What the last level changed the extrapolated price by."""
 
     @classmethod
     def given(cls, values: Array) -> Refined:
         """Wrap the values on a grid or a tree of given size, which has no error."""
         xp = namespace(values)
-        return cls(values, xp.full(values.shape[1], np.nan), xp.zeros(values.shape[1], np.int64), values)
+        return cls(values, xp.full(values.shape[1], np.nan), xp.zeros(values.shape[1], np.int64), values, 0 * values[0])
 
     def take(self, rows: Array) -> Refined:
         return Refined._make(column[..., rows] for column in self)
+
+    @property
+    def scatter(self) -> Array:
+        return np.stack([self.change, (self.values[0] - self.finest[0]) / 2])
 
     @property
     def both(self) -> Array:
@@ -70,13 +76,19 @@ def refine(
     xp = namespace(tolerance)
     rows = xp.arange(len(tolerance))
     coarse = solve(rows, 0)
-    result = Refined(np.empty_like(coarse), xp.empty(rows.size), xp.empty(rows.size, np.int64), np.empty_like(coarse))
+    result = Refined(
+        np.empty_like(coarse),
+        xp.empty(rows.size),
+        xp.empty(rows.size, np.int64),
+        np.empty_like(coarse),
+        xp.empty(rows.size),
+    )
     previous, earlier_change, level = coarse[0], xp.zeros(rows.size), 0
     while rows.size:
         level += 1
         fine = solve(rows, level)
         best = extrapolated(coarse, fine, ratio)
-        change = np.abs(best[0] - previous)
+        change = np.abs(signed := best[0] - previous)
         if level + 1 < fewest_levels:
             coarse, previous, earlier_change = fine, best[0], change
             continue
@@ -88,13 +100,13 @@ def refine(
             estimate = np.maximum(estimate, hidden_error(rows, level, fine))
         done = ~(estimate + noise > tolerance[rows])
         if rows.size == len(tolerance) and done.all():
-            return Refined(best, estimate + noise, xp.full(rows.size, level), fine)
+            return Refined(best, estimate + noise, xp.full(rows.size, level), fine, signed)
         done |= (estimate < noise) | (level >= last_level()[rows])
         done, going = done.nonzero()[0], (~done).nonzero()[0]
         stopped = rows[done]
         result.values[:, stopped], result.finest[:, stopped] = best[:, done], fine[:, done]
         result.error[stopped] = (estimate + noise)[done]
-        result.level[stopped] = level
+        result.level[stopped], result.change[stopped] = level, signed[done]
         rows, coarse, previous = rows[going], fine[:, going], best[0, going]
         earlier_change = change[going]
     return result

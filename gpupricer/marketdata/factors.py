@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 SPOT, VOL, RATE, YIELD, DAYS = "spot", "vol", "rate", "dividend_yield", "days"
 
+EVERY = "*"
+
 
 class Factor(NamedTuple):
     name: str

@@ -34,7 +34,7 @@ TASKS_PER_WORKER = 4
 
 
 def _on_worker(function: Callable[[Any, Job], Any], task: Any, settings: tuple[Any, ...]) -> Any:
-    return function(task, Job.of(*settings))
+    return function(task, replace(Job.of(*settings[:-1]), wants_scatter=settings[-1]))
 
 
 def _price_rows(task: tuple[Trades, Method | None, RiskFactors | None], job: Job) -> Priced:
@@ -101,7 +101,7 @@ class Cluster:
         pending: deque[Any] = deque()
         most = TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         for task in tasks:
-            pending.append(self._client.submit(_on_worker, function, task, settings, pure=False))
+            pending.append(self._client.submit(_on_worker, function, task, (*settings, job.wants_scatter), pure=False))
             if len(pending) > most:
                 yield self._result(pending.popleft())
         while pending:

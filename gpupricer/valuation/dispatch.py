@@ -71,7 +71,7 @@ def _dispatch(trades: Trades, rows: Any, method: Method | None, job: Job, priced
                 isinstance(where, slice) and values.greeks is None and not job.risk
             ):  # a copy would cost a formula's time
                 priced.values.price, priced.values.error = values.price, values.error
-                priced.values.samples = values.samples
+                priced.values.samples, priced.values.scatter = values.samples, values.scatter
             else:
                 priced.values.put(where, values)
             priced.method[to_host(where)] = used

@@ -1,7 +1,6 @@
 """Positions hold no market number: each points at its underlyings' rows in one table of markets.
 
-`held_once` takes a batch whose rows each state their own market apart into those two, and `trades_on` joins them again,
-in as many scenarios as the markets have.
+`held_once` takes a batch whose rows each state their own market apart into those two, and `trades_on` joins them again.
 """
 
 from __future__ import annotations
@@ -103,17 +102,15 @@ def _on_surfaces(trades: Trades) -> Trades:
     )
 
 
-def trades_on(positions: Positions, markets: Markets, scenarios: int = 1) -> Trades:
-    """Join each position to its markets. With a scenario axis, row p × scenarios + s is position p in scenario s."""
-    xp, size, markets = markets.xp, positions.terms.size, with_drifts(markets)
+def trades_on(positions: Positions, markets: Markets) -> Trades:
+    """Join each position to its markets."""
+    xp, markets = markets.xp, with_drifts(markets)
     if has_surfaces := markets.size > 0 and markets.uses("surface"):
         local_vols, numbers = local_vols_of(markets)
         markets = markets.with_local_vols(local_vols, xp.asarray(numbers))
-    if scenarios > 1:
-        positions = positions.take(xp.arange(size).repeat(scenarios))
     terms, each = positions.terms, []
     for rows, own_terms in positions.underlyings:
-        own = markets if rows is None else markets.take(rows * scenarios + xp.arange(terms.size) % scenarios)
+        own = markets if rows is None else markets.take(rows)
         columns, lists = {**terms.columns, **own_terms, **own.columns}, {**terms.lists, **own.lists}
         asset = Trades(terms.size, columns, lists, xp, own.local_vols, positions.script)
         each.append(_on_surfaces(asset) if has_surfaces else asset)

@@ -1,4 +1,4 @@
-"""Trades as they would stand after a move in the market, or after time has passed."""
+"""Ladders of scenarios, and trades as they would stand after time has passed."""
 
 from __future__ import annotations
 
@@ -10,19 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.base.arrays import SAME_DATE, Array, chunks
-from gpupricer.base.fields import Unit
+from gpupricer.contracts.forward import STOCK
 from gpupricer.contracts.mixed import payoffs_of
 from gpupricer.dates.timeline import first_monitoring, most_periods, was_monitored
 from gpupricer.engines.exercise import payoff_at
 from gpupricer.errors import InvalidInput
-from gpupricer.marketdata import moves
-from gpupricer.marketdata.markets import Markets
-from gpupricer.models.interface import Dynamics
-from gpupricer.models.mixed import by_model, models_of, shift_vol
+from gpupricer.marketdata.factors import DAYS, EVERY, RATE, SPOT, VOL, Factor
+from gpupricer.marketdata.shocks import Shocks
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.bumps import aged
 from gpupricer.trades.terms import NO_BARRIERS, Exercise
-from gpupricer.valuation.positions import Positions, trades_on
 
 MAX_SCENARIOS = 10_000
 SPOT_LADDER = (-0.2, -0.1, -0.05, 0, 0.05, 0.1, 0.2)
@@ -70,21 +67,10 @@ def combinations(spot: Any, vol: Any, rate: Any, days: Any, prefix: str = "") ->
     return [Scenario(*shifts) for shifts in itertools.product(*axes)]
 
 
-def _with_vol_shifted(markets: Markets, shift: Any) -> Markets:
-    """Shift the volatilities, but none below 0. On a surface, that floor is applied where each trade reads it."""
-
-    def highest(model: Dynamics) -> Array:
-        moved = (field for field in model.fields if field.vega)
-        return np.max([markets[f] ** (0.5 if f.unit is Unit.VARIANCE else 1) for f in moved], axis=0)
-
-    lowest = np.where(markets.surface > 0, np.inf, by_model(markets, highest))
-    if markets.uses("vol_curve"):
-        times, vols = markets.lists["vol_curve"].padded(np.arange(len(markets.lists["vol_curve"].counts)))
-        least = np.where(times < np.inf, vols, np.inf).min(axis=1)
-        lowest = np.where(markets.vol_curve > 0, least[markets.vol_curve.astype(np.int64)], lowest)
-    moved = shift_vol(markets, np.maximum(shift, -lowest))
-    names = {field.name for model, _ in models_of(markets) for field in model.fields if field.vega and not field.curve}
-    return moved.replace(**{name: np.maximum(moved[name], 0) for name in names})
+def as_shocks(cases: Sequence[Scenario]) -> Shocks:
+    shocks = Shocks([Factor(EVERY, kind) for kind in (SPOT, VOL, RATE, DAYS)], np.array(cases, float))
+    shocks.is_ladder = True
+    return shocks
 
 
 def _has_exercise_date(trades: Trades, start: Array, stop: Array) -> Array:
@@ -118,11 +104,15 @@ def _after_monitoring(trades: Trades) -> tuple[Trades, Array]:
     return trades.replace_where(leaves, expiry=0.0, **NO_BARRIERS), np.where(is_in | ~seen, 0, first_date)
 
 
-def _later(trades: Trades, years: Any) -> Trades:
+def later(trades: Trades, years: Any) -> Trades:
     """Let time pass.
 
     The spot stays where it is: each date on the way takes it, and a trade that expires on the way pays on it.
+    A share is worth its dividends on the way too.
     """
+    if trades.uses("dividends") and np.any(is_share := trades.raw("payoff") == STOCK.code):
+        _, cash, fraction = trades.replace(expiry=years).dividends_ahead
+        trades = trades.replace_where(is_share, strike=-(cash + fraction * trades.spot[:, None]).sum(axis=1))
     trades, in_from = aged(trades, np.minimum(years, trades.expiry)), np.zeros(trades.size)
     for payoff, here in payoffs_of(trades):
         if payoff.passing:
@@ -133,16 +123,3 @@ def _later(trades: Trades, years: Any) -> Trades:
         until = trades.elapsed + SAME_DATE * trades.expiry
         trades = trades.replace(was_exercisable=1.0 * _has_exercise_date(trades, in_from, until))
     return trades
-
-
-def shifted(positions: Positions, markets: Markets, scenarios: Sequence[Scenario], days_in_year: float) -> Trades:
-    """Return each position in each scenario, as `trades_on` orders them. Each market moves once for all its trades."""
-    shifts = Scenario(*np.tile(np.array(scenarios, float).T, markets.size))
-    markets = markets.repeated(len(scenarios))
-    markets = moves.moved(markets, "spot", markets.spot * shifts.spot_shift)
-    markets = moves.moved(markets, "rate", shifts.rate_shift)
-    if markets.uses("has_own_rate"):
-        markets = markets.replace(own_rate=markets.own_rate + shifts.rate_shift)
-    markets = _with_vol_shifted(markets, shifts.vol_shift) if shifts.vol_shift.any() else markets
-    trades, days = trades_on(positions, markets, len(scenarios)), np.array([each.days for each in scenarios])
-    return _later(trades, np.tile(days / days_in_year, positions.terms.size)) if days.any() else trades

@@ -66,6 +66,14 @@ class Surface(Value):
         surface._check_grid()
         return surface
 
+    def _with_vols(self, vols: Array) -> list[Surface]:
+        """Make a surface on the same grid for each of these tables, unchecked. Their splines are fitted together."""
+        found, cubics = [], self._cubics_of(vols.reshape(-1, self.strikes.size), np.tile(self.expiries, len(vols)))
+        for own, pieces in zip(vols, np.split(cubics, len(vols), axis=2), strict=True):
+            found.append(Surface.__new__(Surface))
+            vars(found[-1]).update(expiries=self.expiries, strikes=self.strikes, vols=own, _cubics=pieces)
+        return found
+
     def __repr__(self) -> str:
         spans = (f"{len(axis)} from {axis[0]:.4g} to {axis[-1]:.4g}" for axis in (self.expiries, self.strikes))
         return "Surface(expiries: {}, strikes: {})".format(*spans)
@@ -127,9 +135,12 @@ class Surface(Value):
     @cached_property
     def _cubics(self) -> Array:
         """The cubics of log total variance in log strike, with the axes (power, falling; cell; expiry)."""
+        return self._cubics_of(self.vols, self.expiries)
+
+    def _cubics_of(self, vols: Array, expiries: Array) -> Array:
         from scipy.interpolate import CubicSpline
 
-        logs = np.log(self.vols**2 * self.expiries[:, None])
+        logs = np.log(vols**2 * expiries[:, None])
         if self.strikes.size == 1:
             return np.concatenate([np.zeros((3, 1, len(logs))), logs.T[None]])
         return CubicSpline(np.log(self.strikes), logs.T).c

@@ -12,11 +12,10 @@ import numpy as np
 from gpupricer.base.arrays import Array
 from gpupricer.book.parse.market_entry import Entry
 from gpupricer.book.schema.currencies import SUBUNITS, sides
+from gpupricer.marketdata.factors import EVERY
 from gpupricer.marketdata.values import Curve, Market, integral
 from gpupricer.volatility.surface import Surface
 
-EVERY = "*"
-"""The name of data that is for every underlying, such as a curve in a file that names no currency."""
 Known = Mapping[str, Entry]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import polars as pl
 from gpupricer.base.arrays import Array, distinct_rows, groups
 from gpupricer.book.parse import market_files, market_json
 from gpupricer.book.parse.cells import Cells
-from gpupricer.book.parse.exchange import EVERY, Known, with_rates
+from gpupricer.book.parse.exchange import Known, with_rates
 from gpupricer.book.parse.market_entry import Entry, MarketSource, overlaid
 from gpupricer.book.parse.market_tables import MarketTable
 from gpupricer.book.parse.row_markets import RowMarkets
@@ -23,6 +24,7 @@ from gpupricer.book.schema.currencies import is_code, sides
 from gpupricer.book.schema.read_options import ReadOptions
 from gpupricer.dates.calendar import Moment
 from gpupricer.errors import InvalidInput
+from gpupricer.marketdata.factors import EVERY
 from gpupricer.marketdata.values import Curve, Market
 
 
@@ -80,6 +82,7 @@ class MarketSources:
         self._sources = [_opened(*each, reading) for each in reading.markets]
         self._owners = symbols.keys(pl.Series([name for name, _ in reading.markets], dtype=pl.String)).to_list()
         self._by_day: dict[float, dict[str, Entry]] = {}
+        self._held: dict[str, Entry] | None = None
         self.names = {name for source in self._sources for name in (*source.names, *self._owners) if name} - {EVERY}
         self.has_currencies = any(source.has_currencies for source in self._sources)
         self.notes = [
@@ -90,6 +93,8 @@ class MarketSources:
 
     def on(self, start: Moment) -> dict[str, Entry]:
         """Return each underlying's data for trades that are valued at `start`, with later sources over earlier."""
+        if self._held is not None:
+            return self._held
         if (day := float(start.day)) not in self._by_day:
             merged = self._by_day[day] = {}
             for owner, source in zip(self._owners, self._sources, strict=True):
@@ -97,6 +102,12 @@ class MarketSources:
                 for key, entry in self._owned(source.on(start), owner, merged).items():
                     merged[key] = overlaid(key, merged[key], entry, is_fit) if key in merged else entry
         return self._by_day[day]
+
+    def holding(self, entries: dict[str, Entry]) -> MarketSources:
+        """Return sources like these that give this data on any date."""
+        changed = copy(self)
+        changed._held = entries
+        return changed
 
     @staticmethod
     def _owned(entries: dict[str, Entry], owner: str, earlier: dict[str, Entry]) -> dict[str, Entry]:

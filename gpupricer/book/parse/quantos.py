@@ -152,11 +152,13 @@ class Quantos:
 
 def read(
     first: ContractCells, others: Sequence[MarketCells], counts: Any, markets: MarketSources | None
-) -> pl.Series | None:
-    """Read the rows' quantos, and return the currency of their amounts, or None if nothing names any."""
+) -> tuple[pl.Series | None, list[pl.Series]]:
+    """Read the rows' quantos. Return the currency of their amounts and those of their assets, if anything names one."""
     cells, own = first.cells, row_currencies.of_underlyings(first, markets)
     fields = ("pay_currency", "quanto_rate", "quanto_vol", "quanto_correlation")
     if not others and not any(field in cells.fields for field in fields):
-        return own
+        return own, [] if own is None else [own]
     currency = Quantos([first, *others], counts, own, markets).currency
-    return currency if own is not None or "pay_currency" in cells.fields else None
+    if own is None:
+        return currency if "pay_currency" in cells.fields else None, []
+    return currency, [own, *(row_currencies.in_market(each).fill_null(own) for each in others)]

@@ -68,13 +68,17 @@ def _source(book: Any, reading: ReadOptions, is_sheet_taken: bool) -> CellSource
 
 class Book:
     def __init__(self, book: Any, reading: ReadOptions, job: Job, quoted: bool = False, grouped: bool = False) -> None:
-        """`book` is a path or a frame. `quoted` and `grouped` are as for its `Layout`."""
+        """`book` is a path, a frame, or a book to read again. The last two are as for its `Layout`."""
         frames.check_not_forked()
         self.calendar, self._job = reading.timing, job
         self.markets = markets = MarketSources(reading) if reading.markets else None
         self.history = History(reading) if reading.histories else None
-        source = _source(book, reading, bool(markets and markets.took_sheet))
-        self.layout = Layout(source, reading, quoted, grouped, markets.names if markets else ())
+        source = (
+            book.layout.source
+            if isinstance(book, Book)
+            else _source(book, reading, bool(markets and markets.took_sheet))
+        )
+        self.layout: Layout = Layout(source, reading, quoted, grouped, markets.names if markets else ())
         self._notation = notation_of(self.layout)
         self._starts: dict[float, Moment] = {}
         self.term_names: list[str] = []
@@ -98,7 +102,7 @@ class Book:
                 most = max([most, *(len(names_in(text)) for text in names)])
         return min(most, MOST_ASSETS)
 
-    def _checked(self, frame: pl.DataFrame) -> Rows:
+    def checked(self, frame: pl.DataFrame) -> Rows:
         rows = rows_of(Cells(frame, self.layout, self._notation), self.markets, self.history)
         self.term_names = [column.name for column in rows.terms]
         if "quote_date" in self.layout.fields and rows.trades.size:
@@ -113,7 +117,7 @@ class Book:
         frame = pl.concat([frame for frame, _ in self.layout.chunks()], how="diagonal")
         if not self.layout.reading.imply_forwards:
             return frame
-        rows, implied = self._checked(frame), np.full((3, frame.height), np.nan)
+        rows, implied = self.checked(frame), np.full((3, frame.height), np.nan)
         maturity = np.round(rows.start.clock + rows.trades.expiry * self.calendar.days_in_year, 3)
         for _, own in chains(rows):
             trades, has_rate = rows.trades.take(own).renumbered(), "rate" in self.layout.fields
@@ -127,12 +131,15 @@ class Book:
 
     def rows(self, most: int = 2**62) -> Iterator[Rows]:
         """Yield chunks of at `most` so many rows. There is at least one, which may be empty."""
+        return map(self.checked, self.frames(most))
+
+    def frames(self, most: int) -> Iterator[pl.DataFrame]:
         for frame, share in [(self._frame(), 1.0)] if self.layout.reading.imply_forwards else self.layout.chunks():
             before, height = self.share_read[1], max(frame.height, 1)
             for start in range(0, height, most):
                 self.share_read = (self.share_read[1], before + (share - before) * min((start + most) / height, 1))
-                yield self._checked(frame.slice(start, min(most, frame.height)))
+                yield frame.slice(start, min(most, frame.height))
 
     def whole(self) -> Rows:
         """Return the book as one chunk."""
-        return self._checked(self._frame())
+        return self.checked(self._frame())

@@ -60,6 +60,7 @@ class Rows:
     """The currency of each row's amounts, or None if the book and its market name no currency."""
     own_currency: pl.Series | None
     """The same, before `--currency` converts them."""
+    asset_currencies: list[pl.Series]
     gaps: dict[int, str]
     """The reason for each sound row that has no quote."""
     units: Array
@@ -173,7 +174,7 @@ def rows_of(cells: Cells, markets: MarketSources | None, history: History | None
     further = OtherAssets(terms, markets) if layout.may_have_several_assets and not layout.quoted else None
     forwards = GivenForwards(cells) if {"forward", "discount"} & set(cells.fields) else None
     others, counts = (further.terms, further.counts) if further else ([], 1)
-    currency = None if layout.quoted else quantos.read(terms, others, counts, markets)
+    currency, of_assets = (None, []) if layout.quoted else quantos.read(terms, others, counts, markets)
     rates = row_currencies.exchange_rates(cells, currency, markets) if not layout.quoted else 1.0
     called = Seasoning(history, terms, others, counts).called if history is not None else {}
     is_past = is_past | np.isin(np.arange(cells.size), list(called)) if called else is_past
@@ -211,6 +212,7 @@ def rows_of(cells: Cells, markets: MarketSources | None, history: History | None
         if layout.reading.currency is None
         else pl.Series("currency", [layout.reading.reporting_currency] * cells.size, pl.String),
         currency,
+        of_assets,
         gaps,
         units,
         quotes.take(own),

@@ -81,7 +81,7 @@ def keep_dates(terms: MarketCells, numbers: Any, lists: Lists | None) -> None:
         if script.by_date:
             is_wrong = here & (counts > 0) & (counts != script.dates.size)
             cells.reject(is_wrong, "fixing_times", f"but the script {name} has values for {script.dates.size} dates")
-        own = Lists.of([script.dates[:, None]])
+        own = Lists.of([script.dates[:, None] + cells.layout.reading.timing.lead])
         for where, places, times in ((here & (counts > 0), numbers, lists), (here & (counts == 0), 1.0, own)):
             if times is not None and where.any():
                 due = np.where(times.entries[:, 0] == 0, 1e-8, times.entries[:, 0])  # today's is still to come

@@ -96,7 +96,7 @@ class ContractCells(MarketCells):
             text = numbers.tidy(cells.column("days_to_expiry")).str.replace(r"(?i) ?d(ays?)?$", "")
             days = cells.notation("days_to_expiry").numbers(text).values
             cells.reject(~np.isfinite(days) & ~self._needs_no_expiry, "days_to_expiry", "but must be a count of days")
-            return days / calendar.days_in_year
+            return days / calendar.days_in_year + calendar.lead
         found = cells.notation("expiry").times(cells.parsed("expiry"))
         expiry = found._replace(moments=settlement.with_opening_times(cells, found.moments)).years_from(
             cells.start, calendar

@@ -42,6 +42,8 @@ class Summary:
     """The underlyings whose quotes gave no fit."""
     sticky: str | None = None
     """How the smile moved, if that mattered to any row."""
+    notes: list[str] = field(default_factory=list)
+    """Sentences for the closing summary."""
     sound: tuple[str, ...] = ("ok", "knocked_out", "knocked_in", "expired")
 
     @property
@@ -68,7 +70,7 @@ class Summary:
         before, after = book.share_read
 
         def on_progress(done: float, total: int) -> None:
-            report(before + (after - before) * (part + done / max(total, 1)) / parts)
+            report(before + (after - before) * (part + min(done / max(total, 1), 1)) / parts)
 
         return replace(job, progress=Progress(on_progress, trades, self.on_build))
 
@@ -86,7 +88,8 @@ def spread(rows: Rows, values: Array, past: float, invalid: float) -> Array:
     """Turn a value for each trade into one for each row."""
     if rows.places.size == rows.is_past.size:
         return values
-    column = np.where(rows.is_past, past, invalid).astype(values.dtype)
+    column = np.empty((rows.is_past.size, *values.shape[1:]), values.dtype)
+    column.T[...] = np.where(rows.is_past, past, invalid)
     column[rows.places] = values
     return column
 

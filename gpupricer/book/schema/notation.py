@@ -41,8 +41,8 @@ class Times(NamedTuple):
 
     def years_from(self, start: Moment, calendar: Calendar) -> Array:
         if np.isnan(self.moments.day).all():
-            return self.years
-        return np.where(np.isnan(self.moments.day), self.years, calendar.years(start, self.moments))
+            return self.years + calendar.lead if calendar.lead else self.years
+        return np.where(np.isnan(self.moments.day), self.years + calendar.lead, calendar.years(start, self.moments))
 
 
 @dataclass(frozen=True)

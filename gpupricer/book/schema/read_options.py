@@ -6,7 +6,7 @@ import difflib
 import os
 import runpy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -169,3 +169,15 @@ class ReadOptions:
     def headers(self) -> dict[str, str]:
         """The header of each field that is given a column."""
         return {field: str(header) for field, header in _by_field("column", self.column).items()}
+
+
+@dataclass(frozen=True)
+class EarlierReadOptions(ReadOptions):
+    """Reads a book as it stood on an earlier date. Its plain years and its tenors still count from `today`."""
+
+    today: Any = None
+
+    @cached_property
+    def timing(self) -> Calendar:
+        own = super().timing
+        return replace(own, lead=float(own.years(own.as_of, self.today)))

@@ -31,6 +31,7 @@ MARGIN = 0.9
 """Sobol points stop at this share of the half-width that pseudo-random paths would have."""
 FIRST_STAGE = 2**13
 """Samples enough for a trustworthy first look at the variance."""
+LEAST_IN_BATCHES = 512
 
 
 def _estimate(sampler: Sampler, trades: Trades, moments: RunningMoments, control: Array) -> tuple[Array, Array, Any]:
@@ -99,10 +100,14 @@ def _again(ladders: Ladders, trades: Trades, first: RunningMoments, job: Job) ->
 
 
 def _price_ladders(trades: Trades, ladders: Ladders, job: Job) -> Values:
-    sampler, everything, method = Sampler(ladders, job), trades.xp.arange(trades.size), ladders.method
+    everything, method = trades.xp.arange(trades.size), ladders.method
     is_automatic = isinstance(method, AutomaticPaths)
+    has_stages = is_automatic or (method.paths is None and job.tol is not None)
+    sampler = Sampler(
+        ladders, job, job.wants_scatter and not has_stages and (method.paths or np.inf) >= LEAST_IN_BATCHES
+    )
     control = ladders.control_value(trades, job)
-    if is_automatic or (method.paths is None and job.tol is not None):
+    if has_stages:
         moments = _in_stages(sampler, trades, control)
     else:
         moments = sampler.new_moments(trades.size)
@@ -125,6 +130,8 @@ def _price_ladders(trades: Trades, ladders: Ladders, job: Job) -> Values:
         error = error + np.where(change > 1.25 * noise, change * factor / (factor - 1), 0)
 
     values = Values(price, error, None, rounding, samples=moments.samples if is_automatic else None)
+    if job.wants_scatter and sampler.replicates > 1:
+        values.scatter = moments.means() - moments.mean()
     if job.greeks or job.risk:
         values.rounding = np.where(largest_deviation(trades) < NARROWEST_SINGLE, np.inf, rounding)
         hidden_error = error - moments.half_width() * (0.5 if ladders.is_biased and method.steps is None else 1)

@@ -36,7 +36,7 @@ def _run(plan: Plan, planned: Trades, trades: Trades) -> Values:
     refined = solver.refined()
     price = refined.values[0] * plan.unit
     price = choose(is_never_negative(trades), np.maximum(price, 0), price)
-    values = Values(price, refined.error)
+    values = Values(price, refined.error, scatter=refined.scatter * plan.unit if job.wants_scatter else None)
     known = adjoint.transposed(plan, refined, job.risk) if job.risk else None
     if job.greeks:
         shared = trades.xp.asarray(known.greeks) if known else None
@@ -105,6 +105,8 @@ def _difference(trades: Trades, dying: Trades, whole: Values, lost: Values, job:
     rebate = dying.rebate * np.exp(-flattened(trades).rate * trades.expiry)
     price = whole.price - lost.price + rebate
     values = Values(choose(is_never_negative(trades), np.maximum(price, 0), price), whole.error + lost.error)
+    if whole.scatter is not None and lost.scatter is not None:
+        values.scatter = np.concatenate([whole.scatter, lost.scatter])
     if whole.rounding is not None and lost.rounding is not None:
         values.rounding = whole.rounding + lost.rounding
     if whole.greeks is not None and lost.greeks is not None:

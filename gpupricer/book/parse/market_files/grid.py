@@ -53,7 +53,9 @@ class _GridReadOptions(ReadOptions):
 class Grid:
     """Columns go by their places. A cell that should be a number or a date, and is not, is an error that names it."""
 
-    def __init__(self, given: Any, reading: ReadOptions) -> None:
+    def __init__(self, given: Any, reading: ReadOptions, least_cells: int = 2) -> None:
+        """Rows with fewer cells, such as notes at the foot, are left out."""
+        self._least_cells = least_cells
         if frames.is_pandas(given) and (given.index.name or given.index.dtype.kind != "i"):
             given = given.reset_index()
         self.reading, own = reading, reading.for_other_files(_GridReadOptions)
@@ -71,14 +73,15 @@ class Grid:
 
     @cached_property
     def columns(self) -> list[pl.Series]:
-        """Rows with under two cells, such as notes at the foot, are left out."""
         frame = pl.concat(
             [frame for frame, _ in self.source.chunks()] or [pl.DataFrame(schema=self.source.names)], how="diagonal"
         )
         for fault in frame[FAULT].drop_nulls().head(1) if FAULT in frame.columns else ():
             raise InvalidInput(fault)
         columns = [numbers.tidy(frame[name]) for name in self.source.names]
-        is_kept = pl.Series(np.sum([column.is_not_null().to_numpy() for column in columns], axis=0) > 1)
+        is_kept = pl.Series(
+            np.sum([column.is_not_null().to_numpy() for column in columns], axis=0) >= self._least_cells
+        )
         return [column.filter(is_kept) for column in columns]
 
     def keep(self, rows: Array) -> None:

@@ -11,11 +11,11 @@ import polars as pl
 
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array
-from gpupricer.book.parse.exchange import EVERY
 from gpupricer.book.parse.market_entry import Entry
 from gpupricer.book.parse.market_files.grid import DATE, NAME, TENOR, Entries, Grid, latest
 from gpupricer.dates.calendar import Moment
 from gpupricer.errors import InvalidInput
+from gpupricer.marketdata.factors import EVERY
 from gpupricer.marketdata.values import Curve, integral
 
 PERCENT_FROM = 0.25
