@@ -8,6 +8,7 @@ from gpupricer.base.arrays import Array, choose
 from gpupricer.marketdata.forwards import dividends_of, forwards
 from gpupricer.marketdata.markets import LocalVols, Markets
 from gpupricer.volatility.dupire import Cells, Tables, kernel_arguments
+from gpupricer.volatility.surface import deviations_at
 
 _TABLE_COLUMNS = (
     *("spot", "rate", "rate_curve", "dividend_yield", "yield_curve", "dividends", "future"),
@@ -39,8 +40,7 @@ def built(local_vols: LocalVols, widths: Array | None = None) -> Tables:
     fields = {name: column[:, edges:] for name, column in found._asdict().items()}
     fields["growth"] = np.diff(found.growth[:, :edges])
     surfaces, spots = [markets.surface_of(row) for row in range(markets.size)], markets.surface_spot
-    if widths is None:
-        widths = np.array([surface.deviation_at(spot) for surface, spot in zip(surfaces, spots.tolist(), strict=True)])
+    widths = deviations_at(surfaces, spots) if widths is None else widths
     arguments = kernel_arguments(surfaces, spots, widths, markets.strike_scale, markets.vol, cells, fields)
     return Tables(arguments, cells, runner, reports=not local_vols.is_moved)
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, groups
+from gpupricer.base.arrays import Array
 from gpupricer.trades.batch import Trades
+from gpupricer.volatility.surface import vols_on
 
 
 def surface_strikes(trades: Trades) -> Array:
@@ -16,8 +17,8 @@ def surface_strikes(trades: Trades) -> Array:
 
 def surface_vols(trades: Trades) -> Array:
     """Return the volatility that each trade reads off its surface, or 0 if it has none."""
-    strikes, vols = surface_strikes(trades), trades.xp.zeros(trades.size)
-    for rows in groups(trades.surface):
-        if trades.surface[rows[0]]:
-            vols[rows] = trades.surface_of(rows[0]).vol(strikes[rows], (trades.expiry + trades.elapsed)[rows])
-    return vols
+    if not trades.uses("surface"):
+        return trades.xp.zeros(trades.size)
+    return vols_on(
+        trades.lists["surface"].owners, trades.surface, surface_strikes(trades), trades.expiry + trades.elapsed
+    )

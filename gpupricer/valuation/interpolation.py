@@ -18,7 +18,7 @@ SCALES = {"spot": 0.25, "vol": 0.4, "rate": 0.5}
 """The size of a shock over which a price bends. Yields go as rates do."""
 NOISE = 1e-6
 """What a solve may be off by, as a share of what the price moves over those scales."""
-TESTS, SAFETY = 10, 2.5
+TESTS, SAFETY = 7, 2.5
 """The error comes from the root mean square of so many of the latest tests, times a margin."""
 
 

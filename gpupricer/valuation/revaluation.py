@@ -16,7 +16,7 @@ from gpupricer.valuation.interpolation import Basis, coordinates
 from gpupricer.valuation.plans import Plan, Scenarios, Solved
 from gpupricer.valuation.results import Priced
 
-ROUNDS = (32, 48, 72, 108)
+ROUNDS = (24, 36, 54, 81)
 """So many scenarios have been solved after each round. With under twice the first, all are solved."""
 SOLVES_AT_ONCE, BASIS_ENTRIES = 2**16, 2**24
 TIGHTER = 0.45

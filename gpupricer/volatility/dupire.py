@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends.runner import Runner
-from gpupricer.base.arrays import SAME_DATE, Array, count_below, namespace, to_host
+from gpupricer.base.arrays import SAME_DATE, Array, count_below, groups, namespace, to_host
 from gpupricer.base.lists import Lists
 from gpupricer.tracing.tables import NODES
 from gpupricer.volatility.kernels import DUPIRE
@@ -142,7 +142,9 @@ def kernel_arguments(
     """
     arrays, fields = _spline_arguments(surfaces)
     ends, (start, stop) = cells.edges[:, 1:], (cells.ahead[:, :-1], cells.ahead[:, 1:])
-    weights = np.array([surface.weights(own) for surface, own in zip(surfaces, ends, strict=True)]).swapaxes(0, 1)
+    weights, grids = np.empty((4, *ends.shape)), np.array([id(surface.expiries) for surface in surfaces])
+    for rows in groups(grids):
+        weights[:, rows] = surfaces[rows[0]].weights(ends[rows])
     fields |= {"centre": np.log(spots * scales), "width": widths, "log_scale": np.log(scales), "shift": shifts}
     records = DUPIRE.records(
         "Cell",

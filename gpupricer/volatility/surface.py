@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, Numbers, namespace, to_host
+from gpupricer.base.arrays import Array, Numbers, groups, namespace, to_host
 from gpupricer.base.fields import Value
 from gpupricer.errors import InvalidInput
 
@@ -67,12 +68,35 @@ class Surface(Value):
         return surface
 
     def _with_vols(self, vols: Array) -> list[Surface]:
-        """Make a surface on the same grid for each of these tables, unchecked. Their splines are fitted together."""
-        found, cubics = [], self._cubics_of(vols.reshape(-1, self.strikes.size), np.tile(self.expiries, len(vols)))
-        for own, pieces in zip(vols, np.split(cubics, len(vols), axis=2), strict=True):
-            found.append(Surface.__new__(Surface))
-            vars(found[-1]).update(expiries=self.expiries, strikes=self.strikes, vols=own, _cubics=pieces)
-        return found
+        """Make a surface on the same grid for each of these tables, unchecked.
+
+        They are a family: one spline holds all their smiles, so that they can be read together.
+        """
+        count, grid = len(self.expiries), {"expiries": self.expiries, "strikes": self.strikes}
+
+        def made(**given: Any) -> Surface:
+            vars(surface := Surface.__new__(Surface)).update(grid | given)
+            return surface
+
+        cubics = self._cubics_of(vols.reshape(-1, self.strikes.size), np.tile(self.expiries, len(vols)))
+        family, spans = (
+            made(vols=self.vols, _cubics=cubics),
+            (slice(k * count, (k + 1) * count) for k in range(len(vols))),
+        )
+        return [
+            made(
+                vols=own,
+                _cubics=cubics[..., span],
+                _wings=[each[:, span] for each in family._wings],
+                _family=(family, span.start),
+            )
+            for own, span in zip(vols, spans, strict=True)
+        ]
+
+    @property
+    def family(self) -> tuple[Surface, int]:
+        """The surface that holds this one's smiles, and the place of the first among its own."""
+        return vars(self).get("_family", (self, 0))
 
     def __repr__(self) -> str:
         spans = (f"{len(axis)} from {axis[0]:.4g} to {axis[-1]:.4g}" for axis in (self.expiries, self.strikes))
@@ -157,7 +181,8 @@ class Surface(Value):
         """For each side: every forward variance at the last strike, and its slope outwards."""
         wings = []
         for side, end in zip((-1, 1), np.log(self.strikes[[0, -1]]), strict=True):
-            level, slope = np.diff(self._inside(np.full(1, end), np.arange(len(self.expiries)))[:2], prepend=0)
+            totals = np.array(self._inside(np.full(1, end), np.arange(self._cubics.shape[2]))[:2])
+            level, slope = np.diff(totals.reshape(2, -1, len(self.expiries)), prepend=0).reshape(2, -1)
             wings.append(np.stack([level, side * slope]))
         return wings
 
@@ -166,12 +191,6 @@ class Surface(Value):
         """The surface as kernels read it: its log-strikes, its cubics by expiry and span, and its wings by expiry."""
         knots = np.log(self.strikes).repeat(1 + (self.strikes.size == 1))
         return knots, np.ascontiguousarray(self._cubics.T), np.concatenate(self._wings).T.copy()
-
-    @lru_cache(maxsize=1024)  # noqa: B019 (a bumped market asks for the same one again)
-    def deviation_at(self, strike: float) -> float:
-        """Return the log-deviation at this strike after a year, or at the last expiry if that is sooner."""
-        time = min(float(self.expiries[-1]), 1.0)
-        return self.vol(strike, time) * time**0.5
 
     def _total_variance(self, x: Array, rows: Array) -> Array:
         """Return the total variance and its two derivatives by the log-strike `x`, at these of the expiries.
@@ -183,8 +202,10 @@ class Surface(Value):
         for side, end, edge in zip((-1, 1), (low, high), self._wings, strict=True):
             if (beyond := np.flatnonzero(side * (x - end) > 0)).size:
                 distance, own, total = side * (x[beyond] - end), rows[beyond], namespace(x).zeros((3, beyond.size))
-                for row, (level, slope) in enumerate(edge.T[: int(own.max()) + 1].tolist()):
-                    total += np.stack(wing(level, slope, distance, side)) * (own >= row)
+                ends, first = namespace(x).asarray(edge), own - own % len(self.expiries)
+                for row in range(int((own - first).max()) + 1):
+                    level, slope = ends[:, first + row]
+                    total += np.stack(wing(level, slope, distance, side)) * (own >= first + row)
                 result[:, beyond] = total
         return result
 
@@ -210,11 +231,26 @@ class Surface(Value):
         }
         shape, xp = checks.broadcast_shape(given), namespace(*given.values())
         strike, expiry = ((xp.zeros(shape) + xp.asarray(value)).reshape(-1) for value in given.values())
-        x, times = np.log(strike), np.maximum(expiry, self.expiries[0])
-        early, late, early_share, late_share = self.weights(times)
-        variance = early_share * self._total_variance(x, early)[0] + late_share * self._total_variance(x, late)[0]
-        vols = np.sqrt(np.maximum(variance, 0) / times)
+        vols = self._vols(strike, expiry)
         return vols.reshape(shape) if shape else float(vols[0])
+
+    def _vols(self, strikes: Array, expiries: Array, first: Any = 0) -> Array:
+        x, times = np.log(strikes), np.maximum(expiries, self.expiries[0])
+        early, late, early_share, late_share = self.weights(times)
+        early, late = (self._total_variance(x, first + rows)[0] for rows in (early, late))
+        return np.sqrt(np.maximum(early_share * early + late_share * late, 0) / times)
+
+
+def vols_on(surfaces: Sequence[Surface], numbers: Array, strikes: Array, expiries: Array) -> Array:
+    """Return the implied volatility at each of these points, on the surface that it numbers from 1, or 0 for none."""
+    xp, families = namespace(strikes), dict[Surface, int]()
+    places = [(families.setdefault(each.family[0], len(families) + 1), each.family[1]) for each in surfaces]
+    (family, first), vols = xp.asarray([(0, 0), *places])[numbers.astype(np.int64)].T, xp.zeros(len(numbers))
+    holders = [None, *families]
+    for rows in groups(family):
+        if held := holders[int(family[rows[0]])]:
+            vols[rows] = held._vols(strikes[rows], expiries[rows], first[rows])
+    return vols
 
 
 def _butterflies(strikes: Array, deviations: Array, forwards: Array) -> Array:
@@ -253,3 +289,9 @@ def wing(level: Any, slope: Any, distance: Array, side: Any) -> tuple[Array, Arr
 def density_ratio(moneyness: Array, variance: Array, slope: Array, curvature: Array) -> Array:
     """Return the smile's density over the lognormal one at the same volatility: Gatheral's g."""
     return (1 - moneyness * slope / (2 * variance)) ** 2 - slope * slope * (1 / variance + 1 / 4) / 4 + curvature / 2
+
+
+def deviations_at(surfaces: Sequence[Surface], strikes: Array) -> Array:
+    """Return each surface's log-deviation at its strike after a year, or at its last expiry if that is sooner."""
+    times = np.minimum([surface.expiries[-1] for surface in surfaces], 1.0)
+    return vols_on(surfaces, np.arange(1, len(surfaces) + 1), strikes, times) * times**0.5
