@@ -17,11 +17,13 @@ $(if $(and $(CARDS),$(if $(GPU),,none)),$(warning a GPU is here, but its driver 
 COMMA := ,
 EXTRAS := dev,plot,cluster,$(if $(filter cuda12,$(GPU)),compile12,compile)$(if $(GPU),$(COMMA)$(GPU))
 GPU_PEERS := 'cuda-toolkit[cusparse,curand]'
+DESK := examples/desk
 
 .PHONY: demo test quick lint suite bench
 
 demo: $(VENV)/product
-	$(BIN)/gpupricer price examples/book.csv --as-of 2027-01-04
+	$(BIN)/gpupricer var $(DESK)/book.csv --as-of 2027-01-04 --currency USD --history $(DESK)/history.csv \
+		--market $(DESK)/market.csv --market EURUSD=$(DESK)/EURUSD.csv --scripts $(DESK)/payoffs.py
 
 test:
 	$(MAKE) --no-print-directory --jobs 2 lint suite

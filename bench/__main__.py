@@ -28,6 +28,7 @@ from bench import (
     simulations,
     surfaces,
     sweep,
+    value_at_risk,
 )
 from bench.contest import Contest, cost, race, score
 from bench.report import duration, megabytes, times
@@ -95,6 +96,8 @@ def main(wanted: list[str]) -> None:
         folder = Path(name)
         sections = {
             "desk": partial(desk.jobs, folder, BEST),
+            "var": partial(value_at_risk.ratios, folder, BEST),
+            "growth": partial(value_at_risk.growth, folder, BEST),
             "ratios": partial(_ratios, folder),
             "scaling": _scaling,
             "assets": partial(baskets.costs, BEST),

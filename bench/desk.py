@@ -23,7 +23,7 @@ GRID = 200
 BUMP = 1e-4
 
 
-def _process(share: Share, rates: Any, vols: Any) -> Any:
+def _process(share: Share, rates: Any, vols: Any, move: float) -> Any:
     """QuantLib is given the local volatility as a table, which is its quickest form, and that is not timed."""
     spots, dates = share.spot * np.exp(np.linspace(-3, 2, 200)), list(map(q.date, TIMES))
     table = ql.Matrix(np.outer((spots / share.spot) ** (share.beta - 1), vols).tolist())
@@ -31,14 +31,14 @@ def _process(share: Share, rates: Any, vols: Any) -> Any:
     curve = ql.YieldTermStructureHandle(ql.DiscountCurve([q.TODAY, *dates], [1, *np.exp(-TIMES * rates)], q.DAY_COUNT))
     flat = q.black_scholes(share.spot, 0, 0, share.vol).blackVolatility()
     return ql.GeneralizedBlackScholesProcess(
-        q.quote(share.spot), q.flat(0), curve, flat, ql.LocalVolTermStructureHandle(local)
+        q.quote(share.spot * (1 + move)), q.flat(0), curve, flat, ql.LocalVolTermStructureHandle(local)
     )
 
 
 def quantlib_trade(
-    row: dict[str, Any], share: Share, grid: int, rates: Any = RATES, vols: Any = 0
+    row: dict[str, Any], share: Share, grid: int, rates: Any = RATES, vols: Any = 0, move: float = 0
 ) -> Callable[[], float]:
-    process, payoff = _process(share, rates, share.vol + vols + 0 * TIMES), q.payoff(row["right"], row["strike"])
+    process, payoff = _process(share, rates, share.vol + vols + 0 * TIMES, move), q.payoff(row["right"], row["strike"])
     if row["kind"] == "european":
         return partial(
             _first,

@@ -26,7 +26,7 @@ LAYERS = [
         "cli __main__",
     ),
 ]
-BOOK_LAYERS = ["chain", "schema", "formats", "parse", "reports", "__init__"]
+BOOK_LAYERS = ["chain", "schema", "formats", "parse", "reports", "__init__ portfolio"]
 
 
 def file_of(module):

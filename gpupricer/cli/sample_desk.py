@@ -48,6 +48,18 @@ def shares(count: int) -> dict[str, Share]:
     return {f"S{number}": Share(*own[:3], int(own[3])) for number, own in enumerate(drawn)}  # type: ignore[call-arg, arg-type]
 
 
+def history(names: int, days: int) -> pl.DataFrame:
+    """Return closes, volatilities and a rate up to today. Tails are fat, and volatilities rise as spots fall."""
+    random, held = np.random.default_rng(2), shares(names)
+    moves = (random.standard_t(4, (days + 1, names)) + random.standard_t(4, (days + 1, 1))) / 2
+    vols, rates = 0.004 * (random.standard_normal(moves.shape) - moves), 4e-4 * random.standard_normal(days + 1)
+    spots, vols, rates = (each.cumsum(axis=0) - each.sum(axis=0) for each in (0.014 * moves, vols / 1.4, rates))
+    columns = {"date": np.busday_offset(AS_OF, np.arange(-days, 1)), "rate": 0.037 + rates}
+    for k, (name, share) in enumerate(held.items()):
+        columns |= {name: share.spot * np.exp(spots[:, k]), f"{name}:vol": 0.15 + vols[:, k] - vols[:, k].min()}
+    return pl.DataFrame(columns)
+
+
 def _trade(kind: str, spots: dict[str, float], random: np.random.Generator) -> dict[str, Any]:
     names, days = random.choice(list(spots), 3, replace=False).tolist(), int(random.integers(40, 720))
     if kind == "note":
