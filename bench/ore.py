@@ -113,6 +113,7 @@ def write(
     setup |= {"observationModel": "Disable", "implyTodaysFixings": "N", "baseCurrency": "USD"}
     var = {"active": "Y", "historicalPeriod": f"{days[1]},{today}", "mporDays": 1, "mporCalendar": "WeekendsOnly"}
     var |= {"mporOverlappingPeriods": "true", "quantiles": "0.01", "outputFile": "var.csv"}
+    var |= {"riskClassBreakdown": "N", "breakdown": "N"}  # or it revalues the book again for each class of risk
     var |= {name: name for name in list(files)[-2:]}
     analytics = [_xml("Analytic", parameters(var), type="historicalSimulationVar")]
     setup |= {name: name for name in list(files)[:-2]}

@@ -22,7 +22,7 @@ from bench.report import duration, megabytes, times
 from gpupricer.cli import sample_desk
 from gpupricer.cli.sample_desk import AS_OF, RATES
 
-NAMES, DAYS, EUROPEANS, SAMPLE, SAMPLE_DAYS = 20, 500, 5000, 6, 4
+NAMES, DAYS, EUROPEANS, SAMPLE, SAMPLE_DAYS = 20, 500, 4000, 6, 4
 DESK = 1000
 
 

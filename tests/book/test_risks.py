@@ -63,7 +63,7 @@ def test_rows_with_no_price_are_counted_and_named(risk, monkeypatch):
     ]  # fmt: skip
     assert (done.code, "bad is in no sum: strike is '-1'" in done.err) == (1, True)
     assert risk(BOOK, "--method", "tree").rows[-1]["unpriced_rows"] == "b, bad, row 5"
-    monkeypatch.setattr(risks, "MOST_NAMED", 1)
+    monkeypatch.setattr("gpupricer.book.reports.totals.MOST_NAMED", 1)
     assert risk(BOOK).rows[-1]["unpriced_rows"] == "bad and 1 more"
 
 

@@ -68,7 +68,7 @@ def test_many_scenarios_take_no_more_calls_for_a_row_of_output(monkeypatch):
     )
     book = pd.DataFrame(TRADE | {"strike": np.arange(80, 120)})
     table = gp.scenario_book(book, spot=np.arange(-100, 100) / 1000)
-    assert sizes == [2000] * 4
+    assert sizes == [10, 2000] * 4  # today, and then the scenarios
     values = black_scholes("call", 100 + np.arange(-100, 100)[:, None] / 10, np.arange(80, 120), 1, 0.05, 0, 0.2).sum(
         axis=1
     )
