@@ -19,7 +19,7 @@ from gpupricer.errors import InvalidInput
 from gpupricer.marketdata.forwards import forwards_of
 from gpupricer.marketdata.values import Market
 from gpupricer.models import BlackScholes
-from gpupricer.quotes import market_quotes
+from gpupricer.quotes import early_exercise, market_quotes
 from gpupricer.quotes.bounds import present_values
 from gpupricer.quotes.inversion import invert_european
 from gpupricer.quotes.market_quotes import Quotes
@@ -34,6 +34,11 @@ LEAST_UNCERTAINTY = 2e-5
 """The least uncertainty of a quote's volatility, however narrow its spread."""
 LEAST_VALUE = 1e-9
 """A time value below this share of the forward is rounding."""
+FIRST_DAYS, NEAR_DEVIATIONS, FEW_TICKS = 14.5 / 365, 1.5, 2e-4
+"""So soon before its expiry and beyond so many deviations, a quote that is worth under this share of the forward is a
+few ticks. It prices a jump, and a local volatility that fitted it would drive the risks of every longer trade."""
+ROUNDS = 3
+"""How often a fit of American quotes may be made again, with their early exercise taken out under its own model."""
 LONGEST, MOST_STRETCH = 30, 32
 """The surface is carried on to so many years, or so many times the last expiry if that is sooner."""
 
@@ -173,6 +178,12 @@ class _Problem:
         for rows in self.expiries:
             is_alone = ~np.isin(self.black.sign[rows], self.black.sign[rows[is_outside[rows]]])
             kept[rows] &= is_outside[rows] | (is_alone & self._is_clear[rows])
+            if self._has_spreads and (expiry := self.trades.expiry[rows[0]]) < FIRST_DAYS:
+                deviation = np.interp(0, self.moneyness[rows], self.vols[rows]) * expiry**0.5
+                is_firm = (np.abs(self.moneyness[rows]) < NEAR_DEVIATIONS * deviation) | (
+                    self._values[rows] > FEW_TICKS
+                )
+                kept[rows] &= is_firm | ((kept[rows] & is_firm).sum() < market_quotes.NEIGHBOURS)
         return kept
 
     def smile(self, rows: Array) -> Smile:
@@ -256,15 +267,28 @@ def fit(trades: Trades, given: Quotes, vols: Array, job: Job) -> SurfaceFit:
         raise InvalidInput("there are no usable quotes")
     used, is_outlier = np.zeros((2, trades.size), bool)
     spreads, model_vol, model_price = np.full((3, trades.size), np.nan)
-    with np.errstate(all="ignore"):
-        problem = _Problem(trades.take(rows).renumbered(), given.take(rows), vols[rows], job)
-        (surface, used[rows], is_outlier[rows]), spreads[rows] = problem.solved(), problem.spreads
+    quoted, quotes, excess = trades, given, np.zeros(trades.size)
+    for number in range(ROUNDS):
+        with np.errstate(all="ignore"):
+            problem = _Problem(trades.take(rows).renumbered(), quotes.take(rows), vols[rows], job)
+            (surface, used[rows], is_outlier[rows]), spreads[rows] = problem.solved(), problem.spreads
+        before, excess = excess, early_exercise.excess(trades, used, problem.market, surface, job)
+        if number == ROUNDS - 1 or early_exercise.is_settled(excess - before, given, trades, used):
+            break
+        trades, quotes = early_exercise.taken_out(quoted, given, excess)
+        vols = np.where(vols > 0, market_quotes.inverted(trades, quotes, job).vol, vols)
+        rows, used[:], is_outlier[:] = np.flatnonzero(vols > 0), False, False
     rows = np.flatnonzero(market_quotes.is_vanilla(trades) & (trades.strike > 0))
     model_vol[rows] = surface.vol(trades.strike[rows], trades.expiry[rows])
+    if (ratio := problem.market.spot / market_quotes.quoted_spot(problem.trades)) != 1:  # the forwards stay
+        more = np.log(ratio) / np.where(trades.expiry > 0, trades.expiry, np.inf)
+        trades = trades.replace_where(
+            trades.foreign == 0, spot=trades.spot * ratio, dividend_yield=trades.dividend_yield + more
+        )
     priced = price_trades(
         trades.replace(vol=model_vol).take(rows).renumbered(), None, dataclasses.replace(job, tol=1e-6)
     )
-    model_price[rows] = priced.values.price
+    model_price[rows] = priced.values.price - excess[rows]
     is_inside = (given.bid <= model_price + 1e-12 * trades.spot) & (model_price <= given.ask)
     columns = trades.strike, trades.expiry, vols, spreads, model_vol, model_price, is_inside, used, is_outlier
     return SurfaceFit(surface, problem.market, *columns, tuple(sorted(problem.falls)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.contracts import Asian, Autocallable, KnockOut, Option, Script
+from gpupricer.contracts import Asian, Autocallable, BestOf, KnockOut, Option, Script
 from gpupricer.implied import implied_vol
 from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
@@ -78,6 +78,16 @@ def _risks(method: Method, model: Model) -> Callable[[int, str, str], Any]:
     return run
 
 
+def _pairs(count: int, backend: str, _: str) -> Any:
+    puts = Option("put", np.linspace(90, 120, count), 1, exercise="american", on=BestOf())
+    return (
+        price(
+            puts, [_MARKET] * 2, Correlated([BlackScholes(0.3)] * 2, 0.3), PDE(48, 20), backend=backend, threads=1
+        ).price
+        / 100
+    )
+
+
 def _implied(count: int, backend: str, _: str) -> Any:
     return implied_vol(np.linspace(6, 30, count), Option("call", 100, 1), _MARKET, backend=backend, threads=1).vol
 
@@ -104,6 +114,7 @@ def checks() -> list[Check]:
         Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
         Check("dupire pde", "local volatility, 256 x 256", _on_a_smile(grid)),
         Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
+        Check("two_assets", "Americans on two assets, 48 x 48 x 20", _pairs, double),
         Check("forward", "Heston ladders of 200 strikes", _ladders, double),
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),
         Check("paths merge", "Heston scripts, 4,096 x 52", _pricing(script, "heston", paths)),

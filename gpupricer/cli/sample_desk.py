@@ -54,7 +54,7 @@ def history(names: int, days: int) -> pl.DataFrame:
     moves = (random.standard_t(4, (days + 1, names)) + random.standard_t(4, (days + 1, 1))) / 2
     vols, rates = 0.004 * (random.standard_normal(moves.shape) - moves), 4e-4 * random.standard_normal(days + 1)
     spots, vols, rates = (each.cumsum(axis=0) - each.sum(axis=0) for each in (0.014 * moves, vols / 1.4, rates))
-    columns = {"date": np.busday_offset(AS_OF, np.arange(-days, 1)), "rate": 0.037 + rates}
+    columns = {"date": np.busday_offset([AS_OF], np.arange(-days, 1)), "rate": 0.037 + rates}
     for k, (name, share) in enumerate(held.items()):
         columns |= {name: share.spot * np.exp(spots[:, k]), f"{name}:vol": 0.15 + vols[:, k] - vols[:, k].min()}
     return pl.DataFrame(columns)

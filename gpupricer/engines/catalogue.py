@@ -9,13 +9,13 @@ from gpupricer.backends.kernels import TRIDIAGONAL
 from gpupricer.engines.analytic.kernels import AMERICAN, CLOSED_FORM, CONVOLVE, FOURIER, IMPLIED, SPECIAL
 from gpupricer.engines.lattice.kernels import TREE
 from gpupricer.engines.montecarlo.kernels import ADJOINT, MERGE, PATHS, REGRESS, WALK
-from gpupricer.engines.pde.kernels import ADI, AXIS, FORWARD, PDE, READ_OFF, TRANSPOSED
+from gpupricer.engines.pde.kernels import ADI, AXIS, FORWARD, PDE, READ_OFF, TRANSPOSED, TWO_ASSETS
 from gpupricer.volatility.kernels import DUPIRE, DUPIRE_ADJOINT, TABLE_SLOPES
 
 KERNELS = (
     *(CLOSED_FORM, AMERICAN, CONVOLVE, IMPLIED, SPECIAL, FOURIER),
     *(PATHS, ADJOINT, MERGE, WALK, REGRESS),
-    *(TRIDIAGONAL, AXIS, PDE, ADI, FORWARD, TRANSPOSED, READ_OFF, TREE),
+    *(TRIDIAGONAL, AXIS, PDE, ADI, TWO_ASSETS, FORWARD, TRANSPOSED, READ_OFF, TREE),
     *(DUPIRE, DUPIRE_ADJOINT, TABLE_SLOPES),
 )
 

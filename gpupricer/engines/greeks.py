@@ -99,11 +99,16 @@ def by_bumps(trades: Trades, reprice: Callable[[Trades], Array], size: float, ne
         return np.stack([*whole.delta_and_gamma(), whole.vega(), whole.theta(next_date), whole.rho()])
 
     def with_moved(k: int, asset: Trades) -> Array:
-        return reprice(trades.with_asset(k, asset))
+        return reprice(trades.with_asset(k, asset).replace(lower=trades.raw("lower"), upper=trades.raw("upper")))
 
     rows, base = [], reprice(trades)
     for k, asset in enumerate(trades.assets_in_turn()):
-        own = Bumps(asset.replace(lower=0.0, upper=np.inf), partial(with_moved, k), size)
+        lower, upper = trades.lower / asset.weight, trades.upper / asset.weight  # where this asset would reach them
+        walls = {
+            "lower": np.where((lower > 0) & (lower < asset.spot), lower, 0),
+            "upper": np.where(upper > asset.spot, upper, np.inf),
+        }
+        own = Bumps(asset.replace(**walls), partial(with_moved, k), size)
         rows.append([*replace(own, base=base).delta_and_gamma(), own.vega()])
     return np.stack(Greek.in_order(rows, whole.theta(next_date), whole.rho()))
 

@@ -49,7 +49,6 @@ BATES = replace(
     words="bates",
     title="Bates",
     jumps=merton.jumps_of,
-    two_factor=None,  # the jump integral works on a line
     search=Search(
         _starts, heston.SEARCH.lowest + merton.SEARCH.lowest[1:], heston.SEARCH.highest + merton.SEARCH.highest[1:]
     ),

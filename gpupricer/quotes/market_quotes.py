@@ -25,6 +25,8 @@ SHORTEST_EXPIRY = 14.5 / 365
 """Shorter smiles are made by jumps and events, which no diffusion follows."""
 NEAR_THE_FORWARD, FARTHEST_DEVIATIONS = 0.2, 4
 NEIGHBOURS = 5
+SOON, WILD_YIELD, MOST_STALE = 0.1, 0.01, 0.02
+"""A yield up to so early an expiry, and this far from the later ones, shows a spot that is off by less than this."""
 POOR_FIT = 0.06
 """A root-mean-square miss of this share of the volatility is poor, if the spreads do not explain it."""
 
@@ -106,12 +108,30 @@ def as_europeans(trades: Trades, vols: Array, job: Job) -> tuple[Trades, Array]:
     return trades, vols
 
 
+def _reconciled(spot: float, yields: Curve) -> tuple[float, Curve]:
+    """Return the spot that the first forwards point to, and the yields that give the same forwards from it.
+
+    A spot that was taken at another moment than the quotes shows as a wild yield up to the first expiry.
+    """
+    times, paid = yields.times, yields.times * yields.values
+    if len(times) < 2 or times[0] > SOON:
+        return spot, yields
+    later = min(max(np.searchsorted(times, 0.25), 1), len(times) - 1)
+    gap = paid[0] - times[0] * (paid[later] - paid[0]) / (times[later] - times[0])
+    is_stale = WILD_YIELD * times[0] < abs(gap) < MOST_STALE
+    return (spot * float(np.exp(-gap)), Curve(times, (paid - gap) / times)) if is_stale else (spot, yields)
+
+
+def quoted_spot(trades: Trades) -> float:
+    return float(np.median(trades.spot[smiles(trades)[0]]))
+
+
 def market_of(trades: Trades) -> Market:
     """Return one market for all the quotes. Rates that differ among them become curves through each expiry's."""
     if np.ptp(trades.dividends):
         raise InvalidInput("the quotes have different dividends, but a fit has one market: fit each underlying apart")
     first, flat, expiries = values_of(trades.take(np.arange(1)))[1], flattened(trades), smiles(trades)
-    spot = float(np.median(trades.spot[expiries[0]]))
+    spot = quoted_spot(trades)
     carried = {"rate": flat.rate, "dividend_yield": flat.dividend_yield - np.log(trades.spot / spot) / trades.expiry}
 
     def shared(name: str) -> Any:
@@ -121,6 +141,8 @@ def market_of(trades: Trades) -> Market:
 
     is_future = bool(trades.future.all() and (flat.rate == carried["dividend_yield"]).all())
     paid = 0.0 if is_future else shared("dividend_yield")
+    if isinstance(paid, Curve) and np.ptp(trades.dividend_yield):
+        spot, paid = _reconciled(spot, paid)
     return Market(spot, shared("rate"), paid, first.dividends, is_future)
 
 

@@ -134,6 +134,13 @@ def warn_of_repairs(trades: Trades) -> None:
         )
 
 
+def repairs_of(trades: Trades) -> Array:
+    """Return about the most that a repair has moved an implied volatility by, up to each trade's expiry."""
+    lookup = Lookup.of(trades)
+    worst = lookup.tables.report.repairs[:, 0].reshape(-1, lookup.tables.planes, lookup.tables.edge_count).max(axis=1)
+    return trades.xp.asarray(np.maximum.accumulate(worst, axis=1))[lookup.number, cells_read(trades) - 1]
+
+
 def cells_read(trades: Trades) -> Array:
     """Return how many cells of its table each trade lives through."""
     return Lookup.of(trades).cells_up_to(_ends(trades))

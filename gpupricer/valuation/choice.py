@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from gpupricer.methods import PDE, Method, MonteCarlo, Tree
 from gpupricer.result import METHOD_NAMES
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
+from gpupricer.valuation import table_error
 from gpupricer.volatility.kernels import DUPIRE
 
 MOST_MEMORY_DIVISOR = 1 << 10
@@ -178,6 +179,11 @@ def _in_parts(parts: list[tuple[Any, Trades]], method: Method | None, job: Job) 
     return total, used, inexact
 
 
+def _on_table(trades: Trades, job: Job) -> Values:
+    """Price trades of one kind by the automatic choice, with no regard for the error of a table."""
+    return price_kind(trades, kind_of(trades), None, replace(job, wants_scatter=True))[0]
+
+
 def price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> tuple[Values, Any, Any]:
     """Return the values, each trade's method, and where the tolerance is missed."""
     if kind.payoff.parts and kind.european and not (kind.model.band or isinstance(method, MonteCarlo)):
@@ -199,6 +205,13 @@ def price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> t
     values, used = _in_turn(engines, trades, kind, method, job)
     if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
         values.error[:] = np.fmax(values.error, _error_of_size(trades, kind, method, values.price, job))
+    if (
+        kind.model.is_local
+        and kind.payoff.profile
+        and not kind.is_several
+        and not (job.wants_scatter or getattr(method, "has_size", False))
+    ):
+        table_error.allow_for(trades, kind, values, method is None, partial(_on_table, job=job.for_prices()))
     if job.risk:
         complete(trades, job.risk, values, lambda moved: price_kind(moved, kind, method, job.for_prices())[0])
     inexact = values.error > trades.raw("tolerance")

@@ -1,10 +1,12 @@
 // Heston's equation by alternating directions (in 't Hout and Foulon, 2010), one trade an item.
-// Early exercise is split off (Ikonen and Toivanen, 2004).
+// Early exercise is split off (Ikonen and Toivanen, 2004). Bates's jumps are explicit (in 't Hout and Toivanen, 2018).
 #include "alternation.h"
+#include "jump_integral.h"
 
 // Beside the alternation's.
 constexpr int ADI_LINES = 3;
 constexpr int ADI_PLANES = 8;
+constexpr int JUMP_PLANES = 8;
 
 struct Stepper {
   const Line& line;
@@ -12,8 +14,8 @@ struct Stepper {
   Correction correction;
   Plane live, change, second, multiplier;
 
-  // Fully implicit steps take no second pass.
-  DEVICE void advance(const Layer& layer, const Step& step, bool is_pending) const {
+  // Fully implicit steps take no second pass. With JUMPS, `source` is what they add in the step.
+  DEVICE void advance(const Layer& layer, const Plane& source, const Step& step, bool is_pending) const {
     const bool exercises = line.style.american && !is_pending, corrects = step.implicitness < 1 && correction.mixed > 0;
     const reals dt = step.dt, shrink = step.shrink, growth = step.inverse_discount, inverse_dt = reciprocal(dt);
     const real kept = corrects ? correction.kept : 0;
@@ -30,7 +32,8 @@ struct Stepper {
     group_sync();
 
     scheme.solve_spots(layer, layer.values, change, dt, dt, [&](int j) LAMBDA {
-      return [=, saved = second.line(j), pushed = multiplier.line(j)](int i, const reals& generated) LAMBDA {
+      return [=, saved = second.line(j), pushed = multiplier.line(j), jumped = source.line(j)](int i, const reals& diffused) LAMBDA {
+        const reals generated = JUMPS ? diffused + jumped[i] : diffused;
         return saved[i] = exercises ? generated + dt * pushed[i] : generated;
       };
     });
@@ -67,7 +70,7 @@ struct Stepper {
 // Gives each trade's spot nodes and today's plane of values.
 KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
                 const Period* periods, const Stage* all_stages, const Level* variances, int levels, const Correction* correction, int on_chip,
-                real* nodes, real* values) {
+                const Jumps* jump_terms, const real* series, int terms, real* nodes, real* values) {
   const int depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
     const Problems<Tiles> problem(item, styles, tasks);
@@ -83,6 +86,10 @@ KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* co
     const Plane live = stepper.live, live_inverse = plane(), pending = plane(), pending_inverse = plane();
     // An odd length keeps the lines in different banks.
     scheme.tile = on_chip ? Plane{shared_buffer((size | 1) * depth), size | 1} : plane();
+    // What follows has memory only with JUMPS.
+    const JumpIntegral integral(problem, line, jump_terms, arena);
+    const Plane sources = {arena.take(2 * size * depth), size}, earlier = {arena.take(2 * size * depth), size};
+    const Plane of_threads = {arena.take(4 * size * depth), size};
     auto layer = [&](bool is_pending) {
       return Layer{either(is_pending, pending, live), either(is_pending, pending_inverse, live_inverse),
                    int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};
@@ -108,15 +115,23 @@ KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* co
       ROLLED for (int j = 0; j < depth; ++j) date.undo(line, live.line(j), pending.line(j), work);
       if (style->american) FOR_SHARE(k, 0, size * depth) stepper.multiplier.start[k] = 0;
       if (style->frames) record();
-      scheme.set_spots(item, line, read(&Period::carry));
+      const reals carry = read(&Period::carry);
+      scheme.set_spots(item, line, JUMPS ? carry - problem.read(jump_terms, &Jumps::compensator) : carry);
       ROLLED for (int s = 0; s < style->stages; ++s) {
-        const Step step = line.step(read(&Period::length), read(&Period::rate), scheme.carry, stages[s]);
+        const Step step = line.step(read(&Period::length), read(&Period::rate), carry, stages[s]);
         scheme.weight = step.implicitness * step.dt;
         ROLLED for (int k = 0; k <= style->knocks_in; ++k) scheme.factor_spots(layer(k));
         scheme.factor_levels();
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
+          const real lead = n ? real(0.5) : s ? real(0.5) * stages[s].share / stages[s - 1].share : 0;
+          ROLLED for (int k = 0; JUMPS && k <= style->knocks_in; ++k) FOR_SHARE(j, 0, depth) {
+            auto spare = [&](int number) LAMBDA { return of_threads.line(number + (GROUP > 1 ? 4 * j : 0)); };
+            integral.integrate<true>(line, {spare(0), spare(1), spare(2), spare(3)}, layer(k).values.line(j),
+                                     sources.line(k * depth + j), earlier.line(k * depth + j), series, terms, step, lead);
+          }
+          if (JUMPS) group_sync();
           line.discount_rebate(step);
-          ROLLED for (int k = 0; k <= style->knocks_in; ++k) stepper.advance(layer(k), step, k);
+          ROLLED for (int k = 0; k <= style->knocks_in; ++k) stepper.advance(layer(k), {sources.line(k * depth), size}, step, k);
           if (style->frames) record();
         }
       }

@@ -18,7 +18,9 @@ RECORD Jumps {
 struct JumpIntegral {
   Factors factors;
   Buffer start, weights;  // the four nodes around each landing point: the first, and then a weight for each
-  Buffer older, newer, work, mean;
+  struct Terms {  // of the series: the last two, the next, and their sum
+    Buffer older, newer, work, mean;
+  } own;
   Buffer sources, earlier;  // for each layer
   reals rate;
 
@@ -27,7 +29,7 @@ struct JumpIntegral {
     const int size = line.style.size;
     factors = {arena.take(size), arena.take(size), arena.take(size)};
     start = arena.take(size), weights = arena.take(4 * size);
-    older = arena.take(size), newer = arena.take(size), work = arena.take(size), mean = arena.take(size);
+    own = {arena.take(size), arena.take(size), arena.take(size), arena.take(size)};
     sources = arena.take(2 * size), earlier = arena.take(2 * size);
     if (!JUMPS) return;
     rate = item.read(jumps, &Jumps::rate);
@@ -56,33 +58,40 @@ struct JumpIntegral {
 
   INLINE Buffer source(const Line& line, int layer) const { return sources.from(layer * line.style.size); }
 
-  // Sets the layer's source for the middle of the next step, from this step's start and the last's (Adams and
-  // Bashforth). `lead` is half the step over the last one, or 0 if there was none.
-  DEVICE void prepare(const Line& line, int layer, Buffer values, const real* series, int terms, const Step& step,
-                      real lead) const {
-    const int size = line.style.size;
-    FOR_SHARE(i, 0, size) {
-      work[i] = newer[i] = line.landed(i, values[i]), older[i] = 0;
-      mean[i] = series[0] * work[i];
+  // Sets `source` for the middle of the next step, from this step's start and the last's (Adams and Bashforth).
+  // `lead` is half the step over the last one, or 0 if there was none. A thread that is ALONE has its line to itself.
+  template <bool ALONE>
+  DEVICE void integrate(const Line& line, const Terms& t, Buffer values, Buffer source, Buffer before,
+                        const real* series, int terms, const Step& step, real lead) const {
+    const int size = line.style.size, first = ALONE ? 0 : group_rank(), stride = ALONE ? 1 : GROUP;
+    auto sync = [] { if (!ALONE) group_sync(); };
+    ROLLED for (int i = first; i < size; i += stride) {
+      t.work[i] = t.newer[i] = line.landed(i, values[i]), t.older[i] = 0;
+      t.mean[i] = series[0] * t.work[i];
     }
     ROLLED for (int n = 1; n < terms; ++n) {
-      group_sync();
-      if (group_rank() == 0) substitute(factors, work, size, [](int) LAMBDA {});
-      group_sync();
-      FOR_SHARE(i, 0, size) {
-        const reals next = real(n > 1 ? 2 : 1) * (2 * work[i] - newer[i]) - older[i];
-        older[i] = newer[i], work[i] = newer[i] = next;
-        mean[i] += series[n] * next;
+      sync();
+      if (first == 0) substitute(factors, t.work, size, [](int) LAMBDA {});
+      sync();
+      ROLLED for (int i = first; i < size; i += stride) {
+        const reals next = real(n > 1 ? 2 : 1) * (2 * t.work[i] - t.newer[i]) - t.older[i];
+        t.older[i] = t.newer[i], t.work[i] = t.newer[i] = next;
+        t.mean[i] += series[n] * next;
       }
     }
-    group_sync();
-    const Buffer before = earlier.from(layer * size);
-    FOR_SHARE(i, 0, size) {
+    sync();
+    ROLLED for (int i = first; i < size; i += stride) {
       reals gain = -values[i];
-      UNROLL for (int k = 0; k < 4; ++k) gain += weights[4 * i + k] * mean.from(k).at(start[i]);
-      source(line, layer)[i] = rate * step.dt * (lead > 0 ? gain + lead * (gain - before[i]) : gain);
+      UNROLL for (int k = 0; k < 4; ++k) gain += weights[4 * i + k] * t.mean.from(k).at(start[i]);
+      source[i] = rate * step.dt * (lead > 0 ? gain + lead * (gain - before[i]) : gain);
       before[i] = gain + step.shrink * gain;
     }
-    group_sync();
+    sync();
+  }
+
+  // The same for a layer of a one-factor grid.
+  DEVICE void prepare(const Line& line, int layer, Buffer values, const real* series, int terms, const Step& step,
+                      real lead) const {
+    integrate<false>(line, own, values, source(line, layer), earlier.from(layer * line.style.size), series, terms, step, lead);
   }
 };

@@ -55,3 +55,28 @@ def test_a_book_tells_it_from_heston_by_its_columns(price):
     done = price(f"{header},jump_rate,jump_mean,jump_vol\n{row},0.4,-0.15,0.12\n{row},,,\n")
     models = MODEL, gp.Heston(0.04, 1.5, 0.06, 0.5, -0.7)
     assert done.numbers("price") == [gp.price(gp.Option("put", 90, 1), MARKET, model).price for model in models]
+
+
+GRID_TERMS = [{"exercise": "american"}, {"lower": gp.KnockOut(80)}, {"lower": gp.KnockIn(80), "monitoring": 4}]
+
+
+@pytest.mark.parametrize("terms", GRID_TERMS)
+def test_with_a_steady_variance_the_grid_gives_mertons_price(terms):
+    option, market, jumps = gp.Option("put", 100, 1, **terms), gp.Market(100, 0.06), (2, -0.1, 0.1)
+    found = gp.price(option, market, gp.Bates(0.04, 2, 0.04, 0, 0, *jumps), tol=1e-4, greeks=True)
+    true = gp.price(option, market, gp.Merton(0.2, *jumps), greeks=True)
+    assert found.method == "pde"
+    assert abs(found.price - true.price) <= found.error + true.error
+    assert (found.delta, found.theta) == pytest.approx((true.delta, true.theta), abs=0.02, rel=0.01)
+
+
+def test_the_grid_gives_fouriers_european_on_every_backend(backend):
+    trade = gp.Option("put", 100, 1), gp.Market(100, 0.04, 0.01), gp.Bates(0.04, 2, 0.05, 0.6, -0.6, 1, -0.1, 0.12)
+    found = gp.price(*trade, gp.PDE(), tol=1e-3)
+    assert abs(found.price - gp.price(*trade).price) <= found.error
+
+
+def test_the_error_of_a_delta_by_least_squares_allows_for_its_rule():
+    trade = gp.Option("put", 100, 3, exercise="american"), gp.Market(100, 0.08)
+    found = gp.price(*trade, gp.Bates(0.0225, 2, 0.0225, 0, 0, 3, -0.1, 0.1), gp.MonteCarlo(2**14, 50), greeks=True)
+    assert abs(found.delta + 0.337) <= found.delta_error

@@ -19,6 +19,7 @@ A `surface` may be a function that makes one from a `Market`. There are also:
 - `usual_model`: the code of the latest source's model, for rows that say nothing of theirs.
 - `has_later_vol`: set where `vol` came after the surface, which then serves only rows that ask for local volatility.
 - `fitted_spot` and `last_quoted`: the spot that a saved surface was made at, and how far its quotes reach.
+- `quoted_spot`: the chain's own spot, where the fit's forwards pointed to another.
 - `has_own_rate` and `is_foreign`: set where a further asset's rate, or its currency, is not the first one's.
 - `usual_owner`: the currency that a curve with no name is most likely of.
 - `has_forwards`: set where a saved fit's yield allows for dividends that it does not list.

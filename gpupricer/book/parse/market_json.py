@@ -26,17 +26,18 @@ from gpupricer.volatility.surface import Surface
 
 FORMAT, VERSION = "gpupricer market", 2
 _FILE_KEYS = ("format", "version", "as_of", "day_count", "underlyings")
-_KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model", "currency")
+_KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model", "currency", "quoted_spot")
 
 
 def _plain(value: Any) -> Any:
     return {"times": value.times.tolist(), "values": value.values.tolist()} if isinstance(value, Curve) else value
 
 
-def written(market: Market, model: Surface | Model | None) -> dict[str, Any]:
+def written(market: Market, model: Surface | Model | None, quoted_spot: float | None = None) -> dict[str, Any]:
     """Return one underlying's market and model as the JSON object that holds them."""
     entry = {name: _plain(getattr(market, name)) for name in ("spot", "rate", "dividend_yield", "future")}
     entry["dividends"] = [vars(dividend) for dividend in market.dividends]
+    entry |= {} if quoted_spot in (None, market.spot) else {"quoted_spot": quoted_spot}
     fields = {"surface": model} if isinstance(model, Surface) else vars(model) if model else {}
     for surface in (each for each in fields.values() if isinstance(each, Surface)):
         entry["surface"] = {name: getattr(surface, name).tolist() for name in ("expiries", "strikes", "vols")}
@@ -80,7 +81,7 @@ def _version_of(underlying: Mapping[str, Any]) -> int:
     is_plain = not model or (
         model["name"] in fits and "surface" not in underlying and not isinstance(model.get("vol"), dict)
     )
-    return 1 if is_plain and "spot" in underlying and "currency" not in underlying else 2
+    return 1 if is_plain and "spot" in underlying and not {"currency", "quoted_spot"} & set(underlying) else 2
 
 
 def check_name(path: Path) -> None:
@@ -153,6 +154,8 @@ def entry_of(given: Mapping[str, Any], place: str) -> Entry:
     del entry["quanto"]
     for name in {"rate"} - set(given):
         del entry[name]
+    if "quoted_spot" in given:
+        entry |= {"quoted_spot": Market(given["quoted_spot"]).spot, "fitted_spot": market.spot}
     if "currency" in given:
         entry["currency"] = currencies.codes(pl.Series([given["currency"]], dtype=pl.String))[0]
     if "model" in given:

@@ -183,6 +183,10 @@ class MarketCells:
         self._reject_faults()
         for name in ("future", "spot", "rate"):
             self._fill(name, name, FIELDS[name].curve)
+        if joined.has("quoted_spot").any():  # beside the fit's yields, the chain's spot stands for the fit's own
+            is_stale = np.isclose(self.get("spot"), joined.numbers("quoted_spot"), rtol=2e-6, atol=0)
+            is_stale &= ~(cells.filled("dividend_yield") | cells.filled("forward") | layout.reading.imply_forwards)
+            self.columns["spot"] = np.where(is_stale, joined.numbers("fitted_spot"), self.get("spot"))
         self._check_futures()
         self._fill("dividend_yield", "dividend_yield", "yield_curve", self.get("future") == 0)
         self._fill("dividends", "dividends", "dividends", self.get("future") == 0)

@@ -72,7 +72,10 @@ def saving(
     latest = {each.underlying: each for each in ordered if each.start.day == as_of.day}
     if len(latest) < len(fits):
         warnings.warn(f"only the latest fits are saved, those of {as_of}", stacklevel=2)
-    new = {name: market_json.written(each.market(), getattr(each.fit, attribute)) for name, each in latest.items()}
+    new = {
+        name: market_json.written(each.market(), getattr(each.fit, attribute), each.quoted_spot)
+        for name, each in latest.items()
+    }
     failed = [name for name, each in latest.items() if each.fit.is_poor or not getattr(each.fit, "converged", True)]
     underlyings = _merged(new, [*failed, *set(unfitted) - set(latest)], as_of, path, reading)
     with contextlib.ExitStack() as stack:

@@ -74,6 +74,7 @@ class Fitted(NamedTuple):
     underlying: str
     start: Moment
     market: Callable[[], Market]
+    quoted_spot: float
 
 
 def _fit_each(
@@ -92,7 +93,10 @@ def _fit_each(
             summary.unfitted.append(underlying)
             continue
         usable = rows.trades.take(own[inverse.vol[own] > 0])
-        fits[name] = Fitted(found, own, underlying, start, partial(market_quotes.market_of, usable))
+        market = (
+            (lambda fit=found: fit.market) if hasattr(found, "market") else partial(market_quotes.market_of, usable)
+        )
+        fits[name] = Fitted(found, own, underlying, start, market, market_quotes.quoted_spot(usable))
         for warning in found._doubts():
             warnings.warn(label + warning, stacklevel=2)
         summary.counts.update(["poor fit"] * found.is_poor)

@@ -40,7 +40,9 @@ def _estimate(sampler: Sampler, trades: Trades, moments: RunningMoments, control
     price = moments.mean() + control
     price = choose(is_never_negative(trades), np.maximum(price, 0), price)
     rarity = hidden_errors.rarity(trades, kind, price, half_width, moments.samples * sampler.replicates)
-    bias, gaps = hidden_errors.exercise_bias(trades, kind, sampler.ladders.scheme, price), sampler.ladders.gaps
+    ladders, gaps = sampler.ladders, sampler.ladders.gaps
+    dates = price if ladders.exercise_dates is None else ladders.exercise_dates[ladders.simulation]
+    bias = hidden_errors.exercise_bias(trades, kind, ladders.scheme, price, dates)
     if gaps is not None:  # the bound does not know of the dates that an American's simulation lacks
         bias = gaps[sampler.ladders.simulation] * trades.spot + bias * (kind.exercise == Exercise.AMERICAN) / 2
     return price, half_width + rarity, bias
@@ -99,6 +101,16 @@ def _again(ladders: Ladders, trades: Trades, first: RunningMoments, job: Job) ->
     return moments
 
 
+def _bias_of_bridge(ladders: Ladders, trades: Trades, moments: RunningMoments, job: Job) -> Array:
+    """Return what the bridge of several assets may be off by. It follows only the one that leads.
+
+    Where two start near a barrier, that falls with just the root of a step, so a quarter of the steps doubles it.
+    """
+    coarse = _again(ladders.with_steps(0.25), trades, moments, job)
+    change, noise = np.abs(coarse.mean() - moments.mean()), np.hypot(coarse.half_width(), moments.half_width())
+    return np.where(change > noise / 2, change, 0)
+
+
 def _price_ladders(trades: Trades, ladders: Ladders, job: Job) -> Values:
     everything, method = trades.xp.arange(trades.size), ladders.method
     is_automatic = isinstance(method, AutomaticPaths)
@@ -117,6 +129,8 @@ def _price_ladders(trades: Trades, ladders: Ladders, job: Job) -> Values:
     price, noise, bias = _estimate(sampler, trades, moments, control)
     error = noise + bias + rounding
 
+    if ladders.kind.is_several and schemes.bridging(ladders.kind) == "TOUCH" and method.steps is None:
+        error = error + _bias_of_bridge(ladders, trades, moments, job)
     if is_automatic:
         error = error + _allowance(sampler, trades, moments)
     elif ladders.is_biased and method.sampler == "sobol" and method.steps is None:

@@ -36,7 +36,7 @@ def _gap(walk: TrainingPaths, rules: Array, job: Job) -> float:
         inner = replace(walk, seed=(walk.seed + 2 + period) % 2**64, blocks=OUTER * INNER // SPAN)
         later = RegressionStages(inner, rules[None], job)
         for date, reached in backwards(
-            inner, np.repeat(state[:, :, :OUTER], INNER, axis=2), period + 1, len(exercisable)
+            inner, np.repeat(state[:, :, :OUTER], INNER, axis=2), range(period + 1, len(exercisable) + 1)
         ):
             if date == len(exercisable) - 1 or exercisable[date]:
                 later.run("EXPIRE" if date == len(exercisable) - 1 else "APPLY", date, reached)

@@ -20,6 +20,7 @@ from gpupricer.trades.terms import Exercise, On
 NONE_SEEN = 3.7
 """An event that is expected so many times is missed in one sample of forty."""
 FEW_SEEN = 30
+RIDGE_SHARE = 0.25
 
 
 def _size_of_rare_payoff(trades: Trades, kind: Kind, price: Array, paths: Array) -> Array:
@@ -63,13 +64,24 @@ def rarity(trades: Trades, kind: Kind, price: Array, half_width: Array, samples:
     return extra
 
 
-def exercise_bias(trades: Trades, kind: Kind, scheme: Scheme, price: Array) -> Any:
+def _missed_ridges(trades: Trades, kind: Kind, price: Array, dates: Array) -> Any:
+    """Return what an American call on the worst asset, or a put on the best, loses by having only so many dates.
+
+    It is best exercised just as two assets cross. Like a barrier, that is missed by the root of the time between dates.
+    """
+    if kind.exercise != Exercise.AMERICAN or kind.on <= On.BASKET:
+        return 0.0
+    has_ridges = (trades.sign > 0) == (kind.on == On.WORST)
+    return has_ridges * RIDGE_SHARE * (len(kind.models) - 1) ** 0.75 * np.abs(price) / np.sqrt(dates)
+
+
+def exercise_bias(trades: Trades, kind: Kind, scheme: Scheme, price: Array, dates: Array) -> Any:
     """Return about the most that least squares falls short of the PDE by, on random calls and puts."""
     if kind.european:
         return 0.0
     share = (14e-4 if kind.exercise == Exercise.AMERICAN else 10e-4) * (3 if scheme.factors > len(kind.models) else 1)
     if kind.is_several or not kind.payoff.profile:
-        return share * 4 * np.abs(price)
+        return share * 4 * np.abs(price) + _missed_ridges(trades, kind, price, dates)
     earned, lost = exercise_rates(trades)
     may_exercise = (earned > 0) | (lost < earned) | kind.curves
     return share * np.minimum(trades.spot * np.minimum(log_deviation(trades), 1), 6 * price) * may_exercise

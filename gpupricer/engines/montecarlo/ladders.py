@@ -210,7 +210,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
             period_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
         rules, gaps = trades.xp.zeros((*period_steps.shape, 0)), None
         if not kind.european:
-            walk = least_squares.walk_of(part, kind, scheme, dates, period_steps, method.seed, job)
+            walk = least_squares.walk_of(part, kind, scheme, dates, period_steps, method, job)
             rules = least_squares.fit(walk, kind, dates, job)
             gaps = trades.xp.asarray(dual.gaps(walk, dates, rules, job)) if method.upper_bound else None
         local = trades.xp.full(representatives.size, -1)

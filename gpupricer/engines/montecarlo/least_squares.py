@@ -6,7 +6,9 @@ nearest kept one, which takes memory in the logarithm of the dates.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -26,7 +28,9 @@ from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
 from gpupricer.trades.terms import Exercise
 
-TRAINING_PATHS = 2**16
+TRAINING_PATHS, KEPT_BYTES = 2**16, 2**25
+MANY_DATES, LAST_DATES = 96, 8
+"""An American call or put with more dates has its rule fitted on about half so many, and on each of its last few."""
 RIDGE = 1e-7
 """Keeps the normal equations well posed, so that rounding cannot move the rule."""
 
@@ -42,14 +46,20 @@ def date_counts(trades: Trades, kind: Kind, method: MonteCarlo) -> Array | None:
     return np.ceil(np.minimum(40 + 400 * carry * (1 + carry / (largest_deviation(trades) + 1e-300)), 400))
 
 
-def backwards(walk: TrainingPaths, state: Array | None, start: int, stop: int) -> Iterator[tuple[int, Array]]:
-    """Yield the states at the ends of periods `stop − 1` down to `start`, from the one at the start."""
-    if start < stop:
-        middle = (start + stop) // 2
-        reached = walk.through(range(start, middle + 1), state)
-        yield from backwards(walk, reached, middle + 1, stop)
-        yield middle, reached
-        yield from backwards(walk, state, start, middle)
+def backwards(walk: TrainingPaths, state: Array | None, edges: Sequence[int]) -> Iterator[tuple[int, Array]]:
+    """Yield the last period before each edge but the first, with the state at its end, from the latest to the earliest.
+
+    `state` is that at the first edge.
+    """
+    if (len(edges) - 1) * 8 * walk.rows * walk.blocks * SPAN * len(walk.tables["periods"]) <= KEPT_BYTES:
+        states = [state := walk.through(range(*span), state) for span in itertools.pairwise(edges)]
+        yield from ((stop - 1, states.pop()) for stop in edges[:0:-1])
+    elif len(edges) > 1:
+        middle = (len(edges) + 1) // 2
+        reached = walk.through(range(edges[0], edges[middle]), state)
+        yield from backwards(walk, reached, edges[middle:])
+        yield edges[middle] - 1, reached
+        yield from backwards(walk, state, edges[:middle])
 
 
 class RegressionStages:
@@ -91,11 +101,14 @@ class RegressionStages:
         return np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1), total[:, -1, :, None]
 
 
-def _train(walk: TrainingPaths, regression: Regression, job: Job) -> Array:
+def _train(walk: TrainingPaths, regression: Regression, is_thinned: bool, job: Job) -> Array:
     """Return the rules of simulations that have the same exercise dates."""
     (size, count), basis = walk.tables["periods"].shape, walk.variant.options["PAYOFF"].sizes.basis
     stages = RegressionStages(walk, rules := np.zeros((size, count, basis + regression.learned)), job)
-    for period, state in backwards(walk, None, 0, count):
+    edges = list(range(count + 1))
+    if is_thinned and count > MANY_DATES and stages.periods["exercisable"][0, :-1].all():
+        edges = [0, *edges[-LAST_DATES : 0 : -(2 * count // MANY_DATES)][::-1], *edges[1 - LAST_DATES :]]
+    for period, state in backwards(walk, None, edges):
         if period == count - 1:
             stages.run("EXPIRE", period, state)
         elif stages.periods["exercisable"][0, period]:
@@ -107,15 +120,25 @@ def _train(walk: TrainingPaths, regression: Regression, job: Job) -> Array:
             gram += RIDGE * np.maximum(gram[:, :1, :1], 1) * np.eye(basis)
             rules[:, period, :basis] = np.linalg.solve(gram, gains)[..., 0]
             stages.run("APPLY", period, state)
-    return rules
+    return rules[:, np.repeat(edges[1:], np.diff(edges)) - 1]
+
+
+def _is_thinned(kind: Kind) -> bool:
+    return kind.exercise == Exercise.AMERICAN and kind.payoff.profile is not None
 
 
 def walk_of(
-    trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, seed: int, job: Job
+    trades: Trades, kind: Kind, scheme: Scheme, dates: Timeline, steps: Array, method: MonteCarlo, job: Job
 ) -> TrainingPaths:
-    """Return the training paths of trades whose spot is 1. They are in float64 whatever the job's precision."""
+    """Return the training paths of trades whose spot is 1. They are in float64 whatever the job's precision.
+
+    On many dates, a rule needs no more paths than its price has, whose own noise would hide the gain.
+    """
+    paths = TRAINING_PATHS
+    if _is_thinned(kind) and (method.steps or 0) > MANY_DATES and method.paths:
+        paths = min(max(1 << int(math.log2(method.paths)), 2**14), paths)
     return TrainingPaths.of(
-        kind.payoff.traced(True), trades, kind, scheme, dates, steps, seed, TRAINING_PATHS // SPAN, job
+        kind.payoff.traced(True), trades, kind, scheme, dates, steps, method.seed, paths // SPAN, job
     )
 
 
@@ -127,5 +150,5 @@ def fit(whole: TrainingPaths, kind: Kind, dates: Timeline, job: Job) -> Array:
     for alike in groups(dates.periods, *whole.tables["periods"]["exercisable"].T):
         count = int(dates.periods[alike[0]])
         for rows in chunks(alike, job.memory_budget / (8 * whole.rows * TRAINING_PATHS * (count.bit_length() + 1))):
-            rules[rows, :count] = xp.asarray(_train(whole.take(rows, count), regression, job))
+            rules[rows, :count] = xp.asarray(_train(whole.take(rows, count), regression, _is_thinned(kind), job))
     return rules

@@ -35,7 +35,8 @@ QUANTILE = 2.6
 GAMMA_STEP = 0.1
 """The distance between the deltas that give gamma, in deviations."""
 RULE_SHARE = 0.01
-"""A fitted exercise rule that costs the price a little moves its derivatives by more: about this share of them."""
+"""A fitted exercise rule that costs the price a little moves its derivatives by more: about this share of them, and
+four times that with jumps or more factors."""
 STEP_SHARE = 6e-3
 """What Euler's steps may cost the derivative by one point of a surface, as a share of the largest."""
 NARROWEST_SINGLE = 0.02
@@ -73,7 +74,11 @@ class Sensitivities:
         self._is_smooth = kind.payoff.is_continuous and kind.european and not (kind.barriers and kind.discrete)
         is_sharp = kind.barriers and (kind.dividends or self._ladders.is_biased)
         self._bump = 0.04 if self._is_smooth and not is_sharp else 0.15
-        self._rule_share = 0 if kind.european else RULE_SHARE
+        self._rule_share = (
+            0
+            if kind.european
+            else RULE_SHARE * (1 if kind.model.one_factor and not (kind.model.jumps or kind.is_several) else 4)
+        )
 
     def _reprice(self, moved: Trades, rows: Array, share: int) -> Array:
         """Return a price from each batch, on this share of the samples. Other rows than these are left at 0."""

@@ -10,23 +10,28 @@ from functools import partial
 import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, FLOAT64, Launch
-from gpupricer.base.arrays import Array, choose, holds_anywhere, to_host
+from gpupricer.base.arrays import Array, choose, holds_anywhere
+from gpupricer.base.arrays import to_host as to_host
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, rescaled
-from gpupricer.engines.chain_rule import Gradient
+from gpupricer.engines.chain_rule import Gradient as Gradient
 from gpupricer.engines.engine import Engine, Run, allows_rounding
 from gpupricer.engines.exercise import one_touches
-from gpupricer.engines.job import Greek, Job, Values
+from gpupricer.engines.job import Greek as Greek
+from gpupricer.engines.job import Job, Values
 from gpupricer.engines.pde import adjoint, forward, greeks
 from gpupricer.engines.pde.kernels import ADI, AXIS, READ_OFF, TRANSPOSED
 from gpupricer.engines.pde.kernels import PDE as PDE_KERNEL
+from gpupricer.engines.pde.knock_ins import by_parity
 from gpupricer.engines.pde.plan import Plan, Sharing
 from gpupricer.engines.pde.solver import Solver
 from gpupricer.engines.pieces import in_parts, in_pieces
 from gpupricer.methods import PDE
 from gpupricer.trades.batch import Trades
-from gpupricer.trades.flat_curves import flattened, instantaneous
-from gpupricer.trades.terms import NO_BARRIERS, Exercise
+from gpupricer.trades.flat_curves import flattened as flattened
+from gpupricer.trades.flat_curves import instantaneous as instantaneous
+from gpupricer.trades.terms import NO_BARRIERS as NO_BARRIERS
+from gpupricer.trades.terms import Exercise
 
 
 def _run(plan: Plan, planned: Trades, trades: Trades) -> Values:
@@ -79,55 +84,17 @@ def _either(
     return in_parts(trades, parts, job)
 
 
-def _parity_parts(trades: Trades, kind: Kind) -> tuple[Trades, Trades]:
-    """Return the options without their knock-in barriers, and the ones that die there instead."""
-    kept, pays_rebate = trades.replace(tolerance=trades.tolerance / 2), kind.barriers == kind.knock_ins
-    dying = kept.replace(lower_in=0.0, upper_in=0.0, rebate=trades.rebate * pays_rebate, rebate_at_hit=0.0)
-    for side in ("lower", "upper"):
-        gone = {name: NO_BARRIERS[name] for name in (side, f"{side}_in")}
-        kept = kept.replace_where(trades.raw(f"{side}_in") > 0, **gone)
-    return kept.replace(rebate=0.0, monitoring=0.0) if pays_rebate else kept, dying
-
-
-def _by_parity(trades: Trades, kind: Kind, method: PDE, job: Job) -> Run:
-    """Plan a knock-in as the first of its `_parity_parts` less the second. Each of those shares its solves."""
-    planned = _parity_parts(trades, kind)
-    runs = [_plan(part, kind_of(part), method, job, True) for part in planned]
-
-    def run(moved: Trades) -> Values:
-        parts = planned if moved is trades else _parity_parts(moved, kind)
-        return _difference(moved, parts[1], runs[0](parts[0]), runs[1](parts[1]), job)
-
-    return run
-
-
-def _difference(trades: Trades, dying: Trades, whole: Values, lost: Values, job: Job) -> Values:
-    rebate = dying.rebate * np.exp(-flattened(trades).rate * trades.expiry)
-    price = whole.price - lost.price + rebate
-    values = Values(choose(is_never_negative(trades), np.maximum(price, 0), price), whole.error + lost.error)
-    if whole.scatter is not None and lost.scatter is not None:
-        values.scatter = np.concatenate([whole.scatter, lost.scatter])
-    if whole.rounding is not None and lost.rounding is not None:
-        values.rounding = whole.rounding + lost.rounding
-    if whole.greeks is not None and lost.greeks is not None:
-        values.greeks, values.greek_errors = whole.greeks - lost.greeks, whole.greek_errors + lost.greek_errors  # type: ignore[operator]
-        values.greeks[Greek.THETA] += instantaneous(trades).rate * rebate
-        values.greeks[Greek.RHO] -= trades.expiry * rebate
-    if job.risk and whole.gradient is not None and lost.gradient is not None:
-        owed, host = Gradient(job.risk, trades.moved_to(np), 1), trades.moved_to(np)
-        owed.add_means(0, "rate", host.expiry[:, None], (-host.expiry * to_host(rebate))[None, :, None])
-        slopes = whole.gradient[0] - lost.gradient[0] + trades.xp.asarray(owed.values[0])
-        values.gradient = np.stack([slopes, whole.gradient[1] + lost.gradient[1]])
-    return values
-
-
 def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = False) -> Run:
     on_grids = partial(_on_grids, kind=kind, method=method, job=job)
     is_linear = kind.european and not kind.model.band
-    by_parity = is_linear and kind.knock_ins and not kind.model.jumps
-    if method.has_size and by_parity and job.risk:  # its parts have the transposed solve
+    has_parity = is_linear and kind.knock_ins and not kind.model.jumps
+
+    def in_two(own: Job) -> Run:
+        return by_parity(trades, kind, lambda part: _plan(part, kind_of(part), method, own, True), own)
+
+    if method.has_size and has_parity and job.risk:  # its parts have the transposed solve
         whole = _plan(trades, kind, method, replace(job, risk=None))
-        parts = _by_parity(trades, kind, method, replace(job, greeks=False))
+        parts = in_two(replace(job, greeks=False))
         return lambda moved: replace(whole(moved), gradient=parts(moved).gradient)
     if method.has_size:
         return on_grids(trades)
@@ -139,8 +106,8 @@ def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fal
             return lambda moved: run(touches if moved is part else one_touches(moved)[1])
 
         return _either(trades, one_touches(trades)[0], as_touches, on_grids, job)
-    if by_parity:
-        return _by_parity(trades, kind, method, job)
+    if has_parity:
+        return in_two(job)
     is_awkward = kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit"
     if is_linear and (kind.barriers or is_part or kind.model.is_local) and not is_awkward:
         rows = np.flatnonzero(forward.in_ladders(trades, kind, job) & (not job.risk))
@@ -154,7 +121,7 @@ def _kernels(kind: Kind, method: PDE, job: Job) -> list[Launch]:
     dtype = FLOAT64 if kind.model.jumps else job.dtype
     launches = [Launch(AXIS.variant()), Launch(READ_OFF.variant(dtype))]
     if kind.model.two_factor:
-        return [*launches, Launch(ADI.variant(dtype))]
+        return [*launches, Launch(ADI.variant(dtype, JUMPS=bool(kind.model.jumps)))]
     solver, is_sweep = (
         PDE_KERNEL.variant(dtype, JUMPS=bool(kind.model.jumps)),
         not (kind.model.jumps or kind.model.band),

@@ -23,7 +23,7 @@ STEPPED = Convergence(ratio=2, memory=0.2, fewest_levels=4)
 
 def convergence_of(kind: Kind, method: Method) -> Convergence:
     is_erratic = kind.barriers and (kind.dividends or kind.window) and kind.model.band
-    if has_corner(kind, method) and not (kind.dividends or kind.digital or method.scheme):
+    if has_corner(kind, method) and not (kind.dividends or kind.digital or kind.model.jumps or method.scheme):
         return CORNERED
     if kind.model.band and (kind.discrete or (kind.digital and kind.exercise != Exercise.AMERICAN)):
         return ERRATIC._replace(ratio=2) if is_erratic else STEPPED

@@ -95,10 +95,10 @@ def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float, known: Arra
         derivatives, variance = values.reshape(3, 3, 2, -1), model(trades)
         vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
         theta = two_factor.equation_theta(trades, variance, derivatives)
-    elif plan.kind.model.jumps:  # the equation would need the whole grid
+    if plan.kind.model.jumps:  # the equation would need the whole grid
         bumps = Bumps(plan.as_solved(), repricer(plan, refined, rows), bump)
         theta = bumps.theta(first_dates(bumps.trades))[:, rows]
-    else:
+    elif not model:
         theta = equation_theta(trades, price, delta, gamma) + ageing
     if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()):
         delta, gamma = np.stack([delta, gamma]) + of_moving_smile(plan, refined, rows)

@@ -15,7 +15,17 @@ PDE = Kernel(
     most_bytes=64,
     sample=lambda: _PDE_BUILDS,
 )
-ADI = Kernel("adi", __package__, dtypes=BOTH_PRECISIONS, tiles=True, groups=(4 * WARP,), vectors=1)
+ADI = Kernel(
+    "adi",
+    __package__,
+    {"JUMPS": OFF_OR_ON},
+    BOTH_PRECISIONS,
+    tiles=True,
+    groups=(4 * WARP,),
+    vectors=1,
+    sample=lambda: _PDE_BUILDS,
+)
+TWO_ASSETS = Kernel("two_assets", __package__, tiles=True, groups=(4 * WARP,), vectors=1)
 FORWARD = Kernel("forward", __package__, tiles=True, groups=(4 * WARP,), vectors=1)
 TRANSPOSED = Kernel("transposed", __package__, groups=(WARP,), most_bytes=64)
 READ_OFF = Kernel("read_off", __package__, dtypes=BOTH_PRECISIONS, vectors=1)

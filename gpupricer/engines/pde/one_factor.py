@@ -110,7 +110,7 @@ def _heat_series(degree: int) -> Array:
     return np.polynomial.chebyshev.chebfit(w, np.exp(-degree / 2**0.5 * (1 - w) / np.maximum(1 + w, 1e-9)), degree)
 
 
-def _jump_arguments(trades: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> dict[str, Any]:
+def jump_arguments(trades: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> dict[str, Any]:
     if not kind.model.jumps:
         return {"jump_terms": PDE.records("Jumps", 0, dtype), "series": np.empty(0, dtype), "terms": 0}
     degree = math.ceil(math.log(min(job.tol or DEFAULT_TOL, 1e-3) / 10) / math.log(2**0.5 - 1))
@@ -128,7 +128,7 @@ def arguments(problems: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> d
     )
     return {
         "models": models,
-        **_jump_arguments(problems, kind, job, dtype),
+        **jump_arguments(problems, kind, job, dtype),
         **smiles(problems, kind, problems.expiry, dtype),
     }
 

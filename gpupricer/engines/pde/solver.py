@@ -46,7 +46,8 @@ class Solver:
                 "pieces": in_precision(axis.pieces, PDE.record_type("Piece", dtype)),
                 "periods": in_precision(self._periods.records, PDE.record_type("Period", dtype)),
             }
-            models = {} if self.plan.has_two_factors else one_factor.arguments(problems, self.kind, self.job, dtype)
+            of_models = one_factor.jump_arguments if self.plan.has_two_factors else one_factor.arguments
+            models = of_models(problems, self.kind, self.job, dtype)
             if xp is not np:
                 tables = {name: uploaded(table, xp) for name, table in tables.items()}
                 models |= {name: uploaded(models[name], xp) for name in ("models", "smiles") if name in models}
@@ -77,7 +78,9 @@ class Solver:
     def grids(self, tasks: Tasks, trades_done: float = 0) -> Grids:
         if model := self.kind.model.two_factor:
             own, variances = model(self.problems.take(tasks.problems)), self._variance_nodes(tasks)
-            return two_factor.run(tasks, own, variances, self.plan.scheme, trades_done, self.job)
+            return two_factor.run(
+                tasks, own, variances, self.plan.scheme, self.tables_in(tasks.dtype)[1], trades_done, self.job
+            )
         return one_factor.run(tasks, self.kind, self.tables_in(tasks.dtype)[1], trades_done, self.job)
 
     def readings(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -62,16 +63,25 @@ def correction(scheme: TimeScheme, dtype: np.dtype[Any]) -> Array:
     return ADI.records("Correction", 1, dtype, **dict(zip(("mixed", "own", "kept"), scheme.correction, strict=True)))
 
 
-def run(batch: Tasks, model: SquareRoot, variances: Array, scheme: TimeScheme, trades_done: float, job: Job) -> Grids:
+def run(
+    batch: Tasks,
+    model: SquareRoot,
+    variances: Array,
+    scheme: TimeScheme,
+    jumps: Mapping[str, Any],
+    trades_done: float,
+    job: Job,
+) -> Grids:
     """Solve some tasks of one style. `model` and `variances` have a row for each."""
     size, levels, dtype = batch.widest, variances.shape[1], batch.dtype
     nodes, values, tile = job.empty(batch.nodes, dtype), job.empty(batch.values, dtype), (size | 1) * levels
     on_chip = tile * dtype.itemsize <= job.backend.shared_bytes
     job.run(
-        ADI.variant(dtype),
+        ADI.variant(dtype, JUMPS=bool(jumps["terms"])),
         batch.count,
-        cost=4 * levels * batch.node_steps,
-        scratch=scratch(ADI, size, levels),
+        cost=(4 + jumps["terms"]) * levels * batch.node_steps,
+        scratch=scratch(ADI, size, levels)
+        + bool(jumps["terms"]) * (ADI.constant("JUMP_BUFFERS") + ADI.constant("JUMP_PLANES") * levels) * size,
         trades_done=trades_done,
         layout={"shared": tile * on_chip, "width": size},
         on_chip=on_chip,
@@ -81,6 +91,7 @@ def run(batch: Tasks, model: SquareRoot, variances: Array, scheme: TimeScheme, t
         nodes=nodes,
         values=values,
         **batch.tables,
+        **jumps,
     )
     return Grids(batch, nodes, values, variances, None)
 

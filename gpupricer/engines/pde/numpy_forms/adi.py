@@ -9,7 +9,8 @@ import numpy as np
 
 from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, differences, factored, falls
+from gpupricer.engines.pde.numpy_forms.jump_integral import JumpIntegral
+from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, differences, factored, falls, fields
 
 
 def items_at_once(launch: Launch) -> float:
@@ -31,8 +32,8 @@ def slopes(line: Line, carry: Array) -> tuple[Array, Array]:
 
 
 class _Alternation:
-    def __init__(self, line: Line, variances: Array, correction: Any) -> None:
-        self.line, self.correction = line, correction
+    def __init__(self, line: Line, variances: Array, correction: Any, integral: JumpIntegral | None = None) -> None:
+        self.line, self.correction, self.integral = line, correction, integral
         self.level = {name: variances[name][:, :, None] for name in variances.dtype.names or ()}
         self.curve_down, self.curve_up, *_ = differences(line.nodes)
         self._period = None
@@ -56,9 +57,12 @@ class _Alternation:
         line, dt = self.line, step.dt
         if period is not self._period:
             self._period, self._multiplier = period, 0 * dt
-            self.slope_down, self.slope_up = slopes(line, period.carry)
-            self._down = self.level["variance"] * self.curve_down + period.carry * self.slope_down
-            self._up = self.level["variance"] * self.curve_up + period.carry * self.slope_up
+            drift = period.carry - self.integral.jumps.compensator if self.integral else period.carry
+            self.slope_down, self.slope_up = slopes(line, drift)
+            self._down = self.level["variance"] * self.curve_down + drift * self.slope_down
+            self._up = self.level["variance"] * self.curve_up + drift * self.slope_up
+            if self.integral:
+                self.integral.earlier.clear()
         solvers = [self._solver(fixed, step.implicitness * dt) for fixed in line.fixed[: 1 + line.style.knocks_in]]
         mixed_share, own_share, kept = self.correction
 
@@ -66,6 +70,7 @@ class _Alternation:
             fixed, exercises = line.fixed[layer], line.style.american and not layer
             mixed, own = self._generate(values)
             first = dt * (mixed + own + (self._multiplier if exercises else 0))
+            first = first + self.integral.source(layer, values, step) if self.integral else first
             first = np.where(fixed, line.fixed_change(values, step, layer, live), first)
             change = solvers[layer](first)
             if step.implicitness < 1 and mixed_share > 0:
@@ -85,7 +90,10 @@ class _Alternation:
 def run(first: int, last: int, *, levels: int, correction: Array, **given: Any) -> None:
     for alike in alike_tasks(first, last, given):
         line, style = Line(alike, given), alike.style
-        scheme = _Alternation(line, given["variances"][alike.own], correction[0].item())
+        integral = (
+            JumpIntegral(line, fields(given["jump_terms"][alike.problems]), given["series"]) if given["jumps"] else None
+        )
+        scheme = _Alternation(line, given["variances"][alike.own], correction[0].item(), integral)
         values = alike.rows(given["values"], "first_value", style.frames or 1, levels, style.size).swapaxes(0, 1)
         line.march(alike.periods, alike.stages, levels, scheme.stepper, values if style.frames else values[0])
         alike.rows(given["nodes"], "first_node", style.size)[:] = line.nodes[:, 0]
