@@ -37,6 +37,8 @@ LEAST_VALUE = 1e-9
 FIRST_DAYS, NEAR_DEVIATIONS, FEW_TICKS = 14.5 / 365, 1.5, 2e-4
 """So soon before its expiry and beyond so many deviations, a quote that is worth under this share of the forward is a
 few ticks. It prices a jump, and a local volatility that fitted it would drive the risks of every longer trade."""
+TIGHT = 0.005
+"""A quote whose half-spread in volatility is under this is more than a few ticks, however small."""
 ROUNDS = 3
 """How often a fit of American quotes may be made again, with their early exercise taken out under its own model."""
 LONGEST, MOST_STRETCH = 30, 32
@@ -180,9 +182,8 @@ class _Problem:
             kept[rows] &= is_outside[rows] | (is_alone & self._is_clear[rows])
             if self._has_spreads and (expiry := self.trades.expiry[rows[0]]) < FIRST_DAYS:
                 deviation = np.interp(0, self.moneyness[rows], self.vols[rows]) * expiry**0.5
-                is_firm = (np.abs(self.moneyness[rows]) < NEAR_DEVIATIONS * deviation) | (
-                    self._values[rows] > FEW_TICKS
-                )
+                is_firm = np.abs(self.moneyness[rows]) < NEAR_DEVIATIONS * deviation
+                is_firm |= (self._values[rows] > FEW_TICKS) | (self.spreads[rows] < TIGHT)
                 kept[rows] &= is_firm | ((kept[rows] & is_firm).sum() < market_quotes.NEIGHBOURS)
         return kept
 

@@ -49,7 +49,7 @@ CONTRACTS = {
 METHODS = (gp.Analytic(), gp.MonteCarlo(2**14), gp.PDE(), gp.Tree())
 SECOND_OPINIONS = {
     "mc": lambda model: gp.MonteCarlo(2**14, seed=1, sampler="sobol"),
-    "pde": lambda model: gp.PDE(scheme="craig_sneyd" if isinstance(model, gp.Heston) else "explicit"),
+    "pde": lambda model: gp.PDE(scheme="craig_sneyd" if isinstance(model, (gp.Heston, gp.Bates)) else "explicit"),
 }
 
 

@@ -207,6 +207,16 @@ def _grids(dtype):
     yield "pde-local-iterated", partial(run, american("call", 100, **KIKO), MARKET, SMILE, line)
     if dtype == "float64":
         yield "pde-jumps", partial(run, american("put", 100, **KIKO), PAYING, JUMPING, gp.PDE(70, 12))
+        bates = gp.Bates(0.04, 1.0, 0.05, 0.9, -0.6, 1.5, -0.08, 0.15)
+        yield "adi-jumps", partial(run, american("put", 100, **KIKO), PAYING, bates, gp.PDE(12, 8, 5))
+        yield (
+            "adi-jumps-european",
+            partial(run, gp.Option("call", 100, 1, lower=gp.KnockOut(85)), MARKET, bates, gp.PDE(70, 8, 5)),
+        )
+        two = [MARKET] * 2, gp.Correlated([FLAT, gp.BlackScholes(0.3)], 0.4), gp.PDE(20, 40)
+        yield "two-assets-american", partial(run, american(["call", "put"], 100, on=gp.WorstOf()), *two)
+        watched = gp.Option("call", 100, 1, on=gp.WorstOf(), lower=gp.KnockOut(85), rebate=2)
+        yield "two-assets-barrier", partial(run, watched, *two)
     yield "adi", partial(run, gp.Option("call", 100, [0.5, 1, 2], lower=gp.KnockOut(85)), MARKET, HESTON, plane)
     yield "adi-everything", partial(run, american("put", 100, **KIKO), PAYING, HESTON, plane)
     yield "adi-wide", partial(run, american("put", 100), MARKET, HESTON, gp.PDE(131, 2, 4, "craig_sneyd"))

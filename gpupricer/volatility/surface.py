@@ -93,9 +93,8 @@ class Surface(Value):
             for own, span in zip(vols, spans, strict=True)
         ]
 
-    @property
-    def family(self) -> tuple[Surface, int]:
-        """The surface that holds this one's smiles, and the place of the first among its own."""
+    def _holder(self) -> tuple[Surface, int]:
+        """Return the surface that holds this one's smiles, and the place of the first among its own."""
         return vars(self).get("_family", (self, 0))
 
     def __repr__(self) -> str:
@@ -244,7 +243,7 @@ class Surface(Value):
 def vols_on(surfaces: Sequence[Surface], numbers: Array, strikes: Array, expiries: Array) -> Array:
     """Return the implied volatility at each of these points, on the surface that it numbers from 1, or 0 for none."""
     xp, families = namespace(strikes), dict[Surface, int]()
-    places = [(families.setdefault(each.family[0], len(families) + 1), each.family[1]) for each in surfaces]
+    places = [(families.setdefault(held, len(families) + 1), first) for held, first in map(Surface._holder, surfaces)]
     (family, first), vols = xp.asarray([(0, 0), *places])[numbers.astype(np.int64)].T, xp.zeros(len(numbers))
     holders = [None, *families]
     for rows in groups(family):

@@ -11,7 +11,7 @@ import pytest
 import gpupricer as gp
 from gpupricer import plot
 from gpupricer.backends import cuda_build
-from gpupricer.book.reports import compare, scenarios
+from gpupricer.book.reports import compare
 from gpupricer.cli import doctor
 from gpupricer.engines.catalogue import all_builds
 from tests.samples import black_scholes
@@ -61,7 +61,7 @@ def test_compare_lists_the_methods_that_apply(run):
 
 
 def test_compare_flags_a_method_that_is_wrong(run, monkeypatch):
-    honest = scenarios.price_trades
+    honest = compare.price_trades
 
     def wrong(trades, method, job):
         return honest(trades.replace(vol=trades.vol + 1e-3 * (method.name == "tree")), method, job)

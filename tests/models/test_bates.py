@@ -38,9 +38,11 @@ def test_paths_agree_with_fourier(scheme, backend):
 
 def test_with_a_constant_variance_a_barrier_has_mertons_price():
     option = gp.Option("call", 100, 1, lower=gp.KnockOut(85), rebate=2)
-    paths = gp.price(option, MARKET, gp.Bates(0.04, 1, 0.04, 0, 0, 1, -0.1, 0.2))
-    assert paths.method == "mc"
-    assert abs(paths.price - gp.price(option, MARKET, gp.Merton(0.2, 1, -0.1, 0.2)).price) < 2 * paths.error
+    model, true = gp.Bates(0.04, 1, 0.04, 0, 0, 1, -0.1, 0.2), gp.price(option, MARKET, gp.Merton(0.2, 1, -0.1, 0.2))
+    paths, grid = gp.price(option, MARKET, model, gp.MonteCarlo()), gp.price(option, MARKET, model)
+    assert abs(paths.price - true.price) < 2 * paths.error
+    assert (grid.method, grid.status) == ("pde", "ok")
+    assert abs(grid.price - true.price) < grid.error + true.error
 
 
 def test_calibration_finds_the_model():

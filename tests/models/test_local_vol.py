@@ -135,5 +135,5 @@ def test_an_arbitrage_that_only_the_forwards_show_is_repaired_and_measured():
     vols = 0.25 - 0.2 * np.log(strikes / 100)
     surface, put = gp.Surface([1, 2], strikes, [vols, vols / 2**0.5]), gp.Option("put", 110, 2)
     with pytest.warns(UserWarning, match=r"arbitrage near strike .* expiry 2: .* by about [12]\S* points"):
-        found = gp.price(put, gp.Market(100, 0.08), gp.LocalVol(surface)).price
+        found = gp.price(put, gp.Market(100, 0.08), gp.LocalVol(surface), gp.PDE()).price
     assert 0.005 < gp.implied_vol(found, put, gp.Market(100, 0.08)).vol - surface.vol(110, 2) < 0.02

@@ -143,4 +143,4 @@ def test_each_underlying_has_one_table_in_each_scenario(saved, monkeypatch):
     assert counts == [2]
     gp.scenario_book(puts, spot=[-0.1, 0, 0.1], tol=1e-2, **saved)
     gp.scenario_book(puts, spot=[-0.1, 0, 0.1], tol=1e-2, sticky="local_vol", **saved)
-    assert counts == [2, 6, 2]
+    assert counts == [2, 2, 6, 2, 2]

@@ -28,7 +28,7 @@ from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
 from gpupricer.trades.terms import Exercise
 
-TRAINING_PATHS, KEPT_BYTES = 2**16, 2**25
+TRAINING_PATHS, KEPT_BYTES = 2**16, 2**23
 MANY_DATES, LAST_DATES = 96, 8
 """An American call or put with more dates has its rule fitted on about half so many, and on each of its last few."""
 RIDGE = 1e-7

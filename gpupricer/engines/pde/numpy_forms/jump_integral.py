@@ -11,11 +11,11 @@ from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, fact
 
 
 class JumpIntegral:
-    def __init__(self, line: Line, jumps: Any, series: Array) -> None:
+    def __init__(self, line: Line, jumps: Any, series: Array, levels: int = 1) -> None:
         self.line, self.jumps, self.series = line, jumps, series
         self.earlier: dict[int, tuple[Array, Array]] = {}
         """For each layer, the last step's length and gain."""
-        down, up, *_ = differences(line.nodes)
+        down, up = (np.repeat(each, levels, axis=1) for each in differences(line.nodes)[:2])
         self._solve = factored(-jumps.heat * down, 1 + jumps.heat * (down + up), -jumps.heat * up)
         point = jumps.factor * line.nodes
         self._start = np.clip(count_below(line.nodes[:, 0], point[:, 0])[:, None] - 2, 0, line.style.size - 4)

@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.numpy_forms.line import factored
+
+
+def items_at_once(launch: Launch) -> float:
+    return 1
 
 
 class _Equation:
