@@ -276,7 +276,7 @@ def fit(trades: Trades, given: Quotes, vols: Array, job: Job) -> SurfaceFit:
         before, excess = excess, early_exercise.excess(trades, used, problem.market, surface, job)
         if number == ROUNDS - 1 or early_exercise.is_settled(excess - before, given, trades, used):
             break
-        trades, quotes = early_exercise.taken_out(quoted, given, excess)
+        trades, quotes = early_exercise.taken_out(quoted, given, excess, job)
         vols = np.where(vols > 0, market_quotes.inverted(trades, quotes, job).vol, vols)
         rows, used[:], is_outlier[:] = np.flatnonzero(vols > 0), False, False
     rows = np.flatnonzero(market_quotes.is_vanilla(trades) & (trades.strike > 0))

@@ -6,6 +6,7 @@ skew the two differ, by over a dollar for a long index put. That difference is f
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -17,8 +18,7 @@ from gpupricer.contracts import Option
 from gpupricer.engines.job import Job
 from gpupricer.marketdata.values import Market
 from gpupricer.models import BlackScholes, LocalVol
-from gpupricer.quotes.bounds import present_values
-from gpupricer.quotes.market_quotes import Quotes, smiles
+from gpupricer.quotes.market_quotes import Quotes, inverted, smiles
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.terms import Exercise
 from gpupricer.valuation.broadcast import broadcast
@@ -27,8 +27,12 @@ from gpupricer.volatility.surface import Surface
 
 MONEYNESS = np.array([-4, -2.5, -1.5, -0.8, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.5])
 """Those strikes, in deviations into the money."""
+FEW_QUOTES = 32
+"""With no more calls or puts than this at an expiry, it is found at their own strikes."""
 LEAST_PREMIUM, ACCURACY = 1e-4, 2e-5
-"""The premium at the money below which no difference is looked for, and its accuracy, as shares of the spot."""
+"""The premium below which no difference is looked for, and its accuracy, as shares of the spot."""
+PARITY_STRIKES, BUMP = 5, 1e-3
+"""How many strikes judge an expiry's parity, and the step in the yield that gives its slope."""
 
 
 def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job: Job) -> Array:
@@ -44,27 +48,30 @@ def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job
         deviation = surface.vol(market.spot, expiry) * expiry**0.5
         for sign, own in ((sign, rows[is_american[rows] & (trades.sign[rows] == sign)]) for sign in (1, -1)):
             strikes = market.spot * np.exp(-sign * deviation * MONEYNESS)
-            sides += [(own, np.sort(strikes), sign, expiry)] * bool(own.size)
-    if not sides:
-        return found
-    strikes, signs, expiries = (np.array(each) for each in list(zip(*sides, strict=True))[1:])
+            strikes = np.unique(strikes if own.size > FEW_QUOTES else np.append(trades.strike[own], market.spot))
+            sides += [(own, strikes, sign, expiry)] * bool(own.size)
 
-    def prices(model: Any, own: Any, exercise: str = "american") -> Array:
-        option = Option(
-            np.where(signs[own] > 0, "call", "put")[:, None], strikes[own], expiries[own, None], exercise=exercise
-        )
+    def prices(model: Any, terms: list[tuple[float, float, float]], exercise: str = "american") -> Array:
+        strikes, signs, expiries = np.array(terms).T
+        option = Option(np.where(signs > 0, "call", "put"), strikes, expiries, exercise=exercise)
         with warnings.catch_warnings(action="ignore"):
-            return price_trades(broadcast(option, market, model)[0], None, job).values.price.reshape(strikes[own].shape)
+            return price_trades(broadcast(option, market, model)[0], None, job).values.price
 
-    flat = prices(BlackScholes(surface), every := slice(None))
-    premiums = (flat - prices(BlackScholes(surface), every, "european"))[:, len(MONEYNESS) // 2]
-    if (matters := np.flatnonzero(premiums > LEAST_PREMIUM * market.spot)).size:
+    if sides:
+        flat, probes = BlackScholes(surface), []
+        for own, strikes, sign, expiry in sides:
+            probes.append((market.spot if own.size > FEW_QUOTES else strikes[0 if sign > 0 else -1], sign, expiry))
+        premiums = prices(flat, probes) - prices(flat, probes, "european")
+        sides = list(itertools.compress(sides, premiums > LEAST_PREMIUM * market.spot))
+    if sides:
         from scipy.interpolate import PchipInterpolator
 
-        for k, apart in zip(matters, np.nan_to_num(flat[matters] - prices(LocalVol(surface), matters)), strict=True):
-            found[sides[k][0]] = PchipInterpolator(strikes[k], apart)(
-                np.clip(trades.strike[sides[k][0]], *strikes[k, [0, -1]])
-            )
+        terms = [(strike, sign, expiry) for _, strikes, sign, expiry in sides for strike in strikes]
+        apart = np.nan_to_num(prices(flat, terms) - prices(LocalVol(surface), terms))
+        for own, strikes, *_ in sides:
+            known, apart = np.split(apart, [len(strikes)])
+            places = np.clip(trades.strike[own], strikes[0], strikes[-1])
+            found[own] = PchipInterpolator(strikes, known)(places) if len(strikes) > 1 else known[0]
     return found
 
 
@@ -74,14 +81,37 @@ def is_settled(change: Array, quotes: Quotes, trades: Trades, is_used: Array) ->
     return bool(np.mean((np.abs(change) > allowed)[is_used]) < 0.02)
 
 
-def taken_out(trades: Trades, quotes: Quotes, excess: Array) -> tuple[Trades, Quotes]:
-    """Return the quotes as Black-Scholes would have them. Forwards that were implied by parity move to keep it."""
+def _pairs(trades: Trades, rows: Array) -> Array:
+    """Return the rows of an expiry's calls, and of its puts, at the few strikes nearest the spot that have both."""
+    calls, puts = (rows[trades.sign[rows] == sign] for sign in (1, -1))
+    strikes, of_call, of_put = np.intersect1d(trades.strike[calls], trades.strike[puts], return_indices=True)
+    nearest = np.argsort(np.abs(strikes - trades.spot[rows[0]]))[:PARITY_STRIKES]
+    return np.array([calls[of_call[nearest]], puts[of_put[nearest]]])
+
+
+def _parity_yields(trades: Trades, quotes: Quotes, moved: Quotes, excess: Array, job: Job) -> Array:
+    """Return the yields at which calls and puts have one volatility again, where moving the quotes has parted them."""
     yields = trades.dividend_yield.copy()
-    for rows in smiles(trades) if np.ptp(yields) else ():
-        calls, puts = (rows[trades.sign[rows] == sign] for sign in (1, -1))
-        if calls.size and puts.size and (expiry := trades.expiry[rows[0]]) > 0:
-            asset = present_values(trades.take(rows[:1]))[0][0]
-            call, put = (np.interp(trades.spot[rows[0]], trades.strike[own], excess[own]) for own in (calls, puts))
-            yields[rows] -= np.log1p((call - put) / asset) / expiry
+    expiries = [(rows, own) for rows in smiles(trades) if excess[rows].any() and (own := _pairs(trades, rows)).size]
+    if not expiries:
+        return yields
+    chosen = np.concatenate([own for _, own in expiries], axis=1)
+    near, ends = trades.take(chosen.ravel()).renumbered(), np.cumsum([own.shape[1] for _, own in expiries])[:-1]
+
+    def gaps(given: Quotes, more: float = 0) -> Array:
+        vols = inverted(near.replace(dividend_yield=near.dividend_yield + more), given.take(chosen.ravel()), job).vol
+        apart = np.split(np.subtract(*vols.reshape(2, -1)), ends)
+        return np.array([np.median(own[np.isfinite(own)]) if np.isfinite(own).any() else np.nan for own in apart])
+
+    for (rows, _), before, after, bumped in zip(expiries, gaps(quotes), gaps(moved), gaps(moved, BUMP), strict=True):
+        if abs(after) > abs(before) and bumped > after:
+            yields[rows] -= BUMP * after / (bumped - after)
+    return yields
+
+
+def taken_out(trades: Trades, quotes: Quotes, excess: Array, job: Job) -> tuple[Trades, Quotes]:
+    """Return the quotes as Black-Scholes would have them. Forwards that were implied by parity move to keep it."""
     moved = Quotes(quotes.price + excess, quotes.bid + excess * (quotes.bid > 0), quotes.ask + excess, quotes.vol)
-    return trades.replace(dividend_yield=yields) if np.ptp(yields) else trades, moved
+    if np.ptp(trades.dividend_yield):
+        trades = trades.replace(dividend_yield=_parity_yields(trades, quotes, moved, excess, job))
+    return trades, moved

@@ -19,7 +19,9 @@ from gpupricer.base.arrays import Array
 NODE_ANGLE, KNOT_ANGLE, MOST_KNOTS = 0.05, 0.22, 28
 """The spacing of nodes and of the local variance's knots, in asinh(moneyness / deviation)."""
 STEPS = 8
-"""No step is longer than one part in this of the time that it reaches."""
+"""No step is longer than one part in this of the expiry that it leads to."""
+MOST_GROWTH = 0.3
+"""Nor, after the first expiry, than this share of the time already gone: a longer one leaves a cusp in the density."""
 FIRST_SHARE = 0.2
 """The share of the first expiry's variance, which is lognormal: a step from a point would leave a cusp in the density.
 """
@@ -86,20 +88,20 @@ class StrikeGrid:
         )
         return runner.fetch(x)
 
-    def steps(self, values: Array, variance: Array, count: int) -> Array:
-        """Return the time values at the start and after each step, which has this local variance times its length."""
+    def steps(self, values: Array, variance: Array, lengths: Array) -> Array:
+        """Return the time values at the start and after each step, whose variance is this times its length."""
         found = [values]
-        for _ in range(count):
-            found.append(self._solved(variance, (found[-1] + variance * self._kink)[None])[0])
+        for own in lengths[:, None] * variance:
+            found.append(self._solved(own, (found[-1] + own * self._kink)[None])[0])
         return np.array(found)
 
-    def slopes(self, steps: Array, variance: Array, basis: Array) -> Array:
+    def slopes(self, steps: Array, variance: Array, lengths: Array, basis: Array) -> Array:
         """Return the derivatives of the last values, by the weight of each function of the basis in the variance's
         logarithm.
         """
         slopes = np.zeros(basis.shape)
-        for change in np.diff(steps, axis=0):
-            slopes = self._solved(variance, slopes + basis * change)
+        for change, length in zip(np.diff(steps, axis=0), lengths, strict=True):
+            slopes = self._solved(length * variance, slopes + basis * change)
         return slopes
 
     def stencils(self, points: Array) -> tuple[Array, Array]:
@@ -121,7 +123,7 @@ def _basis(grid: StrikeGrid, smile: Smile) -> Array:
 
 
 def _fitted(
-    grid: StrikeGrid, smile: Smile, values: Array, prior: Array, steps: int, ceiling: Array
+    grid: StrikeGrid, smile: Smile, values: Array, prior: Array, lengths: Array, ceiling: Array
 ) -> tuple[Array, Array]:
     """Return the logarithm of a step's local variance, and the steps, by Gauss and Newton's method on a loss that a
     stale quote cannot pull far. Outside the quotes, values stay under the `ceiling` that later expiries set.
@@ -135,7 +137,7 @@ def _fitted(
 
     def tried(weights: Array) -> tuple[Array, Array, Array]:
         variance = np.exp(np.clip(weights @ basis, -40, 5))
-        reached = grid.steps(values, variance, steps)
+        reached = grid.steps(values, variance, lengths)
         logs = np.log(reached[-1] + TAIL)
         misses = ((shares * logs[nodes]).sum(axis=0) - smile.log_value) / smile.uncertainty
         return variance, reached, np.append(misses, 5 * np.maximum(logs[capped] - ceiling[capped], 0))
@@ -148,7 +150,7 @@ def _fitted(
     variance, reached, misses = tried(weights)
     for _ in range(MOST_ITERATIONS):
         reach = max(2 * float(np.quantile(np.abs(misses[: smile.uncertainty.size]), 0.7)), 2)
-        slopes = grid.slopes(reached, variance, basis) / (reached[-1] + TAIL)
+        slopes = grid.slopes(reached, variance, lengths, basis) / (reached[-1] + TAIL)
         jacobian = np.hstack(
             [
                 (shares * slopes[:, nodes]).sum(axis=1) / smile.uncertainty,
@@ -178,21 +180,30 @@ def _ceilings(grid: StrikeGrid, smiles: Sequence[Smile]) -> Array:
     return np.minimum.accumulate([np.full(grid.moneyness.size, np.inf), *quoted[::-1]])[::-1] - 0.05
 
 
+def _times(start: float, end: float, growth: float) -> Array:
+    """Return the ends of equal steps, after any that must be shorter to keep within the `growth`."""
+    times = [start]
+    while growth * times[-1] < min(end / STEPS, (end - times[-1]) / 2):
+        times.append(times[-1] * (1 + growth))
+    return np.append(times[:-1], np.linspace(times[-1], end, math.ceil(STEPS * (1 - times[-1] / end)) + 1))
+
+
 def slices(grid: StrikeGrid, smiles: Sequence[Smile], horizon: float) -> Iterator[tuple[float, Array]]:
     """Yield times and time values: from the first expiry to the last, and on to the `horizon` as the smile fades."""
     time, variance = FIRST_SHARE * smiles[0].expiry, FIRST_SHARE * smiles[0].variance
     values, shape = grid.lognormal(variance), np.zeros(grid.moneyness.size)
     for smile, ceiling in zip(smiles, _ceilings(grid, smiles), strict=True):
-        steps = math.ceil(STEPS * (1 - time / smile.expiry))
+        times = _times(time, smile.expiry, math.inf if smile is smiles[0] else MOST_GROWTH)
+        lengths = np.diff(times) / np.diff(times).max()
         gained = max(smile.variance - variance, 0.05 * smile.variance * (1 - time / smile.expiry))
         stretched = np.interp(grid.moneyness * math.sqrt(variance / smile.variance) ** 0.5, grid.moneyness, shape)
-        logs, reached = _fitted(grid, smile, values, stretched + math.log(gained / steps), steps, ceiling)
-        found = zip(np.linspace(time, smile.expiry, steps + 1)[1:], reached[1:], strict=True)
+        logs, reached = _fitted(grid, smile, values, stretched + math.log(gained / lengths.sum()), lengths, ceiling)
+        found = zip(times[1:], reached[1:], strict=True)
         yield from [(smile.expiry, reached[-1])] if smile is smiles[0] else found
         shape = np.clip(logs - np.interp(0, grid.moneyness, logs), -3, 4)
         time, variance, values = smile.expiry, smile.variance, reached[-1]
     while time < horizon:
         values = grid.steps(
-            values, np.exp(shape * smiles[-1].expiry / time) * variance / smiles[-1].expiry * time / 12, 4
+            values, np.exp(shape * smiles[-1].expiry / time) * variance / smiles[-1].expiry * time / 12, np.ones(4)
         )[-1]
         yield (time := time * LATER_RATIO), values

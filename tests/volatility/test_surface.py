@@ -80,6 +80,10 @@ def quoted(exercise="european"):
     europeans = gp.Option([[["call"]], [["put"]]], strikes, times)
     vols = gp.implied_vol(gp.price(europeans, MARKET, HESTON, tol=1e-11).price, europeans, MARKET).vol
     options = gp.Option(europeans.right, strikes, times, exercise=exercise)
+    if exercise == "american":  # early exercise is worth what the surface's own local volatility makes it
+        with warnings.catch_warnings(action="ignore"):
+            surface = gp.fit_surface(europeans, MARKET, quoted()[2].price).surface
+        return options, vols, gp.price(options, MARKET, gp.LocalVol(surface), tol=2e-6)
     return options, vols, gp.price(options, MARKET, gp.BlackScholes(vols), tol=1e-7, greeks=True)
 
 
