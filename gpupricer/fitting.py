@@ -37,7 +37,7 @@ LEAST_VALUE = 1e-9
 FIRST_DAYS, NEAR_DEVIATIONS, FEW_TICKS = 14.5 / 365, 1.5, 2e-4
 """So soon before its expiry and beyond so many deviations, a quote that is worth under this share of the forward is a
 few ticks. It prices a jump, and a local volatility that fitted it would drive the risks of every longer trade."""
-TIGHT = 0.005
+TIGHT = 0.0035
 """A quote whose half-spread in volatility is under this is more than a few ticks, however small."""
 ROUNDS = 3
 """How often a fit of American quotes may be made again, with their early exercise taken out under its own model."""

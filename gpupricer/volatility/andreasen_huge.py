@@ -20,7 +20,7 @@ NODE_ANGLE, KNOT_ANGLE, MOST_KNOTS = 0.05, 0.22, 28
 """The spacing of nodes and of the local variance's knots, in asinh(moneyness / deviation)."""
 STEPS = 8
 """No step is longer than one part in this of the expiry that it leads to."""
-MOST_GROWTH = 0.3
+MOST_GROWTH = 0.15
 """Nor, after the first expiry, than this share of the time already gone: a longer one leaves a cusp in the density."""
 FIRST_SHARE = 0.2
 """The share of the first expiry's variance, which is lognormal: a step from a point would leave a cusp in the density.
