@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -51,7 +52,7 @@ def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job
             strikes = np.unique(strikes if own.size > FEW_QUOTES else np.append(trades.strike[own], market.spot))
             sides += [(own, strikes, sign, expiry)] * bool(own.size)
 
-    def prices(model: Any, terms: list[tuple[float, float, float]], exercise: str = "american") -> Array:
+    def prices(model: Any, terms: Sequence[tuple[float, float, float]], exercise: str = "american") -> Array:
         strikes, signs, expiries = np.array(terms).T
         option = Option(np.where(signs > 0, "call", "put"), strikes, expiries, exercise=exercise)
         with warnings.catch_warnings(action="ignore"):
