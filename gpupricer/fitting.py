@@ -39,7 +39,7 @@ FIRST_DAYS, NEAR_DEVIATIONS, FEW_TICKS = 14.5 / 365, 1.5, 2e-4
 few ticks. It prices a jump, and a local volatility that fitted it would drive the risks of every longer trade."""
 TIGHT = 0.0035
 """A quote whose half-spread in volatility is under this is more than a few ticks, however small."""
-ROUNDS = 3
+ROUNDS = 5
 """How often a fit of American quotes may be made again, with their early exercise taken out under its own model."""
 LONGEST, MOST_STRETCH = 30, 32
 """The surface is carried on to so many years, or so many times the last expiry if that is sooner."""

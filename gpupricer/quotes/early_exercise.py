@@ -78,7 +78,8 @@ def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job
 
 def is_settled(change: Array, quotes: Quotes, trades: Trades, is_used: Array) -> bool:
     """Return whether a change in the excess is lost in the spreads of nearly all the quotes that are used."""
-    allowed = np.fmax((quotes.ask - quotes.bid) / 8, 2 * ACCURACY * trades.spot)
+    least = ACCURACY * trades.spot
+    allowed = np.where(quotes.ask > quotes.bid, np.fmax((quotes.ask - quotes.bid) / 8, 2 * least), least / 4)
     return bool(np.mean((np.abs(change) > allowed)[is_used]) < 0.02)
 
 
