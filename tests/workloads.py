@@ -174,6 +174,8 @@ def _risks():
         "transposed-local",
         partial(_risk, gp.Option("call", 100, 1, window=(0.2, 0.7), **watched), curves, SMILE, line),
     )
+    on_an_edge = gp.Option("put", STRIKES, 0.8, exercise="american")  # of the table: no later cell may be written to
+    yield "transposed-local-edge", partial(_risk, on_an_edge, MARKET, SMILE, gp.PDE(40, 35))
     bermudan = gp.Option("put", 100, 1, exercise=[0.3, 0.5], monitoring=2, **watched)
     yield "transposed-bermudan", partial(_risk, bermudan, curves, FLAT, line)
 

@@ -155,9 +155,12 @@ struct Transposed {
 
 // Adds derivatives by the nodes' mean variances over a span of time to those by the cells of a table that it overlaps.
 // `given` has those derivatives, the nodes' places in the table, and the two ends of the span.
-DEVICE void spread_over_table(const real* given, int size, const Smile& smile, const real* edges, real* by_table) {
+// Rounding can take a span just past the last of the `cells` that there is room for, which then takes the rest.
+DEVICE void spread_over_table(const real* given, int size, const Smile& smile, const real* edges, int cells,
+                              real* by_table) {
   const real from = given[2 * size], to = given[2 * size + 1];
-  const int first = int(smile.first_row), final = int(smile.last_row);
+  const int first = int(smile.first_row), room = first + cells - 1;
+  const int final = int(smile.last_row) < room ? int(smile.last_row) : room;
   ROLLED for (int row = first; row <= final && (row == first || edges[row] < to); ++row) {
     const real start = row > first && edges[row] > from ? edges[row] : from;
     const real share = ((row < final && edges[row + 1] < to ? edges[row + 1] : to) - start) / (to - from);
@@ -247,7 +250,8 @@ KERNEL void transposed(WORK, const Style* styles, const Task* tasks, const Contr
         if (p == 0 && s == style->stages - 1) work.write_rows(own_notes + size, note_length, local.places, size);
         group_sync();
         if (group_rank() == 0) work.each([&](int64 k) LAMBDA {
-          spread_over_table(notes + k * note_length, size, smiles[tasks[k].problem], edges, by_table + k * cells * TABLE_NODES);
+          spread_over_table(notes + k * note_length, size, smiles[tasks[k].problem], edges, cells,
+                            by_table + k * cells * TABLE_NODES);
         });
         group_sync();
       }
