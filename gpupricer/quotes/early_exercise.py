@@ -21,6 +21,7 @@ from gpupricer.marketdata.values import Market
 from gpupricer.models import BlackScholes, LocalVol
 from gpupricer.quotes.market_quotes import Quotes, inverted, smiles
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.flat_curves import flattened
 from gpupricer.trades.terms import Exercise
 from gpupricer.valuation.broadcast import broadcast
 from gpupricer.valuation.dispatch import price_trades
@@ -56,7 +57,8 @@ def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job
         strikes, signs, expiries = np.array(terms).T
         option = Option(np.where(signs > 0, "call", "put"), strikes, expiries, exercise=exercise)
         with warnings.catch_warnings(action="ignore"):
-            return price_trades(broadcast(option, market, model)[0], None, job).values.price
+            own = broadcast(option, market, model)[0]  # an implied volatility knows only the curves' means
+            return price_trades(own if isinstance(model, LocalVol) else flattened(own), None, job).values.price
 
     if sides:
         flat, probes = BlackScholes(surface), []
