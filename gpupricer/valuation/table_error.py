@@ -20,6 +20,8 @@ from gpupricer.trades.terms import NO_BARRIERS
 
 STRIKE_STEP = 1e-4
 """A digital is a spread of this width, as a share of the strike."""
+DIFFERENCE_ERROR = 1e-6
+"""What finite differences may cost a digital far from the money, as a share of its cash."""
 ROUGH = 1e-6
 """A table whose repairs move an implied volatility by this much is checked for every trade on it."""
 Price = Callable[[Trades], Values]
@@ -41,7 +43,8 @@ def _on_surface(trades: Trades, kind: Kind, price: Price) -> Values:
         below, above = (price(middle.replace(vol=middle.vol + way * bump)) for way in (-1, 1))
         lean = -trades.sign * trades.cash * (high - low) / (2 * STRIKE_STEP * trades.strike) / (2 * bump)
         found.price[:] += lean * (above.price - below.price)
-        found.error[:] += np.abs(lean) * (1e-4 * np.abs(above.price - below.price) + (above.error + below.error) / 10)
+        found.error[:] += np.abs(lean) * (2e-5 * np.abs(above.price - below.price) + (above.error + below.error) / 10)
+        found.error[:] += DIFFERENCE_ERROR * np.abs(trades.cash)
     return found
 
 

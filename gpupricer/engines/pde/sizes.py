@@ -75,7 +75,8 @@ def chosen_sizes(
     if two_factor := kind.model.two_factor:  # splitting costs most where the variance moves fast
         roughness = two_factor(problems).xi * problems.expiry / log_deviation(problems)
         time = base / 2 * np.clip(np.round(roughness * (0.5 + np.abs(two_factor(problems).rho)) / 2) / 2, 2 / 3, 4)
-    if has_corner(kind, method) and (job.tol or DEFAULT_TOL) < 5e-5:  # so that three levels are enough
+    is_tight = (job.tol or DEFAULT_TOL) < (5e-6 if kind.model.jumps and not kind.dividends else 5e-5)
+    if has_corner(kind, method) and is_tight:  # so that three levels are enough
         space, time, variance = 3 * space // 2, 1.3 * time, 20
     time = np.ceil(time / (2 * np.sqrt(periods.counts))).astype(np.int64) << (more + 1)
     sizes = Sizes(
