@@ -73,3 +73,12 @@ def test_the_error_under_local_volatility_covers_the_gap_to_the_surface(method):
     for payoff, true in ((None, middle), (gp.Digital(), (high - low) / 2e-3)):
         found = gp.price(gp.Option("put", strikes, expiries, payoff=payoff), market, gp.LocalVol(ROUGH), method)
         assert (np.abs(found.price - true) <= found.error + 1e-9).all()
+
+
+def test_a_sharp_first_day_leaves_a_long_gamma_alone_when_the_smile_stays_by_strike():
+    strikes, expiries = np.geomspace(60, 160, 401), np.array([1 / 365, 0.05, 0.5, 2])
+    bend = 0.012 / 365 * (np.hypot(1, np.log(strikes / 100) / 0.008) - 1)
+    surface = gp.Surface(expiries, strikes, np.sqrt(0.1**2 + bend / expiries[:, None]))
+    puts, market = gp.Option("put", 100, np.linspace(0.2, 1.8, 17)), gp.Market(100, 0.04)
+    found = gp.price(puts, market, gp.LocalVol(surface), greeks=True, sticky="strike").gamma
+    assert found == pytest.approx(gp.price(puts, market, gp.BlackScholes(surface), greeks=True).gamma, rel=0.02)

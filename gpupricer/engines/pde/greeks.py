@@ -17,7 +17,7 @@ from gpupricer.dates.timeline import first_dates
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.gradients import BETWEEN_NODES
 from gpupricer.engines.greeks import Bumps, equation_theta, from_grids
-from gpupricer.engines.job import Values
+from gpupricer.engines.job import Greek, Values
 from gpupricer.engines.pde import two_factor
 from gpupricer.engines.pde.plan import Plan
 from gpupricer.engines.pde.solver import Solver
@@ -35,6 +35,8 @@ NEAR_DATE, NEAR_EXERCISE = 0.8, 0.25
 """Within these deviations of a date or of the exercise boundary, the Greeks need a finer grid."""
 AT_EXERCISE, SMILE_BUMP = 0.05, 0.05
 """How closely nodes crowd at a spot near the exercise boundary, and the bump of a moving smile, in deviations."""
+ROUGH_GAMMA = 0.008
+"""An error of gamma times the spot and the deviation that calls for a finer grid: 2% of the gamma at the money."""
 
 
 def repricer(plan: Plan, refined: Refined, rows: Array) -> Callable[[Trades], Array]:
@@ -127,11 +129,17 @@ def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: fl
     return np.stack([values.greeks, values.greek_errors])  # type: ignore[list-item]
 
 
+def _is_rough(trades: Trades, gamma_error: Array) -> Array:
+    """Return where the grid does not resolve a smile that moves with the spot, as that of a chain's first days."""
+    is_plain = (trades.lower <= 0) & (trades.upper == np.inf) & (trades.payoff == 0)
+    return is_plain & (gamma_error * trades.spot * log_deviation(trades) > ROUGH_GAMMA)
+
+
 def of(trades: Trades, plan: Plan, refined: Refined, known: Array | None) -> Array:
     """Return the Greeks, and then their errors. `known` is `Transposed.greeks`, if there was a transposed solve.
 
     Next to a date or the exercise boundary, a grid that is fine enough for the price is not fine enough for the Greeks.
-    There they come from a finer one.
+    There, and under a sharp smile that moves, they come from a finer one.
     """
     xp, is_american = trades.xp, plan.kind.exercise == Exercise.AMERICAN
     keeps_grid = plan.is_given or plan.has_two_factors
@@ -142,6 +150,8 @@ def of(trades: Trades, plan: Plan, refined: Refined, known: Array | None) -> Arr
         greeks[..., rows] = _of_rows(
             trades, plan, refined, rows, WIDE_BUMP * (2 if is_american and not keeps_grid else 1), known
         )
+        if plan.kind.model.is_local and not keeps_grid and holds_anywhere(trades.follows_spot()):
+            at_date[rows] = _is_rough(trades.take(rows), greeks[1, Greek.GAMMA, rows])
     narrow = WIDE_BUMP if plan.job.dtype == FLOAT32 else NARROW_BUMP
     for where, closeness, more_levels, bump in ((at_date, 1, 1, WIDE_BUMP), (at_exercise, AT_EXERCISE, 0, narrow)):
         if (rows := np.flatnonzero(where)).size:
