@@ -34,8 +34,8 @@ LEAST_UNCERTAINTY = 2e-5
 """The least uncertainty of a quote's volatility, however narrow its spread."""
 LEAST_VALUE = 1e-9
 """A time value below this share of the forward is rounding."""
-FIRST_DAYS, NEAR_DEVIATIONS, FEW_TICKS = 14.5 / 365, 1.5, 2e-4
-"""So soon before its expiry and beyond so many deviations, a quote that is worth under this share of the forward is a
+NEAR_DEVIATIONS, FEW_TICKS = 1.5, 2e-4
+"""In the first two weeks and beyond so many deviations, a quote that is worth under this share of the forward is a
 few ticks. It prices a jump, and a local volatility that fitted it would drive the risks of every longer trade."""
 TIGHT = 0.0035
 """A quote whose half-spread in volatility is under this is more than a few ticks, however small."""
@@ -180,7 +180,7 @@ class _Problem:
         for rows in self.expiries:
             is_alone = ~np.isin(self.black.sign[rows], self.black.sign[rows[is_outside[rows]]])
             kept[rows] &= is_outside[rows] | (is_alone & self._is_clear[rows])
-            if self._has_spreads and (expiry := self.trades.expiry[rows[0]]) < FIRST_DAYS:
+            if self._has_spreads and (expiry := self.trades.expiry[rows[0]]) < market_quotes.SHORTEST_EXPIRY:
                 deviation = np.interp(0, self.moneyness[rows], self.vols[rows]) * expiry**0.5
                 is_firm = np.abs(self.moneyness[rows]) < NEAR_DEVIATIONS * deviation
                 is_firm |= (self._values[rows] > FEW_TICKS) | (self.spreads[rows] < TIGHT)

@@ -106,14 +106,15 @@ def _price_in_place(trades: Trades, method: Method | None, job: Job) -> Priced:
 
     with np.errstate(all="ignore"):  # formulas compute both sides of a `where`; a price that is not finite is refused
         is_delayed = trades.uses("delay")
-        live, status, done, resolved = resolve(adjustments.before_delay(trades) if is_delayed else trades, job.greeks)
+        undelayed = adjustments.before_delay(trades) if is_delayed else trades
+        live, status, done, resolved = resolve(undelayed, job.greeks)
         priced = Priced(Values.zeros(trades.size, job.greeks, xp), status, np.zeros(trades.size, np.int8))
         priced.values.gradient = xp.zeros((2, job.risk.size, trades.size)) if job.risk else None
         if resolved is None:
             _dispatch(live, slice(None), method, job, priced)
         else:
             if job.risk:
-                part = (adjustments.before_delay(trades) if is_delayed else trades).take(xp.flatnonzero(done))
+                part = undelayed.take(xp.flatnonzero(done))
                 complete(part, job.risk, resolved, partial(_afresh, job=job.for_prices()))
             priced.values.put(xp.flatnonzero(done), resolved)
             if trades.script and (failed := to_host(np.flatnonzero(~np.isfinite(priced.values.price)))).size:
@@ -148,12 +149,13 @@ def _price_in_parts(trades: Trades, method: Method | None, job: Job) -> Priced:
     is_quanto = adjustments.are_quantos(trades) if job.greeks else False
     if not (trades.uses("script_number") or holds_anywhere(is_quanto)):
         return _price_in_place(trades, method, job)
-    priced = Priced.empty(trades.size, job.greeks * max(trades.asset_count, 1), trades.xp)
+    greeks = job.greeks * max(trades.asset_count, 1)
+    priced = Priced.empty(trades.size, greeks, trades.xp)
     for rows, part in by_script(trades, trades.xp.zeros(trades.size, bool) | is_quanto, priced.refusals):
         needs_drift = job.greeks and holds_anywhere(adjustments.are_quantos(part))
         priced.put(rows, (_price_quantos if needs_drift else _price_in_place)(part, method, job))
     for refusal in priced.refusals:
-        _mark(priced, refusal, job.greeks * max(trades.asset_count, 1))
+        _mark(priced, refusal, greeks)
     return priced
 
 

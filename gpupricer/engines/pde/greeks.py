@@ -55,6 +55,10 @@ def repricer(plan: Plan, refined: Refined, rows: Array) -> Callable[[Trades], Ar
     return reprice
 
 
+def _has_moving_smile(plan: Plan, trades: Trades) -> bool:
+    return bool(plan.kind.model.is_local and holds_anywhere(trades.follows_spot()))
+
+
 def of_moving_smile(plan: Plan, refined: Refined, rows: Array) -> Array:
     """Return what these rows' delta and gamma gain because their local volatility follows the spot.
 
@@ -82,7 +86,7 @@ def _by_bumps(plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
     bumps = Bumps(trades := plan.as_solved(), reprice := repricer(plan, refined, rows), bump)
     rho = bumps.rho()
     vega, ageing = 0 * rho if plan.has_two_factors else bumps.vega(), 0 * rho
-    if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()):
+    if _has_moving_smile(plan, trades):
         age = small_age(trades)
         ageing = (reprice(with_tables_moved(trades, TIME, age)) - refined.both[0]) / age
     return np.stack([vega, rho, ageing], axis=1)[..., rows]
@@ -102,7 +106,7 @@ def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float, known: Arra
         theta = bumps.theta(first_dates(bumps.trades))[:, rows]
     elif not model:
         theta = equation_theta(trades, price, delta, gamma) + ageing
-    if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()):
+    if _has_moving_smile(plan, trades):
         delta, gamma = np.stack([delta, gamma]) + of_moving_smile(plan, refined, rows)
     return np.stack([delta, gamma / unit, vega * unit ** elasticity_of(trades), theta * unit, rho * unit])
 
@@ -120,7 +124,7 @@ def _is_near_exercise(plan: Plan, refined: Refined) -> Array:
 
 def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: float, known: Array | None) -> Array:
     values = Values((refined.values[0] * plan.unit)[rows], (refined.error * plan.unit)[rows])
-    widest = max(bump, SMILE_BUMP) if plan.kind.model.is_local and holds_anywhere(trades.follows_spot()) else bump
+    widest = max(bump, SMILE_BUMP) if _has_moving_smile(plan, trades) else bump
     if known is not None and not plan.kind.european:
         widest = max(widest, (2 * BETWEEN_NODES) ** 0.5)
     from_grids(trades.take(rows), values, _on_grid(plan, refined, rows, bump, known), widest)
@@ -131,8 +135,7 @@ def _of_rows(trades: Trades, plan: Plan, refined: Refined, rows: Array, bump: fl
 
 def _is_rough(trades: Trades, gamma_error: Array) -> Array:
     """Return where the grid does not resolve a smile that moves with the spot, as that of a chain's first days."""
-    is_plain = (trades.lower <= 0) & (trades.upper == np.inf) & (trades.payoff == 0)
-    return is_plain & (gamma_error * trades.spot * log_deviation(trades) > ROUGH_GAMMA)
+    return gamma_error * trades.spot * log_deviation(trades) > ROUGH_GAMMA
 
 
 def of(trades: Trades, plan: Plan, refined: Refined, known: Array | None) -> Array:
@@ -150,7 +153,7 @@ def of(trades: Trades, plan: Plan, refined: Refined, known: Array | None) -> Arr
         greeks[..., rows] = _of_rows(
             trades, plan, refined, rows, WIDE_BUMP * (2 if is_american and not keeps_grid else 1), known
         )
-        if plan.kind.model.is_local and not keeps_grid and holds_anywhere(trades.follows_spot()):
+        if plan.kind.vanilla and not (plan.kind.barriers or keeps_grid) and _has_moving_smile(plan, trades):
             at_date[rows] = _is_rough(trades.take(rows), greeks[1, Greek.GAMMA, rows])
     narrow = WIDE_BUMP if plan.job.dtype == FLOAT32 else NARROW_BUMP
     for where, closeness, more_levels, bump in ((at_date, 1, 1, WIDE_BUMP), (at_exercise, AT_EXERCISE, 0, narrow)):
