@@ -6,7 +6,7 @@
 // Beside the alternation's.
 constexpr int ADI_LINES = 3;
 constexpr int ADI_PLANES = 8;
-constexpr int JUMP_PLANES = 8;
+constexpr int JUMP_PLANES = 4;  // and JUMP_WORK more
 
 struct Stepper {
   const Line& line;
@@ -70,7 +70,7 @@ struct Stepper {
 // Gives each trade's spot nodes and today's plane of values.
 KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
                 const Period* periods, const Stage* all_stages, const Level* variances, int levels, const Correction* correction, int on_chip,
-                const Jumps* jump_terms, const real* series, int terms, real* nodes, real* values) {
+                const Jumps* jump_terms, const Fraction* fractions, int poles, real* nodes, real* values) {
   const int depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
     const Problems<Tiles> problem(item, styles, tasks);
@@ -87,9 +87,9 @@ KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* co
     // An odd length keeps the lines in different banks.
     scheme.tile = on_chip ? Plane{shared_buffer((size | 1) * depth), size | 1} : plane();
     // What follows has memory only with JUMPS.
-    const JumpIntegral integral(problem, line, jump_terms, arena);
+    const JumpIntegral<true> integral(problem, line, jump_terms, fractions, poles, arena);
     const Plane sources = {arena.take(2 * size * depth), size}, earlier = {arena.take(2 * size * depth), size};
-    const Plane of_threads = {arena.take(4 * size * depth), size};
+    const Plane of_threads = {arena.take(JUMP_WORK * size * depth), JUMP_WORK * size};
     auto layer = [&](bool is_pending) {
       return Layer{either(is_pending, pending, live), either(is_pending, pending_inverse, live_inverse),
                    int(item.first(line.first_fixed(is_pending))), int(item.first(line.last_fixed(is_pending)))};
@@ -124,11 +124,9 @@ KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* co
         scheme.factor_levels();
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
           const real lead = n ? real(0.5) : s ? real(0.5) * stages[s].share / stages[s - 1].share : 0;
-          ROLLED for (int k = 0; JUMPS && k <= style->knocks_in; ++k) FOR_SHARE(j, 0, depth) {
-            auto spare = [&](int number) LAMBDA { return of_threads.line(number + (GROUP > 1 ? 4 * j : 0)); };
-            integral.integrate<true>(line, {spare(0), spare(1), spare(2), spare(3)}, layer(k).values.line(j),
-                                     sources.line(k * depth + j), earlier.line(k * depth + j), series, terms, step, lead);
-          }
+          ROLLED for (int k = 0; JUMPS && k <= style->knocks_in; ++k) FOR_SHARE(j, 0, depth)
+            integral.integrate(line, of_threads.line(GROUP > 1 ? j : 0), layer(k).values.line(j), sources.line(k * depth + j),
+                               earlier.line(k * depth + j), step, lead);
           if (JUMPS) group_sync();
           line.discount_rebate(step);
           ROLLED for (int k = 0; k <= style->knocks_in; ++k) stepper.advance(layer(k), {sources.line(k * depth), size}, step, k);

@@ -4,6 +4,7 @@
 #include "local_variance.h"
 #include "register_sweep.h"
 #include "sweep.h"
+#include "thomas.h"
 
 enum Solver { SWEEP_UP, SWEEP_DOWN, POLICY, PSOR };
 
@@ -124,7 +125,7 @@ struct Iteration {
 // Gives each task's nodes and today's values on them. A group that cannot hold the grid in registers iterates.
 KERNEL void pde(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
                 const Period* periods, const Stage* all_stages, const Model* models, const Jumps* jump_terms,
-                const real* series, int terms, const Smile* smiles, const real* edges, const real* accrued, int banded,
+                const Fraction* fractions, int poles, const Smile* smiles, const real* edges, const real* accrued, int banded,
                 real* nodes, real* values, real* failed) {
   FOR_EACH(Item, work) {
     const Problems<Item> item(work, styles, tasks);
@@ -141,7 +142,7 @@ KERNEL void pde(WORK, const Style* styles, const Task* tasks, const Contract* co
                                  buffer(), buffer(), buffer(), item.read(models, &Model::bound),
                                  banded != 0, solver == PSOR};
     LocalVariance local(item, line, smiles, edges, accrued, arena);
-    const JumpIntegral integral(item, line, jump_terms, arena);
+    const JumpIntegral<false> integral(item, line, jump_terms, fractions, poles, arena);
     int64 frame = 0;
     auto record = [&]() LAMBDA {
       if (style->frames) work.write_rows(own_values + frame * size, int64(style->frames) * size, either(style->knocks_in, pending, live), size);
@@ -196,10 +197,10 @@ KERNEL void pde(WORK, const Style* styles, const Task* tasks, const Contract* co
         ROLLED for (int n = 0; n < stages[s].steps; ++n) {
           const real lead = n ? real(0.5) : s ? real(0.5) * stages[s].share / stages[s - 1].share : 0;
           ROLLED for (int layer = 0; JUMPS && layer <= style->knocks_in; ++layer)
-            integral.prepare(line, layer, either(layer, pending, live), series, terms, step, lead);
+            integral.prepare(line, layer, either(layer, pending, live), step, lead);
           line.discount_rebate(step);
           ROLLED for (int layer = 0; layer <= style->knocks_in; ++layer) {
-            const Buffer source = integral.source(line, layer);
+            const Buffer source = integral.source(layer);
             unconverged |= iteration.advance(line, either(layer, pending, live), live, source, step, layer);
           }
           record();

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,8 @@ from gpupricer.base.arrays import Array, as_column, chunks, groups, to_host
 from gpupricer.contracts.kinds import Kind
 from gpupricer.dates.timeline import plannable, timeline
 from gpupricer.engines.exercise import exercise_rates
-from gpupricer.engines.job import DEFAULT_TOL, Job
+from gpupricer.engines.job import Job
+from gpupricer.engines.pde import jumps
 from gpupricer.engines.pde.axis import Axis
 from gpupricer.engines.pde.kernels import PDE
 from gpupricer.engines.pde.periods import Periods
@@ -100,26 +99,6 @@ def local_scratch(kind: Kind, size: int) -> int:
     return kind.model.is_local * PDE.constant("LOCAL_BUFFERS") * size
 
 
-@cache
-def _heat_series(degree: int) -> Array:
-    """Return the series of exp(−x) in Chebyshev polynomials of (pole − x) / (pole + x), with the pole at degree / √2.
-
-    Its error falls like (√2 − 1)^degree (Andersson, 1981), and is 0 at x = 0.
-    """
-    w = np.cos(np.pi * np.arange(degree + 1) / degree)
-    return np.polynomial.chebyshev.chebfit(w, np.exp(-degree / 2**0.5 * (1 - w) / np.maximum(1 + w, 1e-9)), degree)
-
-
-def jump_arguments(trades: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> dict[str, Any]:
-    if not kind.model.jumps:
-        return {"jump_terms": PDE.records("Jumps", 0, dtype), "series": np.empty(0, dtype), "terms": 0}
-    degree = math.ceil(math.log(min(job.tol or DEFAULT_TOL, 1e-3) / 10) / math.log(2**0.5 - 1))
-    jumps = kind.model.jumps(trades)
-    fields = {"rate": jumps.rate, "compensator": jumps.compensator, "factor": 1 + jumps.moment(1)}
-    records = PDE.records("Jumps", trades.size, heat=jumps.vol**2 * 2**0.5 / degree, **fields)
-    return {"jump_terms": records, "series": _heat_series(degree), "terms": degree + 1}
-
-
 def arguments(problems: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> dict[str, Any]:
     """Return the kernel's tables that describe the problems' models."""
     low, high, bound = kind.model.band_of(problems)
@@ -128,7 +107,7 @@ def arguments(problems: Trades, kind: Kind, job: Job, dtype: np.dtype[Any]) -> d
     )
     return {
         "models": models,
-        **jump_arguments(problems, kind, job, dtype),
+        **jumps.arguments(problems, kind, job, dtype),
         **smiles(problems, kind, problems.expiry, dtype),
     }
 
@@ -142,8 +121,8 @@ def run(batch: Tasks, kind: Kind, models: Mapping[str, Any], trades_done: float,
     job.run(
         PDE.variant(dtype, JUMPS=bool(kind.model.jumps)),
         batch.count,
-        cost=batch.node_steps * (0.5 if batch.sweeps else 6 + 1.5 * models["terms"]),
-        scratch=scratch + bool(kind.model.jumps) * PDE.constant("JUMP_BUFFERS") * size,
+        cost=batch.node_steps * (0.5 if batch.sweeps else 6 + 2 * models["poles"]),
+        scratch=scratch + jumps.scratch(kind, size),
         trades_done=trades_done,
         layout={"width": batch.held or size - 2, "suits_registers": batch.held > 0},
         banded=bool(kind.model.band),

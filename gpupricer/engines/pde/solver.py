@@ -12,7 +12,7 @@ from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.backends.records import in_precision, uploaded
 from gpupricer.base.arrays import Array, distinct_rows, is_array, to_host
 from gpupricer.contracts.mixed import notional_of
-from gpupricer.engines.pde import forward, one_factor, two_factor
+from gpupricer.engines.pde import forward, jumps, one_factor, two_factor
 from gpupricer.engines.pde.kernels import PDE
 from gpupricer.engines.pde.periods import Periods
 from gpupricer.engines.pde.plan import Plan, Sharing
@@ -46,7 +46,7 @@ class Solver:
                 "pieces": in_precision(axis.pieces, PDE.record_type("Piece", dtype)),
                 "periods": in_precision(self._periods.records, PDE.record_type("Period", dtype)),
             }
-            of_models = one_factor.jump_arguments if self.plan.has_two_factors else one_factor.arguments
+            of_models = jumps.arguments if self.plan.has_two_factors else one_factor.arguments
             models = of_models(problems, self.kind, self.job, dtype)
             if xp is not np:
                 tables = {name: uploaded(table, xp) for name, table in tables.items()}
@@ -79,7 +79,14 @@ class Solver:
         if model := self.kind.model.two_factor:
             own, variances = model(self.problems.take(tasks.problems)), self._variance_nodes(tasks)
             return two_factor.run(
-                tasks, own, variances, self.plan.scheme, self.tables_in(tasks.dtype)[1], trades_done, self.job
+                tasks,
+                self.kind,
+                own,
+                variances,
+                self.plan.scheme,
+                self.tables_in(tasks.dtype)[1],
+                trades_done,
+                self.job,
             )
         return one_factor.run(tasks, self.kind, self.tables_in(tasks.dtype)[1], trades_done, self.job)
 
@@ -180,5 +187,5 @@ class Solver:
 
     def rounding(self, rows: Array, level: int, price: Array) -> Array:
         """Return the error that no finer grid removes: the arithmetic's, and that of the far ends."""
-        cut_short = self.plan.tail * (10 if self.kind.model.jumps else 0.1)  # the jump integral's series is cut too
+        cut_short = self.plan.tail * (10 if self.kind.model.jumps else 0.1)  # the jump integral is approximate too
         return cut_short * self._notional(rows) + self.noise(rows, level, price)

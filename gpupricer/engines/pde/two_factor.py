@@ -9,7 +9,9 @@ import numpy as np
 
 from gpupricer.backends.kernel import Kernel
 from gpupricer.base.arrays import Array
+from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.job import Job
+from gpupricer.engines.pde import jumps
 from gpupricer.engines.pde.kernels import ADI
 from gpupricer.engines.pde.stepping import TimeScheme
 from gpupricer.engines.pde.tasks import Grids, Tasks
@@ -65,10 +67,11 @@ def correction(scheme: TimeScheme, dtype: np.dtype[Any]) -> Array:
 
 def run(
     batch: Tasks,
+    kind: Kind,
     model: SquareRoot,
     variances: Array,
     scheme: TimeScheme,
-    jumps: Mapping[str, Any],
+    models: Mapping[str, Any],
     trades_done: float,
     job: Job,
 ) -> Grids:
@@ -77,11 +80,10 @@ def run(
     nodes, values, tile = job.empty(batch.nodes, dtype), job.empty(batch.values, dtype), (size | 1) * levels
     on_chip = tile * dtype.itemsize <= job.backend.shared_bytes
     job.run(
-        ADI.variant(dtype, JUMPS=bool(jumps["terms"])),
+        ADI.variant(dtype, JUMPS=bool(kind.model.jumps)),
         batch.count,
-        cost=(4 + jumps["terms"]) * levels * batch.node_steps,
-        scratch=scratch(ADI, size, levels)
-        + bool(jumps["terms"]) * (ADI.constant("JUMP_BUFFERS") + ADI.constant("JUMP_PLANES") * levels) * size,
+        cost=(4 + models["poles"]) * levels * batch.node_steps,
+        scratch=scratch(ADI, size, levels) + jumps.scratch(kind, size, levels),
         trades_done=trades_done,
         layout={"shared": tile * on_chip, "width": size},
         on_chip=on_chip,
@@ -91,7 +93,7 @@ def run(
         nodes=nodes,
         values=values,
         **batch.tables,
-        **jumps,
+        **models,
     )
     return Grids(batch, nodes, values, variances, None)
 

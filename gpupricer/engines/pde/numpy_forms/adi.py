@@ -92,7 +92,7 @@ def run(first: int, last: int, *, levels: int, correction: Array, **given: Any) 
         line, style = Line(alike, given), alike.style
         integral = None
         if given["jumps"]:
-            integral = JumpIntegral(line, fields(given["jump_terms"][alike.problems]), given["series"], levels)
+            integral = JumpIntegral(line, fields(given["jump_terms"][alike.problems]), given["fractions"], levels)
         scheme = _Alternation(line, given["variances"][alike.own], correction[0].item(), integral)
         values = alike.rows(given["values"], "first_value", style.frames or 1, levels, style.size).swapaxes(0, 1)
         line.march(alike.periods, alike.stages, levels, scheme.stepper, values if style.frames else values[0])

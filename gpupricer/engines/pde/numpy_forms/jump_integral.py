@@ -11,12 +11,14 @@ from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, fact
 
 
 class JumpIntegral:
-    def __init__(self, line: Line, jumps: Any, series: Array, levels: int = 1) -> None:
-        self.line, self.jumps, self.series = line, jumps, series
+    def __init__(self, line: Line, jumps: Any, fractions: Array, levels: int = 1) -> None:
+        self.line, self.jumps = line, jumps
         self.earlier: dict[int, tuple[Array, Array]] = {}
         """For each layer, the last step's length and gain."""
         down, up = (np.repeat(each, levels, axis=1) for each in differences(line.nodes)[:2])
-        self._solve = factored(-jumps.heat * down, 1 + jumps.heat * (down + up), -jumps.heat * up)
+        heats = (jumps.variance * scale for scale in fractions["scale_real"] + 1j * fractions["scale_imaginary"])
+        self._solves = [factored(-heat * down, 1 + heat * (down + up), -heat * up) for heat in heats]
+        self._shares = fractions["weight_real"] + 1j * fractions["weight_imaginary"]
         point = jumps.factor * line.nodes
         self._start = np.clip(count_below(line.nodes[:, 0], point[:, 0])[:, None] - 2, 0, line.style.size - 4)
         x = [np.take_along_axis(line.nodes, self._start + k, axis=2) for k in range(4)]
@@ -26,11 +28,8 @@ class JumpIntegral:
         self._weights = np.where((below < 0) | (above > 0), ends, cubic)
 
     def source(self, layer: int, values: Array, step: Step) -> Array:
-        older, newer = 0 * values, self.line.landed(values)
-        mean = self.series[0] * newer
-        for n, coefficient in enumerate(self.series[1:]):
-            older, newer = newer, (2 if n else 1) * (2 * self._solve(newer) - newer) - older
-            mean += coefficient * newer
+        landed, fractions = self.line.landed(values), zip(self._shares, self._solves, strict=True)
+        mean = landed + sum((share * (solve(landed + 0j) - landed)).real for share, solve in fractions)
         gain = sum(w * np.take_along_axis(mean, self._start + k, axis=2) for k, w in enumerate(self._weights)) - values
         dt, before = self.earlier.get(layer, (step.dt, gain))
         self.earlier[layer] = step.dt, gain + step.shrink * gain

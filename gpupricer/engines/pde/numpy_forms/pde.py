@@ -115,7 +115,7 @@ class _Iteration:
 def run(first: int, last: int, **given: Any) -> None:
     for alike in alike_tasks(first, last, given):
         line, own, style = Line(alike, given), alike.problems, alike.style
-        integral = JumpIntegral(line, fields(given["jump_terms"][own]), given["series"]) if given["jumps"] else None
+        integral = JumpIntegral(line, fields(given["jump_terms"][own]), given["fractions"]) if given["jumps"] else None
         relaxes = style.solver == PDE.constant("PSOR")
         iteration = _Iteration(line, fields(given["models"][own]), bool(given["banded"]), relaxes, integral)
         if style.local:
