@@ -42,6 +42,12 @@ def exercise_rates(trades: Trades) -> tuple[Array, Array]:
     return np.where(is_call, trades.dividend_yield, trades.rate), np.where(is_call, trades.rate, trades.dividend_yield)
 
 
+def is_due(trades: Trades) -> Array:
+    """Return which American digitals with no barrier are in the money, and gain nothing by waiting."""
+    is_in = trades.sign * (trades.spot - trades.strike) >= 0
+    return is_in & (trades.cash >= 0) & (trades.rate >= 0) & (trades.rate_curve == 0)
+
+
 def one_touches(trades: Trades) -> tuple[Array, Trades]:
     """Return the rows of American digitals with no barrier that are best exercised on touching the strike, and the
     knock-outs with a rebate that they then are.

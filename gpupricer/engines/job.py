@@ -151,6 +151,17 @@ class Values:
         if self.gradient is not None:
             self.gradient[:, :, rows] = np.nan if values.gradient is None else values.gradient
 
+    def add(self, weight: Any, values: Values) -> None:
+        """Add so much of other values, with their errors."""
+        self.price += weight * values.price
+        self.error += abs(weight) * values.error
+        if self.greeks is not None and self.greek_errors is not None:
+            self.greeks += weight * values.greeks
+            self.greek_errors += abs(weight) * values.greek_errors
+        if values.gradient is not None:
+            own = np.stack([weight * values.gradient[0], abs(weight) * values.gradient[1]])
+            self.gradient = own if self.gradient is None else self.gradient + own
+
     def moved(self, move: Callable[[Array], Array]) -> Values:
         columns: Any = (getattr(self, name) for name in self.__slots__)
         return Values(*(column if column is None else move(column) for column in columns))  # type: ignore[arg-type]

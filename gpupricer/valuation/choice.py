@@ -167,14 +167,7 @@ def _in_parts(parts: list[tuple[Any, Trades]], method: Method | None, job: Job) 
     total, inexact = Values.zeros(parts[0][1].size, job.greeks, parts[0][1].xp), False
     for weight, part in parts:
         values, used, missed = price_kind(part, kind_of(part), method, job)
-        total.price[:] += weight * values.price
-        total.error[:] += abs(weight) * values.error
-        if total.greeks is not None and total.greek_errors is not None:
-            total.greeks += weight * values.greeks
-            total.greek_errors += abs(weight) * values.greek_errors
-        if values.gradient is not None:
-            own = np.stack([weight * values.gradient[0], abs(weight) * values.gradient[1]])
-            total.gradient = own if total.gradient is None else total.gradient + own
+        total.add(weight, values)
         inexact = inexact | missed
     return total, used, inexact
 

@@ -182,6 +182,36 @@ struct Alternation {
     }
   }
 
+  // A CPU generates and eliminates one line while it substitutes back in the one before, which hides both latencies.
+  template <class Complete>
+  INLINE void solve_in_turn(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
+                            Complete complete) const {
+    const int first = layer.first, final = layer.final;
+    const reals drift = weight * carry;
+    auto substitution = [&](int j) LAMBDA {
+      return [&, line = x.line(j), pivots = &pivot(layer, j, 0), v = weight * variance[j], carried = x.line(j)[final]](int i) mutable LAMBDA {
+        line[i] = carried = line[i] + (v * curve_up[i] + drift * slope_up[i]) * pivots[i] * carried;
+      };
+    };
+    auto eliminate = [&](int j, auto meanwhile) LAMBDA {
+      Stencil stencil(*this, source, j, mixed, own);
+      const auto completed = complete(j);
+      const Buffer line = x.line(j);
+      const reals v = weight * variance[j], *pivots = &pivot(layer, j, 0);
+      reals carried = line[first];
+      stencil.start_at(first + 1);
+      ROLLED for (int i = first + 1; i < final; ++i) {
+        const reals inverse = pivots[i], side = completed(i, stencil.leave(i));
+        line[i] = carried = side * inverse + (v * curve_down[i] + drift * slope_down[i]) * inverse * carried;
+        meanwhile(first + final - i);
+      }
+    };
+    eliminate(0, [](int) LAMBDA {});
+    ROLLED for (int j = 1; j < depth; ++j) eliminate(j, substitution(j - 1));
+    auto last = substitution(depth - 1);
+    ROLLED for (int i = final - 1; i > first; --i) last(i);
+  }
+
   // Solves into `x`, or on a GPU the tile. `complete(j)` gives a function from a node's generator, on `source`, to
   // its right-hand side.
   template <class Complete>
@@ -190,17 +220,12 @@ struct Alternation {
     FOR_SHARE(i, 0, size)
       under[i] = from_tile<1>(source.line(depth - 1)[i]), over[i] = from_tile<-1>(source.line(0)[i]);
     group_sync();
+    if constexpr (GROUP == 1) return solve_in_turn(layer, source, x, mixed, own, complete);
     ROLLED for (int j = 0; j < depth; ++j) {
       Stencil stencil(*this, source, j, mixed, own);
-      auto side = [&, completed = complete(j)](int i) LAMBDA { return completed(i, stencil.leave(i)); };
-      if (GROUP > 1) {
-        FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), tile.line(j)[i] = side(i);
-      } else {  // all in one go, which hides the latency of the solve
-        stencil.start_at(layer.first + 1);
-        solve_line(layer, x.line(j), x.line(j), j, side);
-      }
+      const auto completed = complete(j);
+      FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), tile.line(j)[i] = completed(i, stencil.leave(i));
     }
-    if (GROUP == 1) return;
     group_sync();
     FOR_SHARE(j, 0, depth)
       solve_line(layer, tile.line(j), x.line(j), j, [line = tile.line(j)](int i) { return line[i]; });

@@ -7,7 +7,7 @@ import numpy as np
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.engine import Engine, with_no_plan
-from gpupricer.engines.exercise import one_touches
+from gpupricer.engines.exercise import is_due, one_touches
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
 from gpupricer.trades.batch import Trades
@@ -16,8 +16,8 @@ from gpupricer.trades.terms import Exercise
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     values = Values.zeros(trades.size, job.greeks, trades.xp)
-    is_due = (trades.sign * (trades.spot - trades.strike) >= 0) & (trades.cash >= 0) & (trades.rate >= 0)
-    values.price[:], values.error[:] = trades.cash * is_due, np.where(is_due, 0, np.inf)
+    due = is_due(trades)
+    values.price[:], values.error[:] = trades.cash * due, np.where(due, 0, np.inf)
     rows, touches = one_touches(trades)
     if rows.size:
         barrier = kind._replace(exercise=Exercise.EUROPEAN, barriers=1)

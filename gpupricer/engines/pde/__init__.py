@@ -11,13 +11,10 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32, FLOAT64, Launch
 from gpupricer.base.arrays import Array, choose, holds_anywhere
-from gpupricer.base.arrays import to_host as to_host
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, rescaled
-from gpupricer.engines.chain_rule import Gradient as Gradient
 from gpupricer.engines.engine import Engine, Run, allows_rounding
-from gpupricer.engines.exercise import one_touches
-from gpupricer.engines.job import Greek as Greek
+from gpupricer.engines.exercise import is_due, one_touches
 from gpupricer.engines.job import Job, Values
 from gpupricer.engines.pde import adjoint, forward, greeks
 from gpupricer.engines.pde.kernels import ADI, AXIS, READ_OFF, TRANSPOSED
@@ -28,9 +25,6 @@ from gpupricer.engines.pde.solver import Solver
 from gpupricer.engines.pieces import in_parts, in_pieces
 from gpupricer.methods import PDE
 from gpupricer.trades.batch import Trades
-from gpupricer.trades.flat_curves import flattened as flattened
-from gpupricer.trades.flat_curves import instantaneous as instantaneous
-from gpupricer.trades.terms import NO_BARRIERS as NO_BARRIERS
 from gpupricer.trades.terms import Exercise
 
 
@@ -65,7 +59,7 @@ def _run(plan: Plan, planned: Trades, trades: Trades) -> Values:
     return values
 
 
-def _on_grids(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing = Sharing.SPOTS) -> Run:
+def plan_grids(trades: Trades, kind: Kind, method: PDE, job: Job, sharing: Sharing = Sharing.SPOTS) -> Run:
     def plan(piece: Trades, own: Job) -> Run:
         return partial(_run, Plan(piece, kind, method, own, sharing), piece)
 
@@ -85,7 +79,7 @@ def _either(
 
 
 def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = False) -> Run:
-    on_grids = partial(_on_grids, kind=kind, method=method, job=job)
+    on_grids = partial(plan_grids, kind=kind, method=method, job=job)
     is_linear = kind.european and not kind.model.band
     has_parity = is_linear and kind.knock_ins and not kind.model.jumps
 
@@ -105,7 +99,13 @@ def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fal
             run = _plan(touches, kind_of(touches), method, job)
             return lambda moved: run(touches if moved is part else one_touches(moved)[1])
 
-        return _either(trades, one_touches(trades)[0], as_touches, on_grids, job)
+        def paid(part: Trades) -> Values:
+            return replace(Values.zeros(part.size, job.greeks, part.xp, rounds=True), price=part.cash + 0.0)
+
+        def waiting(part: Trades) -> Run:
+            return _either(part, one_touches(part)[0], as_touches, on_grids, job)
+
+        return _either(trades, np.flatnonzero(is_due(trades)), lambda _: paid, waiting, job)
     if has_parity:
         return in_two(job)
     is_awkward = kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit"

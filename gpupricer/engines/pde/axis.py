@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ import numpy as np
 from gpupricer.backends.records import on_host
 from gpupricer.base.arrays import Array
 from gpupricer.contracts.kinds import Kind
-from gpupricer.engines.job import Job
+from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde.kernels import AXIS
+from gpupricer.engines.pde.stepping import has_corner, is_monitored
 from gpupricer.marketdata import curves
 from gpupricer.marketdata.forwards import growth_over
+from gpupricer.methods import PDE as Method
 from gpupricer.models.mixed import elasticity_of, log_deviation
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
@@ -22,6 +25,15 @@ from gpupricer.trades.terms import Exercise
 CORNER = 18
 """Nodes crowd this many times closer at a barrier that meets a variance of 0, which keeps the order second."""
 _EIGHTHS = np.arange(1, 8) / 8
+
+
+def tail_of(job: Job) -> float:
+    """Return the most that the chance of reaching a far end of the axis may be."""
+    return (job.tol or DEFAULT_TOL) / 1000
+
+
+def deviations_of(job: Job) -> float:
+    return math.sqrt(-2 * math.log(tail_of(job)))
 
 
 def _reach(trades: Trades, kind: Kind, deviations: float, diffused: Array) -> dict[str, Any]:
@@ -48,7 +60,7 @@ def _reach(trades: Trades, kind: Kind, deviations: float, diffused: Array) -> di
     return fields
 
 
-def extents(trades: Trades, kind: Kind, deviations: float, near: Any, has_corner: bool) -> Array:
+def extents(trades: Trades, kind: Kind, deviations: float, near: Any, method: Method) -> Array:
     """Describe axes that reach so many `deviations`, and crowd within `near` of them of the spot."""
     flat, model = flattened(trades), kind.model
     drift = (flat.raw("rate") - flat.raw("dividend_yield")) * trades.expiry
@@ -66,8 +78,8 @@ def extents(trades: Trades, kind: Kind, deviations: float, near: Any, has_corner
     if model.two_factor:  # at low variance, kinks stay sharp, and paths linger at the spot
         _, kappa, _, xi, _ = model.two_factor(trades)
         calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)
-        fields |= {"at_strike": calm, "at_barrier": calm / (CORNER if has_corner else 2)}
-        fields["near"] = near * (0.3 if has_corner else 1)
+        fields |= {"at_strike": calm, "at_barrier": calm / (CORNER if has_corner(kind, method) else 2)}
+        fields["near"] = near * (0.3 if has_corner(kind, method) else 0.5 if is_monitored(kind, method) else 1)
     return AXIS.records(
         "Extent",
         trades.size,
@@ -79,6 +91,13 @@ def extents(trades: Trades, kind: Kind, deviations: float, near: Any, has_corner
         is_sharp=bool(kind.exercise == Exercise.AMERICAN or model.jumps),
         **fields | _reach(trades, kind, deviations, diffused),
     )
+
+
+def mirror(extents: Array) -> None:
+    """Make each axis cover the spots that can reach its own, in place of those that it can reach."""
+    extents["drift"] = -extents["drift"]
+    for name in ("tail", "least", "leap"):
+        extents[f"{name}_down"], extents[f"{name}_up"] = extents[f"{name}_up"].copy(), extents[f"{name}_down"].copy()
 
 
 class Axis(NamedTuple):

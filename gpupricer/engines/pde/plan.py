@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
@@ -16,9 +15,9 @@ from gpupricer.backends.records import concatenated
 from gpupricer.base.arrays import SAME_DATE, Array, holds_anywhere, is_array
 from gpupricer.contracts.kinds import Kind
 from gpupricer.contracts.mixed import rescaled
-from gpupricer.engines.job import DEFAULT_TOL, Job
+from gpupricer.engines.job import Job
 from gpupricer.engines.pde import one_factor, stepping
-from gpupricer.engines.pde.axis import Axis, extents
+from gpupricer.engines.pde.axis import Axis, deviations_of, extents, mirror, tail_of
 from gpupricer.engines.pde.convergence import convergence_of
 from gpupricer.engines.pde.periods import Periods
 from gpupricer.engines.pde.sizes import check_nodes, chosen_sizes, keep_monotone, outpace_jumps, space_doublings
@@ -43,6 +42,8 @@ class Sharing(Enum):
     """Those that differ in the spot alone, on nodes that take no account of the strike."""
     STRIKES = auto()
     """Those that differ in the strike alone: the same nodes and the same prices, by the transposed solve."""
+    DISTANCES = auto()
+    """One-touch options that differ in the spot over the barrier, by however much, if the model scales with it."""
 
 
 def _spread_by_first_date(trades: Trades, kind: Kind) -> Any:
@@ -79,8 +80,7 @@ class Plan:
         self.kind, self.method, self.job, self.sharing = kind, method, job, sharing
         self.scheme, self.convergence = stepping.chosen(trades, kind, method), convergence_of(kind, method)
         self.is_given, self.has_two_factors = method.has_size, kind.model.two_factor is not None
-        self.tail = (job.tol or DEFAULT_TOL) / 1000
-        """The chance of reaching a far end, at most."""
+        self.tail = tail_of(job)
         level = trades.strike if sharing is Sharing.SPOTS else np.where(trades.lower > 0, trades.lower, trades.upper)
         self.unit = np.where(np.abs(np.log(level / trades.spot)) < 7, level, trades.spot)
         self.trades = rescaled(trades, self.unit)
@@ -99,7 +99,9 @@ class Plan:
     def _share(self) -> None:
         trades, kind = self.trades, self.kind
         focus = trades.spot
-        if not kind.model.elasticity:
+        if self.sharing is Sharing.DISTANCES:
+            focus = np.exp(np.where(trades.lower > 0, 0.5, -0.5) * total_variance(trades) ** 0.5)
+        elif not kind.model.elasticity:
             deviation = total_variance(trades) ** 0.5 * self.near
             focus = np.exp(np.rint(np.log(focus) / deviation) * deviation)
         shared = {"strike": 0.0} if self.sharing is Sharing.STRIKES else {"spot": focus}
@@ -142,9 +144,11 @@ class Plan:
     def _lay_out(self) -> None:
         """Choose the axes and the sizes."""
         problems, kind, method, job = self.problems, self.kind, self.method, self.job
-        deviations, levels = math.sqrt(-2 * math.log(self.tail)), self.convergence.fewest_levels
+        deviations, levels = deviations_of(job), self.convergence.fewest_levels
         anchored = problems if self.sharing is Sharing.SPOTS else problems.replace(strike=0.0)
-        wanted = extents(anchored, kind, deviations, self.near[self.first], stepping.has_corner(kind, method))
+        wanted = extents(anchored, kind, deviations, self.near[self.first], method)
+        if self.sharing is Sharing.DISTANCES:
+            mirror(wanted)
         wanted["steps"], wanted["doublings"] = (
             method.space_steps or 0,
             (doublings := space_doublings(problems, kind, method, self.periods)),

@@ -12,8 +12,9 @@ import numpy as np
 from gpupricer.base.arrays import Array, holds_anywhere
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.job import DEFAULT_TOL, Job
+from gpupricer.engines.pde.convergence import start_of
 from gpupricer.engines.pde.periods import Periods
-from gpupricer.engines.pde.stepping import TimeScheme, has_corner
+from gpupricer.engines.pde.stepping import TimeScheme
 from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
@@ -71,20 +72,21 @@ def chosen_sizes(
 ) -> Sizes:
     """Choose from `base`, the space steps that resolve each problem. So many `levels` are always solved."""
     more = DEFAULT_DOUBLINGS - bool(kind.model.two_factor) if method.has_size else 0
-    space, time, variance = base << doublings, base * (1.0 if kind.exercise == Exercise.AMERICAN else 0.5), 16
+    start, time = (
+        start_of(kind, method, job.tol or DEFAULT_TOL),
+        base * (1.0 if kind.exercise == Exercise.AMERICAN else 0.5),
+    )
+    space, variance = (base << doublings) * start.quarters // 4, start.variance_steps
     if two_factor := kind.model.two_factor:  # splitting costs most where the variance moves fast
         roughness = two_factor(problems).xi * problems.expiry / log_deviation(problems)
         time = base / 2 * np.clip(np.round(roughness * (0.5 + np.abs(two_factor(problems).rho)) / 2) / 2, 2 / 3, 4)
-    is_tight = (job.tol or DEFAULT_TOL) < (5e-6 if kind.model.jumps and not kind.dividends else 5e-5)
-    if has_corner(kind, method) and is_tight:  # so that three levels are enough
-        space, time, variance = 3 * space // 2, 1.3 * time, 20
-    time = np.ceil(time / (2 * np.sqrt(periods.counts))).astype(np.int64) << (more + 1)
+    time = start.least_steps * np.ceil(time / (2 * np.sqrt(periods.counts))).astype(np.int64) << more
     sizes = Sizes(
         0 * base + method.space_steps if method.space_steps else space,
         -(-method.time_steps // periods.counts) if method.time_steps else time,
         periods.counts,
         (method.variance_steps or variance << more) if two_factor else 0,
-        work_limit=WORK_LIMIT / (5 if kind.model.jumps else 1),
+        work_limit=WORK_LIMIT / (1.5 if kind.model.jumps else 1),
     )
     while not method.has_size and holds_anywhere(is_heavy := sizes.work(levels - 1) > sizes.work_limit):
         if not holds_anywhere(halves := is_heavy & (sizes.space >= 64)):

@@ -47,6 +47,11 @@ def has_corner(kind: Kind, method: Method) -> bool:
     return bool(kind.model.two_factor and kind.european and kind.barriers and not kind.discrete and not method.has_size)
 
 
+def is_monitored(kind: Kind, method: Method) -> bool:
+    """Return whether a European's barrier has dates, on a two-factor grid that is ours to choose."""
+    return bool(kind.model.two_factor and kind.european and kind.barriers and kind.discrete and not method.has_size)
+
+
 def chosen(trades: Trades, kind: Kind, method: Method) -> TimeScheme:
     """Choose the scheme.
 
@@ -62,8 +67,8 @@ def chosen(trades: Trades, kind: Kind, method: Method) -> TimeScheme:
         message = f"variance_steps does not apply to {kind}: leave it out"
     refuse(message is not None, trades.origin, str(message), Unsupported)
     scheme = SCHEMES[method.scheme or ("implicit" if kind.model.band else offered[0])]
-    if has_corner(kind, method) and not method.scheme:  # its error in time is several times less
-        return SCHEMES["craig_sneyd"]._replace(damps_end=False, grading=1.5)
+    if (has_corner(kind, method) or is_monitored(kind, method)) and not method.scheme:  # it errs several times less
+        return SCHEMES["craig_sneyd"]._replace(damps_end=False, grading=1 if kind.discrete else 1.5)
     return scheme
 
 
