@@ -1,8 +1,27 @@
 // Exact jumps. Each path waits an exponential time for its next one, so no step has more or fewer than it should.
 #pragma once
-#include "philox.h"
+#include "sobol.h"
 
 constexpr int JUMPS_APART = 65536;  // each asset numbers its jumps from its own multiple of this
+
+// With Sobol points, a lone asset's first few jumps take the first coordinates: a wait and a size each.
+constexpr int SOBOL_JUMPS = 6;
+#if SOBOL && JUMPS
+constexpr int JUMP_DIMENSIONS = 2 * SOBOL_JUMPS;
+#else
+constexpr int JUMP_DIMENSIONS = 0;
+#endif
+
+// Fills `draws.first_jumps` with each jump's wait, its mirror image's wait, and its size.
+INLINE void set_jumps(const Warp& warp, const Draws& draws, const unsigned* table, const unsigned* keys, int scramble,
+                      unsigned first_point) {
+  ROLLED for (int n = 0; n < JUMP_DIMENSIONS; ++n) {
+    const words point = sobol_words(warp, table + n * SOBOL_ROW, keys + 2 * (n * SCRAMBLES + scramble), first_point);
+    const Buffer own = draws.first_jumps.from(n / 2);
+    if (n % 2) own[2 * SOBOL_JUMPS] = normal_of(point);
+    else own[0] = -log(uniform(point)), own[SOBOL_JUMPS] = -log(uniform(point ^ 0xFFFFFFFFu));
+  }
+}
 
 // Time is measured in expected jumps.
 struct Clock {
@@ -20,6 +39,11 @@ struct JumpDraw {
     const reals radius = real(mirrored ? -1 : 1) * sqrt(-2 * log(uniform(x.b)));
     sincos_turns(uniform(x.c), place, size);
     wait = -log(uniform(x.a ^ (mirrored ? 0xFFFFFFFFu : 0u))), size *= radius, place *= radius, extreme = uniform(x.d);
+    if constexpr (JUMP_DIMENSIONS > 0) {
+      wait = select(n < SOBOL_JUMPS, draws.first_jumps.from(mirrored * SOBOL_JUMPS).at(min(n, SOBOL_JUMPS - 1)), wait);
+      const reals even = draws.first_jumps.from(2 * SOBOL_JUMPS).at(clamp(n - 1, 0, SOBOL_JUMPS - 1));
+      size = select(n <= SOBOL_JUMPS, mirrored ? -even : even, size);
+    }
   }
 };
 

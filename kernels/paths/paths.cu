@@ -150,6 +150,7 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
     const real discount = periods[end - 1].discount;
     Arena arena{warp.scratch};
     const Buffer outcomes = arena.take(ROUNDS * 2 * OUTCOME_LENGTH);
+    const Buffer first_jumps = arena.take(3 * JUMP_DIMENSIONS / 2);
     const Spans spans = {bisections + sim.first_bisection, sim.bisections, arena.take(FACTORS * (most_points + 1))};
     const Course course = {sim, process, periods, coefficients, table, terms, dated, rules, spans};
     const bool is_drawn = drawn_sample == first_sample + sim.first_number && drawn_scramble == sim.scramble;
@@ -175,7 +176,11 @@ KERNEL void paths(WORK, const Simulation* simulations, const Process* processes,
         draws.path_low = sample.number, draws.path_high = unsigned(first_sample >> 32) + sim.scramble;
         draws.seed = seed, draws.stream = PRICING;
         draws.drawn = from.step * FACTORS, draws.needed = process.steps * FACTORS;
-        if constexpr (SOBOL) spans.set_points(warp, FACTORS, sobol_table, sobol_keys, sim.scramble, unsigned(start));
+        if constexpr (SOBOL) {
+          draws.first_jumps = first_jumps, set_jumps(warp, draws, sobol_table, sobol_keys, sim.scramble, unsigned(start));
+          spans.set_points(warp, FACTORS, sobol_table + JUMP_DIMENSIONS * SOBOL_ROW, sobol_keys + 2 * JUMP_DIMENSIONS * SCRAMBLES,
+                           sim.scramble, unsigned(start));
+        }
         reals* shared = shares ? &arena.rest[round * shared_normals] : nullptr;
         if (shares && !is_drawn) {
           draws.needed = shared_normals;

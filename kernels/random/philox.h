@@ -48,6 +48,7 @@ struct Draws {
   Stream stream;
   unsigned drawn, needed;
   reals stock[4 * BLOCKS_AHEAD];
+  Buffer first_jumps;  // only where Sobol points set those
 
   INLINE FourWords block(unsigned number, Stream from) const { return philox(path_low, path_high, number, from, seed); }
 

@@ -27,12 +27,15 @@ INLINE words scramble(words reversed, unsigned offset, unsigned factor) {
 }
 
 // `row` holds a dimension's first points and then its direction numbers, all with reversed bits.
-DEVICE reals sobol_normal(const Warp& warp, const unsigned* row, const unsigned* key, unsigned first_point) {
+DEVICE words sobol_words(const Warp& warp, const unsigned* row, const unsigned* key, unsigned first_point) {
   unsigned high = 0;
   for (int bit = SOBOL_LOW_BITS; bit < SOBOL_BITS && first_point >> bit; ++bit)
     if (first_point >> bit & 1) high ^= row[(1 << SOBOL_LOW_BITS) + bit];
   const unsigned* low = row + first_point % (1 << SOBOL_LOW_BITS);
-  words point = scramble(warp.spread_words([&](int rank) { return low[rank]; }) ^ high, key[0], key[1]);
+  return scramble(warp.spread_words([&](int rank) { return low[rank]; }) ^ high, key[0], key[1]);
+}
+
+DEVICE reals normal_of(const words& point) {
   reals below = uniform(point), above = uniform(point ^ 0xFFFFFFFFu);
   reals z = normal_tail_point(min(below, above));
   return select(below < above, -z, z);
@@ -55,7 +58,7 @@ struct Spans {
       ROLLED for (int n = 0; n < count; ++n) {
         const Bisection& b = order[n];
         const int dimension = n * factors + factor;
-        reals z = sobol_normal(warp, table + dimension * SOBOL_ROW, keys + 2 * (dimension * SCRAMBLES + scramble), first_point);
+        const reals z = normal_of(sobol_words(warp, table + dimension * SOBOL_ROW, keys + 2 * (dimension * SCRAMBLES + scramble), first_point));
         w[b.point] = b.left_weight * w[b.left] + b.right_weight * w[b.right] + b.deviation * z;
       }
     }

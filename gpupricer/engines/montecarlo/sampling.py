@@ -90,7 +90,7 @@ def run_task(task: Task, job: Job) -> Array:
         PATHS.variant(job.dtype, **task.options),
         len(given["simulations"]) * blocks,
         cost=task.cost,
-        scratch=task.options["SCHEME"].factors * (given["most_points"] + 1),
+        scratch=task.options["SCHEME"].factors * (given["most_points"] + 1) + 3 * sobol.JUMPS,
         spread=outcomes + BLOCK_SAMPLES * shared,
         shared_normals=shared,
         count=len(given["simulations"]),
@@ -190,7 +190,9 @@ class Sampler:
         simulations["payoffs"] = np.tile(np.diff(starts, append=rows.size), replicates)
 
         steps = self._steps[rows[starts]]
-        tables |= sobol.tables(trades.origin[rows], tables["most_points"], scheme.factors, self.method.seed)
+        tables |= sobol.tables(
+            trades.origin[rows], tables["most_points"], scheme.factors, self.method.seed, options["JUMPS"]
+        )
         tables |= {"seed": self.method.seed, "mirrors": self.mirrors, "samples": stop}
         normals = int(steps.max()) * scheme.factors
         kind = ladders.kind  # paths that can die gain more from refilling their lanes

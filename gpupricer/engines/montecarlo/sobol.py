@@ -14,6 +14,7 @@ from gpupricer.engines.montecarlo.numpy_forms.philox import philox, reverse_bits
 from gpupricer.errors import Unsupported, refuse
 
 SCRAMBLES, BITS = PATHS.constant("SCRAMBLES"), PATHS.constant("SOBOL_BITS")
+JUMPS = PATHS.constant("SOBOL_JUMPS")
 STUDENT_QUANTILE = 2.131449545559776
 """97.5%, with SCRAMBLES − 1 degrees of freedom."""
 MAX_DIMENSIONS = 21201
@@ -54,9 +55,9 @@ def _keys(dimensions: int, seed: int) -> Array:
     return np.stack(philox((scramble, dimension, 0, PATHS.constant("SCRAMBLING")), seed)[:2], axis=-1)
 
 
-def tables(origin: Array, points: int, factors: int, seed: int) -> dict[str, Any]:
+def tables(origin: Array, points: int, factors: int, seed: int, has_jumps: bool = False) -> dict[str, Any]:
     """Return the kernel's Sobol arguments, for paths with at most so many points."""
-    if (dimensions := points * factors) > MAX_DIMENSIONS:
+    if (dimensions := points * factors + 2 * JUMPS * has_jumps) > MAX_DIMENSIONS:
         message = f"{points} steps need {dimensions} Sobol dimensions, past the limit of {MAX_DIMENSIONS}"
         refuse(True, origin, f"{message}: use sampler 'pseudo'", Unsupported)
     if not points:

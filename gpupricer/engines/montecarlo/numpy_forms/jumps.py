@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.base.arrays import Array
-from gpupricer.engines.montecarlo.numpy_forms.philox import WORD, Draws, box_muller, uniform
+from gpupricer.engines.montecarlo.numpy_forms.philox import WORD, Draws, box_muller, normal_of, uniform
 
 
 class JumpDraw(NamedTuple):
@@ -22,6 +22,9 @@ class JumpDraw(NamedTuple):
         a, b, c, d = draws.block(n.astype(np.uint32), "JUMPING")
         flips, signs = np.array([[0], [WORD]], np.uint32)[: len(n)], np.array([[1], [-1]], n.dtype)[: len(n)]
         size, place = box_muller(b, c, n.dtype)
+        for k, (wait, even) in enumerate(zip(draws.first_jumps[::2], draws.first_jumps[1::2], strict=True)):
+            a = np.where(n == k, wait, a)
+            size = np.where(n == k + 1, normal_of(even, n.dtype), size) if (n == k + 1).any() else size
         return cls(-np.log(uniform(a ^ flips, n.dtype)), signs * size, signs * place, uniform(d, n.dtype))
 
 

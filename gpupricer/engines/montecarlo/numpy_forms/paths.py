@@ -14,7 +14,7 @@ from gpupricer.engines.montecarlo.kernels import PATHS
 from gpupricer.engines.montecarlo.numpy_forms.barriers import Paths
 from gpupricer.engines.montecarlo.numpy_forms.jumps import Clock
 from gpupricer.engines.montecarlo.numpy_forms.payoff import Decision, Memory
-from gpupricer.engines.montecarlo.numpy_forms.philox import WORD, Draws, sobol_normals
+from gpupricer.engines.montecarlo.numpy_forms.philox import WORD, Draws, sobol_normals, sobol_words
 from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Program
 
@@ -95,7 +95,9 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, blocks: int, 
         own = range(process["first_period"], process["first_period"] + process["periods"])
         if given["sobol"]:
             order, periods = given["bisections"][sim["first_bisection"] :][: sim["bisections"]], given["periods"][own]
-            normals = sobol_normals(order, periods, normals, scheme.factors, low, sim["scramble"], given)
+            skipped = 2 * PATHS.constant("SOBOL_JUMPS") * given["jumps"]
+            draws.first_jumps = [sobol_words(given, n, sim["scramble"], low) for n in range(skipped)]
+            normals = sobol_normals(order, periods, normals, scheme.factors, low, sim["scramble"], given, skipped)
 
         memory = Memory(payoff, scheme.logarithmic, terms, terms[: payoff.sizes.states])
         paths = Paths(scheme, draws, process, sim, memory, given["mirrors"])

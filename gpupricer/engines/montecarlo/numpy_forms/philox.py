@@ -64,6 +64,8 @@ def rounded_box_muller(radial: Array, angular: Array, real: np.dtype[Any]) -> tu
 class Draws:
     def __init__(self, low: Array, high: Any, seed: int, real: np.dtype[Any]) -> None:
         self.low, self.high, self.seed, self.real = low, np.broadcast_to(high, low.shape), seed, real
+        self.first_jumps: list[Array] = []
+        """The words of Sobol points that set those, if any do."""
 
     def block(self, number: Any, stream: str) -> list[Array]:
         return philox((self.low, self.high, number, PATHS.constant(stream)), self.seed)
@@ -89,9 +91,8 @@ def reverse_bits(words: Array) -> Array:
     return words.byteswap()
 
 
-def _sobol_normal(row: Array, key: Array, points: Array, real: np.dtype[Any]) -> Array:
-    from scipy.special import erfcx
-
+def sobol_words(given: Any, dimension: int, scramble: Any, points: Array) -> Array:
+    row, key = given["sobol_table"][dimension], given["sobol_keys"][dimension, scramble].T
     low_bits = PATHS.constant("SOBOL_LOW_BITS")
     x = row[points % (1 << low_bits)]
     for bit in range(low_bits, int(points.max()).bit_length()):
@@ -100,7 +101,12 @@ def _sobol_normal(row: Array, key: Array, points: Array, real: np.dtype[Any]) ->
     x = (x + key[0]) * (key[1] | 1)
     x ^= x * 0x05526C56
     x ^= x * 0x53A22864
-    x = reverse_bits(x)
+    return reverse_bits(x)
+
+
+def normal_of(x: Array, real: np.dtype[Any]) -> Array:
+    from scipy.special import erfcx
+
     below, above = uniform(x, real), uniform(~x, real)
     tail = np.minimum(below, above)
     t = np.sqrt(-2 * np.log(tail))
@@ -112,16 +118,23 @@ def _sobol_normal(row: Array, key: Array, points: Array, real: np.dtype[Any]) ->
 
 
 def sobol_normals(
-    order: Array, periods: Array, pseudo: Iterator[Array], factors: int, points: Array, scrambles: Any, given: Any
+    order: Array,
+    periods: Array,
+    pseudo: Iterator[Array],
+    factors: int,
+    points: Array,
+    scrambles: Any,
+    given: Any,
+    skipped: int = 0,
 ) -> Iterator[Array]:
-    """Yield the normals of each step of these periods: those of `Spans` in sobol.h."""
+    """Yield the normals of each step of these periods: those of `Spans` in sobol.h, after so many coordinates."""
     real, variances = order["deviation"].dtype, iter(periods["step_weight"].repeat(periods["steps"]))
     motion = np.zeros((len(order) + 1, factors, len(points)), real)
     for n, b in enumerate(order):
         for factor in range(factors):
-            w, dimension = motion[:, factor], n * factors + factor
-            z = _sobol_normal(
-                given["sobol_table"][dimension], given["sobol_keys"][dimension, scrambles].T, points, real
+            w, z = (
+                motion[:, factor],
+                normal_of(sobol_words(given, skipped + n * factors + factor, scrambles, points), real),
             )
             w[b["point"]] = b["left_weight"] * w[b["left"]] + b["right_weight"] * w[b["right"]] + b["deviation"] * z
     fills = len(order) < periods["steps"].sum()
