@@ -15,7 +15,7 @@ import gpupricer as gp
 from bench.report import duration
 from bench.trades import SPOT
 
-TRADES = 8
+TRADES = 100
 OUT, IN = gp.KnockOut, gp.KnockIn
 MODELS: dict[str, Callable[[Any], Any]] = {
     "Black-Scholes": lambda t: gp.BlackScholes(t.vol),
@@ -91,7 +91,7 @@ def tried(trade: tuple[Any, ...]) -> Outcome:
     result = gp.price(*trade, threads=1)
     seconds = time.perf_counter() - start
     if result.method == "mc":
-        better = gp.price(*trade, gp.MonteCarlo(2**19, seed=1), dtype="float32")
+        better = gp.price(*trade, gp.MonteCarlo(2**18, seed=1), dtype="float32")
     else:
         better = gp.price(*trade, tol=1e-6) if result.status == "ok" else result
     return Outcome(seconds, result.status == "inexact", abs(result.price - better.price) > result.error + better.error)

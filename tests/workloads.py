@@ -51,6 +51,8 @@ def _formulas():
     yield "fourier", partial(_price, surface, MARKET, HESTON)
     yield "fourier-greeks", partial(_price, surface, MARKET, HESTON, greeks=True)
     yield "fourier-jumps", partial(_price, surface, MARKET, JUMPING, greeks=True)
+    averages = gp.Option("put", STRIKES, 1, payoff=gp.Asian([[3], [5]], "geometric"))
+    yield "fourier-averages", partial(_price, averages, MARKET, gp.Bates(0.04, 1.0, 0.05, 0.5, -0.6, 1.5, -0.08, 0.15))
     watched = gp.Option([["call"], ["put"]], STRIKES, 1, monitoring=[5, 9, 30], **KIKO)
     yield "convolve-barriers", partial(_price, watched, PAYING, FLAT)
     yield "convolve-asian", partial(_price, gp.Option("call", STRIKES, 1, payoff=gp.Asian(7)), MARKET, _vols(3))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from gpupricer.base.arrays import Array, Numbers, holds_anywhere
 from gpupricer.base.fields import FIXINGS, Unit, declare
 from gpupricer.contracts.interface import Control, Payoff, PayoffValue, Ratio, columns
 from gpupricer.contracts.vanilla import intrinsic
-from gpupricer.dates.timeline import fixings_passed, fixings_to_come, plannable, timeline
+from gpupricer.dates.timeline import Timeline, fixings_passed, fixings_to_come, plannable, timeline
 from gpupricer.errors import InvalidInput
-from gpupricer.models.interface import Formula, Toolkit, Traits
+from gpupricer.models.interface import Dynamics, Formula, Toolkit, Traits
+from gpupricer.models.mixed import models_of
 from gpupricer.tracing import Functions
 from gpupricer.trades.batch import Trades
 
@@ -110,9 +111,43 @@ def _control_strike(trades: Trades) -> Array:
     return np.maximum(trades.strike - (1 - fixings_to_come(trades) / _count(trades)) * trades[PAST_AVERAGE], 0)
 
 
-def _row_sums(table: Array) -> Array:
+def row_sums(table: Array) -> Array:
     """Sum each row, in an order that padding does not change."""
     return table.cumsum(axis=1)[:, -1]
+
+
+class GeometricLaw(NamedTuple):
+    """What the different geometric averages of a batch are made of, with a row for each."""
+
+    dates: Timeline
+    shares: Array
+    """The share of each period's log-return that the average takes."""
+    growth: Array
+    """The logarithm of the forward's growth in each period."""
+    log_level: Array
+    """The logarithm of the average over today's spot, if the spot followed its forward."""
+    place: Array
+    """Each trade's row."""
+
+
+def geometric_law(trades: Trades) -> GeometricLaw:
+    laws, place = trades.replace(sign=1.0, strike=0.0, tolerance=0.0).distinct()  # a ladder of strikes shares one
+    dates = timeline(laws)
+    count = laws[PAST_FIXINGS] + row_sums(dates.fixings)
+    shares = dates.fixings[:, ::-1].cumsum(axis=1)[:, ::-1] / count[:, None]
+    growth = (dates.rate - dates.dividend_yield) * dates.lengths + np.log(np.maximum(dates.keeps, 1e-300))
+    return GeometricLaw(
+        dates, shares, growth, _past_logarithms(laws, laws.spot) / count + row_sums(shares * growth), place
+    )
+
+
+def has_transform(trades: Trades, model: Dynamics) -> Array:
+    """Return where Fourier integration prices the geometric average. A variance that runs away as the spot rises has
+    no stable form."""
+    if not model.transform:
+        return trades.xp.zeros(trades.size, bool)
+    _, kappa, _, xi, rho = model.transform(trades)
+    return (fixings_to_come(trades) > 0) & (rho * xi <= 0.9 * kappa)
 
 
 def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = False) -> Array:
@@ -124,19 +159,14 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = F
     result = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         part = trades.take(rows)
-        laws, place = part.replace(sign=1.0, strike=0.0, tolerance=0.0).distinct()  # a ladder of strikes shares one
-        dates = timeline(laws)
-        count = laws[PAST_FIXINGS] + _row_sums(dates.fixings)
-        moved = dates.fixings[:, ::-1].cumsum(axis=1)[:, ::-1] / count[:, None]  # by each period, as a share
-        growth = (dates.rate - dates.dividend_yield - dates.variance / 2) * dates.lengths
-        growth += np.log(np.maximum(dates.keeps, 1e-300))
-        variance = np.maximum(_row_sums(moved**2 * dates.variance * dates.lengths), 1e-30)
-        log_forward = _past_logarithms(laws, laws.spot) / count + _row_sums(moved * growth) + variance / 2
-        rate = _row_sums(dates.rate * dates.lengths)
+        dates, shares, growth, log_level, place = geometric_law(part)
+        variance = np.maximum(row_sums(shares**2 * dates.variance * dates.lengths), 1e-30)
+        log_forward = log_level + (variance - row_sums(shares * dates.variance * dates.lengths)) / 2
+        rate = row_sums(dates.rate * dates.lengths)
         if floats:
             part = part.replace(strike=part.spot * np.exp(log_forward)[place])
-            log_forward = _row_sums(growth + dates.variance * dates.lengths / 2)
-            variance = np.maximum(_row_sums((1 - moved) ** 2 * dates.variance * dates.lengths), 1e-30)
+            log_forward = row_sums(growth)
+            variance = np.maximum(row_sums((1 - shares) ** 2 * dates.variance * dates.lengths), 1e-30)
         average = {"rate": rate[place], "dividend_yield": (rate - log_forward)[place], "vol": np.sqrt(variance)[place]}
         result[rows] = tools.lognormal(part.replace(expiry=1.0, **average), False)
     return result
@@ -144,9 +174,9 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = F
 
 def _control_value(trades: Trades, tools: Toolkit) -> Array:
     share = fixings_to_come(trades) / _count(trades)
-    return share * _geometric_value(
-        trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0), trades, tools
-    )
+    own = trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0)
+    is_lognormal = models_of(trades)[0][0].is_lognormal
+    return share * (_geometric_value(own, trades, tools) if is_lognormal else tools.geometric(own))
 
 
 def _ratio(trades: Trades) -> Ratio:
@@ -162,7 +192,8 @@ def _floating_ratio(trades: Trades) -> Ratio:
 
 
 def _has_control(trades: Trades, kind: Traits, is_exact: bool, has_heavy_tail: Array) -> Array:
-    return (fixings_to_come(trades) > 0) & (kind.models[0].is_lognormal and is_exact and not kind.barriers)
+    is_known = (fixings_to_come(trades) > 0) & (kind.models[0].is_lognormal and is_exact)
+    return (is_known | has_transform(trades, kind.models[0])) & (not kind.barriers)
 
 
 def with_fixings(trades: Trades, gone: Any) -> dict[str, Any]:
@@ -189,6 +220,7 @@ ARITHMETIC = Payoff(
     state={"total": lambda trades: trades[PAST_FIXINGS] * trades[PAST_AVERAGE], "logarithms": lambda _: 0.0},
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "arithmetic"),
+    is_average=True,
     ratio=_ratio,
     levels=("past_average",),
     control=Control(_has_control, _control_value),
@@ -202,6 +234,7 @@ GEOMETRIC = Payoff(
     state={"logarithms": _past_logarithms},
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "geometric"),
+    is_average=True,
     formula=Formula(lambda kind: not kind.dividends, _geometric_value, rounding=1e-13, bump=2e-4),
     passing=lambda trades: with_fixings(trades, fixings_passed(trades)),
 )

@@ -92,6 +92,8 @@ class Payoff:
     """A future's gains are paid as they come, and a share has no expiry."""
     is_continuous: bool = True
     """Whether the payoff is continuous in the spot."""
+    is_average: bool = False
+    """Whether it pays on an average of spots, which few paths are enough to judge."""
     watches: bool = False
     """Whether `on_date` compares the spot with something, as a barrier does."""
     notional: PerTrade = lambda trades: trades.raw("spot")

@@ -25,6 +25,9 @@ class Toolkit(Protocol):
     def lognormal(self, trades: Trades, digital: bool) -> Array:
         """Return the Black-Scholes price of plain Europeans."""
 
+    def geometric(self, trades: Trades) -> Array:
+        """Return the price of geometric Asians under a model that has a `transform`."""
+
     def ndtr(self, x: Array) -> Array: ...
 
     def log_ndtr(self, x: Array) -> Array: ...

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,24 @@ from gpupricer.models.mixed import total_variance
 from gpupricer.trades.batch import Trades
 
 MOST_HALVINGS = 6
+LEAST_KAPPA = 1e-9
 
 
-def _integrate(
-    trades: Trades, model: Dynamics, control: Array, step: Array, moneyness: Array, digital: bool, job: Job
-) -> Array:
-    """Return a row for each of the kernel's channels, and one for the error."""
+class Average(NamedTuple):
+    """The periods between the fixings of some geometric averages, with a row for each."""
+
+    lengths: Array
+    shares: Array
+    """The share of each period's log-return that the average takes."""
+    place: Array
+    """Each trade's row."""
+
+
+def integrate(
+    trades: Trades, model: Dynamics, control: Array, step: Array, moneyness: Array, digital: bool, job: Job,
+    average: Average | None = None,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Return a row for each of the kernel's channels and one for the error; and each trade's `log_means`."""
     assert model.transform is not None
     fields = {"time": trades.raw("expiry"), **model.transform(trades)._asdict()}
     if model.jumps:
@@ -37,6 +50,14 @@ def _integrate(
             "jump_vol": jumps.vol,
             "compensator": jumps.compensator,
         }
+    spans = FOURIER.records("Span", 0)
+    if average:
+        counts = (counted := average.lengths * average.shares > 0).sum(axis=1)
+        spans = FOURIER.records(
+            "Span", int(counts.sum()), length=average.lengths[counted], share=average.shares[counted]
+        )
+        fields |= {"first_span": (counts.cumsum() - counts)[average.place], "spans": counts[average.place]}
+        fields["kappa"] = np.maximum(fields["kappa"], LEAST_KAPPA)
     first, place = distinct_rows([step, *filter(is_array, fields.values())])
     order, counts = np.argsort(place, kind="stable"), np.bincount(place)
     fields = {name: column[first] if is_array(column) else column for name, column in fields.items()}
@@ -51,26 +72,28 @@ def _integrate(
         **fields,
     )
     channels = 5 if job.greeks else 1
-    sums, remainders = job.empty((trades.size, channels + 1)), job.empty(len(first))
+    sums, (remainders, log_means) = job.empty((trades.size, channels + 1)), job.empty((2, len(first)))
     job.run(
-        FOURIER.variant(CHANNELS=channels),
+        FOURIER.variant(CHANNELS=channels, AVERAGED=bool(average)),
         len(first),
-        cost=4000 + 100 * channels * trades.size / len(first),
+        cost=4000 * max(len(spans) / len(first), 1) + 100 * channels * trades.size / len(first),
         spread=2 * channels * FOURIER.constant("BLOCK_NODES"),
         expiries=expiries,
         log_moneyness=moneyness[order],
         digital=digital,
         negligible=(job.tol or DEFAULT_TOL) / 100,
+        spans=spans,
+        log_means=log_means,
         sums=sums,
         remainders=remainders,
     )
     result = trades.xp.empty((channels + 1, trades.size))
     result[:, order] = beside(sums, result).T
     result[-1] = np.abs(result[-1]) + beside(remainders, result)[place]
-    return result
+    return result, beside(log_means, result)[place] if average else 0.0
 
 
-def _first_step(trades: Trades, model: Dynamics, variance: SquareRoot, moneyness: Array, job: Job) -> Array:
+def first_step(trades: Trades, model: Dynamics, variance: SquareRoot, moneyness: Array, job: Job) -> Array:
     """Choose the integral's first step.
 
     A step h adds in the corrections of strikes 2π / h away in the logarithm, which must lie past the tails. It takes
@@ -101,13 +124,13 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     if digital:
         scale *= trades.sign * trades.cash / strike
     moneyness = np.log(forward / strike)
-    step = _first_step(trades, model, variance, moneyness, job)
-    sums = _integrate(trades, model, control, step, moneyness, digital, job) * scale
+    step = first_step(trades, model, variance, moneyness, job)
+    sums = integrate(trades, model, control, step, moneyness, digital, job)[0] * scale
     rows = np.flatnonzero(np.abs(sums[-1]) > trades.raw("tolerance"))
     for halvings in range(1, MOST_HALVINGS + 1):
         if not rows.size:
             break
-        finer = _integrate(
+        finer, _ = integrate(
             trades.take(rows), model, control[rows], step[rows] / 2**halvings, moneyness[rows], digital, job
         )
         finer *= scale[rows]
@@ -133,7 +156,7 @@ ENGINE = Engine(
     Analytic(),
     lambda kind: bool(kind.model.transform) and kind.plain and not kind.curves,
     with_no_plan(_price),
-    lambda _, __, job: [Launch(FOURIER.variant(CHANNELS=5 if job.greeks else 1))],
+    lambda _, __, job: [Launch(FOURIER.variant(CHANNELS=5 if job.greeks else 1, AVERAGED=False))],
     falls_back=True,
     greek_share=1e-7,
 )

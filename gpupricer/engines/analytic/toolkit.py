@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.base.arrays import Array, on_device
+from gpupricer.engines.analytic import geometric
 from gpupricer.engines.analytic.black_scholes import knock_out
 from gpupricer.engines.analytic.kernels import SPECIAL
 from gpupricer.engines.job import Job
@@ -22,6 +23,9 @@ class KernelToolkit:
 
     def lognormal(self, trades: Trades, digital: bool) -> Array:
         return knock_out(trades, 0, digital, self.job)[0]
+
+    def geometric(self, trades: Trades) -> Array:
+        return geometric.values_of(trades, self.job)[0]
 
     def _special(self, function: str, cost: float, x: Array, k: Array, centre: Array) -> Array:
         values = self.job.empty(x.size)

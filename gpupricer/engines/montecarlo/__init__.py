@@ -53,11 +53,18 @@ def _pseudo_half_width(moments: RunningMoments, paths: Any) -> Array:
     return NORMAL_QUANTILE * moments.deviation() / (paths / 2) ** 0.5
 
 
+def _is_average(ladders: Ladders) -> bool:
+    """Return whether the payoff is a plain average, under a model that makes paths dear."""
+    kind = ladders.kind
+    return kind.payoff.is_average and not (kind.barriers or kind.is_several or kind.model.is_lognormal)
+
+
 def _allowance(sampler: Sampler, trades: Trades, moments: RunningMoments) -> Any:
     """Return what the automatic choice adds to the half-width of its Sobol points.
 
     It stops when their scatter looks small, which flatters it. And its steps suit pseudo-random paths, with a bias of
-    up to half of their half-width, which Sobol points can fall far below.
+    up to half of their half-width, which Sobol points can fall far below. What an average's control variate leaves is
+    skewed, and few paths understate that.
     """
     if not isinstance(sampler.method, AutomaticPaths):
         return 0.0
@@ -66,22 +73,26 @@ def _allowance(sampler: Sampler, trades: Trades, moments: RunningMoments) -> Any
     if sampler.job.tol is not None:
         usual = np.where(paths < MOST_PLANNED_PATHS, np.minimum(usual, trades.tolerance), usual)
     room = np.maximum(usual - half_width, 0) / 2
-    return room if sampler.ladders.is_biased else np.minimum(room, half_width / 2)
+    room = room if sampler.ladders.is_biased else np.minimum(room, half_width / 2)
+    return np.maximum(room, half_width / 2 * sampler.ladders.controlled) if _is_average(sampler.ladders) else room
 
 
 def _in_stages(sampler: Sampler, trades: Trades, control: Array) -> RunningMoments:
     """Add samples in fixed stages, so that where a trade stops depends on it alone.
 
-    It stops at `tol`, or else at the error of the default count of pseudo-random paths.
+    It stops at `tol`, or else at the error of the default count of pseudo-random paths. An average's control variate
+    gains far more than those paths would, so it stops at once.
     """
     moments, rows = sampler.new_moments(trades.size), trades.xp.arange(trades.size)
-    done, goal = 0, sampler.rounded(FIRST_STAGE)
+    is_average = _is_average(sampler.ladders)
+    done, goal = 0, sampler.rounded(FIRST_STAGE // 2 if is_average else FIRST_STAGE)
     while rows.size:
         sampler.add(moments, trades, rows, done, goal)
         done, goal = goal, sampler.next_stage(goal)
         _, noise, bias = _estimate(sampler, trades, moments, control)
         if sampler.job.tol is None:
             is_noisy = noise > MARGIN * _pseudo_half_width(moments, schemes.DEFAULT_PATHS)
+            is_noisy &= ~sampler.ladders.controlled | (not is_average)
             goes_on = np.where(trades.pinned_samples > 0, done < trades.pinned_samples, is_noisy)
             goes_on &= goal * sampler.replicates * sampler.mirrors <= schemes.DEFAULT_PATHS
         else:
