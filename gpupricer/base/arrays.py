@@ -137,3 +137,8 @@ def stacked(parts: Sequence[Array]) -> Array:
 def beside(output: Array, like: Array) -> Array:
     """Return a kernel's output where the work was planned, which is where `like` is."""
     return output if on_device(like) else to_host(output)
+
+
+def row_sums(table: Array) -> Array:
+    """Sum each row, in an order that padding does not change."""
+    return table.cumsum(axis=1)[:, -1]

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, Numbers, holds_anywhere
+from gpupricer.base.arrays import Array, Numbers, holds_anywhere, row_sums
 from gpupricer.base.fields import FIXINGS, Unit, declare
-from gpupricer.contracts.interface import Control, Payoff, PayoffValue, Ratio, columns
+from gpupricer.contracts.interface import Control, GeometricLaw, Payoff, PayoffValue, Ratio, columns
 from gpupricer.contracts.vanilla import intrinsic
-from gpupricer.dates.timeline import Timeline, fixings_passed, fixings_to_come, plannable, timeline
+from gpupricer.dates.timeline import fixings_passed, fixings_to_come, plannable, timeline
 from gpupricer.errors import InvalidInput
-from gpupricer.models.interface import Dynamics, Formula, Toolkit, Traits
+from gpupricer.models.interface import Formula, Toolkit, Traits
 from gpupricer.models.mixed import models_of
 from gpupricer.tracing import Functions
 from gpupricer.trades.batch import Trades
@@ -111,26 +111,7 @@ def _control_strike(trades: Trades) -> Array:
     return np.maximum(trades.strike - (1 - fixings_to_come(trades) / _count(trades)) * trades[PAST_AVERAGE], 0)
 
 
-def row_sums(table: Array) -> Array:
-    """Sum each row, in an order that padding does not change."""
-    return table.cumsum(axis=1)[:, -1]
-
-
-class GeometricLaw(NamedTuple):
-    """What the different geometric averages of a batch are made of, with a row for each."""
-
-    dates: Timeline
-    shares: Array
-    """The share of each period's log-return that the average takes."""
-    growth: Array
-    """The logarithm of the forward's growth in each period."""
-    log_level: Array
-    """The logarithm of the average over today's spot, if the spot followed its forward."""
-    place: Array
-    """Each trade's row."""
-
-
-def geometric_law(trades: Trades) -> GeometricLaw:
+def _geometric_law(trades: Trades) -> GeometricLaw:
     laws, place = trades.replace(sign=1.0, strike=0.0, tolerance=0.0).distinct()  # a ladder of strikes shares one
     dates = timeline(laws)
     count = laws[PAST_FIXINGS] + row_sums(dates.fixings)
@@ -139,15 +120,6 @@ def geometric_law(trades: Trades) -> GeometricLaw:
     return GeometricLaw(
         dates, shares, growth, _past_logarithms(laws, laws.spot) / count + row_sums(shares * growth), place
     )
-
-
-def has_transform(trades: Trades, model: Dynamics) -> Array:
-    """Return where Fourier integration prices the geometric average. A variance that runs away as the spot rises has
-    no stable form."""
-    if not model.transform:
-        return trades.xp.zeros(trades.size, bool)
-    _, kappa, _, xi, rho = model.transform(trades)
-    return (fixings_to_come(trades) > 0) & (rho * xi <= 0.9 * kappa)
 
 
 def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = False) -> Array:
@@ -159,7 +131,7 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = F
     result = trades.xp.empty(trades.size)
     for rows in plannable(trades):
         part = trades.take(rows)
-        dates, shares, growth, log_level, place = geometric_law(part)
+        dates, shares, growth, log_level, place = _geometric_law(part)
         variance = np.maximum(row_sums(shares**2 * dates.variance * dates.lengths), 1e-30)
         log_forward = log_level + (variance - row_sums(shares * dates.variance * dates.lengths)) / 2
         rate = row_sums(dates.rate * dates.lengths)
@@ -174,7 +146,7 @@ def _geometric_value(trades: Trades, _: Trades, tools: Toolkit, floats: bool = F
 
 def _control_value(trades: Trades, tools: Toolkit) -> Array:
     share = fixings_to_come(trades) / _count(trades)
-    own = trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0)
+    own = trades.replace(strike=_control_strike(trades) / share, past_fixings=0.0, payoff=GEOMETRIC.code)
     is_lognormal = models_of(trades)[0][0].is_lognormal
     return share * (_geometric_value(own, trades, tools) if is_lognormal else tools.geometric(own))
 
@@ -192,8 +164,8 @@ def _floating_ratio(trades: Trades) -> Ratio:
 
 
 def _has_control(trades: Trades, kind: Traits, is_exact: bool, has_heavy_tail: Array) -> Array:
-    is_known = (fixings_to_come(trades) > 0) & (kind.models[0].is_lognormal and is_exact)
-    return (is_known | has_transform(trades, kind.models[0])) & (not kind.barriers)
+    is_known = is_exact if kind.models[0].is_lognormal else kind.models[0].integrates_averages(trades)
+    return (fixings_to_come(trades) > 0) & is_known & (not kind.barriers)
 
 
 def with_fixings(trades: Trades, gone: Any) -> dict[str, Any]:
@@ -234,6 +206,7 @@ GEOMETRIC = Payoff(
     state={"logarithms": _past_logarithms},
     fields=_FIELDS,
     value_of=lambda given: _asian(given, "geometric"),
+    geometric=_geometric_law,
     is_average=True,
     formula=Formula(lambda kind: not kind.dividends, _geometric_value, rounding=1e-13, bump=2e-4),
     passing=lambda trades: with_fixings(trades, fixings_passed(trades)),
@@ -257,6 +230,7 @@ GEOMETRIC_STRIKE = replace(
         _add_logarithm,
     ),
     value_of=lambda given: _asian(given, "geometric", True),
+    geometric=None,
     grows=lambda _: True,
     formula=Formula(lambda kind: not kind.dividends, partial(_geometric_value, floats=True), rounding=1e-13, bump=2e-4),
 )

@@ -54,6 +54,20 @@ class Ratio(NamedTuple):
     """Whether it is the final spot that an average is set against. `level` is then the part of it that is known."""
 
 
+class GeometricLaw(NamedTuple):
+    """What the different geometric averages of a batch are made of, with a row for each."""
+
+    dates: Timeline
+    shares: Array
+    """The share of each period's log-return that the average takes."""
+    growth: Array
+    """The logarithm of the forward's growth in each period."""
+    log_level: Array
+    """The logarithm of the average over today's spot, if the spot followed its forward."""
+    place: Array
+    """Each trade's row."""
+
+
 class Variate(NamedTuple):
     """A control variate, with the terms that its function reads."""
 
@@ -103,6 +117,8 @@ class Payoff:
     """Whether it has no bound as the spot rises. None leaves that to be tried."""
     formula: Formula | None = None
     ratio: Callable[[Trades], Ratio] | None = None
+    geometric: Callable[[Trades], GeometricLaw] | None = None
+    """If it is a call or a put on a geometric average: what that is made of."""
     control: Control | None = None
     parts: Callable[[Trades], list[tuple[Any, Trades]]] | None = None
     """Other payoffs, each with a weight, whose sum it is if there is no early exercise."""

@@ -221,6 +221,12 @@ class Dynamics:
             return (VOL,)
         return tuple(FIELDS[each.name] for each in dataclasses.fields(self.value_class))  # type: ignore[arg-type]
 
+    def integrates_averages(self, trades: Trades) -> Any:
+        """Return where Fourier integration prices a geometric average. It is unstable where the variance runs away as
+        the spot rises."""
+        variance = self.transform(trades) if self.transform else None
+        return variance is not None and variance.rho * variance.xi <= 0.9 * variance.kappa
+
     def band_of(self, trades: Trades) -> Band:
         return self.band(trades) if self.band else Band()
 

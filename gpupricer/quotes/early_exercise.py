@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,44 +37,65 @@ PARITY_STRIKES, BUMP = 5, 1e-3
 """How many strikes judge an expiry's parity, and the step in the yield that gives its slope."""
 
 
-def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job: Job) -> Array:
-    """Return how much dearer each American is at its strike's implied volatility than under the local volatility."""
-    found, sides, job = np.zeros(trades.size), [], replace(job.for_prices(), tol=ACCURACY)
+class _Side(NamedTuple):
+    """The American calls, or the puts, of one expiry."""
+
+    rows: Array
+    strikes: Array
+    """Where the difference is found."""
+    sign: int
+    expiry: float
+
+
+def _sides(trades: Trades, is_used: Array, market: Market, surface: Surface) -> Iterator[_Side]:
     is_american = (
         (trades.exercise == Exercise.AMERICAN) & (trades.expiry > 0) & (trades.strike > 0) & (trades.foreign == 0)
     )
-    if not is_american.any():
-        return found
-    for rows in (rows for rows in smiles(trades) if is_used[rows].any()):
+    for rows in (rows for rows in smiles(trades) if is_used[rows].any() and is_american[rows].any()):
         expiry = float(np.median(trades.expiry[rows]))
         deviation = surface.vol(market.spot, expiry) * expiry**0.5
-        for sign, own in ((sign, rows[is_american[rows] & (trades.sign[rows] == sign)]) for sign in (1, -1)):
-            strikes = market.spot * np.exp(-sign * deviation * MONEYNESS)
-            strikes = np.unique(strikes if own.size > FEW_QUOTES else np.append(trades.strike[own], market.spot))
-            sides += [(own, strikes, sign, expiry)] * bool(own.size)
+        for sign in (1, -1):
+            own, spread = rows[is_american[rows] & (trades.sign[rows] == sign)], np.exp(-sign * deviation * MONEYNESS)
+            strikes = market.spot * spread if own.size > FEW_QUOTES else np.append(trades.strike[own], market.spot)
+            if own.size:
+                yield _Side(own, np.unique(strikes), sign, expiry)
 
-    def prices(model: Any, terms: Sequence[tuple[float, float, float]], exercise: str = "american") -> Array:
-        strikes, signs, expiries = np.array(terms).T
-        option = Option(np.where(signs > 0, "call", "put"), strikes, expiries, exercise=exercise)
-        with warnings.catch_warnings(action="ignore"):
-            own = broadcast(option, market, model)[0]  # an implied volatility knows only the curves' means
-            return price_trades(own if isinstance(model, LocalVol) else flattened(own), None, job).values.price
 
-    if sides:
-        flat, probes = BlackScholes(surface), []
-        for own, strikes, sign, expiry in sides:
-            probes.append((market.spot if own.size > FEW_QUOTES else strikes[0 if sign > 0 else -1], sign, expiry))
-        premiums = prices(flat, probes) - prices(flat, probes, "european")
-        sides = list(itertools.compress(sides, premiums > LEAST_PREMIUM * market.spot))
-    if sides:
-        from scipy.interpolate import PchipInterpolator
+def _prices(
+    terms: Sequence[tuple[float, float, float]], market: Market, model: Any, job: Job, exercise: str = "american"
+) -> Array:
+    """Price options that each have a strike, a sign and an expiry."""
+    strikes, signs, expiries = np.array(terms).T
+    option = Option(np.where(signs > 0, "call", "put"), strikes, expiries, exercise=exercise)
+    with warnings.catch_warnings(action="ignore"):
+        own = broadcast(option, market, model)[0]  # an implied volatility knows only the curves' means
+        own = own if isinstance(model, LocalVol) else flattened(own)
+        return price_trades(own, None, replace(job.for_prices(), tol=ACCURACY)).values.price
 
-        terms = [(strike, sign, expiry) for _, strikes, sign, expiry in sides for strike in strikes]
-        apart = np.nan_to_num(prices(flat, terms) - prices(LocalVol(surface), terms))
-        for own, strikes, *_ in sides:
-            known, apart = np.split(apart, [len(strikes)])
-            places = np.clip(trades.strike[own], strikes[0], strikes[-1])
-            found[own] = PchipInterpolator(strikes, known)(places) if len(strikes) > 1 else known[0]
+
+def _with_premiums(sides: list[_Side], market: Market, surface: Surface, job: Job) -> list[_Side]:
+    """Return the sides on which early exercise is worth something."""
+    probes = [
+        (market.spot if rows.size > FEW_QUOTES else strikes[0 if sign > 0 else -1], sign, expiry)
+        for rows, strikes, sign, expiry in sides
+    ]
+    american, european = (_prices(probes, market, BlackScholes(surface), job, way) for way in ("american", "european"))
+    return list(itertools.compress(sides, american - european > LEAST_PREMIUM * market.spot))
+
+
+def excess(trades: Trades, is_used: Array, market: Market, surface: Surface, job: Job) -> Array:
+    """Return how much dearer each American is at its strike's implied volatility than under the local volatility."""
+    found, sides = np.zeros(trades.size), list(_sides(trades, is_used, market, surface))
+    if not (sides := sides and _with_premiums(sides, market, surface, job)):
+        return found
+    from scipy.interpolate import PchipInterpolator
+
+    terms = [(strike, side.sign, side.expiry) for side in sides for strike in side.strikes]
+    flat, local = (_prices(terms, market, model(surface), job) for model in (BlackScholes, LocalVol))
+    each = np.split(np.nan_to_num(flat - local), np.cumsum([len(side.strikes) for side in sides])[:-1])
+    for (rows, strikes, *_), known in zip(sides, each, strict=True):
+        places = np.clip(trades.strike[rows], strikes[0], strikes[-1])
+        found[rows] = PchipInterpolator(strikes, known)(places) if len(strikes) > 1 else known[0]
     return found
 
 

@@ -164,7 +164,9 @@ def test_a_geometric_asian_under_heston_equals_quantlibs():
     option = ql.DiscreteAveragingAsianOption(ql.Average.Geometric, 1.0, 0, dates, q.payoff("put", 100), q.european(1))
     process = ql.HestonProcess(q.flat(0.05), q.flat(0.02), q.quote(100), *vars(HESTON).values())
     theirs = q.priced_by(option, ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(process)).NPV()
-    assert_simulates(gp.price(gp.Option("put", 100, 1, payoff=gp.Asian(5, "geometric")), MARKET, HESTON), theirs)
+    trade = gp.Option("put", 100, 1, payoff=gp.Asian(5, "geometric")), MARKET, HESTON
+    assert_simulates(gp.price(*trade, gp.MonteCarlo()), theirs)
+    assert gp.price(*trade).price == pytest.approx(theirs, abs=2e-6)
 
 
 def test_sobol_and_the_control_each_cut_the_error():

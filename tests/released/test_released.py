@@ -18,6 +18,8 @@ NEWLY_PRICED = {
     for market in cases.MARKETS
     if market != "dividends" or contract == "weekly_kiko"
 }
+NEWLY_PRICED |= {f"geometric heston analytic {market}" for market in cases.MARKETS if market != "dividends"}
+NEWLY_PRICED |= {f"lookback {model} pde {market}" for model in ("cev", "heston") for market in cases.MARKETS}
 MODULES = {
     "book": "price_book",
     "calibration": "calibrate Calibration",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Average(NamedTuple):
 def integrate(
     trades: Trades, model: Dynamics, control: Array, step: Array, moneyness: Array, digital: bool, job: Job,
     average: Average | None = None,
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Any]:  # fmt: skip
     """Return a row for each of the kernel's channels and one for the error; and each trade's `log_means`."""
     assert model.transform is not None
     fields = {"time": trades.raw("expiry"), **model.transform(trades)._asdict()}

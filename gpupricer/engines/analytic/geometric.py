@@ -10,17 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpupricer.base.arrays import Array
-from gpupricer.contracts.asian import GEOMETRIC, geometric_law, has_transform, row_sums
+from gpupricer.base.arrays import Array, row_sums
 from gpupricer.contracts.kinds import Kind, kind_of
-from gpupricer.dates.timeline import first_dates, plannable
+from gpupricer.dates.timeline import first_dates, fixings_to_come, plannable
 from gpupricer.engines.analytic import black_scholes, fourier
 from gpupricer.engines.analytic.kernels import FOURIER
 from gpupricer.engines.engine import Engine, always, with_no_plan
 from gpupricer.engines.greeks import by_bumps
 from gpupricer.engines.job import Job, Values
 from gpupricer.methods import Analytic
-from gpupricer.models.interface import Dynamics
 from gpupricer.models.mixed import total_variance
 from gpupricer.trades.batch import Trades
 
@@ -29,9 +27,11 @@ FINE = 1e-9
 BUMP = 2e-3
 
 
-def _of_alike(trades: Trades, model: Dynamics, job: Job) -> tuple[Array, Array]:
+def _of_alike(trades: Trades, kind: Kind, job: Job) -> tuple[Array, Array]:
+    model, law_of = kind.model, kind.payoff.geometric
     assert model.transform is not None
-    law = geometric_law(trades)
+    assert law_of is not None
+    law = law_of(trades)
     dates, place = law.dates, law.place
     variance = total_variance(trades) / trades.expiry * row_sums(law.shares**2 * dates.lengths)[place]
     level, interest = trades.spot * np.exp(law.log_level)[place], row_sums(dates.rate * dates.lengths)[place]
@@ -49,14 +49,14 @@ def values_of(trades: Trades, job: Job) -> tuple[Array, Array]:
     """Return the prices and their errors. The trades are under one model, and have fixings to come."""
     found, job = trades.xp.empty((2, trades.size)), replace(job.for_prices(), tol=FINE)
     for rows in plannable(trades):
-        found[:, rows] = np.stack(_of_alike(trades.take(rows), kind_of(trades).model, job))
+        found[:, rows] = np.stack(_of_alike(trades.take(rows), kind_of(trades), job))
     return found[0], found[1]
 
 
 def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
     values = Values.zeros(trades.size, job.greeks, trades.xp)
     values.error[:] = np.inf
-    if (rows := np.flatnonzero(has_transform(trades, kind.model))).size:
+    if (rows := np.flatnonzero(kind.model.integrates_averages(trades) & (fixings_to_come(trades) > 0))).size:
         part = trades.take(rows)
         found = Values(*values_of(part, job))
         found.error += black_scholes.rounding_error(part, found.price, black_scholes.BARRIER_ROUNDING)
@@ -68,7 +68,7 @@ def _price(trades: Trades, kind: Kind, method: Analytic, job: Job) -> Values:
 
 def _supports(kind: Kind) -> bool:
     return bool(
-        kind.model.transform and kind.payoff is GEOMETRIC and kind.european and not (kind.barriers or kind.dividends)
+        kind.model.transform and kind.payoff.geometric and kind.european and not (kind.barriers or kind.dividends)
     )
 
 

@@ -11,9 +11,10 @@ from gpupricer.backends.kernel import Launch
 from gpupricer.base.arrays import Array, choose, groups
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative
+from gpupricer.engines.analytic import geometric
 from gpupricer.engines.engine import Engine, Run
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.montecarlo import hidden_errors, schemes
+from gpupricer.engines.montecarlo import controls, hidden_errors, schemes
 from gpupricer.engines.montecarlo.kernels import MERGE, PATHS
 from gpupricer.engines.montecarlo.ladders import MOST_PLANNED_PATHS, Ladders, ladders_of, planned_paths
 from gpupricer.engines.montecarlo.sampling import NORMAL_QUANTILE, RunningMoments, Sampler
@@ -53,12 +54,6 @@ def _pseudo_half_width(moments: RunningMoments, paths: Any) -> Array:
     return NORMAL_QUANTILE * moments.deviation() / (paths / 2) ** 0.5
 
 
-def _is_average(ladders: Ladders) -> bool:
-    """Return whether the payoff is a plain average, under a model that makes paths dear."""
-    kind = ladders.kind
-    return kind.payoff.is_average and not (kind.barriers or kind.is_several or kind.model.is_lognormal)
-
-
 def _allowance(sampler: Sampler, trades: Trades, moments: RunningMoments) -> Any:
     """Return what the automatic choice adds to the half-width of its Sobol points.
 
@@ -74,7 +69,11 @@ def _allowance(sampler: Sampler, trades: Trades, moments: RunningMoments) -> Any
         usual = np.where(paths < MOST_PLANNED_PATHS, np.minimum(usual, trades.tolerance), usual)
     room = np.maximum(usual - half_width, 0) / 2
     room = room if sampler.ladders.is_biased else np.minimum(room, half_width / 2)
-    return np.maximum(room, half_width / 2 * sampler.ladders.controlled) if _is_average(sampler.ladders) else room
+    return (
+        np.maximum(room, half_width / 2 * sampler.ladders.controlled)
+        if controls.is_dear_average(sampler.ladders.kind)
+        else room
+    )
 
 
 def _in_stages(sampler: Sampler, trades: Trades, control: Array) -> RunningMoments:
@@ -84,7 +83,7 @@ def _in_stages(sampler: Sampler, trades: Trades, control: Array) -> RunningMomen
     gains far more than those paths would, so it stops at once.
     """
     moments, rows = sampler.new_moments(trades.size), trades.xp.arange(trades.size)
-    is_average = _is_average(sampler.ladders)
+    is_average = controls.is_dear_average(sampler.ladders.kind)
     done, goal = 0, sampler.rounded(FIRST_STAGE // 2 if is_average else FIRST_STAGE)
     while rows.size:
         sampler.add(moments, trades, rows, done, goal)
@@ -185,7 +184,15 @@ def _kernels(kind: Kind, method: MonteCarlo, job: Job) -> list[Launch]:
     if (scheme := schemes.offered(kind, method.scheme)) is None:
         return []
     options = schemes.kernel_options(kind, scheme, _suited(method, kind))
-    return [Launch(PATHS.variant(job.dtype, **options)), Launch(MERGE.variant())]
+    launches = [Launch(PATHS.variant(job.dtype, **options)), Launch(MERGE.variant())]
+    if (
+        isinstance(method, AutomaticPaths)
+        and controls.is_dear_average(kind)
+        and kind.model.transform
+        and kind.payoff.control
+    ):
+        launches += geometric.ENGINE.kernels(kind, method, job)
+    return launches
 
 
 def _plan(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Run:

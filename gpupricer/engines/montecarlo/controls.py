@@ -11,7 +11,7 @@ from gpupricer.contracts.kinds import Kind
 from gpupricer.dates.timeline import plannable
 from gpupricer.engines import deterministic
 from gpupricer.errors import Unsupported, refuse
-from gpupricer.methods import MonteCarlo
+from gpupricer.methods import AutomaticPaths, MonteCarlo
 from gpupricer.models.interface import Scheme
 from gpupricer.models.mixed import elasticity_of
 from gpupricer.trades.batch import Trades
@@ -36,9 +36,15 @@ def _tail_variance(trades: Trades, kind: Kind) -> Array:
     return reduce(np.maximum, each)
 
 
+def is_dear_average(kind: Kind) -> bool:
+    """Return whether the payoff is a plain average, under a model that makes paths dear."""
+    return kind.payoff.is_average and not (kind.barriers or kind.is_several or kind.model.is_lognormal)
+
+
 def applies(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo) -> Array:
     wanted = trades.xp.zeros(trades.size, bool)
-    if method.control_variate and kind.european and kind.payoff.control:
+    is_allowed = isinstance(method, AutomaticPaths) or not is_dear_average(kind)  # a seed keeps its released price
+    if is_allowed and method.control_variate and kind.european and kind.payoff.control:
         variance = _tail_variance(trades, kind)
         is_heavy = (variance > HEAVY_VARIANCE) | kind.model.heavy_tail(trades, variance)
         wanted |= kind.payoff.control.applies(trades, kind, scheme.steps is None, is_heavy)

@@ -14,9 +14,8 @@ import numpy as np
 
 from gpupricer.backends.records import on_host
 from gpupricer.base.arrays import Array
-from gpupricer.contracts.forward import FORWARD
+from gpupricer.contracts.interface import PAYOFFS
 from gpupricer.contracts.kinds import Kind, kind_of
-from gpupricer.contracts.vanilla import VANILLA
 from gpupricer.engines import gradients, hedges
 from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.job import Greek, Job, Values
@@ -44,7 +43,7 @@ def _barriers(trades: Trades, kind: Kind, side: Array, start: Array, job: Job) -
 
     They crowd at the start, where under two factors the chance of a touch has no bounded slope.
     """
-    plain = kind._replace(payoff=VANILLA)
+    plain = kind._replace(payoff=PAYOFFS[0])
     axis = Axis.of(extents(trades, plain, deviations_of(job), 1.0, PDE()), deviations_of(job), job)
     end = np.where(side > 0, axis.ends["top"], on_host(axis.pieces)["level"][:, 0])
     far = np.minimum(side * np.log(end / trades.spot), FURTHEST)
@@ -60,7 +59,7 @@ def _touches(trades: Trades, side: Array, barriers: Array) -> Trades:
     """Return options that pay their barrier's level at expiry, if they have touched it. Any error will do."""
     levels, is_up = barriers.ravel(), side.repeat(POINTS + 1) > 0
     return trades.repeated(POINTS + 1).replace(
-        payoff=VANILLA.code, sign=-1.0, strike=0.0, past_extreme=0.0, rebate=levels, rebate_at_hit=0.0,
+        payoff=0.0, sign=-1.0, strike=0.0, rebate=levels, rebate_at_hit=0.0,
         lower=np.where(is_up, 0, levels), upper=np.where(is_up, levels, np.inf), tolerance=np.inf,
     )  # fmt: skip
 
@@ -83,7 +82,7 @@ def _certain(trades: Trades, asset: Any, cash: Array, job: Job) -> Values:
     """Return the value of so much of the asset and of cash at expiry. A forward on each of two strikes gives it."""
     total = Values.zeros(trades.size, job.greeks)
     for weight, strike in ((asset + 1, 0.0), (-1.0, cash)):
-        forward = trades.replace(payoff=FORWARD.code, strike=strike)
+        forward = trades.replace(payoff=0.0, strike=strike)
         values = hedges.price(forward, job.greeks)
         if job.risk:
             gradients.complete(forward, job.risk, values, lambda moved: hedges.price(moved, False))
