@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from gpupricer.valuation.dispatch import price_trades
 
 TOL = 1e-10
 MOST_EVALUATIONS = 100
+GRID_TOL, GRID_STEP, MOST_CORRECTIONS = 1e-5, 0.02, 8
+"""For a model with no formula: its prices' tolerance, the step of their slopes, and how often they are found."""
 GOOD_FIT = 1e-5
 """A root-mean-square miss in volatility that no other start could improve on."""
 NOISE = 1e-8
@@ -75,6 +77,14 @@ def searchable() -> dict[str, Dynamics]:
     return {model.name: model for model in MODELS if model.search}
 
 
+class _Correction(NamedTuple):
+    """What a model's own volatilities add to its rough ones near some unknowns, with a column for each quote."""
+
+    unknowns: Array
+    level: Array
+    slopes: Array
+
+
 @dataclass(frozen=True)
 class _Problem:
     """Out-of-the-money Europeans, with the market's volatilities and their half-spreads."""
@@ -86,6 +96,7 @@ class _Problem:
     vols: Array
     spreads: Array
     job: Job
+    correction: _Correction | None = None
 
     @property
     def bounds(self) -> tuple[list[float], list[float]]:
@@ -104,24 +115,49 @@ class _Problem:
 
     def take(self, rows: Array) -> _Problem:
         trades = self.trades.take(rows).renumbered()
-        return dataclasses.replace(self, trades=trades, vols=self.vols[rows], spreads=self.spreads[rows])
+        own = self.correction
+        own = own and own._replace(level=own.level[rows], slopes=own.slopes[:, rows])
+        return dataclasses.replace(
+            self, trades=trades, vols=self.vols[rows], spreads=self.spreads[rows], correction=own
+        )
 
-    def misses(self, points: Array, least_price: float = NOISE / 10) -> Array:
+    def _copies(self, points: Array) -> Trades:
+        size = self.trades.size
+        copies = self.trades.take(np.tile(np.arange(size), len(points))).renumbered()
+        return copies.replace(model=self.model.code, **self.columns(np.repeat(points, size, axis=0).T.copy()))
+
+    def true_misses(self, points: Array, least_price: float = NOISE / 10) -> Array:
         """Return the misses with a row for each point, all priced in one batch.
 
         Prices are held above their own noise, which would otherwise mislead the search.
         """
-        size = self.trades.size
-        copies = self.trades.take(np.tile(np.arange(size), len(points))).renumbered()
-        copies = copies.replace(model=self.model.code, **self.columns(np.repeat(points, size, axis=0).T.copy()))
-        copies = (self.search.flattened or flattened)(copies)
-        prices = np.maximum(price_trades(copies, Analytic(), self.job).values.price, least_price * copies.spot)
-        return invert_european(copies, prices, self.job).vol.reshape(len(points), -1) - self.vols
+        flat = (self.search.flattened or flattened)(copies := self._copies(points))
+        if self.search.rough_vols:
+            priced = price_trades(copies, None, dataclasses.replace(self.job, tol=GRID_TOL))
+        else:
+            priced = price_trades(flat, Analytic(), self.job)
+        prices = np.maximum(priced.values.price, least_price * flat.spot)
+        return invert_european(flat, prices, self.job).vol.reshape(len(points), -1) - self.vols
+
+    def misses(self, points: Array) -> Array:
+        """Return the misses that the search follows: the true ones, or rough ones with their correction."""
+        if not self.search.rough_vols:
+            return self.true_misses(points)
+        rough, own = self.search.rough_vols(flattened(self._copies(points))).reshape(len(points), -1), self.correction
+        return rough - self.vols + (own.level + (points - own.unknowns) @ own.slopes if own else 0)
+
+    def corrected(self, x: Array) -> _Problem:
+        """Return the problem whose misses and their slopes are the true ones at these unknowns."""
+        steps = GRID_STEP * (np.abs(x) + 0.2) * np.where(x < np.mean(self.bounds, axis=0), 1, -1)
+        points, rough = np.vstack([x, x + np.diag(steps)]), dataclasses.replace(self, correction=None)
+        gaps = np.nan_to_num(self.true_misses(points) - rough.misses(points))
+        return dataclasses.replace(self, correction=_Correction(x, gaps[0], (gaps[1:] - gaps[0]) / steps[:, None]))
 
     def weights(self, model_error: float) -> Array:
         """Return one over each quote's uncertainty, which its spread and the model's own error make up."""
         time_value = price_trades(self.trades.replace(vol=self.vols), None, self.job).values.price
-        return np.minimum(time_value / (NOISE * self.trades.spot), 1) / np.hypot(self.spreads, model_error)
+        noise = 10 * GRID_TOL if self.search.rough_vols else NOISE
+        return np.minimum(time_value / (noise * self.trades.spot), 1) / np.hypot(self.spreads, model_error)
 
     def solve(self, start: Array, model_error: float, loss: str, reach: float) -> Any:
         """Fit from this start. Past `reach` times its uncertainty, a miss counts by its size and not its square."""
@@ -174,6 +210,21 @@ def _refined(problem: _Problem, x: Array) -> tuple[Any, Array]:
     return result, kept
 
 
+def _best(problem: _Problem) -> tuple[Any, Array]:
+    """Return the fit and the rows that it kept. Rough volatilities are corrected until the fit stands still."""
+    x = _first_fit(problem)
+    if not problem.search.rough_vols:
+        return _refined(problem, x)
+    for _ in range(MOST_CORRECTIONS):
+        corrected = problem.corrected(x)
+        best, kept = _refined(corrected, x)
+        change, x = np.diff(corrected.take(kept).misses(np.stack([x, best.x])), axis=0), best.x
+        if np.median(np.abs(change)) < max(3 * GOOD_FIT, np.median(np.abs(corrected.misses(x[None]))) / 20):
+            return best, kept
+    best.success = False
+    return best, kept
+
+
 def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -> Calibration:
     """Fit a model to quotes. The trades are calls and puts, and `vols` their implied volatilities or NaN."""
     search, unknowns, rows = model.search, len(model.fields), np.flatnonzero(vols > 0)
@@ -187,16 +238,16 @@ def fit(model: Dynamics, trades: Trades, given: Quotes, vols: Array, job: Job) -
         chosen = np.flatnonzero(market_quotes.chosen(usable, vols[rows], 2 * unknowns) & (european_vols > 0))
         spot = float(np.median(europeans.spot[chosen]))
         whole = _Problem(model, search, spot, europeans, european_vols, spreads, job)
-        best, kept = _refined(whole.take(chosen), _first_fit(whole.take(chosen)))
-        errors[rows] = 100 * whole.misses(best.x[None], least_price=1e-300)[0]
+        best, kept = _best(whole.take(chosen))
+        errors[rows] = 100 * whole.true_misses(best.x[None], least_price=1e-300)[0]
     used[rows[chosen[kept]]] = True
     used &= np.isfinite(errors)
     fields = {name: float(value) for name, value in whole.columns(best.x).items()}
     is_held = np.isclose(best.x, np.array(whole.bounds), rtol=1e-3, atol=1e-4).any(axis=0)
     is_poor = market_quotes.is_poor(errors[used] / 100, spreads[used[rows]], vols[used])
-    held = tuple(name for name, holds in zip(fields, is_held, strict=True) if holds)
+    held = tuple(model.argument(name) for name, holds in zip(fields, is_held, strict=True) if holds)
     return Calibration(
-        model.value_class(**fields),
+        model.value_class._of_columns(fields),
         errors,
         bool(best.success),
         trades.strike,

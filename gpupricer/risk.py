@@ -77,18 +77,25 @@ def _by_name(
 ) -> Iterator[tuple[str, Array]]:
     """Yield each key's derivatives and their errors, with the axes (which of those, trade, …)."""
     for (k, name), rows in factors.rows.items():
-        own, arguments = gradient[:, rows].swapaxes(1, 2), vars(markets[k]) | vars(models[k])
-        given = arguments.get(name, arguments.get("surface"))
+        own, arguments = gradient[:, rows].swapaxes(1, 2), vars(markets[k]) | models[k]._columns()
+        given = arguments.get(name)
         if name == "correlation":
             matrix = np.zeros((2, trades.size, len(models), len(models)))
             matrix[..., *np.tril_indices(len(models), -1)] = to_host(own)
             own = namespace(own).asarray(matrix + matrix.swapaxes(2, 3))
         elif isinstance(given, Surface):
-            is_local = "surface" in arguments or trades.uses("table")
+            is_local = not isinstance(models[k], BlackScholes) or trades.uses("table")
             own = own.reshape(2, -1, *given.vols.shape) if is_local else _through_surface(trades, given, own)
         elif not (isinstance(given, Curve) or name == "dividends" or _has_drift_curve(trades.asset(k), name)):
             own = own[..., 0]
         yield f"{name}[{k}]" if trades.asset_count and name not in SHARED else name, own
+
+
+def _argument(key: str, models: Sequence[Model]) -> str:
+    """Return a key under the name that its model's argument has."""
+    return next(
+        (key.removeprefix(model._prefix) for model in models if model._prefix and key.startswith(model._prefix)), key
+    )
 
 
 def risk(
@@ -144,6 +151,7 @@ def risk(
         named = through_drifts(raw, {name: to_host(both) for name, both in named.items()}, given[0])
         named = {name: xp.asarray(both) for name, both in named.items()}
     for name, both in named.items():
+        name = _argument(name, given[1])
         for table, own in zip(found, both, strict=True):
             table[name] = own.reshape(shape + own.shape[1:]) if shape else own[0]
     return Risk(**vars(result), gradient=found[0], gradient_error=found[1])

@@ -33,7 +33,7 @@ MOST_VALUES = 10**8
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Under Heston, it is the slice at today's variance. On a date, the value is the one just before it."""
+    """With two factors, it is the slice at today's variance. On a date, the value is the one just before it."""
 
     spot: Array
     time: Array
@@ -72,7 +72,7 @@ def _solve(trade: Trades, kind: Kind, method: PDE, job: Job) -> Solution:
         np.zeros(len(frames), np.int64),
         np.arange(len(nodes))[:, None] + frames * (len(values) // len(frames)),
     )
-    v0 = kind.model.first_variance(trade) + 0.0 * first
+    v0 = kind.model.factor_today(plan.trades) + 0.0 * first
     value = read_off.at_variance(grids.variances, values, first, v0, places, len(nodes))[0].T
     on_date, payoff = frames % len(done) == 0, payoff_at(plan.trades, nodes)
     may_exercise = (kind.exercise == Exercise.AMERICAN) | (on_date & dates.exercisable[0, ::-1].repeat(len(done)))

@@ -12,9 +12,10 @@ from gpupricer.base.checks import CORRELATION, NON_NEGATIVE
 from gpupricer.base.fields import Unit, declare
 from gpupricer.dates.timeline import Timeline
 from gpupricer.marketdata.curves import decayed_time
-from gpupricer.models.interface import Dynamics, Model, Scheme, Search, SquareRoot
+from gpupricer.models.interface import Dynamics, Model, Scheme, Search
 from gpupricer.tracing import where_needed
 from gpupricer.trades.batch import Trades
+from gpupricer.volatility.processes import SquareRoot
 
 V0 = declare("v0", NON_NEGATIVE, "today's variance", Unit.VARIANCE, required=True, headers="heston_v0", vega=True)
 KAPPA = declare("kappa", NON_NEGATIVE, "its speed of mean reversion", Unit.RATIO, required=True, headers="heston_kappa")
@@ -53,8 +54,7 @@ class Heston(Model):
 
 
 def _variance(trades: Trades) -> Any:
-    lived = decayed_time(trades.raw("kappa"), trades.expiry)
-    return trades.raw("v0") * lived + trades.raw("theta") * np.maximum(trades.expiry - lived, 0)
+    return SquareRoot(*map(trades.raw, SquareRoot._fields)).accrued(trades.expiry)
 
 
 def _second_moment_explodes(trades: Trades, _: Array) -> Array:

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array
@@ -15,6 +15,7 @@ from gpupricer.dates.timeline import Timeline
 from gpupricer.marketdata.markets import MARKET_COLUMNS, VOLATILITIES, Markets
 from gpupricer.models.jumps import NO_JUMPS, Jumps
 from gpupricer.trades.batch import Trades
+from gpupricer.volatility.processes import SquareRoot, VolProcess
 
 PerTrade: TypeAlias = Callable[[Trades], Any]
 
@@ -38,18 +39,36 @@ class Toolkit(Protocol):
 class Model(Value):
     """Base of the models' value classes, whose fields are all declared."""
 
+    _prefix: ClassVar[str] = ""
+    """What a field's declared name has before its argument's, where another model has an argument of the same name."""
+
     def __post_init__(self) -> None:
         for name in vars(self):
-            self._check(name)
+            allowed = FIELDS[self._prefix + name].allowed
+            self._check(name, allowed if isinstance(allowed, checks.Range) else None)
         if len(vars(self)) > 1:
             self._check_together()
 
     def _check_together(self) -> None:
         checks.broadcast_shape(vars(self))
-        for name in (name for name in vars(self) if FIELDS[name].at_most):
-            other = FIELDS[name].at_most
+        for name in (name for name in vars(self) if FIELDS[self._prefix + name].at_most):
+            other = FIELDS[self._prefix + name].at_most.removeprefix(self._prefix)
             low, high = checks.together({name: getattr(self, name), other: getattr(self, other)})
             checks.reject(name, low > high, low, f"at most {other}, which is {{!r}}", high)
+
+    @classmethod
+    def _field_names(cls) -> list[str]:
+        """Return the names of its declared fields. A surface is the field `vol`."""
+        names = (each.name for each in dataclasses.fields(cls))  # type: ignore[arg-type]
+        return ["vol" if name == "surface" else cls._prefix + name for name in names]
+
+    def _columns(self) -> dict[str, Any]:
+        """Return its values under those names."""
+        return dict(zip(self._field_names(), vars(self).values(), strict=True))
+
+    @classmethod
+    def _of_columns(cls, columns: Mapping[str, Any]) -> Model:
+        return cls(*(columns[name] for name in cls._field_names()))
 
 
 class Traits(Protocol):
@@ -119,16 +138,6 @@ class Scheme:
         return self.header.removesuffix(".h")
 
 
-class SquareRoot(NamedTuple):
-    """dv = kappa (theta − v) dt + xi √v dW, with correlation rho to the spot."""
-
-    v0: Any
-    kappa: Any
-    theta: Any
-    xi: Any
-    rho: Any
-
-
 class Band(NamedTuple):
     """The volatility lies anywhere from `low` to `high`. `bound` is 1 for the highest price, and −1 for the lowest."""
 
@@ -148,6 +157,8 @@ class Search(NamedTuple):
     """The fields in order, from the unknowns and the spot."""
     flattened: Callable[[Trades], Trades] | None = None
     """The same Europeans with no curves, if the curves' means do not give them."""
+    rough_vols: Callable[[Trades], Array] | None = None
+    """For a model with no formula: the implied volatilities, roughly. Its own prices then correct them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +186,8 @@ class Dynamics:
     one_factor: bool = False
     """Whether the spot is the only factor, and diffuses by `vol`, `elasticity`, `band` or a surface."""
     band: Callable[[Trades], Band] | None = None
-    two_factor: Callable[[Trades], SquareRoot] | None = None
-    """The square-root process for finite differences in the spot and the variance."""
+    two_factor: Callable[[Trades], VolProcess] | None = None
+    """The process that drives the spot's variance, for finite differences in both. An `elasticity` multiplies it."""
     schemes: Mapping[str, Scheme] = field(default_factory=dict)
     """The steps that paths may take. The first is the default."""
     first_variance: PerTrade = lambda _: 0.0
@@ -217,9 +228,25 @@ class Dynamics:
 
     @cached_property
     def fields(self) -> tuple[Field, ...]:
-        if self.is_local:
-            return (VOL,)
-        return tuple(FIELDS[each.name] for each in dataclasses.fields(self.value_class))  # type: ignore[arg-type]
+        return tuple(FIELDS[name] for name in self.value_class._field_names())
+
+    @cached_property
+    def vega_fields(self) -> tuple[Field, ...]:
+        """The fields that vega moves. A model that fits a surface follows that alone."""
+        return (VOL,) if self.is_local else tuple(field for field in self.fields if field.vega)
+
+    @property
+    def scales_with_spot(self) -> bool:
+        """Whether the law of its returns is the same at any spot."""
+        return not (self.elasticity or self.is_local)
+
+    def argument(self, name: str) -> str:
+        """Return what the value class calls the field of this name."""
+        return name.removeprefix(self.value_class._prefix)
+
+    def factor_today(self, trades: Trades) -> Any:
+        """Return the second factor's value, at which a grid is read. With one factor, any number will do."""
+        return self.two_factor(trades).start if self.two_factor else trades.spot
 
     def integrates_averages(self, trades: Trades) -> Any:
         """Return where Fourier integration prices a geometric average. It is unstable where the variance runs away as

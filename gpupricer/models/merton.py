@@ -8,9 +8,10 @@ from gpupricer.base.arrays import Numbers
 from gpupricer.base.checks import FINITE, NON_NEGATIVE
 from gpupricer.base.fields import Unit, declare
 from gpupricer.models.black_scholes import BLACK_SCHOLES, EXACT
-from gpupricer.models.interface import Dynamics, Model, Search, SquareRoot
+from gpupricer.models.interface import Dynamics, Model, Search
 from gpupricer.models.jumps import Jumps
 from gpupricer.trades.batch import Trades
+from gpupricer.volatility.processes import SquareRoot
 
 declare("jump_rate", NON_NEGATIVE, "the mean count of jumps in a year", Unit.RATIO, required=True, is_new=True)
 declare("jump_mean", FINITE, "the mean of a jump's logarithm", Unit.RATIO, required=True, is_new=True)

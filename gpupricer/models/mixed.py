@@ -57,7 +57,7 @@ def shift_vol(markets: M, shift: Any) -> M:
     """Add to each field that vega moves, or to the root of one that is a variance."""
     amounts: dict[str, Any] = {}
     for model, here in models_of(markets):
-        for own in (own for own in model.fields if own.vega):
+        for own in model.vega_fields:
             amount = shift * (2 * markets[own] ** 0.5 + shift) if own.unit is Unit.VARIANCE else shift
             amounts[own.name] = amounts.get(own.name, 0.0) + amount * here
     for name, amount in amounts.items():

@@ -20,7 +20,7 @@ from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.marketdata.markets import Sticky
 from gpupricer.marketdata.moves import as_futures
 from gpupricer.marketdata.values import CashDividend, Curve, Market, ProportionalDividend
-from gpupricer.models import MODELS, BlackScholes, Correlated, LocalVol, Model
+from gpupricer.models import MODELS, BlackScholes, Correlated, Model
 from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.terms import Exercise
@@ -112,8 +112,8 @@ def _contract_columns(contract: Contract, lists: dict[str, Lists]) -> dict[str, 
 def _model_columns(model: Model) -> dict[str, Any]:
     for code, dynamics in enumerate(MODELS):
         if isinstance(model, dynamics.value_class):
-            columns = {"model": float(code), **vars(model)}
-            for field in () if dynamics.is_local else dynamics.fields:
+            columns = {"model": float(code), **model._columns()}
+            for field in dynamics.fields:
                 if field.words:
                     columns[field.name] = field.words[columns[field.name]]
             return columns
@@ -176,7 +176,7 @@ class _Asset(NamedTuple):
             columns |= {"quanto_vol": market.quanto.vol, "quanto_correlation": market.quanto.correlation}
         if rate is not None:
             columns |= {"rate": rate, "own_rate": market.rate, "has_own_rate": 1.0}
-        surface = columns.pop("vol" if isinstance(columns.get("vol"), Surface) else "surface", None)
+        surface = columns.pop("vol") if isinstance(columns.get("vol"), Surface) else None
         if surface:
             columns["surface"], lists["surface"] = 1.0, surface_lists((surface,))
         for name, curve_name in _CURVES:
@@ -264,7 +264,7 @@ def _several(
         for k, (market, member, rate) in enumerate(zip(markets, model.models, _paying_rates(markets), strict=True))
     ]
     for k, member in enumerate(model.models):
-        if each[k].surface and not isinstance(member, LocalVol):
+        if each[k].surface and isinstance(member, BlackScholes):
             raise InvalidInput(f"models[{k}] has no strike of its own to read its surface at: use LocalVol(surface)")
     fields = {f"{name} of asset {k}": value for k, asset in enumerate(each) for name, value in asset.fields.items()}
     shape, xp = checks.broadcast_shape(fields), namespace(*fields.values())
@@ -302,7 +302,7 @@ def broadcast(
     asset, script = _Asset.of(_contract_columns(contract, lists), lists, market, model, keeps_all), None
     if isinstance(contract, Option) and contract.on:
         raise InvalidInput("on is given, but the model has one asset: use Correlated, with a list of markets")
-    if not isinstance(contract, Option | Forward) and asset.surface and not isinstance(model, LocalVol):
+    if not isinstance(contract, Option | Forward) and asset.surface and isinstance(model, BlackScholes):
         raise InvalidInput("this contract has no strike to read a surface at: use LocalVol(surface)")
     if isinstance(contract, Script):
         script = contract._payoff(0)
@@ -363,7 +363,8 @@ def values_of(trade: Trades) -> tuple[Option, Market, Model]:
 
     entries = trade.listed("dividends")[:, 0].T if trade.uses("dividends") else ()
     dividends = [ProportionalDividend(t, part) if part else CashDividend(t, cash) for t, cash, part in entries]
-    given = [trade.surface_of(0)] if kind.model.is_local else [value(field.name) for field in kind.model.fields]
+    given = {field.name: value(field.name) for field in kind.model.fields}
+    given |= {"vol": trade.surface_of(0)} if kind.model.is_local else {}
     is_future = trade.uses("future")
     market = Market(value("spot"), value("rate"), 0.0 if is_future else value("dividend_yield"), dividends, is_future)
-    return option, market, kind.model.value_class(*given)
+    return option, market, kind.model.value_class._of_columns(given)

@@ -68,8 +68,7 @@ def _with_vol_shifted(markets: Markets, shift: Any) -> Markets:
     """Shift the volatilities, but none below 0. On a surface, that floor is applied where each trade reads it."""
 
     def highest(model: Dynamics) -> Array:
-        moved = (field for field in model.fields if field.vega)
-        return np.max([markets[f] ** (0.5 if f.unit is Unit.VARIANCE else 1) for f in moved], axis=0)
+        return np.max([markets[f] ** (0.5 if f.unit is Unit.VARIANCE else 1) for f in model.vega_fields], axis=0)
 
     lowest = np.where(markets.surface > 0, np.inf, by_model(markets, highest))
     if markets.uses("vol_curve"):
@@ -77,7 +76,7 @@ def _with_vol_shifted(markets: Markets, shift: Any) -> Markets:
         least = np.where(times < np.inf, vols, np.inf).min(axis=1)
         lowest = np.where(markets.vol_curve > 0, least[markets.vol_curve.astype(np.int64)], lowest)
     moved = shift_vol(markets, np.maximum(shift, -lowest))
-    names = {field.name for model, _ in models_of(markets) for field in model.fields if field.vega and not field.curve}
+    names = {field.name for model, _ in models_of(markets) for field in model.vega_fields if not field.curve}
     return moved.replace(**{name: np.maximum(moved[name], 0) for name in names})
 
 

@@ -1,7 +1,9 @@
-// Heston's equation by alternating directions (in 't Hout and Foulon, 2010), one trade an item.
+// Two factors by alternating directions (in 't Hout and Foulon, 2010), one trade an item. With LEVERED, the spot has an
+// elasticity or a table of leverage.
 // Early exercise is split off (Ikonen and Toivanen, 2004). Bates's jumps are explicit (in 't Hout and Toivanen, 2018).
 #include "alternation.h"
 #include "jump_integral.h"
+#include "local_variance.h"
 
 // Beside the alternation's.
 constexpr int ADI_LINES = 3;
@@ -31,7 +33,7 @@ struct Stepper {
     });
     group_sync();
 
-    scheme.solve_spots(layer, layer.values, change, dt, dt, [&](int j) LAMBDA {
+    scheme.solve_spots<LEVERED>(layer, layer.values, change, dt, dt, [&](int j) LAMBDA {
       return [=, saved = second.line(j), pushed = multiplier.line(j), jumped = source.line(j)](int i, const reals& diffused) LAMBDA {
         const reals generated = JUMPS ? diffused + jumped[i] : diffused;
         return saved[i] = exercises ? generated + dt * pushed[i] : generated;
@@ -39,7 +41,7 @@ struct Stepper {
     });
     if (corrects) {
       scheme.solve_levels(layer, change, [](int) LAMBDA { return [](int, const reals&) LAMBDA {}; });
-      scheme.solve_spots(layer, change, second, dt * correction.mixed, dt * correction.own, [&](int j) LAMBDA {
+      scheme.solve_spots<LEVERED>(layer, change, second, dt * correction.mixed, dt * correction.own, [&](int j) LAMBDA {
         return [=, saved = second.line(j), first = change.line(j)](int i, const reals& generated) LAMBDA {
           return generated + (saved[i] - kept * first[i]);
         };
@@ -70,7 +72,8 @@ struct Stepper {
 // Gives each trade's spot nodes and today's plane of values.
 KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* contracts, const Piece* pieces,
                 const Period* periods, const Stage* all_stages, const Level* variances, int levels, const Correction* correction, int on_chip,
-                const Jumps* jump_terms, const Fraction* fractions, int poles, real* nodes, real* values) {
+                const Model* models, const Jumps* jump_terms, const Fraction* fractions, int poles, const Smile* smiles,
+                const real* edges, const real* accrued, real* nodes, real* values) {
   const int depth = (levels + TILES - 1) / TILES;
   FOR_EACH(Tiles, item) {
     const Problems<Tiles> problem(item, styles, tasks);
@@ -86,6 +89,8 @@ KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* co
     const Plane live = stepper.live, live_inverse = plane(), pending = plane(), pending_inverse = plane();
     // An odd length keeps the lines in different banks.
     scheme.tile = on_chip ? Plane{shared_buffer((size | 1) * depth), size | 1} : plane();
+    LocalVariance local(problem, line, smiles, edges, accrued, arena, LEVERED);
+    auto lever = [&](int i, const reals& square) LAMBDA { scheme.lever(item, line, i, square); };
     // What follows has memory only with JUMPS.
     const JumpIntegral<true> integral(problem, line, jump_terms, fractions, poles, arena);
     const Plane sources = {arena.take(2 * size * depth), size}, earlier = {arena.take(2 * size * depth), size};
@@ -117,8 +122,13 @@ KERNEL void adi(WORK, const Style* styles, const Task* tasks, const Contract* co
       if (style->frames) record();
       const reals carry = read(&Period::carry);
       scheme.set_spots(item, line, JUMPS ? carry - problem.read(jump_terms, &Jumps::compensator) : carry);
+      if (LEVERED && !style->local) {
+        FOR_SHARE(i, 0, size) lever(i, elastic_share(line.nodes[i], problem.read(models, &Model::beta)));
+        group_sync();
+      }
       ROLLED for (int s = 0; s < style->stages; ++s) {
         const Step step = line.step(read(&Period::length), read(&Period::rate), carry, stages[s]);
+        if (LEVERED && style->local) local.average(line, -step.dt * real(stages[s].steps), lever);
         scheme.weight = step.implicitness * step.dt;
         ROLLED for (int k = 0; k <= style->knocks_in; ++k) scheme.factor_spots(layer(k));
         scheme.factor_levels();

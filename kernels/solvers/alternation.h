@@ -1,4 +1,5 @@
-// One pass of an ADI step: Heston's generator on a plane, a solve along the spots, and one along the variances.
+// One pass of an ADI step: the generator on a plane, a solve along the spots, and one along the variances. The spot's
+// volatility is the root of the variance, times a leverage that may depend on the spot.
 //
 // A plane holds a line of spots for each variance. The variances are cut into TILES tiles of `depth` lines, one for
 // each lane of a CPU, so that a single trade fills the vectors and stays in the cache. A GPU's group has one tile.
@@ -30,7 +31,7 @@ struct Layer {
   int first, final;
 };
 
-constexpr int ALTERNATION_LINES = 6;
+constexpr int ALTERNATION_LINES = 7;
 constexpr int ALTERNATION_COLUMNS = 11;
 
 // How many nodes' numbers a solve fetches before it works on them. A GPU's thread would else wait for each.
@@ -46,7 +47,7 @@ INLINE reals inflow(const reals& own, const reals& share) {
 struct Alternation {
   int size, depth;
   Plane tile;  // a GPU solves here, on the chip if it fits, where its threads can each take a line or a column
-  Common curve_down, curve_up, slope_down, slope_up;
+  Common curve_down, curve_up, slope_down, slope_up, leverage;
   Buffer under, over;  // the lines next to each tile
   Buffer variance, down, up, mixed_down, mixed_up;
   Buffer leaving;  // down + up, unless those are transposed
@@ -61,7 +62,7 @@ struct Alternation {
     auto buffer = [&] { return arena.take(size); };
     auto column = [&] { return arena.take(depth); };
     curve_down = common(buffer()), curve_up = common(buffer()), slope_down = common(buffer());
-    slope_up = common(buffer()), under = buffer(), over = buffer();
+    slope_up = common(buffer()), leverage = common(buffer()), under = buffer(), over = buffer();
     variance = column(), down = column(), up = column(), leaving = column(), mixed_down = column();
     mixed_up = column(), from_under = column(), to_first = column();
     level_lower = column(), level_upper = column(), level_inverse = column();
@@ -80,7 +81,9 @@ struct Alternation {
     return layer.inverse.start[GROUP > 1 ? i * depth + j : j * size + i];
   }
 
-  // The generator along one line, with the mixed term and the others each by its weight.
+  // The generator along one line, with the mixed term and the others each by its weight. Unless a leverage has SCALED it,
+  // the drift shares the mixed term's difference.
+  template <bool SCALED>
   struct Stencil {
     struct Node {
       reals value, vertical, sloped;  // the terms along the variance, and all that is to be differenced by the spot
@@ -99,21 +102,23 @@ struct Alternation {
 
     INLINE void move_to(int i) {
       const reals value = here[i], fall = below[i] - value, rise = above[i] - value;
-      const Node at = {value, to_below * fall + to_above * rise, mix_below * fall + mix_above * rise + drift * value};
+      const reals mixed = mix_below * fall + mix_above * rise;
+      const Node at = {value, to_below * fall + to_above * rise, SCALED ? mixed : mixed + drift * value};
       climb = at.value - middle.value, lean = at.sloped - middle.sloped, middle = at;
     }
     INLINE void start_at(int i) { middle = {0, 0, 0}, move_to(i - 1), move_to(i); }
     // Gives the generator at node i, which it has reached, and moves on.
     INLINE reals leave(int i) {
-      const reals curve = scheme.curve_down[i] * climb, rest = middle.vertical - scheme.slope_down[i] * lean;
+      auto sloped = [&]() LAMBDA { return SCALED ? scheme.leverage[i] * lean + drift * climb : lean; };
+      const reals curve = scheme.curve_down[i] * climb, rest = middle.vertical - scheme.slope_down[i] * sloped();
       move_to(i + 1);
-      return v * (scheme.curve_up[i] * climb - curve) + (rest + scheme.slope_up[i] * lean);
+      return v * (scheme.curve_up[i] * climb - curve) + (rest + scheme.slope_up[i] * sloped());
     }
   };
 
   // Near variance 0 only drift acts, and nothing damps a sawtooth. The usual slope on uneven nodes would make one
   // grow, so the slope is a chord's. An end that the spot drifts away from would feed one, so the chord avoids it.
-  DEVICE void set_spots(const Tiles& item, const Line& line, const reals& period_carry) {
+  DEVICE void set_spots(const Tiles& item, const SpotNodes& line, const reals& period_carry) {
     carry = period_carry;
     FOR_SHARE(i, 1, size - 1) {
       const Differences d(line, i);
@@ -123,8 +128,16 @@ struct Alternation {
       const reals slope = spot / (select(avoids_upper, spot, line.nodes[i + 1]) - low);
       curve_down[i] = item.first(d.curve_down), slope_down[i] = item.first(select(avoids_lower, 0, -slope));
       curve_up[i] = item.first(d.curve_up), slope_up[i] = item.first(select(avoids_upper, 0, slope));
+      leverage[i] = 1;
     }
     group_sync();
+  }
+
+  // Sets the square of a node's leverage.
+  INLINE void lever(const Tiles& item, const SpotNodes& line, int i, const reals& square) const {
+    const Differences d(line, i);
+    curve_down[i] = item.first(square * d.curve_down), curve_up[i] = item.first(square * d.curve_up);
+    leverage[i] = item.first(sqrt(square));
   }
 
   // A spot system's off-diagonals are linear in the variance, so only its pivots are stored.
@@ -183,7 +196,7 @@ struct Alternation {
   }
 
   // A CPU generates and eliminates one line while it substitutes back in the one before, which hides both latencies.
-  template <class Complete>
+  template <bool SCALED, class Complete>
   INLINE void solve_in_turn(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
                             Complete complete) const {
     const int first = layer.first, final = layer.final;
@@ -194,7 +207,7 @@ struct Alternation {
       };
     };
     auto eliminate = [&](int j, auto meanwhile) LAMBDA {
-      Stencil stencil(*this, source, j, mixed, own);
+      Stencil<SCALED> stencil(*this, source, j, mixed, own);
       const auto completed = complete(j);
       const Buffer line = x.line(j);
       const reals v = weight * variance[j], *pivots = &pivot(layer, j, 0);
@@ -214,15 +227,15 @@ struct Alternation {
 
   // Solves into `x`, or on a GPU the tile. `complete(j)` gives a function from a node's generator, on `source`, to
   // its right-hand side.
-  template <class Complete>
+  template <bool SCALED, class Complete>
   INLINE void solve_spots(const Layer& layer, const Plane& source, const Plane& x, const reals& mixed, const reals& own,
                           Complete complete) const {
     FOR_SHARE(i, 0, size)
       under[i] = from_tile<1>(source.line(depth - 1)[i]), over[i] = from_tile<-1>(source.line(0)[i]);
     group_sync();
-    if constexpr (GROUP == 1) return solve_in_turn(layer, source, x, mixed, own, complete);
+    if constexpr (GROUP == 1) return solve_in_turn<SCALED>(layer, source, x, mixed, own, complete);
     ROLLED for (int j = 0; j < depth; ++j) {
-      Stencil stencil(*this, source, j, mixed, own);
+      Stencil<SCALED> stencil(*this, source, j, mixed, own);
       const auto completed = complete(j);
       FOR_SHARE(i, layer.first + 1, layer.final) stencil.start_at(i), tile.line(j)[i] = completed(i, stencil.leave(i));
     }

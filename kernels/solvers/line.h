@@ -79,17 +79,22 @@ struct Step {
   real implicitness;
 };
 
-struct Line {
-  const Style& style;
-  Buffer nodes, payoff;
+struct SpotNodes {
+  Buffer nodes;
   int last;
-  reals sign, strike, cash, lower, upper, lower_node, upper_node;
+  reals lower_node, upper_node;  // of continuous barriers
+};
+
+struct Line : SpotNodes {
+  const Style& style;
+  Buffer payoff;
+  reals sign, strike, cash, lower, upper;
   mask lower_in, upper_in, at_hit;
   reals owed;  // what a knock-out pays, valued at the time reached
 
   template <class Shape>
   DEVICE Line(const Problems<Shape>& item, const Contract* contracts, const Piece* pieces, Arena& arena)
-      : style(item.style), nodes(arena.take(style.size)), payoff(arena.take(style.size)), last(style.size - 1) {
+      : SpotNodes{arena.take(item.style.size), item.style.size - 1}, style(item.style), payoff(arena.take(style.size)) {
     auto read = [&](real Contract::*field) { return item.read(contracts, field); };
     sign = read(&Contract::sign), strike = read(&Contract::strike), cash = read(&Contract::cash);
     lower = read(&Contract::lower), lower_in = read(&Contract::lower_in) > 0;
@@ -349,7 +354,7 @@ struct Date {
 struct Differences {
   reals curve_down, curve_up, slope_down, slope_up;
 
-  INLINE Differences(const Line& line, int i) {
+  INLINE Differences(const SpotNodes& line, int i) {
     if (i == 0 || i == line.last) {
       curve_down = curve_up = slope_down = slope_up = 0;
       return;
@@ -361,13 +366,18 @@ struct Differences {
   }
 };
 
+// What an elasticity of `beta` multiplies the log-spot's variance by.
+INLINE reals elastic_share(const reals& spot, const reals& beta) {
+  return exp(min(2 * (beta - 1) * log(max(spot, TINY)), real(SINGLE ? 30 : 200)));
+}
+
 // The one-factor generator at a node: down × (the fall to the node below) + up × (the rise to the node above).
 // Where drift outweighs diffusion, just enough is added to keep both weights from going negative.
 INLINE void generate(const Line& line, int i, const reals& variance, const reals& carry, const reals& beta, reals& down,
                      reals& up) {
   const Differences d(line, i);
   reals local = variance;
-  if (some(beta != 1)) local *= exp(min(2 * (beta - 1) * log(max(line.nodes[i], TINY)), real(SINGLE ? 30 : 200)));
+  if (some(beta != 1)) local *= elastic_share(line.nodes[i], beta);
   const mask rises = carry > 0;  // only the weight against the drift is at risk
   const reals slope = select(rises, d.slope_down, d.slope_up), curve = select(rises, d.curve_down, d.curve_up);
   local = max(local, -carry * slope * reciprocal(curve + TINY));

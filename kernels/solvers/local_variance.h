@@ -22,9 +22,9 @@ struct LocalVariance {
 
   template <class Shape>
   DEVICE LocalVariance(const Shape& item, const Line& line, const Smile* smiles, const real* edges, const real* table,
-                       Arena& arena)
+                       Arena& arena, bool may_be_read = true)
       : edges(edges), table(table) {
-    const int size = line.style.local ? line.style.size : 0;
+    const int size = may_be_read && line.style.local ? line.style.size : 0;
     places = arena.take(size), accrued = arena.take(size);
     curve_down = arena.take(size), curve_up = arena.take(size);
     slope_down = arena.take(size), slope_up = arena.take(size);
@@ -63,21 +63,29 @@ struct LocalVariance {
     return left + (places[i] - node) * (right - left);
   }
 
-  // Moves the time by `span`, either way, and calls `take(node, down, up)` with the generator's weights on the way.
+  // Moves the time by `span`, either way, and calls `take(node, its mean variance on the way)`.
   template <class Take>
-  INLINE void pass(const Line& line, const reals& span, const reals& carry, Take take) {
+  INLINE void average(const Line& line, const reals& span, Take take) {
     time += span;
     const reals share = find_row(), inverse = 1 / span;
     FOR_SHARE(i, 0, line.style.size) {
       const reals reached = read(i, share), variance = max((reached - accrued[i]) * inverse, 0);
+      accrued[i] = reached, take(i, variance);
+    }
+    group_sync();
+  }
+
+  // The same, with `take(node, down, up)` for the one-factor generator's weights.
+  template <class Take>
+  INLINE void pass(const Line& line, const reals& span, const reals& carry, Take take) {
+    average(line, span, [&](int i, const reals& variance) LAMBDA {
       reals down = variance * curve_down[i] + carry * slope_down[i], up = variance * curve_up[i] + carry * slope_up[i];
       if (const mask drifts = min(down, up) < 0; some(drifts)) {
         reals safe_down, safe_up;
         generate(line, i, variance, carry, 1, safe_down, safe_up);
         down = select(drifts, safe_down, down), up = select(drifts, safe_up, up);
       }
-      accrued[i] = reached, take(i, down, up);
-    }
-    group_sync();
+      take(i, down, up);
+    });
   }
 };

@@ -27,6 +27,8 @@ from gpupricer.volatility.surface import Surface
 FORMAT, VERSION = "gpupricer market", 2
 _FILE_KEYS = ("format", "version", "as_of", "day_count", "underlyings")
 _KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model", "currency", "quoted_spot")
+_NAMED = {model.name: model for model in MODELS if not (model.is_local and model.one_factor)}
+"""A surface alone stands for its local volatility."""
 
 
 def _plain(value: Any) -> Any:
@@ -38,12 +40,12 @@ def written(market: Market, model: Surface | Model | None, quoted_spot: float | 
     entry = {name: _plain(getattr(market, name)) for name in ("spot", "rate", "dividend_yield", "future")}
     entry["dividends"] = [vars(dividend) for dividend in market.dividends]
     entry |= {} if quoted_spot in (None, market.spot) else {"quoted_spot": quoted_spot}
-    fields = {"surface": model} if isinstance(model, Surface) else vars(model) if model else {}
+    fields = {"surface": model} if isinstance(model, Surface) else model._columns() if model else {}
     for surface in (each for each in fields.values() if isinstance(each, Surface)):
         entry["surface"] = {name: getattr(surface, name).tolist() for name in ("expiries", "strikes", "vols")}
-    for dynamics in (each for each in MODELS if isinstance(model, each.value_class) and not each.is_local):
+    for dynamics in (each for each in MODELS if isinstance(model, each.value_class) and each.name in _NAMED):
         entry["model"] = {"name": dynamics.name} | {
-            k: _plain(v) for k, v in fields.items() if not isinstance(v, Surface)
+            dynamics.argument(k): _plain(v) for k, v in fields.items() if not isinstance(v, Surface)
         }
     return entry
 
@@ -77,7 +79,7 @@ def _number(value: Any) -> Any:
 
 def _version_of(underlying: Mapping[str, Any]) -> int:
     """Return the first version of the format that holds this object, which an earlier release may still read."""
-    model, fits = underlying.get("model", {}), [each.name for each in MODELS if each.search]
+    model, fits = underlying.get("model", {}), ("cev", "heston", "merton", "bates")
     is_plain = not model or (
         model["name"] in fits and "surface" not in underlying and not isinstance(model.get("vol"), dict)
     )
@@ -134,6 +136,24 @@ def _warn_of_percentages(entry: Entry, place: str) -> None:
             )
 
 
+def _model_entry(given: dict[str, Any], surface: Surface | None) -> Entry:
+    checks.one_of("the model's name", name := given.pop("name"), tuple(_NAMED))
+    dynamics = _NAMED[name]
+    if surface and dynamics.is_lognormal and not given:
+        return {"model": dynamics.code}
+    given = {key: Curve(**value) if isinstance(value, dict) else value for key, value in given.items()}
+    if not dynamics.is_local:
+        columns = dynamics.value_class(**given)._columns()
+        return {key: FIELDS[key].words[value] if isinstance(value, str) else value for key, value in columns.items()}
+    if surface is None:
+        raise KeyError("surface")
+    defaults = {field.name: field.default for field in dynamics.fields if not field.required}
+    if unknown := set(given) - {field.name for field in dynamics.fields[1:]}:
+        raise InvalidInput(f"the model {name} has no parameter {min(unknown)!r}")
+    columns = dynamics.value_class._of_columns(defaults | given | {"vol": surface})._columns()
+    return {key: value for key, value in columns.items() if key != "vol"} | {"model": dynamics.code}
+
+
 def entry_of(given: Mapping[str, Any], place: str) -> Entry:
     """Return one underlying's data, which the value classes check. Its dividends count from the file's date."""
     _check_keys(given, _KEYS, place)
@@ -158,18 +178,12 @@ def entry_of(given: Mapping[str, Any], place: str) -> Entry:
         entry |= {"quoted_spot": Market(given["quoted_spot"]).spot, "fitted_spot": market.spot}
     if "currency" in given:
         entry["currency"] = currencies.codes(pl.Series([given["currency"]], dtype=pl.String))[0]
+    surface = Surface._fitted(**given["surface"]) if "surface" in given else None
     if "model" in given:
-        fields, known = dict(given["model"]), {model.name: model for model in MODELS if not model.is_local}
-        checks.one_of("the model's name", name := fields.pop("name"), tuple(known))
-        if "surface" in given and known[name].is_lognormal and not fields:
-            entry["model"] = known[name].code
-        else:
-            model = known[name].value_class(**{k: Curve(**v) if isinstance(v, dict) else v for k, v in fields.items()})
-            entry |= {k: FIELDS[k].words[v] if isinstance(v, str) else v for k, v in vars(model).items()}
+        entry |= _model_entry(dict(given["model"]), surface)
     for name in (name for name, value in entry.items() if name != "dividends" and np.ndim(value)):
         raise InvalidInput(f"{name} is a list, but must be a number")
-    if "surface" in given:
-        surface = Surface._fitted(**given["surface"])
+    if surface:
         entry |= {"surface": surface, "fitted_spot": market.spot, "last_quoted": last_quoted(surface)}
         entry["usual_model"] = next(model.code for model in MODELS if model.is_local)
     if not dividends and (isinstance(market.dividend_yield, Curve) or market.dividend_yield):

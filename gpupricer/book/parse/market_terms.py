@@ -19,6 +19,7 @@ from gpupricer.book.parse.market_entry import MODEL_NAMES
 from gpupricer.book.parse.row_markets import NOTHING, RowMarkets
 from gpupricer.contracts.forward import STOCK
 from gpupricer.errors import InvalidInput
+from gpupricer.marketdata.markets import VOLATILITIES
 from gpupricer.marketdata.values import Curve, Market
 from gpupricer.models import MODELS
 from gpupricer.volatility.dupire import surface_lists
@@ -285,7 +286,7 @@ class MarketCells:
         is_elastic = is_elastic | (np.isnan(codes) & self._has_elasticity())
         for field in MODEL_TERMS:
             is_wanted = np.isin(codes, [model.code for model in MODELS if field in model.fields]) | np.isnan(codes)
-            percent_from = np.where(is_elastic, np.inf, PERCENT_FROM[Unit.VOL]) if field is VOL else None
+            percent_from = np.where(is_elastic, np.inf, PERCENT_FROM[Unit.VOL]) if field.name in VOLATILITIES else None
             self.read(field.name, percent_from, ~is_wanted & field.is_new)
             is_wanted = is_wanted & ~(self._takes_surface(codes) & (field is VOL))
             self._fill(field.name, field.column, field.curve, is_wanted)

@@ -17,9 +17,10 @@ from gpupricer.engines.greeks import plain_rho
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
 from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
-from gpupricer.models.interface import Dynamics, SquareRoot
+from gpupricer.models.interface import Dynamics
 from gpupricer.models.mixed import total_variance
 from gpupricer.trades.batch import Trades
+from gpupricer.volatility.processes import SquareRoot
 
 MOST_HALVINGS = 6
 LEAST_KAPPA = 1e-9

@@ -192,7 +192,7 @@ class Sensitivities:
         ):
             vega = slopes.shifts[k] if k in slopes.shifts else sum(
                 total(k, field.name) * (2 * asset.raw(field.name) ** 0.5 if field.unit is Unit.VARIANCE else 1)
-                for field in model.fields if field.vega
+                for field in model.vega_fields
             )  # fmt: skip
             if k in slopes.gammas and np.isfinite(slopes.gammas[k]).all():
                 gamma = _pooled(slopes.gammas[k])
@@ -226,7 +226,7 @@ class Sensitivities:
         names = {
             "spot",
             "rate",
-            *(field.name for model in self._ladders.kind.models for field in model.fields if field.vega),
+            *(field.name for model in self._ladders.kind.models for field in model.vega_fields),
         }
         factors = RiskFactors.of(host, names)
         factors = job.risk.followed_by(factors) if job.risk else factors

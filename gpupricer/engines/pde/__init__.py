@@ -16,8 +16,8 @@ from gpupricer.contracts.mixed import is_never_negative, rescaled
 from gpupricer.engines.engine import Engine, Run, allows_rounding
 from gpupricer.engines.exercise import is_due, one_touches
 from gpupricer.engines.job import Job, Values
-from gpupricer.engines.pde import adjoint, forward, greeks
-from gpupricer.engines.pde.kernels import ADI, AXIS, READ_OFF, TRANSPOSED
+from gpupricer.engines.pde import adjoint, forward, greeks, two_factor
+from gpupricer.engines.pde.kernels import AXIS, READ_OFF, TRANSPOSED
 from gpupricer.engines.pde.kernels import PDE as PDE_KERNEL
 from gpupricer.engines.pde.knock_ins import by_parity
 from gpupricer.engines.pde.plan import Plan, Sharing
@@ -109,7 +109,8 @@ def _plan(trades: Trades, kind: Kind, method: PDE, job: Job, is_part: bool = Fal
     if has_parity:
         return in_two(job)
     is_awkward = kind.dividends or kind.window or kind.model.jumps or method.scheme == "explicit"
-    if is_linear and (kind.barriers or is_part or kind.model.is_local) and not is_awkward:
+    is_dear = kind.model.is_local or (kind.model.two_factor and kind.model.elasticity)  # no two strikes share a grid
+    if is_linear and (kind.barriers or is_part or is_dear) and not is_awkward:
         rows = np.flatnonzero(forward.in_ladders(trades, kind, job) & (not job.risk))
         ladders, rest = (partial(on_grids, sharing=way) for way in (Sharing.STRIKES, Sharing.SPOTS_OF_ANY_STRIKE))
         return _either(trades, rows, ladders, rest, job)
@@ -121,7 +122,7 @@ def _kernels(kind: Kind, method: PDE, job: Job) -> list[Launch]:
     dtype = FLOAT64 if kind.model.jumps else job.dtype
     launches = [Launch(AXIS.variant()), Launch(READ_OFF.variant(dtype))]
     if kind.model.two_factor:
-        return [*launches, Launch(ADI.variant(dtype, JUMPS=bool(kind.model.jumps)))]
+        return [*launches, Launch(two_factor.variant(kind, dtype))]
     solver, is_sweep = (
         PDE_KERNEL.variant(dtype, JUMPS=bool(kind.model.jumps)),
         not (kind.model.jumps or kind.model.band),

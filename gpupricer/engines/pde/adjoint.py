@@ -150,8 +150,8 @@ def gradient(plan: Plan, refined: Refined, factors: RiskFactors, known: Transpos
     both = known.gradient.copy() if known else np.full((2, factors.size, trades.size), np.nan)
     if not known and kind.model.is_local and (spot := factors.rows.get(SPOT)) and holds_anywhere(trades.follows_spot()):
         both[:, spot.start] = to_host(of_moving_smile(plan, refined, trades.xp.arange(trades.size))[0])
-    for field in kind.model.fields if plan.has_two_factors else ():
-        if field.vega and (0, field.name) in factors.rows:
+    for field in kind.model.vega_fields if plan.reads_vega else ():
+        if (0, field.name) in factors.rows:
             both[:, factors.rows[RiskFactor(0, field.name)].start] = to_host(refined.both[BY_VARIANCE])
     bump = WIDE_BUMP * (2 if kind.exercise == Exercise.AMERICAN and not (plan.is_given or plan.has_two_factors) else 1)
     reprice = repricer(plan, refined, trades.xp.arange(trades.size))

@@ -13,7 +13,6 @@ from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde.kernels import AXIS
 from gpupricer.engines.pde.stepping import has_corner, is_monitored
-from gpupricer.marketdata import curves
 from gpupricer.marketdata.forwards import growth_over
 from gpupricer.methods import PDE as Method
 from gpupricer.models.mixed import elasticity_of, log_deviation
@@ -39,10 +38,10 @@ def deviations_of(job: Job) -> float:
 def _reach(trades: Trades, kind: Kind, deviations: float, diffused: Array) -> dict[str, Any]:
     """Return the fields of an `Extent` that widen the axis beyond a lognormal spot's."""
     fields: dict[str, Any] = {"least_down": 0.0, "least_up": 0.0}
-    if kind.model.two_factor:  # the tails are exponential
-        _, kappa, _, xi, rho = kind.model.two_factor(trades)
-        tail = deviations**2 / 6 * xi * curves.decayed_time(kappa, trades.expiry)
-        fields |= {"tail_down": np.minimum(tail * (1.2 - rho), 12), "tail_up": np.minimum(tail * (1.2 + rho), 12)}
+    if kind.model.two_factor and not kind.model.is_local:
+        fields["tail_down"], fields["tail_up"] = kind.model.two_factor(trades).tails(
+            trades.expiry, diffused, deviations
+        )
     if kind.model.is_local:
         fields["least_down"], fields["least_up"] = deviations * shape_at_expiry(trades)[:2]
     if kind.model.jumps:
@@ -76,8 +75,7 @@ def extents(trades: Trades, kind: Kind, deviations: float, near: Any, method: Me
         fields["layer"] = np.maximum(diffused, deviation / 20)
         fields["layer_drift"] = drift - model.jumps(trades).compensator * trades.expiry
     if model.two_factor:  # at low variance, kinks stay sharp, and paths linger at the spot
-        _, kappa, _, xi, _ = model.two_factor(trades)
-        calm = 1 / np.clip(xi * curves.decayed_time(kappa, trades.expiry) / deviation, 1, 4)
+        calm = 1 / np.clip(model.two_factor(trades).wander(trades.expiry), 1, 4)
         fields |= {"at_strike": calm, "at_barrier": calm / (CORNER if has_corner(kind, method) else 2)}
         fields["near"] = near * (0.3 if has_corner(kind, method) else 0.5 if is_monitored(kind, method) else 1)
     return AXIS.records(

@@ -46,7 +46,7 @@ def weights(
     """Return the nodes; and the weight of each, and then of the rebate, in this derivative at each trade's spot."""
     size, levels = batch.widest, variances.shape[1]
     nodes, found = job.empty((trades.size, size)), job.empty((trades.size, size + 1))
-    reading = {"spot": trades.spot, "v0": kind.model.first_variance(trades), "beta": elasticity_of(trades)}
+    reading = {"spot": trades.spot, "v0": kind.model.factor_today(trades), "beta": elasticity_of(trades)}
     plane = kind.model.two_factor
     scratch = two_factor.scratch(FORWARD, size, levels) + FORWARD.constant("FORWARD_COLUMNS") * levels
     job.run(

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpupricer.backends.kernel import FLOAT32
 from gpupricer.base.arrays import Array, holds_anywhere
+from gpupricer.base.fields import Unit
 from gpupricer.dates.timeline import first_dates
 from gpupricer.engines.exercise import exercise_now, payoff_at
 from gpupricer.engines.gradients import BETWEEN_NODES
@@ -73,19 +74,19 @@ def of_moving_smile(plan: Plan, refined: Refined, rows: Array) -> Array:
     twice, xp = plan.twice(), trades.xp
     both, steps = trades.take(np.tile(xp.arange(trades.size), 2)), np.concatenate([step, -step])
     both = with_tables_moved(both, "spot", steps).replace(spot=both.spot + steps * np.tile(is_free, 2))
-    found = Solver(twice, both).again(np.concatenate([rows, rows + trades.size]), np.tile(levels, 2))
+    found = Solver(twice, both).again(np.concatenate([rows, rows + trades.size]), np.tile(levels, 2))[:3]
     (up, up_slope, _), (down, down_slope, _) = found[..., : len(rows)], found[..., len(rows) :]
-    (price, delta, gamma), step, is_free = refined.take(rows).both, step[rows], is_free[rows]
+    (price, delta, gamma), step, is_free = refined.take(rows).both[:3], step[rows], is_free[rows]
     by_spot = (up - down) / (2 * step) - is_free * delta
     bend = (up - 2 * price + down) / step**2 + np.where(is_free, -gamma, (up_slope - down_slope) / step)
     return np.stack([by_spot, bend])
 
 
 def _by_bumps(plan: Plan, refined: Refined, rows: Array, bump: float) -> Array:
-    """Return what `Transposed.greeks` holds, for these rows. A two-factor grid's vega is left at 0."""
+    """Return what `Transposed.greeks` holds, for these rows. A vega that is read off the grid is left at 0."""
     bumps = Bumps(trades := plan.as_solved(), reprice := repricer(plan, refined, rows), bump)
     rho = bumps.rho()
-    vega, ageing = 0 * rho if plan.has_two_factors else bumps.vega(), 0 * rho
+    vega, ageing = 0 * rho if plan.reads_vega else bumps.vega(), 0 * rho
     if _has_moving_smile(plan, trades):
         age = small_age(trades)
         ageing = (reprice(with_tables_moved(trades, TIME, age)) - refined.both[0]) / age
@@ -98,9 +99,11 @@ def _on_grid(plan: Plan, refined: Refined, rows: Array, bump: float, known: Arra
     (price, delta, gamma), unit = values[:3], plan.unit[rows]
     vega, rho, ageing = (_by_bumps(plan, refined, rows, bump) if known is None else known[..., rows]).swapaxes(0, 1)
     if model := plan.kind.model.two_factor:
-        derivatives, variance = values.reshape(3, 3, 2, -1), model(trades)
-        vega = 2 * np.sqrt(variance.v0) * derivatives[1, 0]
-        theta = two_factor.equation_theta(trades, variance, derivatives)
+        derivatives, process = values.reshape(3, 3, 2, -1), model(trades)
+        theta = two_factor.equation_theta(trades, process, derivatives) + ageing
+        if plan.reads_vega:
+            is_variance = plan.kind.model.vega_fields[0].unit is Unit.VARIANCE
+            vega = derivatives[1, 0] * (2 * np.sqrt(process.start) if is_variance else 1)
     if plan.kind.model.jumps:  # the equation would need the whole grid
         bumps = Bumps(plan.as_solved(), repricer(plan, refined, rows), bump)
         theta = bumps.theta(first_dates(bumps.trades))[:, rows]

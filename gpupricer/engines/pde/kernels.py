@@ -18,12 +18,12 @@ PDE = Kernel(
 ADI = Kernel(
     "adi",
     __package__,
-    {"JUMPS": OFF_OR_ON},
+    {"JUMPS": OFF_OR_ON, "LEVERED": OFF_OR_ON},
     BOTH_PRECISIONS,
     tiles=True,
     groups=(4 * WARP,),
     vectors=1,
-    sample=lambda: _PDE_BUILDS,
+    sample=lambda: (*((*build, False) for build in _PDE_BUILDS), (FLOAT64, False, True), (FLOAT32, False, True)),
 )
 TWO_ASSETS = Kernel("two_assets", __package__, tiles=True, groups=(4 * WARP,), vectors=1)
 FORWARD = Kernel("forward", __package__, tiles=True, groups=(4 * WARP,), vectors=1)

@@ -119,7 +119,7 @@ def _price(trades: Trades, kind: Kind, method: PDE, job: Job) -> Values:
 
 
 def _scales_with_spot(kind: Kind) -> bool:
-    return not (kind.model.elasticity or kind.model.is_local or kind.dividends)
+    return kind.model.scales_with_spot and not kind.dividends
 
 
 def _supports(kind: Kind) -> bool:

@@ -80,6 +80,8 @@ class Plan:
         self.kind, self.method, self.job, self.sharing = kind, method, job, sharing
         self.scheme, self.convergence = stepping.chosen(trades, kind, method), convergence_of(kind, method)
         self.is_given, self.has_two_factors = method.has_size, kind.model.two_factor is not None
+        self.reads_vega = self.has_two_factors and not kind.model.is_local
+        """Whether vega moves the second factor, so that the grid holds it."""
         self.tail = tail_of(job)
         level = trades.strike if sharing is Sharing.SPOTS else np.where(trades.lower > 0, trades.lower, trades.upper)
         self.unit = np.where(np.abs(np.log(level / trades.spot)) < 7, level, trades.spot)

@@ -18,7 +18,7 @@ from gpupricer.engines.pde.stepping import TimeScheme
 from gpupricer.errors import InvalidInput, Unsupported
 from gpupricer.methods import MAX_PLANE_NODES, MAX_STEPS
 from gpupricer.methods import PDE as Method
-from gpupricer.models.mixed import log_deviation, total_variance
+from gpupricer.models.mixed import total_variance
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.terms import Exercise
 
@@ -78,7 +78,7 @@ def chosen_sizes(
     )
     space, variance = (base << doublings) * start.quarters // 4, start.variance_steps
     if two_factor := kind.model.two_factor:  # splitting costs most where the variance moves fast
-        roughness = two_factor(problems).xi * problems.expiry / log_deviation(problems)
+        roughness = two_factor(problems).roughness(problems.expiry)
         time = base / 2 * np.clip(np.round(roughness * (0.5 + np.abs(two_factor(problems).rho)) / 2) / 2, 2 / 3, 4)
     time = start.least_steps * np.ceil(time / (2 * np.sqrt(periods.counts))).astype(np.int64) << more
     sizes = Sizes(

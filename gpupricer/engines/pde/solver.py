@@ -12,7 +12,7 @@ from gpupricer.backends.kernel import FLOAT32, FLOAT64
 from gpupricer.backends.records import in_precision, uploaded
 from gpupricer.base.arrays import Array, distinct_rows, is_array, to_host
 from gpupricer.contracts.mixed import notional_of
-from gpupricer.engines.pde import forward, jumps, one_factor, two_factor
+from gpupricer.engines.pde import forward, one_factor, two_factor
 from gpupricer.engines.pde.kernels import PDE
 from gpupricer.engines.pde.periods import Periods
 from gpupricer.engines.pde.plan import Plan, Sharing
@@ -46,8 +46,7 @@ class Solver:
                 "pieces": in_precision(axis.pieces, PDE.record_type("Piece", dtype)),
                 "periods": in_precision(self._periods.records, PDE.record_type("Period", dtype)),
             }
-            of_models = jumps.arguments if self.plan.has_two_factors else one_factor.arguments
-            models = of_models(problems, self.kind, self.job, dtype)
+            models = one_factor.arguments(problems, self.kind, self.job, dtype)
             if xp is not np:
                 tables = {name: uploaded(table, xp) for name, table in tables.items()}
                 models |= {name: uploaded(models[name], xp) for name in ("models", "smiles") if name in models}
@@ -73,7 +72,7 @@ class Solver:
         unmoved, model = self.plan.problems.take(tasks.problems), self.kind.model.two_factor
         if model is None:
             return unmoved.xp.ones((tasks.count, 1))
-        return two_factor.variance_nodes(unmoved, model(unmoved), self.plan.sizes.variance << tasks.level)
+        return model(unmoved).nodes(unmoved.expiry, self.plan.sizes.variance << tasks.level)
 
     def grids(self, tasks: Tasks, trades_done: float = 0) -> Grids:
         if model := self.kind.model.two_factor:
@@ -112,7 +111,7 @@ class Solver:
     def _read(self, rows: Array, levels: Array, slower: int, trades_done: float) -> Array:
         plan, trades = self.plan, self.trades
         result = trades.xp.zeros((9 if plan.has_two_factors else 3, len(rows)))
-        v0 = self.kind.model.first_variance(trades) if plan.has_two_factors else trades.spot
+        v0 = self.kind.model.factor_today(trades)
         readings, may_fail = [], self.job.backend.name != "native"
         for tasks, served, own in self.readings(rows, levels, slower):
             mine = rows[served]

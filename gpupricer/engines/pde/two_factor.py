@@ -1,4 +1,4 @@
-"""Runs the ADI kernel, and lays out its variance axis."""
+"""Runs the ADI kernel."""
 
 from __future__ import annotations
 
@@ -7,52 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.backends.kernel import Kernel
+from gpupricer.backends.kernel import Kernel, Variant
 from gpupricer.base.arrays import Array
-from gpupricer.contracts.kinds import Kind
+from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.engines.job import Job
-from gpupricer.engines.pde import jumps
+from gpupricer.engines.pde import jumps, one_factor
 from gpupricer.engines.pde.kernels import ADI
 from gpupricer.engines.pde.stepping import TimeScheme
 from gpupricer.engines.pde.tasks import Grids, Tasks
-from gpupricer.marketdata import curves
-from gpupricer.models.interface import SquareRoot
-from gpupricer.models.mixed import log_deviation
+from gpupricer.models.mixed import elasticity_of
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import instantaneous
+from gpupricer.trades.local_vol import local_vols_at
+from gpupricer.volatility.processes import VolProcess, level_fields
 
 
-def variance_nodes(trades: Trades, model: SquareRoot, steps: int) -> Array:
-    """Return the variance nodes.
-
-    They are even in the volatility near 0, so that the one-sided difference there is of second order.
-    """
-    typical = log_deviation(trades) / np.sqrt(trades.expiry)
-    lived = curves.decayed_time(model.kappa, trades.expiry)
-    highest_mean = np.maximum(model.v0, model.v0 + (model.theta - model.v0) * model.kappa * lived)
-    top = 1.3 * np.sqrt(highest_mean) + 2.2 * model.xi * np.sqrt(lived)
-    return (typical[:, None] * np.sinh(np.arcsinh(top / typical)[:, None] * trades.xp.linspace(0, 1, steps + 1))) ** 2
+def variant(kind: Kind, dtype: np.dtype[Any]) -> Variant:
+    return ADI.variant(dtype, JUMPS=bool(kind.model.jumps), LEVERED=not kind.model.scales_with_spot)
 
 
-def level_weights(model: SquareRoot, variances: Array, dtype: np.dtype[Any]) -> Array:
-    """Return the weights of each variance node.
-
-    At 0 the equation is the boundary condition, whether Feller's holds or not. At the top, only drift acts.
-    """
-    gaps, inner = np.diff(variances), np.s_[:, 1:-1]
-    below, above, v = gaps[:, :-1], gaps[:, 1:], variances[inner]
-    drift, xi = model.kappa[:, None] * (model.theta[:, None] - variances), model.xi[:, None]
-    slope_down, slope_up = -above / (below * (below + above)), below / (above * (below + above))
-    levels = ADI.records("Level", variances.shape, dtype, variance=variances)
-    # On widening cells, this slope takes some diffusion away. If it took all, a sawtooth would grow.
-    diffusion = np.maximum(xi**2 * v, drift[inner] * (above - below))
-    levels["down"][inner] = diffusion / (below * (below + above)) + drift[inner] * slope_down
-    levels["up"][inner] = diffusion / (above * (below + above)) + drift[inner] * slope_up
-    levels["up"][:, 0] = drift[:, 0] / gaps[:, 0]
-    levels["down"][:, -1] = np.maximum(-drift[:, -1], 0) / gaps[:, -1]
-    mixing = model.rho[:, None] * xi * v
-    levels["mixed_down"][inner], levels["mixed_up"][inner] = mixing * slope_down, mixing * slope_up
-    return levels
+def level_weights(process: VolProcess, nodes: Array, dtype: np.dtype[Any]) -> Array:
+    return ADI.records("Level", nodes.shape, dtype, **level_fields(process, nodes))
 
 
 def scratch(kernel: Kernel, size: int, levels: int) -> int:
@@ -68,7 +43,7 @@ def correction(scheme: TimeScheme, dtype: np.dtype[Any]) -> Array:
 def run(
     batch: Tasks,
     kind: Kind,
-    model: SquareRoot,
+    model: VolProcess,
     variances: Array,
     scheme: TimeScheme,
     models: Mapping[str, Any],
@@ -80,10 +55,10 @@ def run(
     nodes, values, tile = job.empty(batch.nodes, dtype), job.empty(batch.values, dtype), (size | 1) * levels
     on_chip = tile * dtype.itemsize <= job.backend.shared_bytes
     job.run(
-        ADI.variant(dtype, JUMPS=bool(kind.model.jumps)),
+        variant(kind, dtype),
         batch.count,
         cost=(4 + models["poles"]) * levels * batch.node_steps,
-        scratch=scratch(ADI, size, levels) + jumps.scratch(kind, size, levels),
+        scratch=scratch(ADI, size, levels) + one_factor.local_scratch(kind, size) + jumps.scratch(kind, size, levels),
         trades_done=trades_done,
         layout={"shared": tile * on_chip, "width": size},
         on_chip=on_chip,
@@ -98,13 +73,15 @@ def run(
     return Grids(batch, nodes, values, variances, None)
 
 
-def equation_theta(trades: Trades, model: SquareRoot, derivatives: Array) -> Array:
+def equation_theta(trades: Trades, process: VolProcess, derivatives: Array) -> Array:
     """Return theta from the pricing equation.
 
-    `derivatives[m, n]` is the m-th in the variance and the n-th in the spot.
+    `derivatives[m, n]` is the m-th in the second factor and the n-th in the spot.
     """
     now, d = instantaneous(trades), derivatives
-    spot, v, xi = now.spot, model.v0, model.xi
-    diffusion = v * (spot * spot * d[0, 2] / 2 + model.rho * xi * spot * d[1, 1] + xi * xi * d[2, 0] / 2)
-    drift = (now.rate - now.dividend_yield) * spot * d[0, 1] + model.kappa * (model.theta - v) * d[1, 0]
-    return now.rate * d[0, 0] - drift - diffusion
+    variance, drift, vol = (each[:, 0] for each in process.terms(process.start[:, None]))
+    spread = np.sqrt(variance) * now.spot ** elasticity_of(now)
+    if kind_of(trades).model.is_local:
+        spread = spread * local_vols_at(trades, trades.spot[:, None], trades.xp.zeros((trades.size, 1)))[:, 0]
+    diffusion = spread * spread * d[0, 2] / 2 + process.rho * vol * spread * d[1, 1] + vol * vol * d[2, 0] / 2
+    return now.rate * d[0, 0] - (now.rate - now.dividend_yield) * now.spot * d[0, 1] - drift * d[1, 0] - diffusion

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_forms.differences import chords, differences, factored, falls
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.numpy_forms.jump_integral import JumpIntegral
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, differences, factored, falls, fields
+from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, elastic_share, fields
+from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 
 
 def items_at_once(launch: Launch) -> float:
@@ -21,18 +23,17 @@ def _turned(plane: Array) -> Array:
     return plane.swapaxes(1, 2)
 
 
-def slopes(line: Line, carry: Array) -> tuple[Array, Array]:
-    """Return the weights of a chord, which avoids an end that the spot drifts away from."""
-    number, (fall, rise) = np.arange(line.style.size), falls(line.nodes)
-    down = ~((carry > 0) & ((number == 1) | (number == line.terms.lower_node + 1)))
-    up = ~((carry < 0) & ((number == number[-2]) | (number == line.terms.upper_node - 1)))
-    slope = np.zeros_like(line.nodes)
-    np.divide(line.nodes, up * rise - down * fall, out=slope, where=(number > 0) & (number < number[-1]))
-    return -slope * down, slope * up
-
-
 class _Alternation:
-    def __init__(self, line: Line, variances: Array, correction: Any, integral: JumpIntegral | None = None) -> None:
+    def __init__(
+        self,
+        line: Line,
+        variances: Array,
+        correction: Any,
+        integral: JumpIntegral | None,
+        squares: Callable[[Array], Any],
+    ) -> None:
+        """`squares(span)` gives the square of each node's leverage while the time moves by `span`."""
+        self._squares = squares
         self.line, self.correction, self.integral = line, correction, integral
         self.level = {name: variances[name][:, :, None] for name in variances.dtype.names or ()}
         self.curve_down, self.curve_up, *_ = differences(line.nodes)
@@ -43,7 +44,7 @@ class _Alternation:
         level, (fall, rise), (below, above) = self.level, falls(x), map(_turned, falls(_turned(x)))
         mixed_fall, mixed_rise = falls(level["mixed_down"] * below + level["mixed_up"] * above)
         own = self._down * fall + self._up * rise + level["down"] * below + level["up"] * above
-        return self.slope_down * mixed_fall + self.slope_up * mixed_rise, own
+        return self._leverage * (self.slope_down * mixed_fall + self.slope_up * mixed_rise), own
 
     def _solver(self, fixed: Array, weight: Array) -> Callable[[Array], Array]:
         def along(down: Array, up: Array, turn: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -57,12 +58,14 @@ class _Alternation:
         line, dt = self.line, step.dt
         if period is not self._period:
             self._period, self._multiplier = period, 0 * dt
-            drift = period.carry - self.integral.jumps.compensator if self.integral else period.carry
-            self.slope_down, self.slope_up = slopes(line, drift)
-            self._down = self.level["variance"] * self.curve_down + drift * self.slope_down
-            self._up = self.level["variance"] * self.curve_up + drift * self.slope_up
             if self.integral:
                 self.integral.earlier.clear()
+        drift = period.carry - self.integral.jumps.compensator if self.integral else period.carry
+        self.slope_down, self.slope_up = chords(line.nodes, drift, line.terms.lower_node, line.terms.upper_node)
+        square = self._squares(-dt * step.steps)
+        self._leverage, variance = square**0.5, self.level["variance"] * square
+        self._down = variance * self.curve_down + drift * self.slope_down
+        self._up = variance * self.curve_up + drift * self.slope_up
         solvers = [self._solver(fixed, step.implicitness * dt) for fixed in line.fixed[: 1 + line.style.knocks_in]]
         mixed_share, own_share, kept = self.correction
 
@@ -87,13 +90,26 @@ class _Alternation:
         return advance
 
 
+def _squares_of(line: Line, problems: Array, given: Any) -> Callable[[Array], Any]:
+    if line.style.local:
+        return LocalVariance(line.nodes, given["smiles"][problems], given["edges"], given["accrued"]).passed
+    squares = elastic_share(line.nodes, fields(given["models"][problems]).beta) if given["levered"] else 1.0
+    return lambda _: squares
+
+
 def run(first: int, last: int, *, levels: int, correction: Array, **given: Any) -> None:
     for alike in alike_tasks(first, last, given):
         line, style = Line(alike, given), alike.style
         integral = None
         if given["jumps"]:
             integral = JumpIntegral(line, fields(given["jump_terms"][alike.problems]), given["fractions"], levels)
-        scheme = _Alternation(line, given["variances"][alike.own], correction[0].item(), integral)
+        scheme = _Alternation(
+            line,
+            given["variances"][alike.own],
+            correction[0].item(),
+            integral,
+            _squares_of(line, alike.problems, given),
+        )
         values = alike.rows(given["values"], "first_value", style.frames or 1, levels, style.size).swapaxes(0, 1)
         line.march(alike.periods, alike.stages, levels, scheme.stepper, values if style.frames else values[0])
         alike.rows(given["nodes"], "first_node", style.size)[:] = line.nodes[:, 0]

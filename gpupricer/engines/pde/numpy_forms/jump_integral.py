@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.backends.numpy_forms.differences import differences, factored
 from gpupricer.base.arrays import Array, count_below
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, differences, factored
+from gpupricer.engines.pde.numpy_forms.line import Line, Step
 
 
 class JumpIntegral:

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
+from gpupricer.backends.numpy_forms.differences import falls
 from gpupricer.base.arrays import Array, count_below, tiny
 
 
@@ -63,39 +63,6 @@ def lay_nodes(contracts: Array, pieces: Array, size: int, scale: int) -> Array:
         nodes = np.where(number == piece.node, piece.level, nodes)
     nodes[:, 0, -1] = contracts["top"]
     return nodes
-
-
-def falls(values: Array) -> tuple[Array, Array]:
-    """Return the change from each node to the one below and to the one above, and 0 past the ends."""
-    padded = np.zeros((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
-    np.subtract(values[..., 1:], values[..., :-1], out=padded[..., 1:-1])
-    return -padded[..., :-1], padded[..., 1:]
-
-
-def differences(nodes: Array) -> tuple[Array, ...]:
-    """Return the weights of half the curvature, down and up, and then those of the slope."""
-    fall, up = falls(nodes)
-    down = -fall
-    with np.errstate(divide="ignore", invalid="ignore"):
-        span = nodes / (down + up)
-        weights = (span * (nodes / down), span * (nodes / up), -span * (up / down), span * (down / up))
-    for weight in weights:
-        weight[..., [0, -1]] = 0
-    return weights
-
-
-def factored(lower: Array, diag: Array, upper: Array) -> Callable[[Array], Array]:
-    """Return a solver for the systems along the last axis, which LAPACK takes as one long system."""
-    factor, substitute = get_lapack_funcs(("gttrf", "gttrs"), (diag,))
-
-    def sound(values: Array, filler: float) -> Array:
-        """Replace what is not finite. What is not finite must not spread to the next system."""
-        flat = values.ravel()
-        return flat if np.isfinite(flat.sum()) else np.where(np.isfinite(flat), flat, filler)
-
-    # Swapping rows of unlike size would lose the small ones. The transpose's columns are dominant, so it swaps none.
-    *factors, _ = factor(sound(upper, 0)[:-1], sound(diag, 1), sound(lower, 0)[1:])
-    return lambda rhs: substitute(*factors, sound(rhs, 0), trans="T")[0].reshape(rhs.shape) + 0 * rhs
 
 
 class Step(NamedTuple):
@@ -286,3 +253,9 @@ class Line:
                     record()
         if not self.style.frames:
             values[...] = layers[-1]
+
+
+def elastic_share(nodes: Array, beta: Any) -> Array:
+    """Return what an elasticity of `beta` multiplies the log-spot's variance by."""
+    most = 30 if nodes.dtype == np.float32 else 200
+    return np.exp(np.minimum(2 * (beta - 1) * np.log(np.maximum(nodes, tiny(nodes))), most))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_forms.differences import differences, factored, falls
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.kernels import PDE
 from gpupricer.engines.pde.numpy_forms.jump_integral import JumpIntegral
-from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, differences, factored, falls, fields
+from gpupricer.engines.pde.numpy_forms.line import Line, Step, alike_tasks, elastic_share, fields
 from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 
 
@@ -23,7 +24,7 @@ def generator(nodes: Array, variance: Array, carry: Array, beta: Array) -> tuple
     curve_down, curve_up, slope_down, slope_up = differences(nodes)
     single = nodes.dtype == np.float32
     tiny = 1e-30 if single else 1e-300
-    local = variance * np.exp(np.minimum(2 * (beta - 1) * np.log(np.maximum(nodes, tiny)), 30 if single else 200))
+    local = variance * elastic_share(nodes, beta)
     least = np.maximum(-carry * slope_down / (curve_down + tiny), -carry * slope_up / (curve_up + tiny))
     local = np.maximum(local, least)
     return np.maximum(local * curve_down + carry * slope_down, 0), np.maximum(local * curve_up + carry * slope_up, 0)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_forms.differences import differences, factored, falls
 from gpupricer.base.arrays import Array
 from gpupricer.engines.pde.kernels import TRANSPOSED
-from gpupricer.engines.pde.numpy_forms.line import Alike, Line, Step, alike_tasks, differences, factored, falls, fields
+from gpupricer.engines.pde.numpy_forms.line import Alike, Line, Step, alike_tasks, fields
 from gpupricer.engines.pde.numpy_forms.local_variance import LocalVariance
 from gpupricer.engines.pde.numpy_forms.pde import generator
 from gpupricer.tracing.tables import NODES, place_of

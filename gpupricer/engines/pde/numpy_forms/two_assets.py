@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.backends.kernel import Launch
+from gpupricer.backends.numpy_forms.differences import factored
 from gpupricer.base.arrays import Array
-from gpupricer.engines.pde.numpy_forms.line import factored
 
 
 def items_at_once(launch: Launch) -> float:
