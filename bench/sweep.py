@@ -25,6 +25,7 @@ MODELS: dict[str, Callable[[Any], Any]] = {
     "Merton": lambda t: gp.Merton(0.8 * t.vol, *t.jumps),
     "Bates": lambda t: gp.Bates(*t.heston, *t.jumps),
     "local volatility": lambda t: gp.LocalVol(skewed_surface(t.vol, t.heston[4])),
+    "SABR": lambda t: gp.SABR(t.vol * SPOT ** (1 - t.beta), t.beta, t.heston[3], t.heston[4] + 0.2),
 }
 CONTRACTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "European": lambda t: {},

@@ -23,7 +23,7 @@ from gpupricer.fx import fx_surface
 from gpupricer.implied import implied_vol
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend, Quanto
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
-from gpupricer.models import CEV, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
+from gpupricer.models import CEV, SABR, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
 from gpupricer.pricing import price
 from gpupricer.result import Result
 from gpupricer.risk import Risk, risk
@@ -33,7 +33,8 @@ from gpupricer.tridiagonal import solve_tridiagonal
 
 __version__ = "0.2.0"
 __all__ = [
-    "CEV", "PDE", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf", "BlackScholes",
+    "CEV", "PDE", "SABR", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf",
+    "BlackScholes",
     "CashDividend", "Correlated", "Curve", "Digital", "Forward", "Heston", "InvalidInput", "KnockIn", "KnockOut",
     "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option", "Portfolio", "ProportionalDividend", "Quanto",
     "Result", "Risk", "Script", "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate",

@@ -8,6 +8,7 @@ from gpupricer.models.heston import HESTON, Heston
 from gpupricer.models.interface import MODELS, Model
 from gpupricer.models.local_vol import LOCAL_VOL, LocalVol
 from gpupricer.models.merton import MERTON, Merton
+from gpupricer.models.sabr import SABR, STOCHASTIC_ALPHA
 from gpupricer.models.uncertain_vol import UNCERTAIN_VOL, UncertainVol
 
 MODELS += [
@@ -18,11 +19,13 @@ MODELS += [
     MERTON,
     BATES,
     LOCAL_VOL,
+    STOCHASTIC_ALPHA,
 ]  # the first is the default
 
 __all__ = [
     "CEV",
     "MODELS",
+    "SABR",
     "Bates",
     "BlackScholes",
     "Correlated",

@@ -134,15 +134,20 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
     return {"growth": np.expm1(carry), "deviation": deviation, "beta": beta, "cap": cap}
 
 
+def absorbed(start: Array, end: Array, variance: Array, draw: Any) -> Array:
+    """Return the end of a step of the spot, or 0 if its Brownian bridge met 0 on the way."""
+    is_lost = (start <= 0) | (end <= 0)
+    if draw and (close := np.nonzero(~is_lost & (start * end < 12 * variance)))[0].size:
+        is_lost[close] = -2 * start[close] * end[close] > variance[close] * np.log(draw(*close))
+    return np.where(is_lost, 0, end)
+
+
 def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any) -> tuple[Array, Array, Any]:
     start = level + c["growth"] * level
     power = np.exp(c["beta"] * np.log(np.maximum(start, tiny(start))))
     deviation = np.minimum(c["deviation"] * power, c["cap"])
-    end, square = start + deviation * normals[0], deviation * deviation
-    absorbed = (start <= 0) | (end <= 0)
-    if draw and (close := np.nonzero(~absorbed & (start * end < 12 * square)))[0].size:
-        absorbed[close] = -2 * start[close] * end[close] > square[close] * np.log(draw(*close))
-    return np.where(absorbed, 0, end), variance, square
+    square = deviation * deviation
+    return absorbed(start, start + deviation * normals[0], square, draw), variance, square
 
 
 def _steps(trades: Trades, precision: Any, is_watched: bool, is_bridged: bool) -> Array:

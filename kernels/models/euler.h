@@ -13,10 +13,6 @@ INLINE reals take_step(State& state, const Coefficients& c, const reals& z, cons
   reals start = state.level + c.growth * state.level;
   reals power = c.beta == 1 ? start : exp(c.beta * log(max(start, TINY)));
   reals deviation = min(c.deviation * power, c.cap), variance = deviation * deviation;
-  reals end = start + deviation * z;
-  mask absorbed = (start <= 0) | (end <= 0);
-  mask close = !absorbed & (start * end < 12 * variance);
-  if (some(close)) absorbed |= close & (-2 * start * end > variance * log(draw()));
-  state.level = select(absorbed, 0, end);
+  state.level = absorbed(start, start + deviation * z, variance, draw);
   return variance;
 }

@@ -9,6 +9,15 @@ struct State {
   reals level, variance;
 };
 
+// The end of a step of the spot itself, or 0 if its Brownian bridge met 0 on the way.
+template <class Uniform>
+INLINE reals absorbed(const reals& start, const reals& end, const reals& variance, Uniform draw) {
+  mask is_lost = (start <= 0) | (end <= 0);
+  const mask close = !is_lost & (start * end < 12 * variance);
+  if (some(close)) is_lost |= close & (-2 * start * end > variance * log(draw()));
+  return select(is_lost, 0, end);
+}
+
 #include SCHEME
 #include "payoff.h"
 
