@@ -67,6 +67,12 @@ def biases() -> Iterator[tuple[str, ...]]:
         ("Heston, QE", heston, "qe"),
         ("Heston, Euler", heston, "euler"),
         ("local volatility, Euler", gp.LocalVol(skewed_surface(0.2, -0.7)), "euler"),
+        ("SABR, Euler", gp.SABR(t.vol * SPOT**0.3, 0.7, 0.8, -0.5), "euler"),
+        (
+            "stochastic local volatility, QE",
+            gp.StochasticLocalVol(skewed_surface(0.2, -0.7), gp.Heston(0.04, 1.5, 0.04, 0.6, -0.7)),
+            "qe",
+        ),
     ):
         cells = []
         for option in (plain, barrier):

@@ -26,6 +26,9 @@ MODELS: dict[str, Callable[[Any], Any]] = {
     "Bates": lambda t: gp.Bates(*t.heston, *t.jumps),
     "local volatility": lambda t: gp.LocalVol(skewed_surface(t.vol, t.heston[4])),
     "SABR": lambda t: gp.SABR(t.vol * SPOT ** (1 - t.beta), t.beta, t.heston[3], t.heston[4] + 0.2),
+    "stochastic local volatility": lambda t: gp.StochasticLocalVol(
+        skewed_surface(t.vol, t.heston[4]), gp.Heston(*t.heston), 0.7
+    ),
 }
 CONTRACTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "European": lambda t: {},

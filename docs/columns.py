@@ -20,7 +20,7 @@ def page() -> str:
     lines = ["| column | of | holds |", "| --- | --- | --- |"]
     for column, field in TERMS.items():
         owners = _listed(
-            [each.name for each in (*(m for m in MODELS if not m.is_local), *PAYOFFS) if field in each.fields]
+            [each.name for each in (*MODELS, *PAYOFFS) if field in each.fields[getattr(each, "is_local", 0) :]]
         )
         default = [word for word, code in field.words.items() if code == field.default]
         default = default or (

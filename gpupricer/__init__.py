@@ -23,10 +23,22 @@ from gpupricer.fx import fx_surface
 from gpupricer.implied import implied_vol
 from gpupricer.market import CashDividend, Curve, Market, ProportionalDividend, Quanto
 from gpupricer.methods import PDE, Analytic, MonteCarlo, Tree
-from gpupricer.models import CEV, SABR, Bates, BlackScholes, Correlated, Heston, LocalVol, Merton, UncertainVol
+from gpupricer.models import (
+    CEV,
+    SABR,
+    Bates,
+    BlackScholes,
+    Correlated,
+    Heston,
+    LocalVol,
+    Merton,
+    StochasticLocalVol,
+    UncertainVol,
+)
 from gpupricer.pricing import price
 from gpupricer.result import Result
 from gpupricer.risk import Risk, risk
+from gpupricer.simulation import simulate
 from gpupricer.solution import solve
 from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
@@ -34,10 +46,10 @@ from gpupricer.tridiagonal import solve_tridiagonal
 __version__ = "0.2.0"
 __all__ = [
     "CEV", "PDE", "SABR", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf",
-    "BlackScholes",
-    "CashDividend", "Correlated", "Curve", "Digital", "Forward", "Heston", "InvalidInput", "KnockIn", "KnockOut",
-    "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option", "Portfolio", "ProportionalDividend", "Quanto",
-    "Result", "Risk", "Script", "Surface", "Tree", "UncertainVol", "Unsupported", "WorstOf", "calibrate",
-    "explain_book", "fit_surface", "fx_surface", "implied_vol", "price", "price_book", "read_chain", "risk",
-    "risk_book", "save_market", "scenario_book", "solve", "solve_tridiagonal", "var_book",
+    "BlackScholes", "CashDividend", "Correlated", "Curve", "Digital", "Forward", "Heston", "InvalidInput", "KnockIn",
+    "KnockOut", "LocalVol", "Lookback", "Market", "Merton", "MonteCarlo", "Option", "Portfolio", "ProportionalDividend",
+    "Quanto", "Result", "Risk", "Script", "StochasticLocalVol", "Surface", "Tree", "UncertainVol", "Unsupported",
+    "WorstOf", "calibrate", "explain_book", "fit_surface", "fx_surface", "implied_vol", "price", "price_book",
+    "read_chain", "risk", "risk_book", "save_market", "scenario_book", "simulate", "solve", "solve_tridiagonal",
+    "var_book",
 ]  # fmt: skip

@@ -142,3 +142,9 @@ def beside(output: Array, like: Array) -> Array:
 def row_sums(table: Array) -> Array:
     """Sum each row, in an order that padding does not change."""
     return table.cumsum(axis=1)[:, -1]
+
+
+def decayed_time(speed: Any, time: Any) -> Array:
+    """Return (1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
+    falling = (abs(speed) < 1e-100) * -2e-100 - speed
+    return np.expm1(falling * time) / falling

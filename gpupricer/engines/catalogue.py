@@ -10,13 +10,13 @@ from gpupricer.engines.analytic.kernels import AMERICAN, CLOSED_FORM, CONVOLVE, 
 from gpupricer.engines.lattice.kernels import TREE
 from gpupricer.engines.montecarlo.kernels import ADJOINT, MERGE, PATHS, REGRESS, WALK
 from gpupricer.engines.pde.kernels import ADI, AXIS, FORWARD, PDE, READ_OFF, TRANSPOSED, TWO_ASSETS
-from gpupricer.volatility.kernels import DUPIRE, DUPIRE_ADJOINT, TABLE_SLOPES
+from gpupricer.volatility.kernels import DUPIRE, DUPIRE_ADJOINT, LEVERAGE, TABLE_SLOPES
 
 KERNELS = (
     *(CLOSED_FORM, AMERICAN, CONVOLVE, IMPLIED, SPECIAL, FOURIER),
     *(PATHS, ADJOINT, MERGE, WALK, REGRESS),
     *(TRIDIAGONAL, AXIS, PDE, ADI, TWO_ASSETS, FORWARD, TRANSPOSED, READ_OFF, TREE),
-    *(DUPIRE, DUPIRE_ADJOINT, TABLE_SLOPES),
+    *(DUPIRE, DUPIRE_ADJOINT, LEVERAGE, TABLE_SLOPES),
 )
 
 

@@ -12,6 +12,7 @@ from gpupricer.contracts.kinds import kind_of
 from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.risk_factors import RiskFactors
 from gpupricer.marketdata import curves
+from gpupricer.marketdata.markets import LEVERAGE_FIELDS
 from gpupricer.marketdata.moves import TIME, VOL_TENOR, RiskFactor
 from gpupricer.models.mixed import elasticity_of
 from gpupricer.trades import assets
@@ -83,11 +84,15 @@ class Gradient:
             "spot": follows,
             TIME: follows and with_greeks,
         }
+        if asset.uses("has_leverage"):  # the surface's points have no adjoint through the forward equation
+            wanted |= {SURFACE: False} | {name: self.wants(k, name) for name in LEVERAGE_FIELDS}
         return tuple(filter(wanted.get, wanted))
 
     def add_tables(self, k: int, slopes: Mapping[str, Array]) -> None:
         """Add derivatives through an asset's table. Each has the axes (estimate, trade, point)."""
         asset = self.trades.asset(k)
+        if asset.uses("has_leverage") and self.wants(k, "vol") and not self.factors.by_tenor:
+            self.values[:, self.factors.rows[RiskFactor(k, "vol")]] = np.nan
         shares = {"spot": asset.follows_spot() / asset.spot, "dividend_yield": 1 - asset.future}
         for kind, own in ((kind, own) for kind, own in slopes.items() if kind not in ("vol", TIME)):
             name = "vol" if kind in (SURFACE, VOL_TENOR) else kind

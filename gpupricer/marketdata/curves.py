@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from gpupricer.base.arrays import Array, as_column, count_below
@@ -71,9 +69,3 @@ def averages(markets: Markets, name: str, ends: Array) -> Array:
     mean = change / np.where(lengths > 0, lengths, 1)
     mean = np.maximum(mean, 0) if name in VOLATILITIES else mean
     return np.where(markets[CURVES[name]][:, None] > 0, mean, constant)
-
-
-def decayed_time(speed: Any, time: Any) -> Array:
-    """Return (1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
-    falling = (abs(speed) < 1e-100) * -2e-100 - speed
-    return np.expm1(falling * time) / falling

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from gpupricer.base.arrays import Array, choose
+from gpupricer.base.arrays import Array, choose, holds_anywhere
 from gpupricer.marketdata.forwards import dividends_of, forwards
-from gpupricer.marketdata.markets import LocalVols, Markets
+from gpupricer.marketdata.markets import LEVERAGE_FIELDS, LocalVols, Markets
 from gpupricer.volatility.dupire import Cells, Tables, kernel_arguments
+from gpupricer.volatility.leverage import apply_leverage, with_finer_cells
+from gpupricer.volatility.processes import SquareRoot
 from gpupricer.volatility.surface import deviations_at
 
 _TABLE_COLUMNS = (
@@ -25,9 +29,32 @@ def local_vols_of(markets: Markets) -> tuple[LocalVols, Array]:
     rows, numbers = np.flatnonzero(markets.surface), np.zeros(markets.size)
     columns = {name: markets.columns[name] for name in _TABLE_COLUMNS if name in markets.columns}
     columns["spot"] = choose(markets.follows_spot(), markets.raw("spot"), markets.raw("surface_spot"))
+    if markets.uses("has_leverage"):
+        columns |= {name: markets[name] * markets.has_leverage for name in ("has_leverage", *LEVERAGE_FIELDS)}
     different, place = Markets(markets.size, columns, markets.lists).take(rows).distinct()
     numbers[rows] = place + 1
     return LocalVols(different), numbers
+
+
+def mixed_variance(markets: Markets) -> SquareRoot:
+    """Return the process of the variance that a leverage multiplies.
+
+    The leverage undoes a variance that is not random. That one is held still, which gives local volatility exactly.
+    """
+    heston = SquareRoot(*(markets[name] for name in SquareRoot._fields))
+    xi = heston.xi * markets["mixing"]
+    return heston._replace(xi=xi, kappa=heston.kappa * (xi > 0))
+
+
+def with_leverage(markets: Markets, rows: Any) -> Markets:
+    """Mark the markets whose tables hold a leverage, and give those with a random variance finer cells."""
+    if not holds_anywhere(rows):
+        return markets
+    lists, is_random = markets.lists["surface"], rows & (mixed_variance(markets).xi > 0)
+    numbers = np.where(is_random, lists.numbers_after(markets.surface), markets.surface)
+    return markets.with_lists(
+        {"surface": lists.followed_by(with_finer_cells(lists))}, surface=numbers, has_leverage=1.0 * rows
+    )
 
 
 def built(local_vols: LocalVols, widths: Array | None = None) -> Tables:
@@ -42,7 +69,14 @@ def built(local_vols: LocalVols, widths: Array | None = None) -> Tables:
     surfaces, spots = [markets.surface_of(row) for row in range(markets.size)], markets.surface_spot
     widths = deviations_at(surfaces, spots) if widths is None else widths
     arguments = kernel_arguments(surfaces, spots, widths, markets.strike_scale, markets.vol, cells, fields)
-    return Tables(arguments, cells, runner, reports=not local_vols.is_moved)
+    tables = Tables(arguments, cells, runner, reports=not local_vols.is_moved)
+    if markets.uses("has_leverage"):
+        own, lives = (
+            markets.take(rows := np.flatnonzero(markets.has_leverage)),
+            np.array([each.expiries[-1] for each in surfaces]),
+        )
+        apply_leverage(tables, rows, own.spot, mixed_variance(own), np.maximum(lives[rows], 1))
+    return tables
 
 
 def tables_of(local_vols: LocalVols) -> Tables:

@@ -12,6 +12,7 @@ from gpupricer.backends.runner import Runner
 from gpupricer.base import checks
 from gpupricer.base.columns import Column, Columns
 from gpupricer.base.lists import Lists
+from gpupricer.volatility.processes import SquareRoot
 from gpupricer.volatility.surface import Surface
 
 
@@ -35,10 +36,11 @@ SHARED_BY_ASSETS = frozenset({"rate", "rate_curve", "elapsed"})
 MARKET_COLUMNS = {
     *SHARED_BY_ASSETS,
     *("spot", "dividend_yield", "yield_curve", "dividends", "future", "model", "vol", "vol_curve"),
-    *("surface", "surface_spot", "strike_scale", "sticky", "table", "step_times"),
+    *("surface", "surface_spot", "strike_scale", "sticky", "table", "has_leverage", "step_times"),
     *("has_own_rate", "own_rate", "own_rate_curve", "quanto_vol", "quanto_correlation"),
 }
 """Each model adds its own fields."""
+LEVERAGE_FIELDS = (*SquareRoot._fields, "mixing")
 VOLATILITIES = ["vol"]
 """The fields that multiply the Brownian motion of a spot. A model that has its own adds it."""
 
@@ -86,6 +88,8 @@ class Markets(Columns):
     sticky = Column(0.0)
     table = Column(0.0)
     """Under local volatility, the number of the row's table in `local_vols`, from 1."""
+    has_leverage = Column(0.0)
+    """Whether that table holds the leverage of a stochastic variance, whose `LEVERAGE_FIELDS` it then depends on."""
     step_times = Column(0.0)
     """A list column of further times at which a simulation's steps must end."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.base.arrays import Array, distinct_rows, holds_anywhere, to_host
 from gpupricer.base.fields import CURVES
 from gpupricer.base.lists import Lists
-from gpupricer.marketdata.markets import Markets, Sticky
+from gpupricer.marketdata.markets import LEVERAGE_FIELDS, Markets, Sticky
 from gpupricer.marketdata.tenors import bucket_of
 from gpupricer.volatility.surface import Surface
 
@@ -18,7 +18,7 @@ TIME = "elapsed"
 """The kind of risk factor that stands for time passing."""
 VOL_TENOR = "vol_tenor"
 """The kind that moves the surface of a local volatility by whole smiles. Point k is all those in tenor bucket k."""
-_READ_BY_TABLES = ("spot", "rate", "dividend_yield", "dividends", "vol", VOL_TENOR, TIME)
+_READ_BY_TABLES = ("spot", "rate", "dividend_yield", "dividends", "vol", VOL_TENOR, TIME, *LEVERAGE_FIELDS)
 
 
 class RiskFactor(NamedTuple):

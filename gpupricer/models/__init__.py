@@ -9,6 +9,7 @@ from gpupricer.models.interface import MODELS, Model
 from gpupricer.models.local_vol import LOCAL_VOL, LocalVol
 from gpupricer.models.merton import MERTON, Merton
 from gpupricer.models.sabr import SABR, STOCHASTIC_ALPHA
+from gpupricer.models.stochastic_local_vol import STOCHASTIC_LOCAL_VOL, StochasticLocalVol
 from gpupricer.models.uncertain_vol import UNCERTAIN_VOL, UncertainVol
 
 MODELS += [
@@ -20,6 +21,7 @@ MODELS += [
     BATES,
     LOCAL_VOL,
     STOCHASTIC_ALPHA,
+    STOCHASTIC_LOCAL_VOL,
 ]  # the first is the default
 
 __all__ = [
@@ -33,5 +35,6 @@ __all__ = [
     "LocalVol",
     "Merton",
     "Model",
+    "StochasticLocalVol",
     "UncertainVol",
 ]

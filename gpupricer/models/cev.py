@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, Numbers, tiny
+from gpupricer.base.arrays import Array, Numbers, decayed_time, tiny
 from gpupricer.base.checks import FINITE
 from gpupricer.base.fields import declare
 from gpupricer.dates.timeline import Timeline, plannable, timeline
-from gpupricer.marketdata import curves
 from gpupricer.models.interface import Dynamics, Formula, Model, Scheme, Search, Toolkit
 from gpupricer.models.mixed import log_deviation
 from gpupricer.trades.batch import Trades
@@ -55,7 +54,7 @@ def _skew(trades: Trades) -> tuple[Array, Array]:
     """Return the forward, and its log-deviation at its own level. Growth only changes the clock."""
     growth, power = trades.rate - trades.dividend_yield, 1 - trades[BETA]
     forward = trades.spot * np.exp(growth * trades.expiry)
-    return forward, trades.vol * np.sqrt(curves.decayed_time(-2 * growth * power, trades.expiry)) / forward**power
+    return forward, trades.vol * np.sqrt(decayed_time(-2 * growth * power, trades.expiry)) / forward**power
 
 
 def _flattened(trades: Trades) -> Trades:
@@ -72,8 +71,8 @@ def _flattened(trades: Trades) -> Trades:
         dates = timeline(trades.take(rows))
         speed = power[rows, None] * (dates.rate - dates.dividend_yield)
         later = np.cumsum((speed * dates.lengths)[:, ::-1], axis=1)[:, ::-1] - speed * dates.lengths
-        clock[rows] = (np.exp(later) * curves.decayed_time(-speed, dates.lengths)).sum(axis=1)
-    flat_clock = curves.decayed_time(-power * (flat.rate - flat.dividend_yield), flat.expiry)
+        clock[rows] = (np.exp(later) * decayed_time(-speed, dates.lengths)).sum(axis=1)
+    flat_clock = decayed_time(-power * (flat.rate - flat.dividend_yield), flat.expiry)
     return flat.replace(vol=flat.vol * np.sqrt(clock / flat_clock))
 
 
@@ -97,7 +96,7 @@ def _expanded(trades: Trades, digital: bool, tools: Toolkit) -> Array:
     """Price by Black and Scholes's formula at Hagan and Woodward's (1999) volatility."""
     (forward, deviation), power = _skew(trades), 1 - trades[BETA]
     distance = np.clip(power * np.log(np.maximum(trades.strike / forward, 1e-300)), -1, 1)
-    implied = deviation / curves.decayed_time(-distance, 1.0) * (1 + (power * deviation) ** 2 / 24)
+    implied = deviation / decayed_time(-distance, 1.0) * (1 + (power * deviation) ** 2 / 24)
     value = tools.lognormal(trades.replace(vol=implied / np.sqrt(trades.expiry)), digital)
     if digital:  # the smile's slope, times vega
         d = np.log(forward / trades.strike) / implied - implied / 2

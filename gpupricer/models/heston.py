@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, Numbers, tiny
+from gpupricer.base.arrays import Array, Numbers, decayed_time, tiny
 from gpupricer.base.checks import CORRELATION, NON_NEGATIVE
 from gpupricer.base.fields import Unit, declare
 from gpupricer.dates.timeline import Timeline
-from gpupricer.marketdata.curves import decayed_time
 from gpupricer.models.interface import Dynamics, Model, Scheme, Search
 from gpupricer.tracing import where_needed
 from gpupricer.trades.batch import Trades
@@ -67,16 +66,21 @@ def _second_moment_explodes(trades: Trades, _: Array) -> Array:
     return np.where(root.imag != 0, 2 * np.arctan2(root.imag, pull) / root.imag, time) < 2 * trades.expiry
 
 
-def _columns(trades: Trades) -> tuple[Array, ...]:
+def _process(trades: Trades) -> SquareRoot:
+    return SquareRoot(trades[V0], trades[KAPPA], trades[THETA], trades[XI], trades[RHO])
+
+
+def _columns(process: SquareRoot) -> tuple[Array, ...]:
     """Return the parameters as columns.
 
     Without randomness in the variance, rho has no effect, and 0 makes each step exact.
     """
-    return tuple(each[:, None] for each in (trades[KAPPA], trades[THETA], trades[XI], trades[RHO] * (trades[XI] > 0)))
+    _, kappa, theta, xi, rho = process
+    return tuple(each[:, None] for each in (kappa, theta, xi, rho * (xi > 0)))
 
 
 def _euler_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
-    kappa, theta, xi, rho = _columns(trades)
+    kappa, theta, xi, rho = _columns(_process(trades))
     return {"drift": carry, "dt": dt, "decay": 1 - kappa * dt, "inflow": kappa * theta * dt, "xi": xi, "rho": rho}
 
 
@@ -88,8 +92,9 @@ def _euler_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any)
     return level + move, v + ((c["decay"] - 1) * usable + c["inflow"] + c["xi"] * deviation * z), integral
 
 
-def _qe_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
-    kappa, theta, xi, rho = _columns(trades)
+def qe_coefficients(process: SquareRoot, dt: Array, carry: Array) -> dict[str, Any]:
+    """Return the step's coefficients. Its xi_A is `linear` − `square`, where a leverage multiplies each as often."""
+    kappa, theta, xi, rho = _columns(process)
     decay, lived = np.exp(-kappa * dt), decayed_time(kappa, dt)
     slope = lived / (1 + decay)  # makes the integrated variance exact in the mean, and so at xi = 0
     return {
@@ -102,12 +107,26 @@ def _qe_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -
         "s2_base": kappa * theta * lived**2 / 2,
         "integral_slope": slope,
         "integral_base": theta * np.maximum(dt - 2 * slope, 0),
-        "xi_A": rho * (1 + kappa * slope) - xi * rho**2 * slope / 2,
+        "linear": rho * (1 + kappa * slope),
+        "square": xi * rho**2 * slope / 2,
     }
 
 
+def _qe_coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
+    found = qe_coefficients(_process(trades), dt, carry)
+    found["xi_A"] = found.pop("linear") - found.pop("square")
+    return found
+
+
 def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) -> tuple[Array, Array, Any]:
-    (z, other), xi, xi_A = normals, c["xi"], c["xi_A"]
+    return quadratic_exponential(level, v, c, normals, None, c["xi_A"])
+
+
+def quadratic_exponential(
+    level: Array, v: Array, c: Any, normals: list[Array], leverage: Any, xi_A: Any
+) -> tuple[Array, Array, Any]:
+    """Take Andersen's step. The spot's variance is v times the square of the `leverage`, if there is one."""
+    (z, other), xi = normals, c["xi"]
     m, s2_unit = c["m_slope"] * v + c["m_base"], c["s2_slope"] * v + c["s2_base"]
     m2, s2 = m * m, xi**2 * s2_unit
     ab2 = np.sqrt(np.maximum(m2 - 0.5 * s2, 0))
@@ -117,7 +136,7 @@ def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) ->
     following, Aa = np.maximum(m + xi * innovation, 0), xi_A * scaled
     move = xi_A * (innovation - 2 * xi_A * product / (1 - 2 * Aa)) + Aa + 0.5 * np.log(1 - 2 * Aa)
 
-    def exponential(m: Array, s2: Array, z: Array) -> tuple[Array, Array]:
+    def exponential(m: Array, s2: Array, z: Array, xi_A: Array) -> tuple[Array, Array]:
         from scipy.special import ndtr
 
         A, total = xi_A / xi, s2 + m * m
@@ -125,8 +144,9 @@ def _qe_step(level: Array, v: Array, c: Any, normals: list[Array], draw: Any) ->
         tail = scale * np.log(np.maximum(2 * m * m / total / ndtr(-z), 1))
         return tail, A * tail - np.log(1 + A * m / (1 - A * scale))
 
-    following, move = where_needed(s2 > 1.5 * m2, exponential, (m, s2, z), (following, move))
+    following, move = where_needed(s2 > 1.5 * m2, exponential, (m, s2, z, xi_A + 0 * m), (following, move))
     integral = c["integral_slope"] * (v + following) + c["integral_base"]
+    integral = integral if leverage is None else leverage * leverage * integral
     independent = (1 - c["rho"] ** 2) * integral
     return level + (c["drift"] + move + np.sqrt(independent) * other - 0.5 * independent), following, integral
 
@@ -181,7 +201,7 @@ HESTON = Dynamics(
     _variance,
     flattens=True,
     transform=lambda trades: SquareRoot(*map(trades.raw, SquareRoot._fields)),
-    two_factor=lambda trades: SquareRoot(trades[V0], trades[KAPPA], trades[THETA], trades[XI], trades[RHO]),
+    two_factor=_process,
     schemes={
         "qe": Scheme(
             "heston_qe.h",

@@ -173,7 +173,7 @@ class Dynamics:
     is_lognormal: bool = False
     """Whether it is Black and Scholes's model, for which most formulas and all trees are made."""
     is_local: bool = False
-    """Whether its volatility is Dupire's, from each trade's `surface`. `vol` is then the one at the money."""
+    """Whether it reads a table that gives each trade's `surface` back. `vol` is then the volatility at the money."""
     flattens: bool = False
     """Whether the curves' means give exactly a plain European's price."""
     elasticity: Callable[[Markets], Any] | None = None
@@ -234,6 +234,16 @@ class Dynamics:
     def vega_fields(self) -> tuple[Field, ...]:
         """The fields that vega moves. A model that fits a surface follows that alone."""
         return (VOL,) if self.is_local else tuple(field for field in self.fields if field.vega)
+
+    @cached_property
+    def telling_fields(self) -> tuple[Field, ...]:
+        """The fields that show a row to be under this model, where it names none. A surface alone does not."""
+        return self.fields[1:] if self.is_local else tuple(field for field in self.fields if field.required)
+
+    @property
+    def has_leverage(self) -> bool:
+        """Whether its table multiplies a stochastic variance."""
+        return self.is_local and self.two_factor is not None
 
     @property
     def scales_with_spot(self) -> bool:

@@ -41,7 +41,8 @@ class LocalVol(Model):
         checks.instance("surface", self.surface, Surface)
 
 
-def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
+def table_coefficients(trades: Trades, dates: Timeline) -> dict[str, Any]:
+    """Return the rows of the table that the steps read, and where each period reads them."""
     lookup = Lookup.of(trades)
     rows = lookup.rows_at(dates.ends - dates.lengths / 2 + trades.elapsed[:, None])
     is_read = np.bincount(rows.ravel()) > 0
@@ -52,10 +53,11 @@ def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> d
         "row": (np.cumsum(is_read) - 1)[rows],
         "scale": 1 / lookup.width[:, None],
         "offset": -(lookup.centre / lookup.width)[:, None],
-        "carry": carry,
-        "root": dt**0.5,
-        "half": dt / 2,
     }
+
+
+def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:
+    return table_coefficients(trades, dates) | {"carry": carry, "root": dt**0.5, "half": dt / 2}
 
 
 def _step(level: Array, variance: Array, c: Any, normals: list[Array], draw: Any, table: Array) -> tuple[Array, ...]:

@@ -72,7 +72,8 @@ class _Lognormal(NamedTuple):
     def wander(self, expiry: Array) -> Array:
         return 2 * self.nu * np.sqrt(expiry)
 
-    roughness = wander
+    def roughness(self, expiry: Array) -> Array:
+        return self.wander(expiry)
 
     def tails(self, expiry: Array, deviation: Array, deviations: float) -> tuple[Array, Array]:
         """The spot goes furthest along a geodesic, on which the volatility grows exponentially."""

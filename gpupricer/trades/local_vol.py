@@ -14,6 +14,7 @@ from gpupricer.base.arrays import SAME_DATE, Array, distinct_rows, groups, names
 from gpupricer.marketdata.local_vol import tables_of
 from gpupricer.marketdata.markets import LocalVols
 from gpupricer.tracing.tables import NODES, height_at
+from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
 from gpupricer.volatility.dupire import Tables
 
@@ -167,3 +168,15 @@ def local_vols_at(trades: Trades, spots: Array, times: Array) -> Array:
     vols, own = lookup.tables.vols(rows), own.reshape(times.shape)
     found = height_at(vols, own, namespace(vols).asarray(distance))
     return to_host(found) if xp is np else found
+
+
+def with_table_steps(trades: Trades) -> Trades:
+    """End a step wherever a table of local volatility starts a new row."""
+    if not uses_tables(trades):
+        return trades
+
+    def stepped(asset: Trades) -> Trades:
+        lists = {"step_times": asset.lists["surface"]} if asset.uses("table") else {}
+        return asset.with_lists(lists, step_times=asset.surface * (asset.table > 0) if lists else 0.0)
+
+    return assets.each(trades, stepped)

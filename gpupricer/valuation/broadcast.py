@@ -31,6 +31,8 @@ from gpupricer.volatility.surface import Surface
 Contract: TypeAlias = Option | Script | Autocallable | Forward
 
 
+LEAST_MIXING = 1e-13
+"""It keeps a leverage's variance random, so that there are derivatives by its parameters."""
 _CURVES = (*CURVES.items(), ("own_rate", "own_rate_curve"))
 
 
@@ -177,6 +179,8 @@ class _Asset(NamedTuple):
         if rate is not None:
             columns |= {"rate": rate, "own_rate": market.rate, "has_own_rate": 1.0}
         surface = columns.pop("vol") if isinstance(columns.get("vol"), Surface) else None
+        if keeps_all and "mixing" in columns:
+            columns |= {name: columns[name] + LEAST_MIXING for name in ("xi", "mixing")}
         if surface:
             columns["surface"], lists["surface"] = 1.0, surface_lists((surface,))
         for name, curve_name in _CURVES:

@@ -27,7 +27,7 @@ from gpupricer.result import METHOD_NAMES
 from gpupricer.trades.batch import Trades
 from gpupricer.trades.flat_curves import flattened
 from gpupricer.valuation import table_error
-from gpupricer.volatility.kernels import DUPIRE
+from gpupricer.volatility.kernels import DUPIRE, LEVERAGE
 
 MOST_MEMORY_DIVISOR = 1 << 10
 BEST_OF_A_GRID = 1e-8
@@ -84,6 +84,7 @@ def prepare(kinds: Iterable[Kind], method: Method | None, job: Job) -> None:
             own = replace(job, dtype=FLOAT32) if _tries_float32(engine, job) else job
             launches += engine.kernels(kind, method or engine.method, own)
         launches += [Launch(DUPIRE.variant())] * any(model.is_local for model in kind.models)
+        launches += [Launch(LEVERAGE.variant())] * any(model.has_leverage for model in kind.models)
     job.prepare(sorted(launches, key=lambda launch: -len(launch.variant.source.text("host"))))  # the longest first
 
 
@@ -195,7 +196,7 @@ def price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> t
             values.gradient = trades.xp.asarray(found)
         return values, used, inexact
 
-    values, used = _in_turn(engines, trades, kind, method, job)
+    values, used = _in_turn(engines, table_error.for_grid(trades, kind), kind, method, job)
     if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
         values.error[:] = np.fmax(values.error, _error_of_size(trades, kind, method, values.price, job))
     if (

@@ -14,7 +14,7 @@ import numpy as np
 from gpupricer.base.arrays import Array, is_array
 from gpupricer.base.columns import Columns
 from gpupricer.base.lists import Lists
-from gpupricer.marketdata.local_vol import local_vols_of
+from gpupricer.marketdata.local_vol import local_vols_of, with_leverage
 from gpupricer.marketdata.markets import MARKET_COLUMNS, Markets, Sticky
 from gpupricer.models.interface import MODELS
 from gpupricer.models.mixed import by_model
@@ -95,6 +95,7 @@ def _on_surfaces(trades: Trades) -> Trades:
     if trades.uses("sticky"):  # a plain European has the same price either way, and so can follow the same rule
         is_plain = (trades.exercise + trades.payoff + trades.lower + trades.assets == 0) & (trades.upper == np.inf)
         converts = is_plain & (trades.sticky == Sticky.LOCAL_VOL) & (trades.surface > 0) & (trades.script is None)
+        converts &= by_model(trades, lambda model: model.is_lognormal)
         trades = trades.replace_where(converts, model=next(model.code for model in MODELS if model.is_local))
     trades = trades.replace(table=trades.table * by_model(trades, lambda model: model.is_local))
     return trades.replace(
@@ -106,6 +107,7 @@ def trades_on(positions: Positions, markets: Markets) -> Trades:
     """Join each position to its markets."""
     xp, markets = markets.xp, with_drifts(markets)
     if has_surfaces := markets.size > 0 and markets.uses("surface"):
+        markets = with_leverage(markets, by_model(markets, lambda model: model.has_leverage))
         local_vols, numbers = local_vols_of(markets)
         markets = markets.with_local_vols(local_vols, xp.asarray(numbers))
     terms, each = positions.terms, []

@@ -238,10 +238,31 @@ class Tables:
             self._converted[dtype] = edges, self.accrued.astype(dtype, copy=False)
         return self._converted[dtype]
 
-    def vols(self, rows: Array) -> Array:
-        """Return the local volatility at the nodes of these rows' cells, in the backend's memory."""
+    def _variances(self, rows: Array) -> Array:
         (planes, cells), xp = divmod(rows, self.edge_count), namespace(self.accrued)
         follows_dividend = self.cells.last_paid[planes // self.planes, cells] == cells
         starts = rows - follows_dividend * (planes % self.planes) * self.edge_count
         gained = self.accrued[xp.asarray(rows + 1)] - self.accrued[xp.asarray(starts)]
-        return np.sqrt(np.maximum(gained, 0) / xp.asarray((self.edges[rows + 1] - self.edges[rows])[:, None]))
+        return np.maximum(gained, 0) / xp.asarray((self.edges[rows + 1] - self.edges[rows])[..., None])
+
+    def vols(self, rows: Array) -> Array:
+        """Return the local volatility at the nodes of these rows' cells, in the backend's memory."""
+        return np.sqrt(self._variances(rows))
+
+    def _rows_of(self, numbers: Array) -> Array:
+        """Return the rows that start the cells of these tables, with the axes (table, plane, cell)."""
+        return np.arange(len(self.accrued)).reshape(-1, self.planes, self.edge_count)[numbers, :, :-1]
+
+    def variances_of(self, numbers: Array) -> Array:
+        """Return the local variances of these tables, with the axes (table, plane, cell, node)."""
+        return self._variances(self._rows_of(numbers))
+
+    def set_variances(self, numbers: Array, variances: Array) -> None:
+        """Replace what `variances_of` gives."""
+        rows, xp = self._rows_of(numbers), namespace(self.accrued)
+        totals = np.cumsum(variances * xp.asarray((self.edges[rows + 1] - self.edges[rows])[..., None]), axis=2)
+        if self.planes > 1:  # the second plane starts afresh from the first after each dividend
+            paid, lead = self.cells.last_paid[numbers, :-1], totals[:, 0] - totals[:, 1]
+            at_paid = lead[xp.asarray(np.arange(len(numbers))[:, None]), xp.asarray(np.maximum(paid - 1, 0))]
+            totals[:, 1] += at_paid * xp.asarray(1.0 * (paid > 0)[..., None])
+        self.accrued[xp.asarray(rows + 1)] = totals

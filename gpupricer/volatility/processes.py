@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, namespace
-from gpupricer.marketdata.curves import decayed_time
+from gpupricer.base.arrays import Array, decayed_time, namespace
 
 
 class VolProcess(Protocol):

@@ -7,6 +7,7 @@
 // `level` is the spot's logarithm if the scheme is LOGARITHMIC, and otherwise the spot.
 struct State {
   reals level, variance;
+  reals leverage;  // for a scheme that reads one before each step
 };
 
 // The end of a step of the spot itself, or 0 if its Brownian bridge met 0 on the way.
@@ -18,6 +19,7 @@ INLINE reals absorbed(const reals& start, const reals& end, const reals& varianc
   return select(is_lost, 0, end);
 }
 
+#include "quadratic_exponential.h"
 #include SCHEME
 #include "payoff.h"
 

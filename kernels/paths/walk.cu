@@ -1,11 +1,12 @@
-// Moves the training paths of least-squares Monte Carlo from the start of one period to that of another.
+// Moves paths whose states are kept from the start of one period to that of another.
 #include "assets.h"
 #include "training.h"
 
-// Item `simulation × blocks + block`. From period 0 the paths start afresh, and `before` is not read.
+// Item `simulation × blocks + block`. From period 0 the paths start afresh, and `before` is not read. If
+// they are `mirrored`, they are the antithetic partners of the same paths.
 KERNEL void walk(WORK, const Process* processes, const Period* periods, const Coefficients* coefficients,
                  const real* table, const real* all_terms, const real* dated, const int* steps_before, int start,
-                 int stop, int blocks, int rows, uint64 seed, const real* before, real* after) {
+                 int stop, int blocks, int rows, uint64 seed, int mirrored, const real* before, real* after) {
   const int64 paths = int64(blocks) * TRAINING_SPAN;
   FOR_EACH(Warp, warp) {
     const int64 simulation = warp.index / blocks;
@@ -30,7 +31,7 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
 
       constexpr int OTHER_ROWS = MEMORY + STATES + PAYS_ON_DATES;
       Motion motion;
-      motion.start(process, coefficients[begin], table, draws, false);
+      motion.start(process, coefficients[begin], table, draws, mirrored);
       motion.level = load(LEVEL, motion.level), motion.variance = load(VARIANCE, motion.variance);
       int row = OTHER_ROWS;
       motion.each_row([&](reals& value) LAMBDA { value = load(row++, value); });
@@ -43,9 +44,10 @@ KERNEL void walk(WORK, const Process* processes, const Period* periods, const Co
         ROLLED for (int n = 0; n < period.steps; ++n, ++step) {
           reals z[FACTORS + 1];
           draw_shocks<true>(draws, z), correlate(c, table, z);
+          if (mirrored) FOR_ASSET(f, FACTORS) z[f] = -z[f];
           look_ahead(motion, c, table);
-          motion.move<false>(c, table, z, draws, step, 0);
-          jump(motion, process, period, draws, false, [](auto, auto, auto) LAMBDA {});
+          motion.move<false>(c, table, z, draws, step, mirrored);
+          jump(motion, process, period, draws, mirrored, [](auto, auto, auto) LAMBDA {});
         }
         motion.reach_date(period, c, table);
         payment = 0;

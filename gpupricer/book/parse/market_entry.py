@@ -40,8 +40,8 @@ class MarketSource(Protocol):
 def whole_model(names: Iterable[str]) -> Dynamics | None:
     """Return the largest model whose required fields are all among these names."""
     given = set(names)
-    whole = (m for m in MODELS if not m.is_local and {f.name for f in m.fields if f.required} <= given)
-    return max(whole, key=lambda model: sum(field.required for field in model.fields), default=None)
+    whole = (m for m in MODELS if m.telling_fields and {f.name for f in m.telling_fields} <= given)
+    return max(whole, key=lambda model: len(model.telling_fields), default=None)
 
 
 def _model_of(entry: Entry) -> Dynamics | None:
@@ -57,7 +57,7 @@ def overlaid(name: str, old: Entry, new: Entry, is_fit: bool) -> Entry:
     old_model, new_model = _model_of(old), _model_of(new)
     gone = set(MODEL_NAMES) if is_fit and "surface" not in new and new_model else set()
     gone |= {"has_forwards"} if "dividend_yield" in new else set()
-    used = set() if old_model is None or old_model.is_local else {field.name for field in old_model.fields}
+    used = {field.name for field in old_model.fields[old_model.is_local :]} if old_model else set()
     if new_model and (is_fit or "model" in new or not used & set(new)):
         is_kept = "surface" in new and "model" in old and old_model and (old_model.is_local or old_model.is_lognormal)
         gone |= set() if is_kept else {"model"}

@@ -27,7 +27,7 @@ from gpupricer.volatility.surface import Surface
 FORMAT, VERSION = "gpupricer market", 2
 _FILE_KEYS = ("format", "version", "as_of", "day_count", "underlyings")
 _KEYS = ("spot", "rate", "dividend_yield", "future", "dividends", "surface", "model", "currency", "quoted_spot")
-_NAMED = {model.name: model for model in MODELS if not (model.is_local and model.one_factor)}
+_NAMED = {model.name: model for model in MODELS if model.has_leverage or not model.is_local}
 """A surface alone stands for its local volatility."""
 
 

@@ -22,6 +22,7 @@ from gpupricer.errors import InvalidInput
 from gpupricer.marketdata.markets import VOLATILITIES
 from gpupricer.marketdata.values import Curve, Market
 from gpupricer.models import MODELS
+from gpupricer.models.heston import V0
 from gpupricer.volatility.dupire import surface_lists
 from gpupricer.volatility.surface import Surface
 
@@ -253,7 +254,7 @@ class MarketCells:
         """Return the simplest of the models with the most columns filled, and whether it has them all."""
         best, guess, is_whole = np.array(-1.0), np.array(0.0), np.array(False)
         for code, model in enumerate(MODELS):
-            needed = [field for field in model.fields if field.required]
+            needed = model.telling_fields
             filled = sum(1.0 * is_filled(field.column) for field in needed)
             if np.any(is_better := (score := filled - len(model.fields) / 100) > best):
                 best, guess = np.where(is_better, score, best), np.where(is_better, code, guess)
@@ -318,6 +319,10 @@ class MarketCells:
             cells.reject(
                 is_local & cells.filled("vol"), "vol", "but a local volatility is the surface's: leave it blank"
             )
+        has_leverage = np.isin(codes, [model.code for model in MODELS if model.has_leverage])
+        cells.reject(
+            has_leverage & self.has(V0.column) & (self.get(V0.name) <= 0), V0.column, "but a leverage needs it above 0"
+        )
         self._supplied["vol"] = self._supplied.get("vol", np.False_) | self._takes_surface(codes)
         if (is_on_surface := self._takes_surface(codes)).any():
             self._check_reach_of_surfaces(is_on_surface)

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends.kernel import Launch
-from gpupricer.base.arrays import Array, beside, distinct_rows, is_array
+from gpupricer.base.arrays import Array, beside, decayed_time, distinct_rows, is_array
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.analytic import black_scholes
 from gpupricer.engines.analytic.kernels import FOURIER
 from gpupricer.engines.engine import Engine, with_no_plan
 from gpupricer.engines.greeks import plain_rho
 from gpupricer.engines.job import DEFAULT_TOL, Job, Values
-from gpupricer.marketdata import curves
 from gpupricer.methods import Analytic
 from gpupricer.models.interface import Dynamics
 from gpupricer.models.mixed import total_variance
@@ -102,7 +101,7 @@ def first_step(trades: Trades, model: Dynamics, variance: SquareRoot, moneyness:
     """
     digits = -math.log(job.tol or DEFAULT_TOL)
     (_, kappa, _, xi, rho), deviation = variance, np.sqrt(model.variance(trades))
-    tail = xi * (1 + abs(rho)) / 4 * curves.decayed_time(kappa, trades.raw("expiry"))
+    tail = xi * (1 + abs(rho)) / 4 * decayed_time(kappa, trades.raw("expiry"))
     reach = math.sqrt(2 * digits) * deviation + deviation**2 / 2 + digits * np.minimum(tail, 1)
     if model.jumps:
         reach = reach + np.maximum(*model.jumps(trades).reach(trades.raw("expiry"), digits))

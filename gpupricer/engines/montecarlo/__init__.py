@@ -21,9 +21,8 @@ from gpupricer.engines.montecarlo.sampling import NORMAL_QUANTILE, RunningMoment
 from gpupricer.engines.montecarlo.sensitivities import NARROWEST_SINGLE, Sensitivities
 from gpupricer.methods import AutomaticPaths, MonteCarlo
 from gpupricer.models.mixed import largest_deviation
-from gpupricer.trades import assets
 from gpupricer.trades.batch import Trades
-from gpupricer.trades.local_vol import uses_tables
+from gpupricer.trades.local_vol import with_table_steps
 from gpupricer.trades.terms import Exercise
 
 WORK_LIMIT = 2**32
@@ -163,18 +162,6 @@ def _price_ladders(trades: Trades, ladders: Ladders, job: Job) -> Values:
     return values
 
 
-def _with_table_steps(trades: Trades) -> Trades:
-    """End a step wherever a table of local volatility starts a new row."""
-    if not uses_tables(trades):
-        return trades
-
-    def stepped(asset: Trades) -> Trades:
-        lists = {"step_times": asset.lists["surface"]} if asset.uses("table") else {}
-        return asset.with_lists(lists, step_times=asset.surface * (asset.table > 0) if lists else 0.0)
-
-    return assets.each(trades, stepped)
-
-
 def _suited(method: MonteCarlo, kind: Kind) -> MonteCarlo:
     """An exercise rule's bias would hide what Sobol points gain, so there the automatic choice does without them."""
     return MonteCarlo() if isinstance(method, AutomaticPaths) and not kind.european else method
@@ -196,10 +183,10 @@ def _kernels(kind: Kind, method: MonteCarlo, job: Job) -> list[Launch]:
 
 
 def _plan(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Run:
-    planned = list(ladders_of(_with_table_steps(trades), kind, _suited(method, kind), job))
+    planned = list(ladders_of(with_table_steps(trades), kind, _suited(method, kind), job))
 
     def run(moved: Trades) -> Values:
-        values, moved = Values.zeros(moved.size, job.greeks, moved.xp, rounds=True), _with_table_steps(moved)
+        values, moved = Values.zeros(moved.size, job.greeks, moved.xp, rounds=True), with_table_steps(moved)
         for rows, ladders in planned:
             values.put(rows, _price_ladders(moved.take(rows), ladders, job))
         return values

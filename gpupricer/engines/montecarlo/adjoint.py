@@ -99,7 +99,7 @@ def _features(trades: Trades, ladders: Ladders, rows: Array, job: Job) -> Featur
         at_hit=bool(schemes.pays_at_hit(trades, kind)[0]),
         dividends=kind.dividends,
         controlled=bool(ladders.controlled[rows[0]]) and not kind.is_several,
-        lean_tape=job.backend.xp is not np and all(model.is_local for model in kind.models),
+        lean_tape=job.backend.xp is not np and all(model.is_local and model.one_factor for model in kind.models),
         **sides,  # type: ignore[arg-type]
     )
 
@@ -247,7 +247,11 @@ class AdjointRun:
         by_carry = self._along(k, slopes, STEP, lambda step: self._own(k, rate=dates.rate + step))
         gradient.add_means(0, "rate", dates.ends, by_carry)
         gradient.add_means(k, "dividend_yield", dates.ends, -by_carry)
-        for name in (field.name for field in model.fields if gradient.wants(k, field.name) and not model.is_local):
+        for name in (
+            field.name
+            for field in model.fields
+            if gradient.wants(k, field.name) and not (model.is_local and field.name == "vol")
+        ):
             if FIELDS[name] is model.volatility:
                 step = STEP * dates.variance
                 by_variance = self._along(k, slopes, step, lambda step: self._own(k, variance=dates.variance + step))

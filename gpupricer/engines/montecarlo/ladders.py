@@ -167,11 +167,23 @@ def sizes(trades: Trades, kind: Kind, scheme: Scheme, method: MonteCarlo, job: J
         dates = np.where(trades.pinned_dates > 0, trades.pinned_dates, dates)
     if method.steps is not None:
         return trades.xp.full(trades.size, method.steps), dates
-    paths, is_local = planned_paths(trades, method, job), all(model.is_local for model in kind.models)
+    paths, is_local = (
+        planned_paths(trades, method, job),
+        all(model.is_local and model.one_factor for model in kind.models),
+    )
     if isinstance(method, AutomaticPaths) and is_local and kind.european and schemes.bridging(kind) == "NOTHING":
         paths = paths * LOCAL_STEP_SHARE**2
     steps = schemes.default_steps(trades, kind, scheme, paths)
     return np.where(trades.pinned_steps > 0, trades.pinned_steps, steps).astype(np.int64), dates
+
+
+def steps_by_period(steps: Array, dates: Timeline, scheme: Scheme, method: MonteCarlo) -> Array:
+    """Share out each trade's steps. By default no step is longer than the default, and Sobol can halve them all."""
+    if method.steps is not None:
+        return dates.share_out(steps)
+    pairs = 2 if method.sampler == "sobol" and scheme.steps and not isinstance(method, AutomaticPaths) else 1
+    wanted = steps[:, None] * dates.lengths / dates.ends[:, -1:]
+    return pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
 
 
 def pinned_sizes(
@@ -203,11 +215,7 @@ def ladders_of(trades: Trades, kind: Kind, method: MonteCarlo, job: Job) -> Iter
     for numbers in plannable(representatives, 0 if exercise_dates is None else exercise_dates):
         part, counts = representatives.take(numbers), None if exercise_dates is None else exercise_dates[numbers]
         dates = timeline(part, counts)
-        period_steps = dates.share_out(steps[numbers])
-        if method.steps is None:  # no step is longer than the default, and Sobol can halve them all
-            pairs = 2 if method.sampler == "sobol" and scheme.steps and not isinstance(method, AutomaticPaths) else 1
-            wanted = steps[numbers, None] * dates.lengths / dates.ends[:, -1:]
-            period_steps = pairs * np.maximum(np.ceil(wanted / pairs - 1e-6), dates.present).astype(np.int64)
+        period_steps = steps_by_period(steps[numbers], dates, scheme, method)
         rules, gaps = trades.xp.zeros((*period_steps.shape, 0)), None
         if not kind.european:
             walk = least_squares.walk_of(part, kind, scheme, dates, period_steps, method, job)

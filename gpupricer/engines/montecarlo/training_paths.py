@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from gpupricer.methods import MonteCarlo
 from gpupricer.models.interface import Scheme
 from gpupricer.tracing import Trace
 from gpupricer.trades.batch import Trades
+from gpupricer.trades.local_vol import with_runner
 
 SPAN = WALK.constant("TRAINING_SPAN")
 
@@ -49,7 +51,7 @@ class TrainingPaths:
         tables["processes"]["first_period"] = periods * namespace(simulations).arange(len(simulations))
         return replace(self, tables=tables | {name: tables[name][:, :periods].copy() for name in schemes.BY_PERIOD})
 
-    def through(self, span: range, state: Array | None) -> Array:
+    def through(self, span: range, state: Array | None, mirrored: bool = False) -> Array:
         """Return the state after this span of periods, with the axes (simulation, row, path)."""
         periods = self.tables["periods"]
         steps = periods["steps"]
@@ -68,22 +70,37 @@ class TrainingPaths:
             blocks=self.blocks,
             rows=self.rows,
             seed=self.seed,
+            mirrored=mirrored,
             before=moved if state is None else state,
             after=moved,
             **self.tables,
         )
         return moved
 
+    def spots(self, period_count: int, assets: int, mirrored: bool = False) -> Iterator[Array]:
+        """Yield the first simulation's spots over today's at the end of each period, with the axes (asset, path).
+
+        Several `assets` have rows of their own, and 0 stands for a lone one.
+        """
+        state, scheme = None, self.variant.options["SCHEME"]
+        first = self.rows - scheme.rows if assets else 0
+        for period in range(period_count):
+            state = self.through(range(period, period + 1), state, mirrored)
+            levels = state[0, first : first + max(assets, 1)]
+            yield np.exp(levels) if assets or scheme.logarithmic else levels
+
+
+def kept_paths(trade: Trades, dates: Timeline, steps: Array, method: MonteCarlo, count: int, job: Job) -> TrainingPaths:
+    """Return at least so many paths of one trade, whose spot is 1, with these steps in each period."""
+    kind, blocks = kind_of(trade), 4 * -(-count // (4 * SPAN))
+    scheme = schemes.chosen(trade, kind, method)
+    return TrainingPaths.of(kind.payoff.traced(), trade, kind, scheme, dates, steps, method.seed, blocks, job)
+
 
 def sample_paths(trade: Trades, count: int, steps: int, seed: int, job: Job) -> tuple[Timeline, Array]:
     """Return the trade's dates with `steps` even ones among them, and the spots today and on each: (date, path)."""
-    scaled, kind = rescaled(trade, trade.spot), kind_of(trade)
-    scheme, dates = schemes.chosen(trade, kind, MonteCarlo()), timeline(scaled, np.array([steps]))
-    one_each = dates.present.astype(np.int64)
-    walk = TrainingPaths.of(kind.payoff.traced(), scaled, kind, scheme, dates, one_each, seed, -(-count // SPAN), job)
-    spots, state = [np.ones(count)], None
-    for period in range(dates.periods[0]):
-        state = walk.through(range(period, period + 1), state)
-        level = job.fetch(state)[0, 0, :count]
-        spots.append(np.exp(level) if scheme.logarithmic else level)
-    return dates, np.array(spots) * trade.spot
+    scaled = with_runner(rescaled(trade, trade.spot), job)
+    dates = timeline(scaled, np.array([steps]))
+    walk = kept_paths(scaled, dates, dates.present.astype(np.int64), MonteCarlo(seed=seed), count, job)
+    spots = [job.fetch(each[0, :count]) for each in walk.spots(dates.periods[0], 0)]
+    return dates, np.array([np.ones(count), *spots]) * trade.spot

@@ -33,7 +33,10 @@ def place_of(first: int, last: int, blocks: int) -> tuple[int, slice]:
 def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, after: Array, **given: Any) -> None:
     simulation, paths = place_of(first, last, given["blocks"])
     process, terms, step = (given[name][simulation] for name in ("processes", "all_terms", "steps_before"))
-    values, kept = given["before"][simulation, :, None, paths].copy(), slice(MEMORY, MEMORY + payoff.sizes.states)
+    values = given["before"][simulation, :, None, paths].repeat(
+        1 + given["mirrored"], axis=1
+    )  # the last mirror is kept
+    kept = slice(MEMORY, MEMORY + payoff.sizes.states)
     if start == 0:
         values[0], values[1], values[kept] = (
             not scheme.logarithmic,
@@ -60,4 +63,4 @@ def run(first: int, last: int, *, scheme: Scheme, payoff: Program, start: int, a
     rows = [state.level, state.variance, *memory.state, *[payment] * payoff.sizes.pays_on_dates]
     rows += [getattr(holder, name) for holder, name in others]
     for row, value in zip(after[simulation, :, None, paths], rows, strict=True):
-        row[...] = value
+        row[...] = np.atleast_2d(value)[-1]
