@@ -196,7 +196,9 @@ def price_kind(trades: Trades, kind: Kind, method: Method | None, job: Job) -> t
             values.gradient = trades.xp.asarray(found)
         return values, used, inexact
 
-    values, used = _in_turn(engines, table_error.for_grid(trades, kind), kind, method, job)
+    values, used = _in_turn(
+        engines, trades if job.wants_scatter else table_error.for_grid(trades, kind), kind, method, job
+    )
     if job.tol is not None and isinstance(method, PDE | Tree) and method.has_size:
         values.error[:] = np.fmax(values.error, _error_of_size(trades, kind, method, values.price, job))
     if (
