@@ -26,6 +26,7 @@ from bench import (
     risks,
     scripts,
     simulations,
+    stochastic_local_vol,
     surfaces,
     sweep,
     value_at_risk,
@@ -40,7 +41,7 @@ BEST = backends.get().name
 
 
 def _contests() -> Iterator[Contest]:
-    for module in (simulations, scripts, grids, formulas, dated, surfaces, baskets):
+    for module in (simulations, scripts, grids, formulas, dated, surfaces, stochastic_local_vol, baskets):
         yield from module.contests()
 
 

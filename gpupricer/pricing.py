@@ -50,7 +50,8 @@ def price(
     greeks : bool
     sticky : {"strike", "moneyness", "local_vol"}, optional
         What the Greeks hold fixed on a surface: the implied volatility at each strike, or at each strike over the spot,
-        or the local volatility. By default that is the first under `BlackScholes`, and the last under `LocalVol`.
+        or the local volatility. The default is the first under `BlackScholes`, and otherwise the last. Under
+        `StochasticLocalVol`, the last holds the leverage fixed.
     dtype : {"auto", "float64", "float32"}
         The arithmetic of paths, grids and trees. Results are always float64. "auto" is float64, but on a workstation
         GPU float32 for each trade whose rounding is under a tenth of its `tol` or its error.

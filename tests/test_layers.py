@@ -10,7 +10,7 @@ from gpupricer.contracts import PAYOFFS
 from gpupricer.models import MODELS
 
 PACKAGE = Path(gp.__file__).parent
-PUBLIC_CALLS = "market surface pricing risk solution implied calibration fitting fx tridiagonal"
+PUBLIC_CALLS = "market surface pricing risk simulation solution implied calibration fitting fx tridiagonal"
 LAYERS = [
     *("base errors", "methods", "result", "tracing", "backends", "volatility", "marketdata", "trades", "dates"),
     *(

@@ -9,6 +9,7 @@ import pytest
 import gpupricer as gp
 from gpupricer.engines.montecarlo import least_squares
 
+SMILE = gp.Surface([0.2, 0.6], [80, 100, 120], [[0.3, 0.24, 0.21], [0.29, 0.25, 0.23]])
 MODELS = {
     "Black-Scholes": gp.BlackScholes(0.25),
     "CEV": gp.CEV(2.5, 0.5),
@@ -16,7 +17,9 @@ MODELS = {
     "uncertain volatility": gp.UncertainVol(0.2, 0.3),
     "Merton": gp.Merton(0.2, 1, -0.1, 0.15),
     "Bates": gp.Bates(0.05, 1.5, 0.06, 0.3, -0.5, 1, -0.1, 0.15),
-    "local volatility": gp.LocalVol(gp.Surface([0.2, 0.6], [80, 100, 120], [[0.3, 0.24, 0.21], [0.29, 0.25, 0.23]])),
+    "local volatility": gp.LocalVol(SMILE),
+    "SABR": gp.SABR(2.5, 0.5, 0.5, -0.4),
+    "stochastic local volatility": gp.StochasticLocalVol(SMILE, gp.Heston(0.05, 1.5, 0.06, 0.3, -0.5)),
 }
 MARKET, OUT, IN = gp.Market(100, 0.05, 0.01), gp.KnockOut, gp.KnockIn
 PAYING = replace(MARKET, dividends=[gp.CashDividend(0.2, 2)])
@@ -47,9 +50,10 @@ CONTRACTS = {
     "Asian or lookback with early exercise": ({**AMERICAN, "payoff": gp.Asian(4)}, MARKET),
 }
 METHODS = (gp.Analytic(), gp.MonteCarlo(2**14), gp.PDE(), gp.Tree())
+TWO_FACTORS = gp.Heston, gp.Bates, gp.SABR, gp.StochasticLocalVol
 SECOND_OPINIONS = {
     "mc": lambda model: gp.MonteCarlo(2**14, seed=1, sampler="sobol"),
-    "pde": lambda model: gp.PDE(scheme="craig_sneyd" if isinstance(model, (gp.Heston, gp.Bates)) else "explicit"),
+    "pde": lambda model: gp.PDE(scheme="craig_sneyd" if isinstance(model, TWO_FACTORS) else "explicit"),
 }
 
 

@@ -21,6 +21,8 @@ FLAT, SKEWED, BAND = gp.BlackScholes(0.25), gp.CEV(2.5, 0.5), gp.UncertainVol(0.
 HESTON = gp.Heston(0.04, 1.0, 0.05, 0.9, -0.6)
 JUMPING = gp.Merton(0.2, 2.5, -0.08, 0.15)
 SMILE = gp.LocalVol(gp.Surface([0.1, 0.8], [70, 90, 100, 130], [[0.33, 0.25, 0.22, 0.2], [0.31, 0.26, 0.24, 0.21]]))
+SABR = gp.SABR(1.0, 0.7, 0.8, -0.5)
+LEVERED = gp.StochasticLocalVol(gp.Surface([0.04], [70, 100, 130], [[0.3, 0.24, 0.22]]), HESTON, 0.6)
 STRIKES = np.array([92.0, 100.0, 113.0])
 KIKO = {"lower": gp.KnockIn(88), "upper": gp.KnockOut(135), "rebate": 1.5}
 SCHEMES = {
@@ -29,6 +31,8 @@ SCHEMES = {
     "heston_euler": (HESTON, "euler"),
     "qe": (HESTON, "qe"),
     "local": (SMILE, "euler"),
+    "sabr": (SABR, "euler"),
+    "leverage": (LEVERED, "qe"),
 }
 
 
@@ -62,6 +66,7 @@ def _formulas():
     yield "forward-line", partial(_ladder, SKEWED, {"lower": gp.KnockOut(80), "monitoring": 2})
     yield "forward-local", partial(_ladder, SMILE, {"lower": gp.KnockOut(80)})
     yield "forward-plane", partial(_ladder, HESTON, {"lower": gp.KnockOut(80)})
+    yield "forward-levered", partial(_ladder, LEVERED, {"lower": gp.KnockOut(80)})
     yield "special", _special
     yield "implied", lambda backend: gp.implied_vol(38, gp.Option("call", strikes, 1), MARKET, backend=backend).vol
 
@@ -136,6 +141,8 @@ def _least_squares():
         option, sampler = gp.Option("put", 105, 1, exercise=[0.3, 0.6]), "sobol" if model is HESTON else "pseudo"
         method = gp.MonteCarlo(600, 3, scheme, sampler=sampler)
         yield f"least_squares-{name}", partial(_price, option, MARKET, JUMPING if model is FLAT else model, method)
+    kept = partial(gp.simulate, PAYING, HESTON, [0.3, 1], gp.MonteCarlo(301, 4))
+    yield "simulate", lambda backend: to_host(kept(backend=backend)) / 100
 
 
 def _several():
@@ -223,6 +230,7 @@ def _grids(dtype):
         yield "two-assets-barrier", partial(run, watched, *two)
     yield "adi", partial(run, gp.Option("call", 100, [0.5, 1, 2], lower=gp.KnockOut(85)), MARKET, HESTON, plane)
     yield "adi-everything", partial(run, american("put", 100, **KIKO), PAYING, HESTON, plane)
+    yield "adi-levered", partial(run, american("put", 100, lower=gp.KnockOut(80)), MARKET, LEVERED, plane)
     yield "adi-wide", partial(run, american("put", 100), MARKET, HESTON, gp.PDE(131, 2, 4, "craig_sneyd"))
     yield "tree", partial(run, american("put", 100), MARKET, _vols(5), gp.Tree("crr", 150))
     bermudan = gp.Option("put", STRIKES, 1, exercise=[0.3, 0.6])

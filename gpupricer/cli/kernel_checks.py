@@ -12,7 +12,7 @@ from gpupricer.contracts import Asian, Autocallable, BestOf, KnockOut, Option, S
 from gpupricer.implied import implied_vol
 from gpupricer.marketdata.values import Market
 from gpupricer.methods import PDE, Method, MonteCarlo, Tree
-from gpupricer.models import CEV, BlackScholes, Correlated, Heston, LocalVol, Merton
+from gpupricer.models import CEV, BlackScholes, Correlated, Heston, LocalVol, Merton, StochasticLocalVol
 from gpupricer.models.interface import Model
 from gpupricer.pricing import price
 from gpupricer.risk import risk
@@ -61,6 +61,12 @@ def _on_a_smile(method: Method) -> Callable[[int, str, str], Any]:
         return price(calls, _MARKET, _local_vol(), method, backend=backend, dtype=dtype, threads=1).price / 100
 
     return run
+
+
+def _leverages(count: int, backend: str, _: str) -> Any:
+    models = StochasticLocalVol(_local_vol().surface, _MODELS["heston"](0.2), np.linspace(0.3, 1, count))
+    call = Option("call", 100, 1, lower=KnockOut(85))
+    return price(call, _MARKET, models, PDE(32, 16, 12), backend=backend, threads=1).price / 100
 
 
 def _notes(count: int, backend: str, dtype: str) -> Any:
@@ -114,6 +120,7 @@ def checks() -> list[Check]:
         Check("pde", "barriers with jumps, 64 x 32", _pricing(barrier, "jumps", PDE(64, 32)), double),
         Check("dupire pde", "local volatility, 256 x 256", _on_a_smile(grid)),
         Check("adi", "Heston barriers, 100 x 25 x 50", _pricing(barrier, "heston", PDE(100, 50, 25))),
+        Check("leverage adi", "calibrations of a leverage", _leverages, double),
         Check("two_assets", "Americans on two assets, 48 x 48 x 20", _pairs, double),
         Check("forward", "Heston ladders of 200 strikes", _ladders, double),
         Check("paths merge", "barriers, 4,096 x 52", _pricing(barrier, "flat", paths)),

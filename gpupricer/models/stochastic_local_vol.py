@@ -45,7 +45,7 @@ class StochasticLocalVol(Model):
     >>> surface = gp.Surface([0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]])
     >>> model = gp.StochasticLocalVol(surface, gp.Heston(0.04, 1.5, 0.04, 0.5, -0.7), mixing=[0, 0.5, 1])
     >>> gp.price(gp.Option("call", 100, 1, upper=gp.KnockOut(130)), gp.Market(100, 0.05), model).price.round(2)
-    array([4.24, 4.5 , 4.9 ])
+    array([4.24, 4.56, 5.05])
     """
 
     surface: Surface

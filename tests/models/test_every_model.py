@@ -34,6 +34,8 @@ EXAMPLES = {
     "merton": lambda _: gp.Merton(0.2, *JUMPS),
     "bates": lambda _: gp.Bates(*HESTON, *JUMPS),
     "local_vol": lambda unit: gp.LocalVol(ssvi(unit)),
+    "sabr": lambda unit: gp.SABR(2 * unit**0.5, 0.5, 0.6, -0.5),
+    "stochastic_local_vol": lambda unit: gp.StochasticLocalVol(ssvi(unit), gp.Heston(*HESTON), 0.7),
     "alpha": lambda unit: Alpha(2 * unit**0.5, 0.5),
 }
 """Each model when all money is multiplied by `unit`. A model that is missing here fails every test below."""
@@ -92,12 +94,13 @@ def test_paths_agree_with_the_grid_or_the_formula(dynamics):
 
 def test_the_adjoint_agrees_with_bumps(dynamics):
     trade = gp.Option("call", 97, 0.8), gp.Market(100, 0.04, 0.01), EXAMPLES[dynamics.name](1)
-    keys = ["rate", *(field.name for field in dynamics.fields if not (field.words or dynamics.is_local))]
+    fields = {dynamics.argument(field.name): field for field in dynamics.fields}
+    keys = ["rate", *(key for key, field in fields.items() if not (field.words or dynamics.is_local))]
     for method in methods_of(dynamics):
         found = gp.risk(*trade, method)
         expected = by_differences(found, *trade, step=2e-3, keys=keys, tol=2e-6)
         assert_near(found, expected, 0.02, errors=2)
-        assert np.abs(np.sum([np.sum(found.gradient[field.name]) for field in dynamics.fields if field.vega])) > 1
+        assert np.abs(np.sum([np.sum(found.gradient[key]) for key, field in fields.items() if field.vega])) > 1
 
 
 def test_a_volatility_by_another_name_prices_as_cev_does():

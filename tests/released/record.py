@@ -88,6 +88,8 @@ def values():
         found |= {"chain": gp.read_chain(EXAMPLES / "chain.csv", imply_forwards=True)}
     if hasattr(gp, "Forward"):
         found |= {"forward": gp.Forward(100, 1), "quanto": gp.Quanto(0.05, 0.1, 0.3)}
+    if hasattr(gp, "SABR"):
+        found |= {"sabr": gp.SABR(2, 0.5, 0.6, -0.4), "levered": gp.StochasticLocalVol(surface, found["heston"], 0.5)}
     return found
 
 
