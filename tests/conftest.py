@@ -17,24 +17,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 from gpupricer import BackendError, backends, cli  # noqa: E402
-from gpupricer.backends.compiler import Compiler  # noqa: E402
-from gpupricer.backends.kernel import Variant  # noqa: E402
-from tests.cuda.shim.kernels import QUICK_FLAGS  # noqa: E402
+from tests import quick_builds  # noqa: E402
 
-_vectors, _flags = Variant.vectors.fget, Compiler.flags
-QUICK_BUILD = ("-O1", "-Dalways_inline=unused", *QUICK_FLAGS)
-
-
-def _is_rare(variant):
-    """Compiling paths is much of the suite's time, so only the commonest are as wide and as optimised as a user's."""
-    is_common = str(variant.options.get("PAYOFF")) in ("vanilla", "autocallable") and not variant.options.get("SOBOL")
-    is_common = is_common and str(variant.options.get("SCHEME")) in ("exact", "heston_qe", "each of 3 (exact)")
-    return variant.kernel.name in ("paths", "walk") and not is_common
-
-
-Variant.vectors = property(lambda variant: 1 if _is_rare(variant) else _vectors(variant))
-Compiler.flags = lambda self, variant: (*_flags(self, variant), *QUICK_BUILD * _is_rare(variant))
-
+quick_builds.install()
 
 QUICK = (
     "book/",

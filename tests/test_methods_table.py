@@ -84,6 +84,7 @@ def test_each_method_agrees_with_another_or_names_one_that_works(model, contract
         if method.name != "mc":
             return gp.price(*trade, method, tol=2e-4)
         is_rare = "payoff" in terms or method.sampler == "sobol"  # NumPy is done before such a kernel is built
+        is_rare &= model != "stochastic local volatility"  # unless it must calibrate
         return gp.price(*trade, method, backend="numpy" if is_rare else None)
 
     for method in METHODS:

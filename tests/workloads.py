@@ -13,7 +13,9 @@ from gpupricer.engines.montecarlo import least_squares
 from gpupricer.engines.pde.plan import Plan, Sharing
 from gpupricer.engines.pde.solver import Solver
 from gpupricer.trades.local_vol import with_runner
+from gpupricer.valuation import table_error
 from gpupricer.valuation.broadcast import broadcast
+from gpupricer.volatility import leverage
 
 MARKET = gp.Market(100, 0.05, 0.02)
 PAYING = gp.Market(100, 0.05, 0.01, [gp.CashDividend(0.3, 2), gp.ProportionalDividend(0.6, 0.02)])
@@ -22,7 +24,7 @@ HESTON = gp.Heston(0.04, 1.0, 0.05, 0.9, -0.6)
 JUMPING = gp.Merton(0.2, 2.5, -0.08, 0.15)
 SMILE = gp.LocalVol(gp.Surface([0.1, 0.8], [70, 90, 100, 130], [[0.33, 0.25, 0.22, 0.2], [0.31, 0.26, 0.24, 0.21]]))
 SABR = gp.SABR(1.0, 0.7, 0.8, -0.5)
-LEVERED = gp.StochasticLocalVol(gp.Surface([0.04], [70, 100, 130], [[0.3, 0.24, 0.22]]), HESTON, 0.6)
+LEVERED = gp.StochasticLocalVol(gp.Surface([0.8], [70, 100, 130], [[0.3, 0.24, 0.22]]), HESTON, 0.6)
 STRIKES = np.array([92.0, 100.0, 113.0])
 KIKO = {"lower": gp.KnockIn(88), "upper": gp.KnockOut(135), "rebate": 1.5}
 SCHEMES = {
@@ -245,6 +247,9 @@ for precision in ("float64", "float32"):
 
 def run_workload(name, backend, monkeypatch):
     monkeypatch.setattr(least_squares, "TRAINING_PATHS", 1024)
+    monkeypatch.setattr(leverage, "GRIDS", ((8, 5, 1), (8, 6, 1)))  # the real ones take minutes under the sanitizers
+    monkeypatch.setattr(leverage, "CELL_PARTS", 1)
+    monkeypatch.setattr(table_error, "_of_leverage", lambda *_: 0.0)  # and so do the grids that measure their error
     return WORKLOADS[name](backend=backend)
 
 

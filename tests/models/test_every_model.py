@@ -25,6 +25,11 @@ class Alpha(Model):
     beta: float
 
 
+def few_points(unit):
+    """A leverage's gradient takes two calibrations for each point."""
+    return gp.Surface([1], unit * np.array([30, 100, 300]), [[0.26, 0.2, 0.18]])
+
+
 HESTON, JUMPS = (0.05, 1.5, 0.04, 0.4, -0.6), (0.4, -0.1, 0.15)
 EXAMPLES = {
     "black_scholes": lambda _: gp.BlackScholes(0.2),
@@ -35,7 +40,7 @@ EXAMPLES = {
     "bates": lambda _: gp.Bates(*HESTON, *JUMPS),
     "local_vol": lambda unit: gp.LocalVol(ssvi(unit)),
     "sabr": lambda unit: gp.SABR(2 * unit**0.5, 0.5, 0.6, -0.5),
-    "stochastic_local_vol": lambda unit: gp.StochasticLocalVol(ssvi(unit), gp.Heston(*HESTON), 0.7),
+    "stochastic_local_vol": lambda unit: gp.StochasticLocalVol(few_points(unit), gp.Heston(*HESTON), 0.7),
     "alpha": lambda unit: Alpha(2 * unit**0.5, 0.5),
 }
 """Each model when all money is multiplied by `unit`. A model that is missing here fails every test below."""

@@ -88,10 +88,10 @@ def quoted(exercise="european"):
 
 
 @pytest.mark.filterwarnings("ignore:.*left out of the fit")
-@pytest.mark.parametrize("exercise", ["european", "american"])
-def test_exact_quotes_are_given_back_and_so_are_those_between_them(exercise, backend):
+@pytest.mark.parametrize(("exercise", "name"), [("european", "numpy"), ("european", None), ("american", None)])
+def test_exact_quotes_are_given_back_and_so_are_those_between_them(exercise, name):
     options, vols, quotes = quoted(exercise)
-    fit = gp.fit_surface(options, MARKET, quotes.price)
+    fit = gp.fit_surface(options, MARKET, quotes.price, backend=name)
     assert np.abs(fit.model_vol - vols).max() < 3e-4
     assert np.abs(fit.model_price - quotes.price).max() < 3e-3
     between = gp.Option("put", np.linspace(85, 110, 9), 45 / 365)
