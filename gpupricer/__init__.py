@@ -43,7 +43,7 @@ from gpupricer.solution import solve
 from gpupricer.surface import Surface
 from gpupricer.tridiagonal import solve_tridiagonal
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CEV", "PDE", "SABR", "Analytic", "Asian", "Autocallable", "BackendError", "Basket", "Bates", "BestOf",
     "BlackScholes", "CashDividend", "Correlated", "Curve", "Digital", "Forward", "Heston", "InvalidInput", "KnockIn",

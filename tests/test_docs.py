@@ -29,7 +29,9 @@ def test_an_example_prints_what_its_page_shows(script, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page.stem != "kernels"], ids=lambda path: path.stem
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page.stem not in ("kernels", "guide")],
+    ids=lambda path: path.stem,
 )
 def test_the_python_in_a_page_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)

@@ -24,10 +24,11 @@ MOST_SHOWN = 200
 GAP, FOLD_AT = 2, 26
 QUIET_SECONDS = 0.7
 """Work that ends sooner shows no progress bar."""
+MONEY = "z,.2f"
 _FORMATS = {"price": ",.6f", "error": ".1e", "pnl": "+,.2f", "seconds": ".2g", "implied_vol": ".4%", "model_vol": ".4%"}
 _FORMATS["model_price"] = _FORMATS["price"]
-_FORMATS |= dict.fromkeys(("value", "cash_delta", "cash_gamma", "var", "expected_shortfall", "contribution"), ",.2f")
-_FORMATS |= dict.fromkeys(("value_before", "var_error", "cash", "predicted", "unexplained"), ",.2f")
+_FORMATS |= dict.fromkeys(("value", "cash_delta", "cash_gamma", "var", "expected_shortfall", "contribution"), MONEY)
+_FORMATS |= dict.fromkeys(("value_before", "var_error", "cash", "predicted", "unexplained"), MONEY)
 _FORMATS |= {f"pnl_{cause}": "+,.2f" for cause in ("time", "spot", "vol", "rate", "dividends", "fx")}
 _FORMATS |= dict.fromkeys(("spot_shift", "vol_shift", "rate_shift"), "+.2%")
 
@@ -62,7 +63,8 @@ def show_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         if isinstance(value, bool):
             return Text("yes" * value, style="bold red" if name == "disagrees" else "")
         if isinstance(value, int | float):
-            return Text(format(value, _FORMATS.get(name, ".6g" if isinstance(value, float) else "d")), justify="right")
+            plain = MONEY if "cash_delta" in names and name != "gamma" else ".6g"  # a table of risks holds amounts
+            return Text(format(value, _FORMATS.get(name, plain if isinstance(value, float) else "d")), justify="right")
         return Text("" if value is None else printable(str(value)))
 
     def narrowest(text: Text) -> int:

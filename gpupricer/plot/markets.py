@@ -84,6 +84,7 @@ def _stack(panels: Any, labels: list[str], parts: Array, totals: Array, currency
     for k, (axes, name, unit) in enumerate(
         zip(panels, ("vega for a point", "rho for a basis point"), (1e-2, 1e-4), strict=True)
     ):
+        axes.use_sticky_edges = False  # or a bar of no height, on top of a stack, would take the margin away
         above, below, tenors = np.zeros(count), np.zeros(count), list(TENORS)[:count]
         for (_, own), colour in zip(each, canvas.shades(len(each)), strict=True):
             heights = own[k, :count] * unit

@@ -39,8 +39,8 @@ def assert_alike(found, expected):
         np.testing.assert_array_equal(found, expected)
 
 
-def test_both_releases_are_recorded():
-    assert [folder.name for folder in RELEASES] == ["0.1", "0.2"]
+def test_every_release_is_recorded():
+    assert [folder.name for folder in RELEASES] == ["0.1", "0.2", "0.3"]
 
 
 @each_release
