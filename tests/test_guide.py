@@ -27,8 +27,8 @@ def words(text):
 
 def assert_shows(shown, printed):
     """The page may stop early. Another processor's rounding can change a grid or a scenario that is chosen."""
-    expected = list(words(shown))
-    assert list(words(printed))[: len(expected)] == pytest.approx(expected, rel=0.02, abs=1e-3)
+    expected = [word if isinstance(word, str) else pytest.approx(word, rel=0.02, abs=1e-3) for word in words(shown)]
+    assert list(words(printed))[: len(expected)] == expected
 
 
 def test_every_output_on_the_page_is_checked():

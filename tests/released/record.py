@@ -120,6 +120,13 @@ def record():
         fits, priced = folder / f"{command}.json", folder / f"on_{command}.csv"
         _run(command, EXAMPLES / "chain.csv", "--imply-forwards", "--save", fits, "-o", priced)
         _run("price", folder / "book.csv", "--as-of", AS_OF, "--market", fits, "-o", priced)
+    if "levered" in pickles:  # version 2 of the format, with a model beside a surface
+        fit, saved = gp.fit_surface(gp.read_chain(EXAMPLES / "chain.csv", imply_forwards=True)), folder / "saved.json"
+        expiries, strikes = np.array([0.25, 1]), np.geomspace(2500, 9000, 15)
+        coarse = gp.Surface(expiries, strikes, fit.surface.vol(strikes, expiries[:, None]))
+        model = gp.StochasticLocalVol(coarse, values()["heston"], 0.5)
+        gp.save_market(saved, {"EXM": (fit.market, model, "USD")}, as_of=AS_OF)
+        _run("price", folder / "book.csv", "--as-of", AS_OF, "--market", saved, "-o", folder / "on_saved.csv")
     (folder / "book.csv").unlink()
 
 
