@@ -47,6 +47,7 @@ KNOWN_TRADES = (
 
 def _rate(run: Callable[[int], object], size: int) -> float:
     """Return the items a second, at a size that takes long enough to time."""
+    run(size)  # builds the kernels
     while True:
         start = time.perf_counter()
         run(size)
