@@ -102,7 +102,7 @@ def simulate(
     job = Job.of(None, False, "float64", backend, threads)
     try:
         with job.backend.reporting_faults(), np.errstate(all="ignore"):
-            found = _paths(trade.moved_to(np), times, method, job).transpose(2, 0, 1)
+            found = _paths(trade.moved_to(np), times, method, job).swapaxes(0, 1).T
     except Refusal as refusal:
         raise refusal.error(refusal.messages[0]) from None
     return found if isinstance(model, Correlated) else found[..., 0]

@@ -17,7 +17,7 @@ LANES = Path(__file__).parents[1] / "kernels/dialects/host/lanes.h"
 def _is_rare(variant):
     name, options = variant.kernel.name, variant.options
     if name == "adjoint":
-        return variant not in set(variant.kernel.variants())
+        return str(variant) not in map(str, variant.kernel.variants())
     is_common = str(options.get("PAYOFF")) in ("vanilla", "autocallable") and options.get("BRIDGING") != "EXTREME"
     is_common &= str(options.get("SCHEME")) in ("exact", "heston_qe", "each of 3 (exact)")
     return name in ("paths", "walk") and not (is_common and not options.get("SOBOL") and not options.get("JUMPS"))

@@ -140,7 +140,8 @@ def _scripts():
 
 def _least_squares():
     for name, (model, scheme) in SCHEMES.items():
-        option, sampler = gp.Option("put", 105, 1, exercise=[0.3, 0.6]), "sobol" if model is HESTON else "pseudo"
+        option = gp.Option("put", 105, 1, exercise=[0.3, 0.6])
+        sampler = "sobol" if model in (HESTON, SABR, LEVERED) else "pseudo"
         method = gp.MonteCarlo(600, 3, scheme, sampler=sampler)
         yield f"least_squares-{name}", partial(_price, option, MARKET, JUMPING if model is FLAT else model, method)
     kept = partial(gp.simulate, PAYING, HESTON, [0.3, 1], gp.MonteCarlo(301, 4))
