@@ -148,3 +148,10 @@ def decayed_time(speed: Any, time: Any) -> Array:
     """Return (1 − exp(−speed × time)) / speed, which is `time` at speed 0."""
     falling = (abs(speed) < 1e-100) * -2e-100 - speed
     return np.expm1(falling * time) / falling
+
+
+def lagrange_weights(nodes: Array, points: Array) -> Array:
+    """Return the weight of each node, on the last axis, in the polynomial's value at its row's point."""
+    is_own = np.eye(nodes.shape[-1], dtype=bool)
+    gaps = nodes[..., :, None] - nodes[..., None, :] + is_own
+    return np.where(is_own, 1, (points[..., None] - nodes)[..., None, :] / gaps).prod(axis=-1)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpupricer.base import checks
-from gpupricer.base.arrays import Array, Numbers, is_array
+from gpupricer.base.arrays import Array, Numbers, is_array, row_sums
 from gpupricer.base.fields import Value
 from gpupricer.contracts.interface import Control, Variate
 from gpupricer.errors import InvalidInput
@@ -107,7 +107,7 @@ def _variance(trades: Trades) -> Array:
     for k, asset in enumerate(trades.assets_in_turn()):
         row = loadings[:, k * (k + 1) // 2 : (k + 1) * (k + 2) // 2]
         exposure[:, : k + 1] += (shares[:, k] * log_deviation(asset))[:, None] * row
-    return (exposure**2).cumsum(axis=1)[:, -1]
+    return row_sums(exposure**2)
 
 
 def _log_scale(trades: Trades) -> Array:

@@ -41,7 +41,7 @@ def mixed_variance(markets: Markets) -> SquareRoot:
 
     The leverage undoes a variance that is not random. That one is held still, which gives local volatility exactly.
     """
-    heston = SquareRoot(*(markets[name] for name in SquareRoot._fields))
+    heston = SquareRoot.of(markets.__getitem__)
     xi = heston.xi * markets["mixing"]
     return heston._replace(xi=xi, kappa=heston.kappa * (xi > 0))
 
@@ -71,11 +71,9 @@ def built(local_vols: LocalVols, widths: Array | None = None) -> Tables:
     arguments = kernel_arguments(surfaces, spots, widths, markets.strike_scale, markets.vol, cells, fields)
     tables = Tables(arguments, cells, runner, reports=not local_vols.is_moved)
     if markets.uses("has_leverage"):
-        own, lives = (
-            markets.take(rows := np.flatnonzero(markets.has_leverage)),
-            np.array([each.expiries[-1] for each in surfaces]),
-        )
-        apply_leverage(tables, rows, own.spot, mixed_variance(own), np.maximum(lives[rows], 1))
+        own = markets.take(rows := np.flatnonzero(markets.has_leverage))
+        lives = np.maximum([surfaces[row].expiries[-1] for row in rows], 1)
+        apply_leverage(tables, rows, own.spot, mixed_variance(own), lives)
     return tables
 
 

@@ -53,7 +53,7 @@ class Heston(Model):
 
 
 def _variance(trades: Trades) -> Any:
-    return SquareRoot(*map(trades.raw, SquareRoot._fields)).accrued(trades.expiry)
+    return SquareRoot.of(trades.raw).accrued(trades.expiry)
 
 
 def _second_moment_explodes(trades: Trades, _: Array) -> Array:
@@ -67,7 +67,7 @@ def _second_moment_explodes(trades: Trades, _: Array) -> Array:
 
 
 def _process(trades: Trades) -> SquareRoot:
-    return SquareRoot(trades[V0], trades[KAPPA], trades[THETA], trades[XI], trades[RHO])
+    return SquareRoot.of(trades.__getitem__)
 
 
 def _columns(process: SquareRoot) -> tuple[Array, ...]:
@@ -200,7 +200,7 @@ HESTON = Dynamics(
     "Heston",
     _variance,
     flattens=True,
-    transform=lambda trades: SquareRoot(*map(trades.raw, SquareRoot._fields)),
+    transform=lambda trades: SquareRoot.of(trades.raw),
     two_factor=_process,
     schemes={
         "qe": Scheme(

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 from gpupricer.base import checks
 from gpupricer.base.arrays import Array
@@ -67,7 +67,7 @@ class Model(Value):
         return dict(zip(self._field_names(), vars(self).values(), strict=True))
 
     @classmethod
-    def _of_columns(cls, columns: Mapping[str, Any]) -> Model:
+    def _of_columns(cls, columns: Mapping[str, Any]) -> Self:
         return cls(*(columns[name] for name in cls._field_names()))
 
 
@@ -231,6 +231,11 @@ class Dynamics:
         return tuple(FIELDS[name] for name in self.value_class._field_names())
 
     @cached_property
+    def parameters(self) -> tuple[Field, ...]:
+        """Its fields, but for the one that a surface stands in for."""
+        return tuple(field for field in self.fields if not (self.is_local and field is VOL))
+
+    @cached_property
     def vega_fields(self) -> tuple[Field, ...]:
         """The fields that vega moves. A model that fits a surface follows that alone."""
         return (VOL,) if self.is_local else tuple(field for field in self.fields if field.vega)
@@ -238,7 +243,7 @@ class Dynamics:
     @cached_property
     def telling_fields(self) -> tuple[Field, ...]:
         """The fields that show a row to be under this model, where it names none. A surface alone does not."""
-        return self.fields[1:] if self.is_local else tuple(field for field in self.fields if field.required)
+        return self.parameters if self.is_local else tuple(field for field in self.fields if field.required)
 
     @property
     def has_leverage(self) -> bool:

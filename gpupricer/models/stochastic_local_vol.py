@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,8 +67,8 @@ class StochasticLocalVol(Model):
         return {"vol": self.surface, **self.heston._columns(), "mixing": self.mixing}
 
     @classmethod
-    def _of_columns(cls, columns: Mapping[str, Any]) -> Model:
-        return cls(columns["vol"], Heston(*(columns[name] for name in Heston._field_names())), columns["mixing"])
+    def _of_columns(cls, columns: Mapping[str, Any]) -> Self:
+        return cls(columns["vol"], Heston._of_columns(columns), columns["mixing"])
 
 
 def _coefficients(trades: Trades, dates: Timeline, dt: Array, carry: Array) -> dict[str, Any]:

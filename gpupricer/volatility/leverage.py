@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, namespace
+from gpupricer.base.arrays import Array, lagrange_weights, namespace
 from gpupricer.base.lists import Lists
 from gpupricer.tracing.tables import NODES
 from gpupricer.volatility.dupire import Tables
@@ -45,12 +45,7 @@ def spot_nodes(centre: Any, width: Any, stride: int) -> Array:
 def _spread(nodes: Array, points: Array) -> tuple[Array, Array]:
     """Return the first of the nodes around each row's point, and their weights in Lagrange's cubic."""
     first = np.clip((nodes <= points[:, None]).sum(axis=1) - START_NODES // 2, 0, nodes.shape[1] - START_NODES)
-    x, is_own = (
-        np.take_along_axis(nodes, first[:, None] + np.arange(START_NODES), axis=1),
-        np.eye(START_NODES, dtype=bool),
-    )
-    ratios = (points[:, None] - x)[:, None] / (x[:, :, None] - x[:, None] + is_own)
-    return first, np.where(is_own, 1, ratios).prod(axis=2)
+    return first, lagrange_weights(np.take_along_axis(nodes, first[:, None] + np.arange(START_NODES), axis=1), points)
 
 
 def _intervals(tables: Tables, numbers: Array, process: SquareRoot) -> Array:

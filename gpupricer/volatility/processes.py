@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +45,11 @@ class SquareRoot(NamedTuple):
     theta: Any
     xi: Any
     rho: Any
+
+    @classmethod
+    def of(cls, read: Callable[[str], Any]) -> SquareRoot:
+        """Take each parameter from the column of its name."""
+        return cls(*map(read, cls._fields))
 
     @property
     def start(self) -> Any:

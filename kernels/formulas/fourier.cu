@@ -1,7 +1,7 @@
 // What a square-root variance and lognormal jumps add to Black and Scholes's price, by Lewis's (2001) integral and the
 // trapezoid rule. A warp takes one expiry: its lanes evaluate the characteristic function, which every strike shares.
 // With AVERAGED, the price is that of an option on a geometric average.
-#include "dialect.h"
+#include "complex.h"
 
 constexpr int RUN_NODES = 64;     // the integrand's decay is checked after each run, of an even count of rounds
 constexpr int BLOCK_NODES = 512;  // and this many nodes are kept at once
@@ -20,23 +20,6 @@ RECORD Expiry {
 RECORD Span {
   real length, share;
 };
-
-struct Complex {
-  reals re, im;
-  INLINE reals size() const { return abs(re) + abs(im); }
-};
-INLINE Complex operator+(const Complex& a, const Complex& b) { return {a.re + b.re, a.im + b.im}; }
-INLINE Complex operator-(const Complex& a, const Complex& b) { return {a.re - b.re, a.im - b.im}; }
-INLINE Complex operator*(const reals& a, const Complex& b) { return {a * b.re, a * b.im}; }
-INLINE Complex operator*(const Complex& a, const Complex& b) {
-  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-INLINE Complex multiply_add(const Complex& a, const Complex& b, const Complex& c) {
-  return {a.re * b.re + (c.re - a.im * b.im), a.re * b.im + (c.im + a.im * b.re)};
-}
-INLINE Complex operator/(const Complex& a, const Complex& b) {
-  return reciprocal(b.re * b.re + b.im * b.im) * (a * Complex{b.re, -b.im});
-}
 
 INLINE Complex turned(const reals& angle) {
   Complex z;

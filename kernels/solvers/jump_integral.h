@@ -4,6 +4,7 @@
 // H = −½ jump_vol² spot² d²/dspot². A rational function stands in for the exponential, and each of its partial
 // fractions is one complex tridiagonal solve. A jump's mean then only moves the point that is read.
 #pragma once
+#include "complex.h"
 #include "line.h"
 
 // So many fractions are solved side by side, and hide each other's latency.
@@ -24,15 +25,10 @@ RECORD Fraction {
   real scale_real, scale_imaginary, weight_real, weight_imaginary;
 };
 
-struct Complex {
-  reals re, im;
-  INLINE Complex times(const Complex& b) const { return {re * b.re - im * b.im, re * b.im + im * b.re}; }
-  INLINE Complex times(const reals& b) const { return {re * b, im * b}; }
-  INLINE Complex less_product(const Complex& a, const Complex& b) const {
-    return {(re - a.re * b.re) + a.im * b.im, (im - a.re * b.im) - a.im * b.re};
-  }
-  INLINE Complex inverse() const { return Complex{re, -im}.times(1 / (re * re + im * im)); }
-};
+INLINE Complex less_product(const Complex& c, const Complex& a, const Complex& b) {
+  return {(c.re - a.re * b.re) + a.im * b.im, (c.im - a.re * b.im) - a.im * b.re};
+}
+INLINE Complex inverse_of(const Complex& z) { return (1 / (z.re * z.re + z.im * z.im)) * Complex{z.re, -z.im}; }
 
 // With TILED, all lanes have the same nodes, and each of a group's threads integrates lines of its own.
 template <bool TILED>
@@ -86,11 +82,11 @@ struct JumpIntegral {
     Complex inverse = {0, 0}, upper = {0, 0};
     ROLLED for (int i = 0; i < size; ++i) {
       const Differences d(line, i);
-      const Complex lower = heat.times(-d.curve_down), both = heat.times(d.curve_down + d.curve_up);
-      keep(i, LOWER, lower.times(inverse));
-      inverse = Complex{1 + both.re, both.im}.less_product(lower, upper).inverse();
-      keep(i, UPPER, upper = heat.times(-d.curve_up).times(inverse));
-      keep(i, SCALE, inverse.times(Complex{fraction.weight_real, fraction.weight_imaginary}));
+      const Complex lower = -d.curve_down * heat, both = (d.curve_down + d.curve_up) * heat;
+      keep(i, LOWER, lower * inverse);
+      inverse = inverse_of(less_product({1 + both.re, both.im}, lower, upper));
+      keep(i, UPPER, upper = -d.curve_up * heat * inverse);
+      keep(i, SCALE, inverse * Complex{fraction.weight_real, fraction.weight_imaginary});
     }
   }
 
@@ -114,14 +110,14 @@ struct JumpIntegral {
     Complex carried[N];
     UNROLL for (int k = 0; k < N; ++k) carried[k] = {0, 0};
     ROLLED for (int i = 0; i < size; ++i) UNROLL for (int k = 0; k < N; ++k) {
-      carried[k] = Complex{landed[i], 0}.less_product(entry(pole + k, i, LOWER), carried[k]);
+      carried[k] = less_product({landed[i], 0}, entry(pole + k, i, LOWER), carried[k]);
       swept[2 * (i * N + k)] = carried[k].re, swept[2 * (i * N + k) + 1] = carried[k].im;
     }
     ROLLED for (int i = size - 1; i >= 0; --i) {
       reals total = mean[i];
       UNROLL for (int k = 0; k < N; ++k) {
         const Complex own = {swept[2 * (i * N + k)], swept[2 * (i * N + k) + 1]};
-        carried[k] = own.times(entry(pole + k, i, SCALE)).less_product(entry(pole + k, i, UPPER), carried[k]);
+        carried[k] = less_product(own * entry(pole + k, i, SCALE), entry(pole + k, i, UPPER), carried[k]);
         total += carried[k].re;
       }
       mean[i] = total;

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpupricer.base.arrays import Array
 from gpupricer.book.parse.market_entry import Entry
-from gpupricer.book.schema.currencies import SUBUNITS, sides
+from gpupricer.book.schema.currencies import SUBUNITS, main_unit, sides
 from gpupricer.marketdata.factors import EVERY
 from gpupricer.marketdata.values import Curve, Market, integral
 from gpupricer.volatility.surface import Surface
@@ -21,7 +21,7 @@ Known = Mapping[str, Entry]
 
 def rate_of(known: Known, currency: str | None) -> Any:
     """Return a currency's rate, or None."""
-    return known.get(SUBUNITS.get(currency or "", currency or ""), {}).get("rate")
+    return known.get(main_unit(currency or ""), {}).get("rate")
 
 
 def with_rates(name: str, entry: Entry, known: Known, currency: str | None = None) -> Entry:
@@ -45,7 +45,7 @@ def _direct(known: Known, source: str, target: str) -> float:
 
 def route(known: Known, source: str, target: str) -> tuple[str, ...]:
     """Return the currencies from one to another, by a pair or through one other. It is empty if there is no way."""
-    source, target = (SUBUNITS.get(code, code) for code in (source, target))
+    source, target = main_unit(source), main_unit(target)
     others = sorted({code for name in known for code in sides(name) or ()}, key=lambda code: (code != "USD", code))
     ways = ((source, target), *((source, other, target) for other in others))
     return next((way for way in ways if all(_direct(known, *leg) > 0 for leg in itertools.pairwise(way))), ())
@@ -59,7 +59,7 @@ def spot_of(known: Known, source: str, target: str) -> float:
 
 def vols_of(known: Known, source: str, target: str, expiries: Array) -> Array:
     """Return a pair's volatility at the money for these expiries, whichever way it is quoted, or NaN."""
-    source, target = (SUBUNITS.get(code, code) for code in (source, target))
+    source, target = main_unit(source), main_unit(target)
     name, times = source + target if source + target in known else target + source, np.maximum(expiries, 1e-6)
     entry = with_rates(name, known.get(name, {}), known)
     if "surface" in entry and "spot" in entry and "has_later_vol" not in entry:

@@ -57,7 +57,7 @@ def overlaid(name: str, old: Entry, new: Entry, is_fit: bool) -> Entry:
     old_model, new_model = _model_of(old), _model_of(new)
     gone = set(MODEL_NAMES) if is_fit and "surface" not in new and new_model else set()
     gone |= {"has_forwards"} if "dividend_yield" in new else set()
-    used = {field.name for field in old_model.fields[old_model.is_local :]} if old_model else set()
+    used = {field.name for field in old_model.parameters} if old_model else set()
     if new_model and (is_fit or "model" in new or not used & set(new)):
         is_kept = "surface" in new and "model" in old and old_model and (old_model.is_local or old_model.is_lognormal)
         gone |= set() if is_kept else {"model"}

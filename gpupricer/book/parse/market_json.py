@@ -148,7 +148,7 @@ def _model_entry(given: dict[str, Any], surface: Surface | None) -> Entry:
     if surface is None:
         raise KeyError("surface")
     defaults = {field.name: field.default for field in dynamics.fields if not field.required}
-    if unknown := set(given) - {field.name for field in dynamics.fields[1:]}:
+    if unknown := set(given) - {field.name for field in dynamics.parameters}:
         raise InvalidInput(f"the model {name} has no parameter {min(unknown)!r}")
     columns = dynamics.value_class._of_columns(defaults | given | {"vol": surface})._columns()
     return {key: value for key, value in columns.items() if key != "vol"} | {"model": dynamics.code}

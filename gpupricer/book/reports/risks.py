@@ -42,7 +42,7 @@ def risks(
         )
         if book.layout.reading.currency and rows.own_currency is not None:
             own, target = rows.own_currency.replace(currencies.SUBUNITS), str(book.layout.reading.reporting_currency)
-            is_foreign = (own != currencies.SUBUNITS.get(target, target)).gather(rows.places).to_numpy()
+            is_foreign = (own != currencies.main_unit(target)).gather(rows.places).to_numpy()
             parts[0][SUMS.index("fx_delta")] = parts[0][0] * is_foreign
         is_priced: Any = np.isfinite([part[: SUMS.index("value_error")] for part in parts]).all(axis=(0, 1))
         priced.status[~is_priced & (priced.status < Status.INVALID)] = Status.UNSUPPORTED

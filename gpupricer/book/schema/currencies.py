@@ -27,6 +27,11 @@ def code(text: str) -> str:
     return _SPELLINGS.get(text.strip(), text.strip()).upper()
 
 
+def main_unit(name: str) -> str:
+    """Return the currency that a code is a hundredth of, or else that code."""
+    return SUBUNITS.get(name, name)
+
+
 def of_pairs(names: pl.Series) -> pl.Series:
     """Return the currency that each pair such as EURUSD is priced in, and null for any other name."""
     return numbers.tidy(names).str.to_uppercase().str.extract(_PAIR, 2)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, as_column, choose
+from gpupricer.base.arrays import Array, as_column, choose, row_sums
 from gpupricer.base.fields import CURVES
 from gpupricer.contracts.interface import Ratio
 from gpupricer.contracts.kinds import Kind, kind_of
@@ -121,8 +121,8 @@ def _of_average(trades: Trades, level: Array, drops: Array, is_short: Array, tab
     lower = np.where(numbers == periods[:, None], np.log(drops), -np.inf)
     least = np.where(numbers >= periods[:, None], -np.inf, _least_that_pays(walk))
     found = replace(walk, least=least).values(lower, np.full_like(variance, np.inf), 1.0, 0.0, 0.0, job)
-    dropped = (drops * np.exp((interest - earned).cumsum(axis=1))).cumsum(axis=1)[:, -1]
-    discount, whole = (np.exp(-each.cumsum(axis=1)[:, -1]) for each in (interest, tables[1]))
+    dropped = row_sums(drops * np.exp((interest - earned).cumsum(axis=1)))
+    discount, whole = (np.exp(-row_sums(each)) for each in (interest, tables[1]))
     return (
         whole
         / discount
@@ -167,7 +167,7 @@ def _of_ratio(trades: Trades, ratio: Ratio, job: Job) -> Array:
             trades, ratio.level / spot, as_column(ratio.drop) * dates.fixings, ratio.is_short, tables, job
         )
     walk = replace(_walk(ratio.level / spot, dates.periods, variance, interest, earned, trades), side=ratio.side)
-    discount, asset = (np.exp(-each.cumsum(axis=1)[:, -1]) for each in (interest, earned))
+    discount, asset = (np.exp(-row_sums(each)) for each in (interest, earned))
     rises, unbounded = as_column(ratio.side > 0), np.full_like(variance, np.inf)
     found = walk.values(np.where(rises, 0, -unbounded), np.where(rises, unbounded, 0), 1.0, 0.0, 0.0, job)
     return _in_money(spot, ratio.side * found, ratio.asset * asset, ratio.cash * discount)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, as_column, choose, chunks, groups
+from gpupricer.base.arrays import Array, as_column, choose, chunks, groups, row_sums
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, notional_of
 from gpupricer.engines import greeks
@@ -65,7 +65,7 @@ def _integral(trades: Trades, panels: int, job: Job) -> Array:
     weights = np.concatenate([np.abs(end - kink) * weights for end in (low, high)], axis=1)
     spots = forwards[0] * np.exp(first * (z - first / 2)), forwards[1] * np.exp(rho * second * (z - rho * second / 2))
     values = _given_first(trades, spots[0], spots[1], np.maximum(np.abs(rest) * second, 1e-12), job)
-    mean = (values * weights * np.exp(-z * z / 2)).cumsum(axis=1)[:, -1] / (2 * np.pi) ** 0.5
+    mean = row_sums(values * weights * np.exp(-z * z / 2)) / (2 * np.pi) ** 0.5
     return mean * np.exp(-flats[0].rate * trades.expiry) * (trades.cash if kind_of(trades).digital else 1)
 
 

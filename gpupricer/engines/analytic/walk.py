@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.base.arrays import Array, as_column, beside, choose, groups, is_array, namespace
+from gpupricer.base.arrays import Array, as_column, beside, choose, groups, is_array, namespace, row_sums
 from gpupricer.engines.analytic.end_rule import end_rule
 from gpupricer.engines.analytic.kernels import CONVOLVE
 from gpupricer.engines.job import Job
@@ -108,7 +108,7 @@ class Walk:
         cells = np.where(is_open, np.maximum(np.ceil((high - low) / widest), 2 * END_CELLS), 0)
         spacing = np.where(is_open, (high - low) / cells, 1)
         taps = np.minimum(17 * np.sqrt(self.variance) / spacing, cells) + 30
-        work = (cells * later(taps, 1)).cumsum(axis=1)[:, -1]
+        work = row_sums(cells * later(taps, 1))
         sizes = np.ceil(np.log2(cells.max(axis=1) + 4 + CONVOLVE.constant("MOST_LANES")))
         is_affordable = work < self.most_work + 3e3 * self.periods**1.5
 

@@ -68,11 +68,9 @@ def _allowance(sampler: Sampler, trades: Trades, moments: RunningMoments) -> Any
         usual = np.where(paths < MOST_PLANNED_PATHS, np.minimum(usual, trades.tolerance), usual)
     room = np.maximum(usual - half_width, 0) / 2
     room = room if sampler.ladders.is_biased else np.minimum(room, half_width / 2)
-    return (
-        np.maximum(room, half_width / 2 * sampler.ladders.controlled)
-        if controls.is_dear_average(sampler.ladders.kind)
-        else room
-    )
+    if controls.is_dear_average(sampler.ladders.kind):
+        return np.maximum(room, half_width / 2 * sampler.ladders.controlled)
+    return room
 
 
 def _in_stages(sampler: Sampler, trades: Trades, control: Array) -> RunningMoments:

@@ -247,11 +247,7 @@ class AdjointRun:
         by_carry = self._along(k, slopes, STEP, lambda step: self._own(k, rate=dates.rate + step))
         gradient.add_means(0, "rate", dates.ends, by_carry)
         gradient.add_means(k, "dividend_yield", dates.ends, -by_carry)
-        for name in (
-            field.name
-            for field in model.fields
-            if gradient.wants(k, field.name) and not (model.is_local and field.name == "vol")
-        ):
+        for name in (field.name for field in model.parameters if gradient.wants(k, field.name)):
             if FIELDS[name] is model.volatility:
                 step = STEP * dates.variance
                 by_variance = self._along(k, slopes, step, lambda step: self._own(k, variance=dates.variance + step))

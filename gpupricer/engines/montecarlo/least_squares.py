@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpupricer.backends.records import on_host
-from gpupricer.base.arrays import Array, chunks, groups, namespace
+from gpupricer.base.arrays import Array, chunks, groups, namespace, row_sums
 from gpupricer.contracts.kinds import Kind
 from gpupricer.dates.timeline import Timeline
 from gpupricer.engines.job import Job
@@ -97,7 +97,7 @@ class RegressionStages:
     def equations(self, period: int, state: Array, stage: str = "FIT") -> tuple[Array, Array]:
         """Return the regression's normal equations. Only these sums leave a device."""
         self.run(stage, period, state)
-        total = self._job.fetch(self._sums.cumsum(axis=1)[:, -1])
+        total = self._job.fetch(row_sums(self._sums))
         return np.tril(total[:, :-1]) + np.tril(total[:, :-1], -1).transpose(0, 2, 1), total[:, -1, :, None]
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends.records import on_host
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import Array, row_sums
 from gpupricer.contracts.kinds import Kind
 from gpupricer.engines.job import DEFAULT_TOL, Job
 from gpupricer.engines.pde.kernels import AXIS
@@ -52,7 +52,7 @@ def _reach(trades: Trades, kind: Kind, deviations: float, diffused: Array) -> di
         fields["least_up"] = np.maximum(fields["least_up"], deviations * diffused + early.max(axis=1))
     if kind.dividends:
         _, cash, fraction = trades.dividends_ahead
-        fields |= {"lost": 1 - (1 - fraction).cumprod(axis=1)[:, -1], "cash": cash.cumsum(axis=1)[:, -1]}
+        fields |= {"lost": 1 - (1 - fraction).cumprod(axis=1)[:, -1], "cash": row_sums(cash)}
     if kind.barriers and not (kind.discrete or kind.window or kind.model.jumps):  # those all reach past a barrier
         fields["floor"] = trades.lower * (trades.lower_in == 0)
         fields["ceiling"] = np.where(trades.upper_in > 0, np.inf, trades.upper)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends.records import concatenated
-from gpupricer.base.arrays import Array, choose, to_host
+from gpupricer.base.arrays import Array, choose, lagrange_weights, to_host
 from gpupricer.contracts.kinds import Kind, kind_of
 from gpupricer.contracts.mixed import is_never_negative, notional_of
 from gpupricer.dates.timeline import asset_timeline, first_dates, timeline
@@ -174,8 +174,7 @@ def _cubic(nodes: Array, place: float, low: float, high: float) -> tuple[Array, 
     """Return four nodes around a place, from those between `low` and `high`, with Lagrange's weights."""
     least, most = np.searchsorted(nodes, low - 1e-12), np.searchsorted(nodes, high + 1e-12) - 4
     own = np.clip(np.clip(np.searchsorted(nodes, place) - 2, least, max(most, least)), 0, len(nodes) - 4) + np.arange(4)
-    gaps = nodes[own, None] - nodes[own] + np.eye(4)
-    return own, np.where(np.eye(4), 1, (place - nodes[own]) / gaps).prod(axis=1)
+    return own, lagrange_weights(nodes[own], np.asarray(place))
 
 
 class _Grids:

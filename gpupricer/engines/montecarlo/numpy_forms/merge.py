@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpupricer.backends.kernel import Launch
-from gpupricer.base.arrays import Array
+from gpupricer.base.arrays import Array, row_sums
 from gpupricer.engines.montecarlo.kernels import MERGE
 
 BLOCK_SAMPLES, ROUND_BLOCKS = MERGE.constant("BLOCK_SAMPLES"), MERGE.constant("ROUND_BLOCKS")
@@ -24,8 +24,8 @@ def run(first: int, last: int, *, moments: Array, blocks: int, samples: int, mea
     origin = block["shift"][:, :1] + block["sum"][:, :1] / BLOCK_SAMPLES
     offset = block["shift"] - origin
     # Running sums, whose order the padding does not change.
-    total = ((block["sum"] + sizes * offset) * present).cumsum(axis=1)[:, -1]
-    total_squares = ((block["squares"] + offset * (2 * block["sum"] + sizes * offset)) * present).cumsum(axis=1)[:, -1]
+    total = row_sums((block["sum"] + sizes * offset) * present)
+    total_squares = row_sums((block["squares"] + offset * (2 * block["sum"] + sizes * offset)) * present)
     mean = total / sizes.sum(axis=1)
     means.reshape(-1)[first:last] = origin[:, 0] + mean
     squares.reshape(-1)[first:last] = total_squares - total * mean
